@@ -1,0 +1,1 @@
+//! The actors that wake, supervise and stop Dormouse's databases.

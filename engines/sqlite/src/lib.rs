@@ -1,0 +1,1 @@
+//! Real SQLite as a Dormouse engine.

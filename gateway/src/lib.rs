@@ -1,0 +1,1 @@
+//! Dormouse's data ports: Hrana over HTTP.

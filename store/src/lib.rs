@@ -1,0 +1,1 @@
+//! Dormouse's branch records, commit logs and layers, on any object store.

@@ -1,0 +1,1 @@
+//! Fixtures for Dormouse's tests and benchmarks.

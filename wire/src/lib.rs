@@ -1,0 +1,1 @@
+//! Names, errors and messages that Dormouse's controller, gateway and writers share.
