@@ -1,1 +1,19 @@
-//! Names, errors and messages that Dormouse's controller, gateway and writers share.
+//! What Dormouse's controller, gateway and writers say to each other.
+//!
+//! This crate does no I/O and knows no engine, so that every other crate may depend on it.
+//!
+//! - [`DatabaseName`], [`BranchName`] and [`BranchRef`] are parsed once, at the edge.
+//! - [`Lsn`] and [`Epoch`] count commits and writers.
+//! - [`Error`] is the one error that crosses a process boundary. Its [`ErrorCode`] is stable.
+//! - [`sql`] has the messages between a SQL client and a writer, and the client's half of a session.
+
+mod counters;
+mod duration;
+mod error;
+mod names;
+pub mod sql;
+
+pub use counters::{Epoch, Lsn};
+pub use duration::{format_duration, parse_duration};
+pub use error::{Error, ErrorCode, Result};
+pub use names::{BranchName, BranchRef, DatabaseName};

@@ -1,0 +1,202 @@
+//! Requests to a SQL engine, and its answers.
+
+use serde::{Deserialize, Serialize};
+
+use crate::Error;
+
+/// One SQL value.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Value {
+    /// `NULL`.
+    Null,
+    /// A 64-bit integer.
+    Integer(i64),
+    /// A 64-bit float.
+    Real(f64),
+    /// Text.
+    Text(String),
+    /// Bytes.
+    Blob(Vec<u8>),
+}
+
+/// One statement and its arguments.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Statement {
+    /// Exactly one statement.
+    pub sql: String,
+    /// Arguments by position.
+    pub args: Vec<Value>,
+    /// Arguments by name. The prefix (`:`, `@` or `$`) may be left off.
+    pub named_args: Vec<(String, Value)>,
+    /// False runs the statement to its end and drops its rows.
+    pub want_rows: bool,
+}
+
+impl Statement {
+    /// A statement with no arguments, whose rows are wanted.
+    pub fn new(sql: impl Into<String>) -> Self {
+        Self { sql: sql.into(), args: Vec::new(), named_args: Vec::new(), want_rows: true }
+    }
+}
+
+/// When a step of a batch runs.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Condition {
+    /// The step with this index ran and succeeded.
+    Ok(usize),
+    /// The step with this index ran and failed.
+    Error(usize),
+    /// The condition is false.
+    Not(Box<Condition>),
+    /// All are true.
+    And(Vec<Condition>),
+    /// One is true.
+    Or(Vec<Condition>),
+    /// The session is outside a transaction.
+    IsAutocommit,
+}
+
+/// One step of a batch.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Step {
+    /// With none, the step always runs.
+    pub condition: Option<Condition>,
+    /// What it runs.
+    pub statement: Statement,
+}
+
+/// One thing to do in a session.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Operation {
+    /// Runs one statement. Gives [`Outcome::Rows`].
+    Execute(Statement),
+    /// Runs each step whose condition holds. Gives [`Outcome::Batch`].
+    Batch(Vec<Step>),
+    /// Runs a script up to its first error, and drops its rows. Gives [`Outcome::Done`].
+    Sequence(String),
+    /// Prepares one statement without running it. Gives [`Outcome::Description`].
+    Describe(String),
+    /// Asks whether the session is outside a transaction. Gives [`Outcome::Autocommit`].
+    GetAutocommit,
+}
+
+/// A column of a result.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Column {
+    /// Its name, or the text of its expression.
+    pub name: String,
+    /// Its declared type, if it comes straight from a table.
+    pub decltype: Option<String>,
+}
+
+/// What a statement returned.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Rows {
+    /// The columns, even when there is no row.
+    pub columns: Vec<Column>,
+    /// Each row has one value for each column.
+    pub rows: Vec<Vec<Value>>,
+    /// The rows that this statement inserted, updated or deleted.
+    pub affected: u64,
+    /// The session's last inserted rowid, if this statement could write.
+    pub last_insert_rowid: Option<i64>,
+}
+
+/// What a statement takes and gives.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Description {
+    /// The name of each parameter, with its prefix; none for a plain `?`.
+    pub params: Vec<Option<String>>,
+    /// The columns of its result.
+    pub columns: Vec<Column>,
+    /// Whether it is an `EXPLAIN`.
+    pub is_explain: bool,
+    /// Whether it leaves the database as it is.
+    pub is_readonly: bool,
+}
+
+/// The result of an [`Operation`] that succeeded.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Outcome {
+    /// Of [`Operation::Execute`].
+    Rows(Rows),
+    /// Of [`Operation::Batch`]: an entry for each step, and none for a step that was skipped.
+    Batch(Vec<Option<Result<Rows, Error>>>),
+    /// Of [`Operation::Sequence`].
+    Done,
+    /// Of [`Operation::Describe`].
+    Description(Description),
+    /// Of [`Operation::GetAutocommit`].
+    Autocommit(bool),
+}
+
+/// Names a session to the writer that keeps its transaction or its temporary tables.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct SessionId(u64, u64);
+
+impl SessionId {
+    /// An id that no other session has, in this process or another.
+    pub fn unique() -> Self {
+        use std::hash::{BuildHasher, RandomState};
+        use std::sync::LazyLock;
+        use std::sync::atomic::{AtomicU64, Ordering};
+
+        static PROCESS: LazyLock<u64> = LazyLock::new(|| RandomState::new().hash_one(std::process::id()));
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        Self(*PROCESS, NEXT.fetch_add(1, Ordering::Relaxed))
+    }
+}
+
+/// Where a session stands with its transaction.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum TransactionState {
+    /// Each statement commits by itself.
+    #[default]
+    None,
+    /// The writer keeps a transaction for this session. One that has no such transaction treats this as `Lost`.
+    Open,
+    /// The client believes that it is in a transaction, but that was rolled back. So that the rest of it
+    /// cannot commit piecemeal, every statement fails up to a `ROLLBACK`, which succeeds, or a `COMMIT`,
+    /// which does not.
+    Lost,
+}
+
+/// All that a session remembers between requests. The writer returns it, and the client sends it back.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct SessionState {
+    /// Whether a transaction is open.
+    pub transaction: TransactionState,
+    /// The writer keeps state for this session that cannot travel, such as a temporary table.
+    pub pinned: bool,
+    /// The connection's pragmas that were set, by name.
+    pub pragmas: std::collections::BTreeMap<String, String>,
+    /// What `last_insert_rowid()` returns.
+    pub last_insert_rowid: i64,
+    /// What `changes()` returns.
+    pub changes: u64,
+    /// What `total_changes()` returns.
+    pub total_changes: u64,
+}
+
+/// Operations to run in order. One that fails does not stop the rest.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Request {
+    /// Whose they are.
+    pub session: SessionId,
+    /// The state that the session's last response gave.
+    pub state: SessionState,
+    /// What to run. Shared, so that sending it to the next writer copies nothing.
+    pub operations: std::sync::Arc<[Operation]>,
+    /// Ends the session after the last operation, and rolls back what it left open.
+    pub close: bool,
+}
+
+/// The answer to a [`Request`]. All that it shows is durable.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Response {
+    /// To send with the session's next request.
+    pub state: SessionState,
+    /// One for each operation.
+    pub results: Vec<Result<Outcome, Error>>,
+}

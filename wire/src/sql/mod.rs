@@ -1,0 +1,14 @@
+//! SQL between a client and a writer.
+//!
+//! A client (a gateway's stream, or a host's handle) owns a [`Session`]. Outside a transaction all
+//! of a session's state travels with each [`Request`], so it outlives any one writer and keeps none
+//! awake. A writer serves requests as a [`SqlEndpoint`], and a [`Waker`] finds the current one.
+
+mod messages;
+mod session;
+
+pub use messages::{
+    Column, Condition, Description, Operation, Outcome, Request, Response, Rows, SessionId, SessionState,
+    Statement, Step, TransactionState, Value,
+};
+pub use session::{Route, Session, SqlEndpoint, Waker};
