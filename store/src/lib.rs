@@ -1,1 +1,54 @@
-//! Dormouse's branch records, commit logs and layers, on any object store.
+//! Dormouse's storage: branch records, commit logs and layers of versioned blocks, on any object store
+//! that has create-if-absent and replace-if-unchanged. It has no actors, and knows no engine.
+//!
+//! It keeps these invariants:
+//! - A commit is durable once its log entry is created, and only one epoch can create it.
+//! - The store fences, and clocks do not: a wrong clock can delay a takeover, but cannot lose a commit.
+//! - A record changes only by compare-and-swap, and is never deleted.
+//! - An object that is damaged, missing or too new is an error that names it, and is never overwritten.
+//!
+//! Start at [`Store`]. [`Store::find`] reads a [`Branch`], and [`Store::acquire`] takes its lease and gives
+//! a [`Tenure`] (the record), an [`Appender`] (the log) and a [`Timeline`] (the blocks).
+//! `docs/format.md` describes the objects, and `docs/protocol.md` the rules.
+
+mod backend;
+mod cache;
+mod catalog;
+mod changes;
+mod codec;
+mod document;
+mod env;
+mod error;
+mod import;
+mod installation;
+mod keys;
+mod layer;
+mod lease;
+mod log;
+mod memtable;
+mod objects;
+mod process;
+mod record;
+mod removal;
+mod snapshot;
+mod store;
+mod timeline;
+
+pub use backend::{Backend, FolderStore};
+pub use catalog::{Branch, Found, Listing, Page};
+pub use changes::{Changes, MAX_BLOCK_BYTES, MAX_COMMIT_BYTES};
+pub use env::{Clock, Env, Id, Timestamp};
+pub use error::{Error, Held, Result};
+pub use import::Importer;
+pub use keys::TimelineId;
+pub use layer::MAX_LAYERS;
+pub use lease::{Acquired, Claim, SKEW_ALLOWANCE, Tenure};
+pub use log::{Appended, Appender, Commit, MAX_ENTRY_BYTES};
+pub use objects::request_timeout;
+pub use record::{BranchRecord, DatabaseRecord, Lease, Manifest, Parent, Point, Purpose, Settings};
+pub use snapshot::Snapshot;
+pub use store::{Options, Store};
+pub use timeline::{Built, Compaction, Job, Publication, Timeline};
+
+/// The format that this release writes, and the newest that it reads.
+pub const FORMAT: u32 = 1;

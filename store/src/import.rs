@@ -1,0 +1,99 @@
+//! Making a database that starts with blocks in it.
+//!
+//! Its `main` is written first, marked as importing and with its lease taken, so that the name is
+//! reserved and GC leaves the upload alone. Users see no database until the mark is cleared.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use dormouse_wire::{BranchRef, DatabaseName, Error as Refusal, Lsn};
+
+use crate::document::{Change, RACES, Stored};
+use crate::keys::{self, LayerName};
+use crate::layer::{Builder, Version};
+use crate::{BranchRecord, Claim, Error, Manifest, Point, Purpose, Result, Store, Tenure};
+
+/// What is imported is the database's first commit.
+const IMPORTED: Lsn = Lsn::ZERO.next();
+
+/// Takes a new database's blocks, and uploads them as they come.
+pub struct Importer {
+    builder: Builder,
+    last_key: Option<u64>,
+}
+
+impl Importer {
+    /// Adds a block. Keys must rise from one call to the next.
+    pub async fn put(&mut self, key: u64, value: Bytes) -> Result<()> {
+        if self.last_key.replace(key) >= Some(key) {
+            return Err(Refusal::invalid(format!(
+                "block {key} is out of order; import blocks by rising key"
+            ))
+            .into());
+        }
+        crate::changes::check_block(&value)?;
+        self.builder.push(&Version { key, lsn: IMPORTED, value: Some(value) }).await
+    }
+}
+
+impl Store {
+    /// Creates a database with the blocks that `fill` gives its [`Importer`].
+    ///
+    /// If this fails, or the future is dropped, there is no database, and the name is free again: at
+    /// once on this host, and within `lease_ttl` on others.
+    pub async fn import<F>(
+        &self,
+        db: &DatabaseName,
+        engine: &str,
+        lease_ttl: Duration,
+        fill: impl FnOnce(Importer) -> F,
+    ) -> Result<()>
+    where
+        F: Future<Output = Result<Importer, Refusal>>,
+    {
+        let mut tenure = self.reserve(db, engine, &Claim::new(Purpose::Import, lease_ttl)).await?;
+        let (home, name) = (tenure.record().home(&tenure.target().branch), LayerName(tenure.epoch(), 1));
+        let upload = async {
+            let importer =
+                fill(Importer { builder: Builder::new(self, db, &home, name), last_key: None }).await?;
+            let point = Point { lsn: IMPORTED, time: self.env().now() };
+            Ok(Manifest::starting(point, vec![importer.builder.finish(IMPORTED, point, Vec::new()).await?]))
+        };
+        let uploaded = tenure.keep_alive(upload).await;
+        let end = |stored: &Stored<BranchRecord>| {
+            if uploaded.is_ok()
+                && stored.value.as_ref().is_some_and(|new| new.timeline == home.timeline && !new.importing)
+            {
+                return Ok(Change::Keep);
+            }
+            let record = tenure.ours(stored)?.clone();
+            Ok(match uploaded.clone() {
+                Ok(manifest) => Change::Set(BranchRecord {
+                    manifest,
+                    mark: name,
+                    importing: false,
+                    lease: None,
+                    clean: true,
+                    ..record
+                }),
+                Err(_) => Change::Tombstone,
+            })
+        };
+        let ended = self.update(tenure.stored().clone(), end).await;
+        uploaded?;
+        ended?;
+        self.announce(db).await.map(drop)
+    }
+
+    async fn reserve(&self, db: &DatabaseName, engine: &str, claim: &Claim) -> Result<Tenure> {
+        let target = BranchRef::main(db.clone());
+        for _ in 0..RACES {
+            let vacant = self.vacancy(db).await?;
+            let record = BranchRecord { importing: true, ..self.new_main(engine, &vacant) };
+            if let Some(tenure) = self.create_leased(&target, &vacant, record, claim).await? {
+                return Ok(tenure);
+            }
+        }
+        Err(Error::Contended(keys::branch(&target).to_string()))
+    }
+}

@@ -1,0 +1,130 @@
+//! The name of every object. `docs/format.md` has the same table.
+//!
+//! Numbers are padded, so that a listing gives them in order.
+
+use std::fmt;
+use std::str::FromStr;
+
+use dormouse_wire::{BranchName, BranchRef, DatabaseName, Epoch};
+use object_store::path::Path;
+use serde::{Deserialize, Serialize};
+
+use crate::env::Id;
+
+/// Only objects under this prefix are ever replaced.
+pub(crate) const RECORDS: &str = "records";
+
+pub(crate) fn installation() -> Path {
+    Path::from("records/installation")
+}
+
+pub(crate) fn probe(id: Id) -> Path {
+    Path::from(format!("records/probes/{id}"))
+}
+
+pub(crate) fn databases() -> Path {
+    Path::from("records/databases")
+}
+
+pub(crate) fn database(db: &DatabaseName) -> Path {
+    Path::from(format!("records/databases/{db}"))
+}
+
+pub(crate) fn branches(db: &DatabaseName) -> Path {
+    Path::from(format!("records/branches/{db}"))
+}
+
+pub(crate) fn branch(target: &BranchRef) -> Path {
+    Path::from(format!("records/branches/{target}"))
+}
+
+/// Names one history. It is never used again, not even by a retry.
+///
+/// It is written as the revision of the record that first named it, a hyphen and a random id. The
+/// revision orders the timelines that one name has had.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub struct TimelineId {
+    pub(crate) born: u64,
+    pub(crate) id: Id,
+}
+
+impl fmt::Display for TimelineId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{}", self.born, self.id)
+    }
+}
+
+impl fmt::Debug for TimelineId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl FromStr for TimelineId {
+    type Err = std::num::ParseIntError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (born, id) = text.split_once('-').unwrap_or((text, ""));
+        Ok(Self { born: born.parse()?, id: id.parse()? })
+    }
+}
+
+impl TryFrom<String> for TimelineId {
+    type Error = std::num::ParseIntError;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
+    }
+}
+
+impl From<TimelineId> for String {
+    fn from(id: TimelineId) -> Self {
+        id.to_string()
+    }
+}
+
+/// A layer's name within its timeline: who wrote it, and which of that writer's uploads it was.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct LayerName(pub(crate) Epoch, pub(crate) u64);
+
+/// A timeline and the branch name that it is filed under: where its objects are, within a database.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct Home {
+    pub branch: BranchName,
+    pub timeline: TimelineId,
+}
+
+impl Home {
+    pub fn log(&self, db: &DatabaseName) -> Path {
+        Path::from(format!("data/{db}/{}/{}/log", self.branch, self.timeline))
+    }
+
+    pub fn entry(&self, db: &DatabaseName, position: u64) -> Path {
+        Path::from(format!("data/{db}/{}/{}/log/{position:020}", self.branch, self.timeline))
+    }
+
+    pub fn layer(&self, db: &DatabaseName, LayerName(epoch, sequence): LayerName, part: u32) -> Path {
+        Path::from(format!("data/{db}/{}/{}/layers/{epoch}-{sequence}-{part}", self.branch, self.timeline))
+    }
+}
+
+/// What an object under `data/` is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum DataObject {
+    Entry(u64),
+    LayerPart(LayerName),
+}
+
+/// Reads a name that [`Home`] wrote. Anything else is not ours, and is left alone.
+pub(crate) fn parse_data(key: &Path) -> Option<(Home, DataObject)> {
+    let ["data", _, branch, timeline, kind, name] = key.as_ref().split('/').collect::<Vec<_>>()[..] else {
+        return None;
+    };
+    let object = match (kind, &name.split('-').map(|n| n.parse().ok()).collect::<Option<Vec<u64>>>()?[..]) {
+        ("log", &[position]) => DataObject::Entry(position),
+        ("layers", &[epoch, sequence, _]) => DataObject::LayerPart(LayerName(Epoch::new(epoch), sequence)),
+        _ => return None,
+    };
+    Some((Home { branch: branch.parse().ok()?, timeline: timeline.parse().ok()? }, object))
+}

@@ -1,0 +1,253 @@
+//! Reading single blocks from a layer, lazily and through the cache.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use dormouse_wire::{DatabaseName, Lsn};
+use object_store::path::Path;
+use parking_lot::Mutex;
+
+use super::chunk::{self, Chunk};
+use super::index::{ChunkRef, HistoryIndex, Index};
+use super::{LayerRef, Objects, Section};
+use crate::cache::{Cached, Item, Key};
+use crate::codec::{Decoded, ensure};
+use crate::keys::LayerName;
+use crate::log::Log;
+use crate::memtable::MemTable;
+use crate::{Error, Point, Result, Store};
+
+/// The most chunks that one read fetches ahead of a scan.
+const MAX_READ_AHEAD: usize = 128;
+/// How many scans of one layer are followed at once.
+const SCANS: usize = 4;
+
+/// An open layer. While one exists, its writer keeps its objects from GC.
+pub(crate) struct Layer {
+    pub reference: LayerRef,
+    pub body: Body,
+}
+
+pub(crate) enum Body {
+    Stored(Stored),
+    Entries(Arc<MemTable>),
+}
+
+pub(crate) struct Stored {
+    store: Store,
+    db: DatabaseName,
+    home: crate::keys::Home,
+    name: LayerName,
+    pub index: Arc<Index>,
+    /// For recent misses, newest first: where the fetch ended and how many chunks it took.
+    scans: Mutex<[(usize, usize); SCANS]>,
+}
+
+impl Layer {
+    /// Fetches the layer's index and first chunks, unless they are cached.
+    pub async fn open(store: &Store, db: &DatabaseName, reference: &LayerRef) -> Result<Arc<Self>> {
+        let (key, home) = (Key(reference.id, Item::Lead), reference.extent.home.clone());
+        let body = match &reference.extent.objects {
+            Objects::Layer(name) => {
+                let load = async { load_lead(store, db, reference, *name).await.map(Cached::Index) };
+                let Cached::Index(index) = store.cache().get_or_load(key, load).await? else {
+                    return Err(Error::corrupt(home.layer(db, *name, 0), "has the id of another layer"));
+                };
+                let scans = Mutex::new([(usize::MAX, 0); SCANS]);
+                Body::Stored(Stored { store: store.clone(), db: db.clone(), home, name: *name, index, scans })
+            }
+            Objects::Entries(positions) => {
+                let log = Log { store: store.clone(), db: db.clone(), home };
+                let load = async { Ok(Cached::Entries(Arc::new(log.read_range(positions.clone()).await?))) };
+                let Cached::Entries(table) = store.cache().get_or_load(key, load).await? else {
+                    return Err(Error::corrupt(log.home.log(db), "has the id of a layer"));
+                };
+                Body::Entries(table)
+            }
+        };
+        Ok(Arc::new(Self { reference: reference.clone(), body }))
+    }
+
+    /// The block's content as of `at`, or its removal; none if this layer did not touch it by then.
+    pub async fn get(&self, key: u64, at: Lsn) -> Result<Option<Option<Bytes>>> {
+        let at = at.min(self.reference.last.lsn);
+        let stored = match &self.body {
+            Body::Entries(table) => return Ok(table.get(key, at)),
+            Body::Stored(stored) => stored,
+        };
+        let Some(number) = stored.index.chunk_of(key) else { return Ok(None) };
+        let chunk = stored.chunk(Section::Top, &stored.index.chunks, number).await?;
+        match chunk.seek((key, Reverse(Lsn::new(u64::MAX)))).filter(|version| version.key == key) {
+            Some(newest) if newest.lsn <= at => Ok(Some(newest.value.clone())),
+            Some(_) => Box::pin(stored.get_older(key, at)).await,
+            None => Err(Error::corrupt(stored.key(0), "lacks a block that its index lists")),
+        }
+    }
+
+    /// The commits that this layer can show the state at, oldest first.
+    pub async fn commits(&self) -> Result<Vec<Point>> {
+        let until = self.reference.last.lsn;
+        Ok(match &self.body {
+            Body::Entries(table) => table.commits(until),
+            Body::Stored(stored) => stored
+                .history()
+                .await?
+                .commits
+                .iter()
+                .copied()
+                .take_while(|point| point.lsn <= until)
+                .collect(),
+        })
+    }
+}
+
+/// Fetches the start of part 0, and caches the chunks that come with the index.
+async fn load_lead(
+    store: &Store,
+    db: &DatabaseName,
+    reference: &LayerRef,
+    name: LayerName,
+) -> Result<Arc<Index>> {
+    let (cache, key) = (store.cache(), Key(reference.id, Item::Lead));
+    let unpack = |lead: Bytes| -> Decoded<Arc<Index>> {
+        let index = Index::decode(lead.clone())?;
+        ensure(index.id == reference.id, "it is not the layer that its branch lists")?;
+        for (number, ChunkRef { span, .. }) in index.chunks.iter().enumerate() {
+            let range = index.range(span, span);
+            if span.part != 0 || range.end > lead.len() as u64 {
+                break;
+            }
+            let chunk = Chunk::decode(lead.slice(range.start as usize..range.end as usize), span.crc32)?;
+            cache.insert(Key(index.id, Item::Chunk(Section::Top, number)), Cached::Chunk(Arc::new(chunk)));
+        }
+        Ok(Arc::new(index))
+    };
+    if let Some(index) = cache.read_from_disk(db, key).await.and_then(|lead| unpack(lead).ok()) {
+        return Ok(index);
+    }
+    let object = reference.extent.home.layer(db, name, 0);
+    let lead = store.objects().get_range(&object, 0..reference.lead.max(1)).await?;
+    let index = unpack(lead.clone()).map_err(|why| why.of(&object))?;
+    cache.write_to_disk(db, vec![(key, lead)]);
+    Ok(index)
+}
+
+impl Stored {
+    pub fn key(&self, part: u32) -> Path {
+        self.home.layer(&self.db, self.name, part)
+    }
+
+    fn cache_key(&self, section: Section, number: usize) -> Key {
+        Key(self.index.id, Item::Chunk(section, number))
+    }
+
+    pub async fn history(&self) -> Result<Arc<HistoryIndex>> {
+        let load = async {
+            let (span, object) = (self.index.history, self.key(0));
+            let bytes = self.store.objects().get_range(&object, self.index.range(&span, &span)).await?;
+            Ok(Cached::History(Arc::new(
+                HistoryIndex::decode(bytes, span.crc32).map_err(|why| why.of(&object))?,
+            )))
+        };
+        match self.store.cache().get_or_load(Key(self.index.id, Item::History), load).await? {
+            Cached::History(history) => Ok(history),
+            _ => unreachable!("only a history is cached under this key"),
+        }
+    }
+
+    async fn get_older(&self, key: u64, at: Lsn) -> Result<Option<Option<Bytes>>> {
+        let (history, place) = (self.history().await?, (key, Reverse(at)));
+        // The version is in the last chunk that starts at or before its place, or else starts the next.
+        let next = history.chunks.partition_point(|chunk| chunk.first <= place);
+        let starts_next = history.chunks.get(next).is_some_and(|chunk| chunk.first.0 == key);
+        for number in next.saturating_sub(1)..next + usize::from(starts_next) {
+            if let Some(version) = self.chunk(Section::History, &history.chunks, number).await?.seek(place) {
+                return Ok((version.key == key).then(|| version.value.clone()));
+            }
+        }
+        Ok(None)
+    }
+
+    pub fn cached_chunk(&self, section: Section, number: usize) -> Option<Arc<Chunk>> {
+        match self.store.cache().get(self.cache_key(section, number))? {
+            Cached::Chunk(chunk) => Some(chunk),
+            _ => None,
+        }
+    }
+
+    async fn chunk(&self, section: Section, chunks: &[ChunkRef], number: usize) -> Result<Arc<Chunk>> {
+        if let Some(chunk) = self.cached_chunk(section, number) {
+            return Ok(chunk);
+        }
+        let load = async { self.load_chunk(section, chunks, number).await.map(Cached::Chunk) };
+        match Box::pin(self.store.cache().get_or_load(self.cache_key(section, number), load)).await? {
+            Cached::Chunk(chunk) => Ok(chunk),
+            _ => unreachable!("only a chunk is cached under this key"),
+        }
+    }
+
+    async fn load_chunk(&self, section: Section, chunks: &[ChunkRef], number: usize) -> Result<Arc<Chunk>> {
+        let cache = self.store.cache();
+        let on_disk = cache.read_from_disk(&self.db, self.cache_key(section, number)).await;
+        if let Some(chunk) = on_disk.and_then(|stored| Chunk::decode(stored, chunks[number].span.crc32).ok())
+        {
+            return Ok(Arc::new(chunk));
+        }
+        let wanted = if section == Section::Top { self.read_ahead(number) } else { 1 };
+        let fetched = self.fetch(&chunks[number..], wanted).await?;
+        if section == Section::Top {
+            self.note_scan(number, fetched.len(), wanted);
+        }
+        let keys = (number..).map(|number| self.cache_key(section, number));
+        let mut decoded = Vec::with_capacity(fetched.len());
+        for (stored, chunk) in fetched.iter().zip(&chunks[number..]) {
+            decoded.push(self.decode(stored.clone(), chunk)?);
+            tokio::task::coop::consume_budget().await;
+        }
+        for (key, chunk) in keys.clone().zip(&decoded).skip(1) {
+            cache.insert(key, Cached::Chunk(chunk.clone()));
+        }
+        cache.write_to_disk(&self.db, keys.zip(fetched).collect());
+        Ok(decoded.swap_remove(0))
+    }
+
+    /// How many chunks to fetch on a miss: four times as many as last time, if it continues a scan.
+    fn read_ahead(&self, number: usize) -> usize {
+        let most = (self.store.cache().memory_capacity() / 16 / chunk::TARGET_BYTES).clamp(1, MAX_READ_AHEAD);
+        self.scans
+            .lock()
+            .iter()
+            .find(|scan| continues(scan, number))
+            .map_or(1, |(_, window)| (window * 4).min(most))
+    }
+
+    fn note_scan(&self, number: usize, fetched: usize, window: usize) {
+        let mut scans = self.scans.lock();
+        let replaced = scans.iter().position(|scan| continues(scan, number)).unwrap_or(SCANS - 1);
+        scans[..=replaced].rotate_right(1);
+        scans[0] = (number + fetched, window);
+    }
+
+    /// The first of `chunks` as stored, and as many as follow it in the same part, up to `most` in all.
+    pub async fn fetch(&self, chunks: &[ChunkRef], most: usize) -> Result<Vec<Bytes>> {
+        let adjacent =
+            chunks.windows(2).take(most - 1).take_while(|pair| pair[0].span.is_followed_by(&pair[1].span));
+        let chunks = &chunks[..=adjacent.count()];
+        let (first, last) = (&chunks[0].span, &chunks[chunks.len() - 1].span);
+        let mut bytes =
+            self.store.objects().get_range(&self.key(first.part), self.index.range(first, last)).await?;
+        Ok(chunks.iter().map(|chunk| bytes.split_to(chunk.span.len as usize)).collect())
+    }
+
+    pub fn decode(&self, stored: Bytes, chunk: &ChunkRef) -> Result<Arc<Chunk>> {
+        Chunk::decode(stored, chunk.span.crc32)
+            .map(Arc::new)
+            .map_err(|why| why.of(&self.key(chunk.span.part)))
+    }
+}
+
+/// Whether a miss at chunk `number` follows on from a scan. A scan skips chunks that are cached already.
+fn continues(&(end, window): &(usize, usize), number: usize) -> bool {
+    number.checked_sub(end).is_some_and(|skipped| skipped <= window / 4)
+}

@@ -1,0 +1,264 @@
+//! The commit log: reading its tail, fencing it, and appending to it.
+
+pub(crate) mod entry;
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use dormouse_wire::{BranchRef, DatabaseName, Epoch};
+use entry::Entry;
+pub use entry::{Commit, MAX_ENTRY_BYTES};
+use futures::{StreamExt, TryStreamExt, stream};
+use object_store::PutMode;
+use object_store::path::Path;
+
+use crate::keys::{self, DataObject, Home};
+use crate::memtable::MemTable;
+use crate::objects::{FAN_OUT, Put};
+use crate::{BranchRecord, Error, Point, Result, Store};
+
+/// One timeline's log.
+#[derive(Clone)]
+pub(crate) struct Log {
+    pub store: Store,
+    pub db: DatabaseName,
+    pub home: Home,
+}
+
+/// What a log holds from its floor on.
+pub(crate) struct Tail {
+    pub table: MemTable,
+    /// The first position that has not been read.
+    pub end: u64,
+    /// The last commit, which is the layers' last if the tail has none.
+    pub head: Point,
+    /// The highest epoch seen.
+    pub epoch: Epoch,
+    /// The size of the entries read.
+    pub stored_bytes: u64,
+}
+
+impl Tail {
+    pub fn empty(record: &BranchRecord) -> Self {
+        let manifest = &record.manifest;
+        Self {
+            table: MemTable::default(),
+            end: manifest.floor,
+            head: manifest.flushed,
+            epoch: Epoch::ZERO,
+            stored_bytes: 0,
+        }
+    }
+
+    fn adopt(&mut self, key: &Path, entry: Entry, size: u64) -> Result<()> {
+        for commit in entry.commits {
+            if commit.point.lsn != self.head.lsn.next() {
+                return Err(Error::corrupt(
+                    key,
+                    format!("has LSN {} after {}", commit.point.lsn, self.head.lsn),
+                ));
+            }
+            self.head = commit.point;
+            self.table.insert(&commit);
+        }
+        self.epoch = self.epoch.max(entry.epoch);
+        self.stored_bytes += size;
+        self.end += 1;
+        Ok(())
+    }
+}
+
+impl Log {
+    pub fn new(store: &Store, target: &BranchRef, record: &BranchRecord) -> Self {
+        Self { store: store.clone(), db: target.db.clone(), home: record.home(&target.branch) }
+    }
+
+    fn key(&self, position: u64) -> Path {
+        self.home.entry(&self.db, position)
+    }
+
+    fn target(&self) -> BranchRef {
+        BranchRef { db: self.db.clone(), branch: self.home.branch.clone() }
+    }
+
+    /// The entry at `position` and its size.
+    async fn get(&self, position: u64) -> Result<Option<(Entry, u64)>> {
+        let key = self.key(position);
+        let Some((bytes, _)) = self.store.objects().get(&key).await? else { return Ok(None) };
+        let size = bytes.len() as u64;
+        Ok(Some((entry::decode(self.home.timeline, position, bytes).map_err(|why| why.of(&key))?, size)))
+    }
+
+    /// The commits of entries that must all exist.
+    pub async fn read_range(&self, positions: Range<u64>) -> Result<MemTable> {
+        let read = |position| async move {
+            self.get(position).await?.ok_or_else(|| Error::missing(self.key(position)))
+        };
+        let table = MemTable::default();
+        let mut entries = stream::iter(positions).map(read).buffered(4 * FAN_OUT);
+        while let Some((entry, _)) = entries.try_next().await? {
+            entry.commits.iter().for_each(|commit| table.insert(commit));
+        }
+        Ok(table)
+    }
+
+    /// Reads from `record`'s floor to the first gap.
+    ///
+    /// A gap with entries beyond it is reported as damage. GC makes such gaps too, once the floor has
+    /// risen, so a caller must check the record again before it believes any damage.
+    pub async fn read_tail(&self, record: &BranchRecord) -> Result<Tail> {
+        let mut tail = Tail::empty(record);
+        if record.clean {
+            return Ok(tail);
+        }
+        let after = tail.end.checked_sub(1).map(|position| self.key(position));
+        let listed = self
+            .store
+            .objects()
+            .list_while(&self.home.log(&self.db), after.as_ref(), usize::MAX, |_| Some(true))
+            .await?;
+        let listed_end = listed.iter().rev().find_map(|object| match keys::parse_data(&object.location)? {
+            (_, DataObject::Entry(position)) => position.checked_add(1),
+            (_, DataObject::LayerPart(_)) => None,
+        });
+        self.extend(&mut tail, record.logged.max(listed_end.unwrap_or(0))).await?;
+        Ok(tail)
+    }
+
+    /// Reads on to the first gap, which must not come before `known_end`.
+    async fn extend(&self, tail: &mut Tail, known_end: u64) -> Result<()> {
+        // The window doubles, so that this catches up with a writer that is still appending.
+        let mut window = 1;
+        loop {
+            let positions = tail.end..tail.end.max(known_end).saturating_add(window);
+            let mut entries =
+                stream::iter(positions).map(|position| self.get(position)).buffered(4 * FAN_OUT);
+            while let Some(found) = entries.try_next().await? {
+                match found {
+                    Some((entry, size)) => tail.adopt(&self.key(tail.end), entry, size)?,
+                    None if tail.end < known_end => return Err(Error::missing(self.key(tail.end))),
+                    None => return Ok(()),
+                }
+            }
+            window = (window * 4).min(FAN_OUT as u64);
+        }
+    }
+
+    /// Adopts what earlier epochs left, and puts a fence after it, so that they can add nothing more.
+    pub async fn fence(&self, record: &BranchRecord) -> Result<Tail> {
+        let epoch = record.epoch;
+        let mut tail = self.read_tail(record).await?;
+        let mut failures = 0;
+        while tail.epoch < epoch {
+            let position = tail.end;
+            let fence = entry::encode(self.home.timeline, position, epoch, &[]);
+            let put = self.store.objects().put(&self.key(position), fence, PutMode::Create).await;
+            if let Ok(Put::Stored(_)) = put {
+                tail.adopt(&self.key(position), Entry { epoch, commits: Vec::new() }, entry::FENCE_SIZE)?;
+                break;
+            }
+            self.extend(&mut tail, 0).await?;
+            if tail.end == position {
+                failures += 1;
+                if failures == crate::objects::ATTEMPTS {
+                    return Err(put
+                        .err()
+                        .unwrap_or_else(|| Error::Contended(self.key(position).to_string())));
+                }
+                self.store.env().back_off(failures).await;
+            }
+        }
+        if tail.epoch > epoch {
+            return Err(Error::Fenced(self.target()));
+        }
+        Ok(tail)
+    }
+}
+
+/// Extends a log under one epoch, one entry at a time.
+pub struct Appender {
+    log: Log,
+    epoch: Epoch,
+    position: u64,
+    head: Point,
+    /// The entry that was sent and is not settled. Only these bytes may go to its position.
+    pending: Option<Pending>,
+}
+
+struct Pending {
+    bytes: Bytes,
+    head: Point,
+    tries: u32,
+}
+
+/// The settled outcome of an append.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Appended {
+    /// The commits are durable, and every later writer starts with them.
+    Durable,
+    /// Another epoch has the position. The commits are in no history.
+    Rejected,
+    /// Another epoch has the position, but an earlier try may have been there first, and been adopted
+    /// and collected since.
+    Unknown,
+}
+
+impl Appender {
+    pub(crate) fn new(log: Log, epoch: Epoch, position: u64, head: Point) -> Self {
+        Self { log, epoch, position, head, pending: None }
+    }
+
+    /// The first position that is not known to be taken.
+    pub fn position(&self) -> u64 {
+        self.position
+    }
+
+    /// Makes `commits` the next entry, and returns its size. Then [`send`](Self::send) until it is settled.
+    ///
+    /// # Panics
+    /// If the last entry is not durable, or the commits do not follow it.
+    pub fn begin(&mut self, commits: &[Commit]) -> u64 {
+        assert!(self.pending.is_none() && !commits.is_empty(), "one entry at a time, and never an empty one");
+        let head = commits.iter().fold(self.head, |head, commit| {
+            assert_eq!(commit.point.lsn, head.lsn.next(), "LSNs are contiguous");
+            commit.point
+        });
+        let bytes = entry::encode(self.log.home.timeline, self.position, self.epoch, commits);
+        let size = bytes.len() as u64;
+        self.pending = Some(Pending { bytes, head, tries: 0 });
+        size
+    }
+
+    /// Sends the entry once. An error settles nothing, and neither does dropping the future: the entry
+    /// may land at any time.
+    ///
+    /// # Panics
+    /// If no entry was begun.
+    pub async fn send(&mut self) -> Result<Appended> {
+        let pending = self.pending.as_mut().expect("an entry was begun");
+        pending.tries += 1;
+        let (key, head, first_try) = (self.log.key(self.position), pending.head, pending.tries == 1);
+        let put = self.log.store.objects().put(&key, pending.bytes.clone(), PutMode::Create).await;
+        if !matches!(put, Ok(Put::Stored(_))) {
+            let Some((entry, _)) = self.log.get(self.position).await? else {
+                return Err(put.err().unwrap_or_else(|| Error::Contended(key.to_string())));
+            };
+            if entry.epoch != self.epoch {
+                let certain = first_try && put.is_ok() && self.is_first_occupant().await;
+                return Ok(if certain { Appended::Rejected } else { Appended::Unknown });
+            }
+        }
+        (self.position, self.head, self.pending) = (self.position + 1, head, None);
+        Ok(Appended::Durable)
+    }
+
+    /// Whether nothing can have been collected from our position. A store's client repeats a write by
+    /// itself, so even one refusal may follow a try that landed.
+    async fn is_first_occupant(&self) -> bool {
+        let stored = self.log.store.load::<BranchRecord>(keys::branch(&self.log.target())).await;
+        let record = stored.ok().and_then(|stored| stored.value);
+        record.is_some_and(|record| {
+            record.timeline == self.log.home.timeline && record.manifest.floor <= self.position
+        })
+    }
+}

@@ -1,0 +1,223 @@
+//! Requests to the object store, each with a deadline and an honest outcome.
+
+use std::future::Future;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt};
+use object_store::path::Path;
+use object_store::{GetOptions, ObjectMeta, ObjectStore, PutMode, UpdateVersion};
+
+use crate::{Env, Error, Result};
+
+/// What a request may take, before its body is allowed for.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+/// A body may move this slowly before its request is given up.
+const SLOWEST_BYTES_PER_SECOND: u64 = 1 << 20;
+/// Tries of a request that is safe to repeat.
+pub(crate) const ATTEMPTS: u32 = 4;
+/// How many requests one operation has in flight.
+pub(crate) const FAN_OUT: usize = 32;
+
+/// How long a request that carries `bytes` may take.
+pub fn request_timeout(bytes: u64) -> Duration {
+    REQUEST_TIMEOUT + Duration::from_secs(bytes / SLOWEST_BYTES_PER_SECOND)
+}
+
+/// The answer to a conditional write.
+pub(crate) enum Put {
+    Stored(UpdateVersion),
+    /// The store says that the condition failed. The write may have landed all the same, in a try that
+    /// the store's client made by itself; or nothing may be there. Only reading back tells.
+    Refused,
+}
+
+/// The object store.
+#[derive(Clone)]
+pub(crate) struct Objects {
+    store: Arc<dyn ObjectStore>,
+    /// Whether its listings come in key order, so that a page can stop early.
+    sorted: bool,
+    env: Env,
+}
+
+impl Objects {
+    pub fn new(store: Arc<dyn ObjectStore>, sorted: bool, env: Env) -> Self {
+        Self { store, sorted, env }
+    }
+
+    /// A whole object and its version, or none if it is absent.
+    pub async fn get(&self, key: &Path) -> Result<Option<(Bytes, UpdateVersion)>> {
+        self.retry(|| self.get_once(key, GetOptions::default())).await
+    }
+
+    /// Exactly these bytes of an object that must exist.
+    pub async fn get_range(&self, key: &Path, range: Range<u64>) -> Result<Bytes> {
+        let options = GetOptions { range: Some(range.clone().into()), ..GetOptions::default() };
+        let cut_short = |size| {
+            Error::corrupt(key, format!("is cut short: it has {size} bytes of at least {}", range.end))
+        };
+        match self.retry(|| self.get_once(key, options.clone())).await {
+            Ok(Some((bytes, _))) if bytes.len() as u64 == range.end - range.start => Ok(bytes),
+            Ok(Some((bytes, _))) => Err(cut_short(range.start + bytes.len() as u64)),
+            Ok(None) => Err(Error::missing(key)),
+            // A range that starts past the end fails much as an outage does. The object's size tells them apart.
+            Err(error) => {
+                let head = self.store.get_opts(key, GetOptions { head: true, ..GetOptions::default() });
+                match within(REQUEST_TIMEOUT, "read", key, head).await {
+                    Ok(Ok(found)) if found.meta.size < range.end => Err(cut_short(found.meta.size)),
+                    _ => Err(error),
+                }
+            }
+        }
+    }
+
+    async fn get_once(&self, key: &Path, options: GetOptions) -> Result<Option<(Bytes, UpdateVersion)>> {
+        let mut found = match within(REQUEST_TIMEOUT, "read", key, self.store.get_opts(key, options)).await? {
+            Ok(found) => found,
+            Err(object_store::Error::NotFound { .. }) => return Ok(None),
+            Err(error) => return Err(unavailable("read", key, error)),
+        };
+        let version = UpdateVersion { e_tag: found.meta.e_tag.take(), version: found.meta.version.take() };
+        let body = within(request_timeout(found.range.end - found.range.start), "read", key, found.bytes());
+        Ok(Some((body.await?.map_err(|error| unavailable("read", key, error))?, version)))
+    }
+
+    /// One try of a write. After an error it may have landed, or may land later.
+    pub async fn put(&self, key: &Path, bytes: Bytes, mode: PutMode) -> Result<Put> {
+        let timeout = request_timeout(bytes.len() as u64);
+        let replaces = matches!(mode, PutMode::Update(_));
+        match within(timeout, "write", key, self.store.put_opts(key, bytes.into(), mode.into())).await? {
+            Ok(stored) => Ok(Put::Stored(stored.into())),
+            Err(object_store::Error::AlreadyExists { .. } | object_store::Error::Precondition { .. }) => {
+                Ok(Put::Refused)
+            }
+            Err(object_store::Error::NotFound { .. }) if replaces => Ok(Put::Refused),
+            Err(error) => Err(unavailable("write", key, error)),
+        }
+    }
+
+    /// Writes an object whose name fixes its content, so that it is safe to write twice.
+    pub async fn put_unique(&self, key: &Path, bytes: Bytes) -> Result<()> {
+        self.retry(|| async {
+            match self.put(key, bytes.clone(), PutMode::Overwrite).await? {
+                Put::Stored(_) => Ok(()),
+                Put::Refused => Err(Error::Contended(key.to_string())),
+            }
+        })
+        .await
+    }
+
+    /// All objects under `prefix`, in key order. A listing is not atomic.
+    pub async fn list(&self, prefix: &Path) -> Result<Vec<ObjectMeta>> {
+        self.list_while(prefix, None, usize::MAX, |_| Some(true)).await
+    }
+
+    /// Up to `limit` objects under `prefix` and after `after`, in key order.
+    ///
+    /// `wanted` says whether to keep each, or gives none once no later key can be wanted.
+    pub async fn list_while(
+        &self,
+        prefix: &Path,
+        after: Option<&Path>,
+        limit: usize,
+        wanted: impl Fn(&ObjectMeta) -> Option<bool>,
+    ) -> Result<Vec<ObjectMeta>> {
+        self.retry(|| async {
+            let mut listing = match after {
+                Some(after) => self.store.list_with_offset(Some(prefix), after),
+                None => self.store.list(Some(prefix)),
+            };
+            let mut kept = Vec::new();
+            while let Some(object) = within(2 * REQUEST_TIMEOUT, "list", prefix, listing.next()).await? {
+                let object = object.map_err(|error| unavailable("list", prefix, error))?;
+                // Some servers ignore the offset.
+                if after.is_some_and(|after| object.location <= *after) {
+                    continue;
+                }
+                match wanted(&object) {
+                    Some(true) => kept.push(object),
+                    None if self.sorted => break,
+                    Some(false) | None => {}
+                }
+                if self.sorted && kept.len() >= limit {
+                    break;
+                }
+            }
+            kept.sort_by(|a, b| a.location.cmp(&b.location));
+            kept.truncate(limit);
+            Ok(kept)
+        })
+        .await
+    }
+
+    /// Deletes objects. One that is absent is no error.
+    pub async fn delete(&self, keys: &[Path]) -> Result<()> {
+        // S3 takes up to 1,000 keys in a request.
+        for batch in keys.chunks(1000) {
+            self.retry(|| async {
+                let queued: Vec<_> = batch.iter().cloned().map(Ok).collect();
+                let mut deleted = self.store.delete_stream(futures::stream::iter(queued).boxed());
+                loop {
+                    match within(6 * REQUEST_TIMEOUT, "delete", &batch[0], deleted.try_next()).await? {
+                        Ok(Some(_)) | Err(object_store::Error::NotFound { .. }) => {}
+                        Ok(None) => return Ok(()),
+                        Err(error) => return Err(unavailable("delete", &batch[0], error)),
+                    }
+                }
+            })
+            .await?;
+        }
+        Ok(())
+    }
+
+    async fn retry<T, F: Future<Output = Result<T>>>(&self, request: impl Fn() -> F) -> Result<T> {
+        let mut attempt = 0;
+        loop {
+            match request().await {
+                Err(_) if attempt + 1 < ATTEMPTS => self.env.back_off(attempt).await,
+                result => return result,
+            }
+            attempt += 1;
+        }
+    }
+}
+
+async fn within<T>(
+    limit: Duration,
+    action: &'static str,
+    key: &Path,
+    request: impl Future<Output = T>,
+) -> Result<T> {
+    tokio::time::timeout(limit, request).await.map_err(|_| Error::Unavailable {
+        action,
+        key: key.to_string(),
+        reason: format!("no answer within {}", dormouse_wire::format_duration(limit)),
+        source: None,
+    })
+}
+
+fn unavailable(action: &'static str, key: &Path, error: object_store::Error) -> Error {
+    let mut root: &dyn std::error::Error = &error;
+    while let Some(source) = root.source() {
+        root = source;
+    }
+    Error::Unavailable {
+        action,
+        key: key.to_string(),
+        reason: one_line(&root.to_string()),
+        source: Some(Arc::new(error)),
+    }
+}
+
+/// A server's error without the XML around it, which may also echo the request's signature.
+fn one_line(text: &str) -> String {
+    let element = |name: &str| Some(text.split_once(&format!("<{name}>"))?.1.split_once('<')?.0);
+    let text = match (element("Code"), element("Message")) {
+        (Some(code), Some(message)) => format!("{code}: {}", message.lines().next().unwrap_or_default()),
+        _ => text.to_owned(),
+    };
+    text.split_whitespace().collect::<Vec<_>>().join(" ").trim_end_matches('.').chars().take(300).collect()
+}

@@ -1,0 +1,230 @@
+//! The branch record: all that there is to know about a Cold branch.
+
+use std::time::Duration;
+
+use dormouse_wire::{BranchName, Epoch, Lsn};
+use serde::{Deserialize, Serialize};
+
+use crate::document::Unknown;
+use crate::keys::{Home, LayerName};
+use crate::layer::{Extent, LayerRef};
+use crate::process::ProcessId;
+use crate::{Id, TimelineId, Timestamp};
+
+/// A commit's place in a history, and when it was made. Along a history neither goes back.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Point {
+    /// Its position.
+    pub lsn: Lsn,
+    /// Its time, by its writer's clock.
+    pub time: Timestamp,
+}
+
+/// What a lease is held for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Purpose {
+    /// Running an engine.
+    Serve,
+    /// Compacting a Cold branch. Anyone else may take the lease at once.
+    Compact,
+    /// Filling a new database.
+    Import,
+    /// Deleting or resetting the branch, which takes a few round trips.
+    #[serde(other)]
+    Manage,
+}
+
+/// The right to write a branch, for a time.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Lease {
+    /// Tells this acquisition from a rival's for the same epoch.
+    pub nonce: Id,
+    /// The id of the host that holds it.
+    pub holder: String,
+    /// What it is held for.
+    pub purpose: Purpose,
+    /// Where the holder serves, if others can reach it.
+    pub endpoint: Option<String>,
+    pub(crate) process: Option<ProcessId>,
+    pub(crate) ttl_ms: u64,
+    /// When it runs out unless renewed, by the holder's clock.
+    pub expires_at: Timestamp,
+    /// Shows a renewal even if the holder's clock stands still.
+    pub(crate) renewals: u64,
+    #[serde(flatten)]
+    pub(crate) unknown: Unknown,
+}
+
+impl Lease {
+    /// How long each renewal lasts.
+    pub fn ttl(&self) -> Duration {
+        Duration::from_millis(self.ttl_ms)
+    }
+}
+
+/// The branch that a branch was made from.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Parent {
+    /// Its name.
+    pub branch: BranchName,
+    /// Tells it from a later branch of the same name.
+    pub id: Id,
+    /// The point in its history that the child last started from.
+    pub lsn: Lsn,
+    /// The child's timeline that started there. Its pin is how the parent finds the child.
+    pub(crate) start: TimelineId,
+}
+
+/// What a user has set for one branch.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Settings {
+    /// Refuses delete and reset.
+    pub protected: bool,
+    /// When the branch is removed.
+    pub expires_at: Option<Timestamp>,
+    #[serde(flatten)]
+    pub(crate) unknown: Unknown,
+}
+
+/// The stored part of a timeline: its layers, and where its log takes over from them.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Manifest {
+    /// Newest first, inherited ones included.
+    pub(crate) layers: Vec<LayerRef>,
+    /// The first log position that the layers do not hold.
+    pub(crate) floor: u64,
+    /// The last commit that the layers hold.
+    pub(crate) flushed: Point,
+    /// The earliest state that the layers can still show.
+    pub(crate) oldest: Point,
+    #[serde(flatten)]
+    pub(crate) unknown: Unknown,
+}
+
+impl Manifest {
+    /// A timeline that starts at `start` with what `layers` hold.
+    pub(crate) fn starting(start: Point, layers: Vec<LayerRef>) -> Self {
+        Self { layers, floor: 0, flushed: start, oldest: start, unknown: Unknown::new() }
+    }
+
+    /// How many layers a read may have to look in.
+    pub fn layer_count(&self) -> usize {
+        self.layers.len()
+    }
+
+    /// The first log position that the layers do not hold.
+    pub fn floor(&self) -> u64 {
+        self.floor
+    }
+
+    /// The last commit that the layers hold.
+    pub fn flushed(&self) -> Point {
+        self.flushed
+    }
+}
+
+/// The timelines that a branch had before its resets, while their history is kept.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Past {
+    /// Every timeline of this name that was born at or after this revision is kept whole.
+    pub kept_from: u64,
+    /// The timeline that the last reset started from. The pin under it describes the timeline that the reset ended.
+    pub pin_under: TimelineId,
+}
+
+/// One branch.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct BranchRecord {
+    /// Tells this branch's database from a later one of the same name.
+    pub database: Id,
+    /// Survives a reset, but not a delete.
+    pub id: Id,
+    /// The kind of engine that reads it.
+    pub engine: String,
+    /// Its present history.
+    pub timeline: TimelineId,
+    /// None for `main`.
+    pub parent: Option<Parent>,
+    /// When it was made.
+    pub created_at: Timestamp,
+    /// What a user has set.
+    pub settings: Settings,
+    /// The last epoch that was acquired.
+    pub epoch: Epoch,
+    /// None once released.
+    pub lease: Option<Lease>,
+    /// There is no writer, and the layers hold everything.
+    pub clean: bool,
+    /// The database is still being filled, and does not exist yet for its users.
+    pub importing: bool,
+    /// A delete that cascades has begun, and anyone may finish it.
+    pub deleting: bool,
+    /// No lease has been taken since it was made, so its database's record may still be to come.
+    pub(crate) fresh: bool,
+    /// Its layers.
+    pub manifest: Manifest,
+    /// Layers that were replaced, but that the writer's open snapshots still read.
+    pub(crate) retired: Vec<Extent>,
+    /// No layer at or below this name is still to be published.
+    pub(crate) mark: LayerName,
+    /// The log is known to reach this far, so a gap before it is damage and not the log's end.
+    pub(crate) logged: u64,
+    /// The timeline that this one was made from. The pin under it protects what is inherited.
+    pub(crate) source: Option<Home>,
+    pub(crate) past: Option<Past>,
+    #[serde(flatten)]
+    pub(crate) unknown: Unknown,
+}
+
+impl BranchRecord {
+    /// An empty, clean branch with no parent.
+    pub(crate) fn new(database: Id, id: Id, engine: &str, timeline: TimelineId, now: Timestamp) -> Self {
+        Self {
+            database,
+            id,
+            engine: engine.to_owned(),
+            timeline,
+            parent: None,
+            created_at: now,
+            settings: Settings::default(),
+            epoch: Epoch::ZERO,
+            lease: None,
+            clean: true,
+            importing: false,
+            deleting: false,
+            fresh: true,
+            manifest: Manifest::starting(Point { lsn: Lsn::ZERO, time: now }, Vec::new()),
+            retired: Vec::new(),
+            mark: LayerName::default(),
+            logged: 0,
+            source: None,
+            past: None,
+            unknown: Unknown::new(),
+        }
+    }
+
+    pub(crate) fn home(&self, branch: &BranchName) -> Home {
+        Home { branch: branch.clone(), timeline: self.timeline }
+    }
+}
+
+/// One database. Its `main` branch is written first, and this follows.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DatabaseRecord {
+    /// Tells it from a later database of the same name.
+    pub id: Id,
+    /// The kind of engine that reads it.
+    pub engine: String,
+    /// A delete has begun, and anyone may finish it.
+    pub deleting: bool,
+    #[serde(flatten)]
+    pub(crate) unknown: Unknown,
+}

@@ -1,0 +1,113 @@
+//! An open store.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::cache::Cache;
+use crate::lease::Watch;
+use crate::objects::Objects;
+use crate::{Backend, Env, Result};
+
+/// How a host uses a store.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// Its clocks and random numbers.
+    pub env: Env,
+    /// How many bytes of layers to keep in memory.
+    pub memory_cache_size: u64,
+    /// Where to keep layers on disk. With none, only memory is used.
+    pub cache_dir: Option<PathBuf>,
+    /// How many bytes to keep there.
+    pub cache_size: u64,
+    /// How far back a branch can be made.
+    pub history_retention: Duration,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            env: Env::system(),
+            memory_cache_size: 256 << 20,
+            cache_dir: None,
+            cache_size: 1 << 30,
+            history_retention: Duration::from_secs(24 * 3600),
+        }
+    }
+}
+
+/// One host's handle on a store. Clones are cheap, and share a cache and a holder id.
+#[derive(Clone)]
+pub struct Store(Arc<Inner>);
+
+struct Inner {
+    objects: Objects,
+    env: Env,
+    cache: Cache,
+    holder: String,
+    watch: Watch,
+    history_retention: Duration,
+}
+
+impl Store {
+    /// Opens a store, and refuses one that does not honour conditional writes or is of a newer format.
+    pub async fn open(backend: Backend, options: Options) -> Result<Self> {
+        let store = Self::open_unchecked(backend, options).await?;
+        store.prove_conditional_writes().await?;
+        store.install().await?;
+        Ok(store)
+    }
+
+    /// Opens a store with no request to it: to read it only, or where [`open`](Self::open) has been run.
+    pub async fn open_unchecked(backend: Backend, options: Options) -> Result<Self> {
+        let Options { env, memory_cache_size, cache_dir, cache_size, history_retention } = options;
+        Ok(Self(Arc::new(Inner {
+            objects: Objects::new(backend.objects, backend.sorted, env.clone()),
+            cache: Cache::open(memory_cache_size, cache_dir.map(|folder| (folder, cache_size))).await?,
+            holder: env.uuid(),
+            watch: Watch::new(),
+            history_retention,
+            env,
+        })))
+    }
+
+    /// This host's clocks and random numbers.
+    pub fn env(&self) -> &Env {
+        &self.0.env
+    }
+
+    /// The UUID that this host's leases carry. Each [`open`](Self::open) has a fresh one.
+    pub fn holder(&self) -> &str {
+        &self.0.holder
+    }
+
+    /// How far back a branch can be made.
+    pub fn history_retention(&self) -> Duration {
+        self.0.history_retention
+    }
+
+    /// How many bytes of layers are cached in memory.
+    pub fn cached_bytes(&self) -> u64 {
+        self.0.cache.memory_used()
+    }
+
+    pub(crate) fn objects(&self) -> &Objects {
+        &self.0.objects
+    }
+
+    pub(crate) fn cache(&self) -> &Cache {
+        &self.0.cache
+    }
+
+    pub(crate) fn watch(&self) -> &Watch {
+        &self.0.watch
+    }
+}
+
+impl fmt::Debug for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Store").field("holder", &self.0.holder).finish_non_exhaustive()
+    }
+}
