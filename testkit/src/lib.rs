@@ -1,1 +1,34 @@
-//! Fixtures for Dormouse's tests and benchmarks.
+//! Fixtures for Dormouse's tests and benchmarks. It stays clear of the control plane, so that every
+//! crate can use it.
+//!
+//! - [`FaultyStore`] counts requests, and can delay one, fail it, or apply it and lose the reply.
+//! - [`TestClock`] follows tokio's clock, which can be paused, and can be skewed.
+//! - [`Counters`] is a small engine, which can be told to misbehave.
+//! - [`Bucket`] gives each host its own faults over one shared store.
+
+mod bucket;
+mod clock;
+mod counters;
+mod faulty;
+
+pub use bucket::{Bucket, Host};
+pub use clock::TestClock;
+pub use counters::{Counters, OnStart, RunningCounters};
+pub use faulty::{Fault, FaultyStore, Gate, Request, Verb};
+
+/// Parses `DB` or `DB/BRANCH`.
+pub fn target(text: &str) -> dormouse_wire::BranchRef {
+    text.parse().expect("a valid target")
+}
+
+/// Waits until `condition` holds, looking every few milliseconds.
+///
+/// # Panics
+/// After a minute on tokio's clock, naming `what` was awaited.
+pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
+    let deadline = tokio::time::Instant::now() + std::time::Duration::from_secs(60);
+    while !condition().await {
+        assert!(tokio::time::Instant::now() < deadline, "gave up waiting until {what}");
+        tokio::time::sleep(std::time::Duration::from_millis(5)).await;
+    }
+}

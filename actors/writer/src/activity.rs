@@ -1,0 +1,167 @@
+//! What keeps a writer awake, and how far its stop has gone.
+
+use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
+use tokio::sync::watch;
+
+/// How a writer is asked to stop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Drain {
+    /// Only if nothing has used it since it reported this count of [`uses`](Report::uses).
+    IfIdle(u64),
+    /// Once its holds and work have ended, or at `drain_deadline`. A resume cancels it.
+    Gently,
+    /// Once its work has ended, or at `drain_deadline`. Holds are not waited for, and nothing cancels it.
+    Force,
+}
+
+/// Why a writer ended.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Exit {
+    /// It was asked to stop, and did.
+    Released,
+    /// It was fenced, it crashed, or it never became ready.
+    Failed(Error),
+}
+
+/// Where a writer is in its life.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Phase {
+    /// It is warming or serving.
+    Open,
+    /// It takes no new holds, and waits for what it has.
+    Draining {
+        /// See [`Drain::Force`].
+        forced: bool,
+    },
+    /// It is past the point of no return.
+    Closing,
+    /// It runs no more, and has given its lease back if it could.
+    Ended(Exit),
+}
+
+/// What a writer says of itself.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Report {
+    /// Where it is in its life.
+    pub phase: Phase,
+    /// Claims by clients that keep it awake.
+    pub holds: usize,
+    /// Requests and transactions that its engine has under way.
+    pub work: usize,
+    /// How many holds and pieces of work there have been. Reports are coalesced, so a brief use may show only here.
+    pub uses: u64,
+}
+
+impl Report {
+    /// Whether anything keeps it awake.
+    pub fn is_busy(&self) -> bool {
+        self.holds + self.work > 0
+    }
+}
+
+/// Counts what keeps a writer awake. Clones share the counts.
+#[derive(Clone, Debug)]
+pub struct Activity {
+    target: BranchRef,
+    report: watch::Sender<Report>,
+}
+
+/// Keeps a writer awake until it is dropped.
+#[derive(Debug)]
+#[must_use = "the writer may sleep once this is dropped"]
+pub struct Hold {
+    report: watch::Sender<Report>,
+    is_work: bool,
+}
+
+impl Activity {
+    /// An open writer with nothing to do.
+    pub fn new(target: BranchRef) -> Self {
+        Self { target, report: watch::Sender::new(Report { phase: Phase::Open, holds: 0, work: 0, uses: 0 }) }
+    }
+
+    /// Marks a request or a transaction as under way. A stop waits for it, up to `drain_deadline`.
+    ///
+    /// Past the stop's point of no return this fails with [`ErrorCode::Stopped`].
+    pub fn work(&self) -> Result<Hold> {
+        self.claim(true).ok_or_else(|| stopped(&self.target))
+    }
+
+    /// A client's claim, unless the writer has begun to stop.
+    pub fn hold(&self) -> Option<Hold> {
+        self.claim(false)
+    }
+
+    fn claim(&self, is_work: bool) -> Option<Hold> {
+        let mut granted = false;
+        self.report.send_if_modified(|report| {
+            granted =
+                report.phase == Phase::Open || (is_work && matches!(report.phase, Phase::Draining { .. }));
+            let was_busy = report.is_busy();
+            if granted {
+                *(if is_work { &mut report.work } else { &mut report.holds }) += 1;
+                report.uses += 1;
+            }
+            granted && !was_busy
+        });
+        granted.then(|| Hold { report: self.report.clone(), is_work })
+    }
+
+    /// The latest report, which changes when the phase does and when the writer becomes busy or idle.
+    pub fn reports(&self) -> watch::Receiver<Report> {
+        self.report.subscribe()
+    }
+
+    /// Begins a stop, and says whether the writer is now stopping.
+    pub fn drain(&self, drain: Drain) -> bool {
+        self.change_phase(|report| match (&report.phase, drain) {
+            (Phase::Open, Drain::IfIdle(uses)) if !report.is_busy() && report.uses == uses => {
+                Some(Phase::Closing)
+            }
+            (Phase::Open, Drain::Gently) => Some(Phase::Draining { forced: false }),
+            (Phase::Open | Phase::Draining { .. }, Drain::Force) => Some(Phase::Draining { forced: true }),
+            _ => None,
+        }) != Phase::Open
+    }
+
+    /// Cancels a stop if it still can, and says whether the writer is open.
+    pub fn resume(&self) -> bool {
+        self.change_phase(|report| (report.phase == Phase::Draining { forced: false }).then_some(Phase::Open))
+            == Phase::Open
+    }
+
+    /// Passes the point of no return if `due` says so, and says whether it has been passed.
+    pub(crate) fn close_if(&self, due: impl FnOnce(&Report) -> bool) -> bool {
+        let close = |report: &Report| {
+            (!matches!(report.phase, Phase::Ended(_)) && due(report)).then_some(Phase::Closing)
+        };
+        matches!(self.change_phase(close), Phase::Closing | Phase::Ended(_))
+    }
+
+    pub(crate) fn end(&self, exit: Exit) {
+        self.change_phase(|report| (!matches!(report.phase, Phase::Ended(_))).then_some(Phase::Ended(exit)));
+    }
+
+    fn change_phase(&self, change: impl FnOnce(&Report) -> Option<Phase>) -> Phase {
+        let mut phase = Phase::Open;
+        self.report.send_if_modified(|report| {
+            phase = change(report).unwrap_or_else(|| report.phase.clone());
+            std::mem::replace(&mut report.phase, phase.clone()) != phase
+        });
+        phase
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        self.report.send_if_modified(|report| {
+            *(if self.is_work { &mut report.work } else { &mut report.holds }) -= 1;
+            !report.is_busy() || report.phase != Phase::Open
+        });
+    }
+}
+
+pub(crate) fn stopped(target: &BranchRef) -> Error {
+    Error::new(ErrorCode::Stopped, format!("the writer of {target} has stopped; start the branch again"))
+}

@@ -1,0 +1,93 @@
+//! Merging layers into fewer, in the background.
+
+use std::sync::Arc;
+
+use dormouse_store::{Compaction, Job};
+use dormouse_wire::Result;
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinSet;
+
+use crate::{Blocks, LeaseHandle, flusher};
+
+/// Merges at once. New layers can be merged while a long merge works on old ones.
+const MAX_MERGES: usize = 3;
+/// A stop waits for a merge that it could leave undone only if that reads no more than this.
+const QUICK_MERGE_BYTES: u64 = 8 << 20;
+
+/// Asks for expired history to be dropped, and hears once the record no longer lists it.
+pub(crate) type Request = oneshot::Sender<Result<()>>;
+
+/// Looks for a merge after each flush, so a writer that only reads leaves shared layers as they are.
+/// It runs until its task is aborted.
+pub(crate) async fn run(
+    blocks: Blocks,
+    lease: Arc<LeaseHandle>,
+    mut requests: mpsc::Receiver<Request>,
+) -> Result<()> {
+    let mut merges = JoinSet::new();
+    loop {
+        let look = tokio::select! {
+            biased;
+            Some(merged) = merges.join_next() => merged.expect("a merge does not panic"),
+            () = blocks.0.flushed.notified() => true,
+            Some(reply) = requests.recv() => {
+                let flushed = flusher::flush_now(&blocks).await;
+                // Layers that another merge has are out of reach.
+                while merges.join_next().await.is_some() {}
+                let (job, blocks, lease) = (next_job(&blocks, Compaction::Expired), blocks.clone(), lease.clone());
+                merges.spawn(async move {
+                    let done = async {
+                        flushed?;
+                        merge(&blocks, job).await?;
+                        lease.publish().await
+                    };
+                    let _ = reply.send(done.await);
+                    false
+                });
+                false
+            }
+        };
+        if look
+            && merges.len() < MAX_MERGES
+            && let Some(job) = next_job(&blocks, Compaction::Tiered)
+        {
+            let (blocks, lease) = (blocks.clone(), lease.clone());
+            merges.spawn(async move {
+                match merge(&blocks, Some(job)).await {
+                    Ok(()) => drop(lease.publish()),
+                    Err(error) => {
+                        // The next flush tries again.
+                        tracing::warn!(target = %blocks.0.target, %error, "layers were not merged");
+                        return false;
+                    }
+                }
+                true
+            });
+        }
+    }
+}
+
+/// The merges that a writer does before it releases: a quick one if it `wrote`, and any that is needed
+/// to bound the number of layers.
+pub(crate) async fn finish(blocks: &Blocks, wrote: bool) -> Result<()> {
+    if wrote {
+        merge(
+            blocks,
+            next_job(blocks, Compaction::Tiered).filter(|job| job.input_bytes() <= QUICK_MERGE_BYTES),
+        )
+        .await?;
+    }
+    merge(blocks, next_job(blocks, Compaction::Crowded)).await
+}
+
+fn next_job(blocks: &Blocks, compaction: Compaction) -> Option<Job> {
+    blocks.0.state.lock().timeline.merge(compaction)
+}
+
+async fn merge(blocks: &Blocks, job: Option<Job>) -> Result<()> {
+    if let Some(job) = job {
+        let built = job.run().await?;
+        blocks.0.state.lock().timeline.install(built);
+    }
+    Ok(())
+}

@@ -1,0 +1,230 @@
+//! What a writer runs.
+
+use std::any::Any;
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use dormouse_store::{Importer, Snapshot, TimelineId};
+use dormouse_wire::sql::SqlEndpoint;
+use dormouse_wire::{BranchRef, Epoch, Error, ErrorCode, Result};
+use futures::stream::BoxStream;
+
+use crate::{Activity, Blocks};
+
+/// A kind of database. One value serves every branch of that kind.
+///
+/// An engine never handles the lease or sees the controller. It keeps its data in [`Blocks`], or else
+/// elsewhere: then it must fence that storage itself, with the timeline and epoch that it is given.
+#[async_trait]
+pub trait Engine: Send + Sync + 'static {
+    /// The name that databases record, such as `sqlite`.
+    fn kind(&self) -> &str;
+
+    /// What may be done to its branches. The default suits an engine whose data is all in [`Blocks`].
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::NONE.with_branch().with_reset()
+    }
+
+    /// Starts on one branch, whose lease is held, and returns once it can serve.
+    ///
+    /// The future is dropped if `warm_deadline` passes or the lease is lost.
+    async fn start(&self, context: EngineContext) -> Result<Arc<dyn RunningEngine>>;
+
+    /// Removes what it keeps elsewhere for a branch that has been deleted.
+    ///
+    /// It is called until it succeeds, on any host and perhaps more than once. The name may be in use
+    /// again by then, under another timeline.
+    async fn delete(&self, target: &BranchRef, timeline: TimelineId) -> Result<()> {
+        let _ = (target, timeline);
+        Ok(())
+    }
+
+    /// Turns a file into a new database's blocks.
+    async fn import(&self, file: Import, blocks: &mut Importer) -> Result<()> {
+        let _ = blocks;
+        Err(unsupported(self.kind(), &format!("import {}", file.name)))
+    }
+
+    /// Turns one state of a branch into a file. Only called if [`Capabilities::export`] is set.
+    async fn export(&self, snapshot: Snapshot) -> Result<Export> {
+        let _ = snapshot;
+        Err(unsupported(self.kind(), "export"))
+    }
+}
+
+fn unsupported(kind: &str, action: &str) -> Error {
+    Error::new(ErrorCode::Unsupported, format!("the engine {kind:?} cannot {action}"))
+}
+
+/// An engine that runs on one branch.
+#[async_trait]
+pub trait RunningEngine: Any + Send + Sync {
+    /// A stop has begun. Work under way may finish, and it may be cancelled by [`resume`](Self::resume).
+    fn drain(&self) {}
+
+    /// The stop was cancelled.
+    fn resume(&self) {}
+
+    /// Rolls back what is open, and frees all that it has. Commits that were staged are not affected.
+    ///
+    /// It may still commit, unless the writer was fenced. The future is dropped after `drain_deadline`,
+    /// counted from its last [`Progress`].
+    async fn stop(&self) {}
+
+    /// How much of what it will need is cached, from 0 to 100, if it knows better than the store.
+    fn warmth(&self) -> Option<u8> {
+        None
+    }
+
+    /// Where SQL goes, if it speaks SQL.
+    fn sql(self: Arc<Self>) -> Option<Arc<dyn SqlEndpoint>> {
+        None
+    }
+}
+
+/// What an engine is given to run on one branch.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct EngineContext {
+    /// The branch's names.
+    pub target: BranchRef,
+    /// Its present history. A reset, or a delete and a new create, gives the name another.
+    pub timeline: TimelineId,
+    /// Higher than that of every earlier writer of this timeline.
+    pub epoch: Epoch,
+    /// The branch's blocks, behind the fence.
+    pub blocks: Blocks,
+    /// Where to mark requests and transactions, so that the branch stays awake for them.
+    pub activity: Activity,
+    /// Where to say that a long start or stop is getting on.
+    pub progress: Progress,
+}
+
+/// Renews the deadline of a start or a stop.
+#[derive(Clone, Default)]
+pub struct Progress(Option<Arc<dyn Fn() + Send + Sync>>);
+
+impl Progress {
+    /// Calls `on_progress` at each report.
+    pub fn new(on_progress: impl Fn() + Send + Sync + 'static) -> Self {
+        Self(Some(Arc::new(on_progress)))
+    }
+
+    /// Says that something got done.
+    pub fn report(&self) {
+        if let Some(on_progress) = &self.0 {
+            on_progress();
+        }
+    }
+}
+
+impl fmt::Debug for Progress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Progress")
+    }
+}
+
+/// What may be done to an engine's branches. Start from [`NONE`](Self::NONE).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Capabilities {
+    /// A copy of its blocks is a copy of the database, so it can be branched or be a template.
+    pub branch: bool,
+    /// It can be taken back to an earlier state of its blocks.
+    pub reset: bool,
+    /// It has [`Engine::export`].
+    pub export: bool,
+}
+
+impl Capabilities {
+    /// For an engine that keeps its data elsewhere.
+    pub const NONE: Self = Self { branch: false, reset: false, export: false };
+
+    /// Sets [`branch`](Self::branch).
+    #[must_use]
+    pub const fn with_branch(self) -> Self {
+        Self { branch: true, ..self }
+    }
+
+    /// Sets [`reset`](Self::reset).
+    #[must_use]
+    pub const fn with_reset(self) -> Self {
+        Self { reset: true, ..self }
+    }
+
+    /// Sets [`export`](Self::export).
+    #[must_use]
+    pub const fn with_export(self) -> Self {
+        Self { export: true, ..self }
+    }
+}
+
+/// A file, a piece at a time.
+pub type ByteStream = BoxStream<'static, Result<Bytes>>;
+
+/// A file to make a database from.
+#[non_exhaustive]
+pub struct Import {
+    /// What errors call it.
+    pub name: String,
+    /// Its content.
+    pub bytes: ByteStream,
+}
+
+impl Import {
+    /// The file `name`, with this content.
+    pub fn new(name: impl Into<String>, bytes: ByteStream) -> Self {
+        Self { name: name.into(), bytes }
+    }
+}
+
+/// A file made from a branch.
+#[non_exhaustive]
+pub struct Export {
+    /// Its size, if that is known before it is read.
+    pub size: Option<u64>,
+    /// Its content. After an error it is incomplete.
+    pub bytes: ByteStream,
+}
+
+impl Export {
+    /// A file with this content.
+    pub fn new(size: Option<u64>, bytes: ByteStream) -> Self {
+        Self { size, bytes }
+    }
+}
+
+/// The engines that a host can run, by kind.
+#[derive(Clone, Default)]
+pub struct Engines(Arc<BTreeMap<String, Arc<dyn Engine>>>);
+
+impl Engines {
+    /// Adds an engine, in place of any of the same kind.
+    #[must_use]
+    pub fn with(mut self, engine: Arc<dyn Engine>) -> Self {
+        Arc::make_mut(&mut self.0).insert(engine.kind().to_owned(), engine);
+        self
+    }
+
+    /// The engine of this kind.
+    pub fn get(&self, kind: &str) -> Result<&Arc<dyn Engine>> {
+        self.0.get(kind).ok_or_else(|| {
+            let known = self.0.keys().map(|kind| format!("{kind:?}")).collect::<Vec<_>>();
+            let cure = if known.is_empty() {
+                "add one to the controller".to_owned()
+            } else {
+                format!("it has {}", known.join(" and "))
+            };
+            Error::new(ErrorCode::Unsupported, format!("this host has no engine {kind:?}; {cure}"))
+        })
+    }
+}
+
+impl fmt::Debug for Engines {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_set().entries(self.0.keys()).finish()
+    }
+}

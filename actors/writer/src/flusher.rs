@@ -1,0 +1,87 @@
+//! Turning the log into layers, beside the commits and never in their way.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use dormouse_store::Timeline;
+use dormouse_wire::{Error, Result};
+use tokio::time::{Instant, timeout_at};
+
+use crate::{Blocks, LeaseHandle};
+
+/// A log this long is flushed, as (entries, bytes). That bounds a wake after a crash.
+const LONG_LOG: (u64, usize) = (128, 4 << 20);
+/// A log this long is flushed once commits pause, to free its memory and to make its branches cheap to wake.
+const IDLE_LOG: (u64, usize) = (16, 256 << 10);
+const PAUSE: Duration = Duration::from_secs(1);
+
+/// Flushes whenever the log has grown enough, or someone has [asked](flush_now), until the task is aborted.
+pub(crate) async fn run(blocks: Blocks, lease: Arc<LeaseHandle>) -> Result<()> {
+    let mut failures = 0;
+    loop {
+        until_due(&blocks).await;
+        let Some(job) = blocks.0.state.lock().timeline.flush() else { continue };
+        let built = job.run().await.map_err(Error::from);
+        let (trouble, closed) = {
+            let mut state = blocks.0.state.lock();
+            state.flush_trouble = built.map(|built| state.timeline.install(built)).err();
+            (state.flush_trouble.clone(), state.closed)
+        };
+        blocks.0.flushed.notify_one();
+        blocks.0.changed.notify_waiters();
+        match trouble {
+            Some(error) => {
+                tracing::warn!(target = %blocks.0.target, %error, "the log was not flushed");
+                failures += 1;
+                blocks.0.env.back_off(failures).await;
+            }
+            // The release publishes a last flush.
+            None if closed => {}
+            None => {
+                failures = 0;
+                drop(lease.publish());
+            }
+        }
+    }
+}
+
+async fn until_due(blocks: &Blocks) {
+    let (mut seen, mut pause_ends) = (blocks.durable_lsn(), Instant::now() + PAUSE);
+    loop {
+        let changed = blocks.0.changed.notified();
+        let waits_for_pause = {
+            let state = blocks.0.state.lock();
+            let timeline = &state.timeline;
+            if std::mem::replace(&mut seen, timeline.durable().lsn) != seen {
+                pause_ends = Instant::now() + PAUSE;
+            }
+            let has_commits = timeline.flushed().lsn < seen;
+            if has_commits && (timeline.flushed().lsn < state.flush_wanted || reaches(timeline, LONG_LOG)) {
+                return;
+            }
+            has_commits && reaches(timeline, IDLE_LOG)
+        };
+        if !waits_for_pause {
+            changed.await;
+        } else if timeout_at(pause_ends, changed).await.is_err() {
+            return;
+        }
+    }
+}
+
+fn reaches(timeline: &Timeline, (entries, bytes): (u64, usize)) -> bool {
+    timeline.unflushed_entries() >= entries || timeline.unflushed_bytes() >= bytes
+}
+
+/// Waits until the layers hold every commit that is durable now.
+pub(crate) async fn flush_now(blocks: &Blocks) -> Result<()> {
+    let wanted = blocks.durable_lsn();
+    blocks.0.state.lock().flush_wanted = wanted;
+    blocks.0.changed.notify_waiters();
+    let outcome = || {
+        let state = blocks.0.state.lock();
+        let failure = state.fenced.clone().or_else(|| state.flush_trouble.clone());
+        if state.timeline.flushed().lsn >= wanted { Some(Ok(())) } else { failure.map(Err) }
+    };
+    blocks.until(outcome).await
+}

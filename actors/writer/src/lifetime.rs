@@ -1,0 +1,286 @@
+//! A writer's task, from the lease to the release.
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dormouse_store as store;
+use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
+use futures::FutureExt;
+use tokio::sync::{Notify, mpsc, oneshot, watch};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, timeout, timeout_at};
+
+use crate::activity::stopped;
+use crate::tasks::panic_message;
+use crate::{
+    Activity, Blocks, EngineContext, Exit, LeaseHandle, LeaseOptions, LeaseStatus, Phase, Progress, Ready,
+    RunningEngine, WriterOptions, committer, compactor, flusher,
+};
+
+/// An engine gets at least this long to stop, however short `drain_deadline` is.
+const MIN_STOP_TIME: Duration = Duration::from_secs(1);
+
+pub(crate) struct Lifetime {
+    pub options: WriterOptions,
+    pub target: BranchRef,
+    pub activity: Activity,
+    pub progress: Progress,
+    pub kills: watch::Receiver<Option<Error>>,
+}
+
+/// What a writer has got so far. It outlives the step that was cut short, so that all of it is put away.
+struct Parts {
+    lease: Arc<LeaseHandle>,
+    blocks: Option<Blocks>,
+    engine: Option<Arc<dyn RunningEngine>>,
+    /// Told of the engine's progress.
+    progressed: Arc<Notify>,
+    committer: JoinSet<()>,
+    flusher: JoinSet<()>,
+    compactor: JoinSet<()>,
+    activity: Activity,
+    target: BranchRef,
+}
+
+impl Drop for Parts {
+    /// The task ends here too if its runtime shuts down, and nobody may be left waiting.
+    fn drop(&mut self) {
+        let cause = stopped(&self.target);
+        self.blocks.take().map(|blocks| blocks.fence(cause.clone()));
+        self.activity.end(Exit::Failed(cause));
+    }
+}
+
+impl Lifetime {
+    pub async fn run(
+        self,
+        ready: oneshot::Sender<store::Result<Ready>>,
+        requests: mpsc::Receiver<compactor::Request>,
+    ) {
+        let mut lease =
+            LeaseOptions::new(self.options.store.clone(), self.target.clone(), self.options.timing);
+        lease.endpoint.clone_from(&self.options.endpoint);
+        let mut parts = Parts {
+            lease: Arc::new(LeaseHandle::spawn(lease).await),
+            blocks: None,
+            engine: None,
+            progressed: Arc::default(),
+            committer: JoinSet::new(),
+            flusher: JoinSet::new(),
+            compactor: JoinSet::new(),
+            activity: self.activity.clone(),
+            target: self.target.clone(),
+        };
+        let lease = parts.lease.status();
+        let started = tokio::select! {
+            biased;
+            cause = self.killed() => Err(cause.into()),
+            started = self.guard(self.start(&mut parts, requests)) => started.unwrap_or_else(|panic| Err(panic.into())),
+            cause = lost(lease.clone(), true) => Err(cause.into()),
+        };
+        let blocks = match started {
+            Ok(started) => {
+                let blocks = started.blocks.clone();
+                let _ = ready.send(Ok(started));
+                blocks
+            }
+            Err(error) => {
+                let cause = self.abandon(&mut parts, error.clone().into()).await;
+                self.activity.end(Exit::Failed(cause));
+                let _ = ready.send(Err(error));
+                return;
+            }
+        };
+        let closed = tokio::select! {
+            biased;
+            cause = self.killed() => Err(cause),
+            cause = lost(lease, false) => Err(cause),
+            cause = blocks.fenced() => Err(cause),
+            closed = self.guard(self.serve_and_close(&mut parts, &blocks)) => closed.flatten(),
+        };
+        let exit = match closed {
+            Ok(()) => self.release(&mut parts, &blocks).await,
+            Err(cause) => Exit::Failed(self.abandon(&mut parts, cause).await),
+        };
+        self.activity.end(exit);
+    }
+
+    async fn start(
+        &self,
+        parts: &mut Parts,
+        requests: mpsc::Receiver<compactor::Request>,
+    ) -> store::Result<Ready> {
+        let WriterOptions { store, engines, timing, .. } = &self.options;
+        let began = Instant::now();
+        let branch = store.find(&self.target).await?;
+        let engine = engines.get(&branch.record().engine).map_err(|error| error.context(&self.target))?;
+        let (timeline, appender) = parts.lease.acquire(branch).await?;
+        let (id, epoch, acquired) = (timeline.id(), timeline.epoch(), Instant::now());
+
+        let blocks = Blocks::new(
+            self.target.clone(),
+            store.env().clone(),
+            timeline,
+            parts.lease.status(),
+            self.activity.clone(),
+        );
+        parts.blocks = Some(blocks.clone());
+        let published = Arc::downgrade(&blocks.0);
+        parts.lease.attach(Arc::new(move || Some(published.upgrade()?.state.lock().timeline.publication())));
+        parts.committer.spawn(fence_on_failure(
+            blocks.clone(),
+            committer::run(blocks.clone(), appender, timing.lease_ttl()),
+        ));
+        parts
+            .flusher
+            .spawn(fence_on_failure(blocks.clone(), flusher::run(blocks.clone(), parts.lease.clone())));
+        parts.compactor.spawn(fence_on_failure(
+            blocks.clone(),
+            compactor::run(blocks.clone(), parts.lease.clone(), requests),
+        ));
+
+        let (outer, progressed) = (self.progress.clone(), parts.progressed.clone());
+        let progress = Progress::new(move || {
+            outer.report();
+            progressed.notify_waiters();
+        });
+        let (target, activity) = (self.target.clone(), self.activity.clone());
+        let engine = engine
+            .start(EngineContext { target, timeline: id, epoch, blocks: blocks.clone(), activity, progress })
+            .await?;
+        parts.engine = Some(engine.clone());
+        let lease = parts.lease.status();
+        Ok(Ready {
+            timeline: id,
+            epoch,
+            engine,
+            blocks,
+            lease,
+            cache_warm: acquired - began,
+            process_start: acquired.elapsed(),
+        })
+    }
+
+    /// Serves until the point of no return, then stops the engine and settles and flushes what it committed.
+    async fn serve_and_close(&self, parts: &mut Parts, blocks: &Blocks) -> Result<()> {
+        let flushed_at_start = blocks.0.state.lock().timeline.flushed().lsn;
+        self.serve(parts.engine.as_deref().expect("the writer is ready")).await;
+        self.stop_engine(parts).await;
+        blocks.close();
+        parts.committer.join_next().await;
+        blocks.check()?;
+        parts.compactor.shutdown().await;
+        let tidy = async {
+            flusher::flush_now(blocks).await?;
+            compactor::finish(blocks, blocks.durable_lsn() > flushed_at_start).await
+        };
+        if let Err(error) = tidy.await {
+            tracing::warn!(target = %self.target, %error, "the next wake will have more to read");
+        }
+        Ok(())
+    }
+
+    async fn serve(&self, engine: &dyn RunningEngine) {
+        let mut reports = self.activity.reports();
+        let mut deadline = None;
+        loop {
+            let draining = matches!(reports.borrow_and_update().phase, Phase::Draining { .. });
+            match (draining, deadline) {
+                (true, None) => {
+                    engine.drain();
+                    deadline = Some(Instant::now() + self.options.timing.drain_deadline());
+                }
+                (false, Some(_)) if self.activity.reports().borrow().phase == Phase::Open => {
+                    engine.resume();
+                    deadline = None;
+                }
+                _ => {}
+            }
+            let overdue = deadline.is_some_and(|deadline| Instant::now() >= deadline);
+            let closed = self.activity.close_if(|report| match report.phase {
+                Phase::Draining { forced } => overdue || (report.work == 0 && (forced || report.holds == 0)),
+                _ => false,
+            });
+            match deadline {
+                _ if closed => return,
+                Some(deadline) => drop(timeout_at(deadline, reports.changed()).await),
+                None => drop(reports.changed().await),
+            }
+        }
+    }
+
+    async fn stop_engine(&self, parts: &mut Parts) {
+        let Some(engine) = parts.engine.clone() else { return };
+        let patience = self.options.timing.drain_deadline().max(MIN_STOP_TIME);
+        let stalled = async { while timeout(patience, parts.progressed.notified()).await.is_ok() {} };
+        tokio::select! {
+            biased;
+            stopped = self.guard(engine.stop()) => drop(stopped.inspect_err(|error| tracing::error!(%error))),
+            () = stalled => tracing::warn!(target = %self.target, "the engine did not stop in time, and was left behind"),
+        }
+        parts.engine = None;
+    }
+
+    /// Gives the lease back, with the appender closed and settled.
+    async fn release(&self, parts: &mut Parts, blocks: &Blocks) -> Exit {
+        parts.flusher.shutdown().await;
+        // Before the release lands: after it, a successor may commit what our snapshots lack.
+        blocks.fence(stopped(&self.target));
+        let released = parts.lease.release(true).await;
+        blocks.crash_cause().or(released.err()).map_or(Exit::Released, Exit::Failed)
+    }
+
+    /// Fails what is in flight, stops the engine, and tries once to give the lease back, unclean.
+    async fn abandon(&self, parts: &mut Parts, cause: Error) -> Error {
+        self.activity.close_if(|_| true);
+        let cause = parts.blocks.as_ref().map_or(cause.clone(), |blocks| blocks.fence(cause));
+        for tasks in [&mut parts.committer, &mut parts.flusher, &mut parts.compactor] {
+            tasks.shutdown().await;
+        }
+        self.stop_engine(parts).await;
+        // If this fails, the lease runs out, and this host knows that it need not wait for that.
+        let _ = parts.lease.release(false).await;
+        cause
+    }
+
+    async fn killed(&self) -> Error {
+        let cause = self.kills.clone().wait_for(Option::is_some).await.ok().and_then(|cause| cause.clone());
+        match cause {
+            Some(cause) => cause,
+            None => std::future::pending().await,
+        }
+    }
+
+    /// Turns a panic, most likely an engine's, into an error.
+    async fn guard<T>(&self, step: impl Future<Output = T>) -> Result<T> {
+        AssertUnwindSafe(step).catch_unwind().await.map_err(|panic| crashed(&self.target, &*panic))
+    }
+}
+
+/// Waits until the lease is lost. With `once_held`, a failure to acquire it is left to its caller.
+async fn lost(mut lease: watch::Receiver<LeaseStatus>, once_held: bool) -> Error {
+    if once_held && lease.wait_for(|status| matches!(status, LeaseStatus::Held { .. })).await.is_err() {
+        return std::future::pending().await;
+    }
+    let status =
+        lease.wait_for(|status| matches!(status, LeaseStatus::Lost(_))).await.map(|status| status.clone());
+    match status {
+        Ok(LeaseStatus::Lost(cause)) => cause,
+        _ => std::future::pending().await,
+    }
+}
+
+async fn fence_on_failure(blocks: Blocks, task: impl Future<Output = Result<()>>) {
+    let result = AssertUnwindSafe(task).catch_unwind().await;
+    if let Err(cause) = result.unwrap_or_else(|panic| Err(crashed(&blocks.0.target, &*panic))) {
+        blocks.fence(cause);
+    }
+}
+
+fn crashed(target: &BranchRef, panic: &(dyn std::any::Any + Send)) -> Error {
+    Error::new(
+        ErrorCode::Crashed,
+        format!("the writer of {target} crashed, as {}; try again", panic_message(panic)),
+    )
+}

@@ -1,0 +1,132 @@
+//! One store, and the hosts that share it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use bytes::Bytes;
+use dormouse_store::{Backend, Env, Options, Store};
+use dormouse_writer::{Engine, Engines, Progress, Ready, Writer, WriterOptions};
+use futures::TryStreamExt;
+use object_store::path::Path;
+use object_store::{ObjectStore, ObjectStoreExt, PutMode};
+use tokio::time::Instant;
+
+use crate::{FaultyStore, TestClock};
+
+/// A store that several hosts can share.
+pub struct Bucket {
+    backend: Backend,
+    start: Instant,
+    hosts: AtomicU64,
+}
+
+/// One host's way to a [`Bucket`], with its own faults, clocks and cache.
+#[derive(Clone)]
+pub struct Host {
+    /// The open store.
+    pub store: Store,
+    /// What its requests go through.
+    pub faults: FaultyStore,
+    /// Its clocks.
+    pub clock: Arc<TestClock>,
+}
+
+impl Bucket {
+    /// An empty store in memory.
+    pub fn memory() -> Self {
+        Self::new(Backend::from_url_with("memory://", []).expect("memory is always there"))
+    }
+
+    /// Any store.
+    pub fn new(backend: Backend) -> Self {
+        Self { backend, start: Instant::now(), hosts: AtomicU64::new(0) }
+    }
+
+    /// The store, with no faults.
+    pub fn objects(&self) -> &Arc<dyn ObjectStore> {
+        self.backend.objects()
+    }
+
+    /// What a new host needs to open the store: its faulty way there, and its surroundings.
+    pub fn connect(&self) -> (Backend, Env, FaultyStore, Arc<TestClock>) {
+        let (faults, clock) = (FaultyStore::new(self.objects().clone()), TestClock::new(self.start));
+        let env = Env::seeded(self.hosts.fetch_add(1, Ordering::Relaxed), clock.clone());
+        (self.backend.clone().wrapped(|_| Arc::new(faults.clone())), env, faults, clock)
+    }
+
+    /// A new host, with an empty cache. Its count of requests starts after it has opened the store.
+    pub async fn host(&self) -> Host {
+        self.host_with(|_| {}).await
+    }
+
+    /// As [`host`](Self::host), with other options.
+    pub async fn host_with(&self, adjust: impl FnOnce(&mut Options)) -> Host {
+        let (backend, env, faults, clock) = self.connect();
+        let mut options = Options::default();
+        options.env = env;
+        adjust(&mut options);
+        let store = Store::open(backend, options).await.expect("the store opens");
+        faults.take_requests();
+        Host { store, faults, clock }
+    }
+
+    /// The name and size of each object under `prefix`, in order.
+    pub async fn list(&self, prefix: &str) -> Vec<(String, u64)> {
+        let listing = self
+            .objects()
+            .list(Some(&Path::from(prefix)))
+            .map_ok(|meta| (meta.location.to_string(), meta.size));
+        let mut objects: Vec<_> = listing.try_collect().await.expect("the store lists");
+        objects.sort();
+        objects
+    }
+
+    /// An object that exists.
+    pub async fn get(&self, key: &str) -> Bytes {
+        self.objects()
+            .get(&Path::from(key))
+            .await
+            .expect("the object exists")
+            .bytes()
+            .await
+            .expect("it is read")
+    }
+
+    /// Changes an object behind everyone's back.
+    pub async fn tamper(&self, key: &str, change: impl FnOnce(&mut Vec<u8>)) {
+        let (key, objects) = (Path::from(key), self.objects());
+        let found = objects.get(&key).await.expect("the object exists");
+        let version = object_store::UpdateVersion {
+            e_tag: found.meta.e_tag.clone(),
+            version: found.meta.version.clone(),
+        };
+        let mut bytes = found.bytes().await.expect("it is read").to_vec();
+        change(&mut bytes);
+        let mode =
+            if key.as_ref().starts_with("records/") { PutMode::Update(version) } else { PutMode::Overwrite };
+        objects.put_opts(&key, bytes.into(), mode.into()).await.expect("it is written");
+    }
+
+    /// Removes an object behind everyone's back.
+    pub async fn remove(&self, key: &str) {
+        self.objects().delete(&Path::from(key)).await.expect("it is deleted");
+    }
+}
+
+impl Host {
+    /// Options for this host's writers, with one engine and the default timing.
+    pub fn writer_options(&self, engine: Arc<dyn Engine>) -> WriterOptions {
+        WriterOptions::new(self.store.clone(), Engines::default().with(engine))
+    }
+
+    /// Starts a writer, with no controller.
+    pub async fn start(
+        &self,
+        engine: Arc<dyn Engine>,
+        target: &str,
+    ) -> dormouse_store::Result<(Writer, Ready)> {
+        let (writer, ready) =
+            Writer::spawn(self.writer_options(engine), crate::target(target), Progress::default());
+        Ok((writer, ready.await?))
+    }
+}

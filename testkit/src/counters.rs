@@ -1,0 +1,126 @@
+//! A small engine: numbered counters, one to a block.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use dormouse_store::TimelineId;
+use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
+use dormouse_writer::{Changes, Engine, EngineContext, RunningEngine, Snapshot};
+use parking_lot::Mutex;
+
+/// What [`Counters`] does when it is started.
+#[derive(Clone, Copy, Debug, Default)]
+pub enum OnStart {
+    /// It starts at once.
+    #[default]
+    Work,
+    /// It takes this long, and says nothing meanwhile.
+    Take(Duration),
+    /// It takes this many seconds, and reports progress after each.
+    Restore(u32),
+    /// It returns an error.
+    Fail,
+    /// It panics.
+    Panic,
+}
+
+/// The engine `counters`.
+#[derive(Debug, Default)]
+pub struct Counters {
+    on_start: Mutex<OnStart>,
+    deleted: Mutex<Vec<BranchRef>>,
+}
+
+impl Counters {
+    /// The kind that databases record.
+    pub const KIND: &str = "counters";
+
+    /// An engine that works.
+    pub fn new() -> Arc<Self> {
+        Arc::default()
+    }
+
+    /// Sets what later starts do.
+    pub fn on_start(&self, behaviour: OnStart) {
+        *self.on_start.lock() = behaviour;
+    }
+
+    /// The branches that its delete hook was called for.
+    pub fn deleted(&self) -> Vec<BranchRef> {
+        self.deleted.lock().clone()
+    }
+}
+
+#[async_trait]
+impl Engine for Counters {
+    fn kind(&self) -> &str {
+        Self::KIND
+    }
+
+    async fn start(&self, context: EngineContext) -> Result<Arc<dyn RunningEngine>> {
+        let behaviour = *self.on_start.lock();
+        match behaviour {
+            OnStart::Work => {}
+            OnStart::Take(time) => tokio::time::sleep(time).await,
+            OnStart::Restore(seconds) => {
+                for _ in 0..seconds {
+                    tokio::time::sleep(Duration::from_secs(1)).await;
+                    context.progress.report();
+                }
+            }
+            OnStart::Fail => return Err(Error::new(ErrorCode::Crashed, "the engine was told to fail")),
+            OnStart::Panic => panic!("the engine was told to panic"),
+        }
+        Ok(Arc::new(RunningCounters { context, write_lock: tokio::sync::Mutex::new(()) }))
+    }
+
+    async fn delete(&self, target: &BranchRef, _: TimelineId) -> Result<()> {
+        self.deleted.lock().push(target.clone());
+        Ok(())
+    }
+}
+
+/// [`Counters`] on one branch.
+#[derive(Debug)]
+pub struct RunningCounters {
+    /// What it was started with.
+    pub context: EngineContext,
+    write_lock: tokio::sync::Mutex<()>,
+}
+
+impl RunningEngine for RunningCounters {}
+
+impl RunningCounters {
+    /// `engine` as this type.
+    pub fn of(engine: &Arc<dyn RunningEngine>) -> Arc<Self> {
+        (engine.clone() as Arc<dyn Any + Send + Sync>).downcast().expect("the engine is Counters")
+    }
+
+    /// Adds one to a counter, and returns its new value once that is durable.
+    pub async fn add(&self, key: u64) -> Result<u64> {
+        let (_work, blocks) = (self.context.activity.work()?, &self.context.blocks);
+        let turn = self.write_lock.lock().await;
+        blocks.writable().await?;
+        let value = Self::read(&blocks.snapshot()?, key).await? + 1;
+        let mut changes = Changes::new();
+        changes.put(key, value.to_le_bytes().to_vec());
+        let lsn = blocks.stage(changes)?;
+        drop(turn);
+        blocks.durable(lsn).await.map(|()| value)
+    }
+
+    /// A counter's value. One that was never added to is zero.
+    pub async fn get(&self, key: u64) -> Result<u64> {
+        let (_work, snapshot) = (self.context.activity.work()?, self.context.blocks.snapshot()?);
+        let value = Self::read(&snapshot, key).await?;
+        self.context.blocks.confirm(snapshot.lsn()).await.map(|()| value)
+    }
+
+    /// A counter's value in any snapshot.
+    pub async fn read(snapshot: &Snapshot, key: u64) -> Result<u64> {
+        let block = snapshot.read(key).await?;
+        Ok(block.map_or(0, |block| u64::from_le_bytes(block[..].try_into().expect("a counter has 8 bytes"))))
+    }
+}
