@@ -1,0 +1,143 @@
+//! Who may use a port.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::http::uri::Authority;
+use axum::http::{Method, Uri, header};
+use axum::middleware::{self, Next};
+use axum::response::Response;
+use dormouse_wire::{Error, ErrorCode, Result};
+use subtle::ConstantTimeEq;
+
+use crate::errors::{error_response, excerpt, hrana_error_response};
+
+/// Checks each request before its body is read or its handler runs.
+///
+/// - With a token, a request needs `Authorization: Bearer TOKEN`, or gets 401.
+/// - With none, any bearer passes, but `Host` must be a loopback name or one that was
+///   [allowed](Self::allow_host), or the request gets 403. Otherwise a web page could point its own
+///   name at this port (DNS rebinding).
+/// - A request from a web page of another origin gets 403. No CORS header is ever sent.
+#[derive(Clone)]
+pub struct Guard {
+    token: Option<String>,
+    hosts: Vec<String>,
+}
+
+impl Guard {
+    /// A guard that asks for this bearer token, if there is one. An empty token matches nothing.
+    pub fn new(token: Option<String>) -> Self {
+        Self { token, hosts: Vec::new() }
+    }
+
+    /// Also answers to this name, on any port. It may be given as `NAME`, `NAME:PORT` or a URL.
+    #[must_use]
+    pub fn allow_host(mut self, host: impl AsRef<str>) -> Self {
+        let uri = host.as_ref().parse::<Uri>().ok();
+        self.hosts.push(uri.as_ref().and_then(Uri::host).unwrap_or(host.as_ref()).to_ascii_lowercase());
+        self
+    }
+
+    /// Puts the guard before every route that `router` has now, and before its fallback.
+    pub fn protect<S: Clone + Send + Sync + 'static>(&self, router: Router<S>) -> Router<S> {
+        router.layer(middleware::from_fn_with_state(Arc::new(self.clone()), admit))
+    }
+
+    fn check(&self, request: &Request) -> Result<()> {
+        let host = text(request, "host").or(request.uri().authority().map(Authority::as_str));
+        check_origin(request, host)?;
+        match (&self.token, host) {
+            (Some(token), _) => check_token(request, token),
+            (None, Some(host)) => self.check_host(host),
+            // A browser always sends one.
+            (None, None) => Ok(()),
+        }
+    }
+
+    fn check_host(&self, host: &str) -> Result<()> {
+        let name = host.parse::<Authority>().map(|host| host.host().to_ascii_lowercase());
+        if name.is_ok_and(|name| is_loopback(&name) || self.hosts.contains(&name)) {
+            return Ok(());
+        }
+        let message = format!(
+            "this server has no token, so it does not answer to the name {:?}; use 127.0.0.1 or localhost, \
+             or set a token",
+            excerpt(host)
+        );
+        Err(Error::new(ErrorCode::Forbidden, message))
+    }
+}
+
+impl fmt::Debug for Guard {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let token = self.token.as_ref().map(|_| "hidden");
+        f.debug_struct("Guard").field("token", &token).field("hosts", &self.hosts).finish()
+    }
+}
+
+async fn admit(State(guard): State<Arc<Guard>>, request: Request, next: Next) -> Response {
+    let path = request.uri().path();
+    match guard.check(&request) {
+        Ok(()) => next.run(request).await,
+        Err(error) if path.starts_with("/db/") || path.ends_with("/v2/pipeline") => {
+            hrana_error_response(&error)
+        }
+        Err(error) => error_response(&error),
+    }
+}
+
+/// A header that is there but is not text reads as one that matches nothing.
+fn text<'a>(request: &'a Request, name: &str) -> Option<&'a str> {
+    request.headers().get(name).map(|value| value.to_str().unwrap_or("?"))
+}
+
+fn is_loopback(name: &str) -> bool {
+    let address = name.trim_start_matches('[').trim_end_matches(']').parse::<IpAddr>();
+    name == "localhost"
+        || name.ends_with(".localhost")
+        || address.is_ok_and(|ip| ip.to_canonical().is_loopback())
+}
+
+fn check_origin(request: &Request, host: Option<&str>) -> Result<()> {
+    let foreign_origin = text(request, "origin").is_some_and(|origin| {
+        let authority = origin.strip_prefix("http://").or(origin.strip_prefix("https://"));
+        !authority.zip(host).is_some_and(|(authority, host)| authority.eq_ignore_ascii_case(host))
+    });
+    // An image, a script or a frame is fetched with no Origin. A link may still be followed: the page
+    // that has it cannot read the answer.
+    let follows_link = request.method() == Method::GET && text(request, "sec-fetch-dest") == Some("document");
+    let foreign_site = !matches!(text(request, "sec-fetch-site"), None | Some("same-origin" | "none"));
+    if foreign_origin || (foreign_site && !follows_link) {
+        let message = "a web page of another origin may not use this server; call it from your own backend";
+        return Err(Error::new(ErrorCode::Forbidden, message));
+    }
+    Ok(())
+}
+
+fn check_token(request: &Request, token: &str) -> Result<()> {
+    const SCHEME: &[u8] = b"bearer ";
+    let given = request
+        .headers()
+        .get(header::AUTHORIZATION)
+        .and_then(|value| value.as_bytes().split_at_checked(SCHEME.len()))
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(SCHEME))
+        .map_or(&[][..], |(_, given)| given.trim_ascii());
+    let message = if given.is_empty() {
+        "this server needs a token; send it as \"Authorization: Bearer TOKEN\""
+    } else if same_secret(given, token.as_bytes()) {
+        return Ok(());
+    } else {
+        "the token is wrong; use the one that the server was started with"
+    };
+    Err(Error::new(ErrorCode::Unauthorized, message))
+}
+
+/// Takes a time that depends only on the length of `given`, so it shows not even the secret's length.
+fn same_secret(given: &[u8], secret: &[u8]) -> bool {
+    let same_length = given.len().ct_eq(&secret.len());
+    given.iter().zip(secret.iter().cycle()).fold(same_length, |same, (a, b)| same & a.ct_eq(b)).into()
+}
