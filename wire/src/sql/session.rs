@@ -78,6 +78,15 @@ impl Session {
         }
     }
 
+    /// A new session that goes on from another's [`state`](Self::state). A transaction that was open
+    /// there is [lost](TransactionState::Lost) here.
+    pub fn resume(waker: Arc<dyn Waker>, target: BranchRef, state: SessionState) -> Self {
+        let mut session = Self::new(waker, target);
+        session.state = state;
+        session.abandon();
+        session
+    }
+
     /// The branch.
     pub fn target(&self) -> &BranchRef {
         &self.target
