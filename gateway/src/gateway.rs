@@ -1,36 +1,148 @@
-//! The gateway's handle.
+//! The gateway's handle and its routes.
 
+use std::fmt;
 use std::sync::Arc;
 
 use axum::Router;
-use dormouse_wire::sql::Waker;
-use dormouse_wire::{Error, ErrorCode};
+use axum::extract::rejection::PathRejection;
+use axum::extract::{Path, Request, State};
+use axum::http::header;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{MethodRouter, get, post};
+use dormouse_wire::sql::{Outcome, Rows, Value, Waker};
+use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
 
-use crate::Limits;
 use crate::errors::hrana_error_response;
+use crate::hrana::{self, Answer, Pipeline, Reply};
+use crate::streams::Streams;
+use crate::{Limits, body, wrong_path};
 
-/// Serves SQL over HTTP, and wakes each branch that is asked for. Clones share their streams.
+/// JSON longer than this is read and written on a blocking thread, so that it delays no heartbeat.
+const MAX_INLINE_BYTES: usize = 256 << 10;
+
+/// Serves SQL over HTTP, and wakes each branch that is asked for.
+///
+/// Clones share their streams. When the last clone and router are dropped, open transactions are rolled back.
 #[derive(Clone)]
 pub struct Gateway {
-    _waker: Arc<dyn Waker>,
-    _limits: Limits,
+    streams: Arc<Streams>,
 }
 
 impl Gateway {
     /// A gateway that reaches branches through `waker`.
     pub fn new(waker: Arc<dyn Waker>, limits: Limits) -> Self {
-        Self { _waker: waker, _limits: limits }
+        Self { streams: Streams::new(waker, limits) }
     }
 
     /// The routes under `/db/{db}/{branch}/`, and a fallback that explains a wrong path.
+    ///
+    /// They are open to all: put a [`Guard`](crate::Guard) before them. Beside a router that has a
+    /// fallback of its own, use [`Router::nest`].
     pub fn router(&self) -> Router {
-        Router::new().fallback(async || {
-            hrana_error_response(&Error::new(ErrorCode::Unsupported, "this build does not serve Hrana"))
+        Router::new()
+            .route("/db/{db}/{branch}/v2", get(probe))
+            .route("/db/{db}/{branch}/v3", get(probe))
+            .route("/db/{db}/{branch}/v2/pipeline", PIPELINE.route())
+            .route("/db/{db}/{branch}/v3/pipeline", PIPELINE.route())
+            .route("/db/{db}/{branch}/v3/cursor", CURSOR.route())
+            .method_not_allowed_fallback(wrong_path::wrong_method)
+            .fallback(wrong_path::no_route)
+            .with_state(self.streams.clone())
+    }
+
+    /// How many streams are kept. A request that opens its stream and closes it is not counted.
+    pub fn open_streams(&self) -> usize {
+        self.streams.len()
+    }
+}
+
+impl fmt::Debug for Gateway {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Gateway").field("open_streams", &self.open_streams()).finish_non_exhaustive()
+    }
+}
+
+/// The names in the path. A host that nests the router may have parameters of its own.
+#[derive(serde::Deserialize)]
+struct Names {
+    db: String,
+    branch: String,
+}
+
+fn target(names: Result<Path<Names>, PathRejection>) -> Result<BranchRef> {
+    let Path(names) =
+        names.map_err(|_| Error::invalid("a name in the path is not UTF-8; use a-z, 0-9, _ and -"))?;
+    BranchRef::new(&names.db, &names.branch)
+}
+
+async fn probe(names: Result<Path<Names>, PathRejection>) -> Response {
+    target(names).map_or_else(|error| hrana_error_response(&error), |_| ().into_response())
+}
+
+/// How one route spells its requests and answers.
+#[derive(Clone, Copy)]
+struct Format {
+    decode: fn(&[u8], &Limits) -> Result<Pipeline>,
+    encode: fn(Option<&str>, &[Answer]) -> Vec<u8>,
+    content_type: &'static str,
+}
+
+const PIPELINE: Format = Format {
+    decode: hrana::decode_pipeline,
+    encode: hrana::encode_pipeline,
+    content_type: "application/json",
+};
+const CURSOR: Format = Format {
+    decode: hrana::decode_cursor,
+    encode: hrana::encode_cursor,
+    content_type: "application/x-ndjson",
+};
+
+impl Format {
+    fn route(self) -> MethodRouter<Arc<Streams>> {
+        post(async move |State(streams), names, request| {
+            self.serve(streams, names, request).await.unwrap_or_else(|error| hrana_error_response(&error))
         })
     }
 
-    /// How many streams are kept.
-    pub fn open_streams(&self) -> usize {
-        0
+    async fn serve(
+        self,
+        streams: Arc<Streams>,
+        names: Result<Path<Names>, PathRejection>,
+        request: Request,
+    ) -> Result<Response> {
+        let (target, limits) = (target(names)?, streams.limits.clone());
+        let body = body::read(request, &limits).await?;
+        let pipeline = compute(body.len(), move || (self.decode)(&body, &limits)).await??;
+        let (baton, answers) = streams.run(target, pipeline).await?;
+        let body = compute(size_of_rows(&answers), move || (self.encode)(baton.as_deref(), &answers)).await?;
+        Ok(([(header::CONTENT_TYPE, self.content_type)], body).into_response())
     }
+}
+
+async fn compute<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
+    if bytes <= MAX_INLINE_BYTES {
+        return Ok(work());
+    }
+    tokio::task::spawn_blocking(work).await.map_err(|cause| {
+        let message = "the gateway failed in the middle of the request; look before you repeat it";
+        Error::new(ErrorCode::OutcomeUnknown, message).with_source(cause)
+    })
+}
+
+/// Roughly how long the JSON of `answers` will be.
+fn size_of_rows(answers: &[Answer]) -> usize {
+    const OVERHEAD: usize = 32;
+    let of_value = |value: &Value| match value {
+        Value::Text(text) => OVERHEAD + text.len(),
+        Value::Blob(blob) => OVERHEAD + blob.len(),
+        Value::Null | Value::Integer(_) | Value::Real(_) => OVERHEAD,
+    };
+    let of_rows = |rows: &Rows| OVERHEAD + rows.rows.iter().flatten().map(of_value).sum::<usize>();
+    let of_answer = |answer: &Answer| match answer {
+        Ok(Reply::Ran(Outcome::Rows(rows))) => of_rows(rows),
+        Ok(Reply::Ran(Outcome::Batch(steps))) => steps.iter().flatten().flatten().map(of_rows).sum(),
+        _ => OVERHEAD,
+    };
+    answers.iter().map(of_answer).sum()
 }

@@ -1,9 +1,32 @@
-//! Dormouse's data port: Hrana, libSQL's protocol, over HTTP.
+//! Dormouse's data port: Hrana 2 and 3, libSQL's protocol, as JSON over HTTP.
+//!
+//! Start with [`Gateway`], and put a [`Guard`] before its router. All that it asks of the control plane
+//! is a [`Waker`](dormouse_wire::sql::Waker).
+//!
+//! It keeps these invariants:
+//!
+//! 1. The statements of a transaction that was lost fail, and never autocommit.
+//! 2. A stream outside a transaction has no hold, task or timer. It outlives sleep, eviction and a restart.
+//! 3. A pipeline is at most one request to the writer.
+//!
+//! | module | job |
+//! |---|---|
+//! | `gateway`, `wrong_path`, `body` | the routes, what matches none, and reading a body |
+//! | `guard`, `errors` | the token and origin checks, and error responses; the control API shares both |
+//! | `hrana` | the protocol's JSON, as pure functions |
+//! | `stream`, `streams`, `baton` | one stream, the table of them, and what names one |
+//! | `limits` | every bound that a host can set |
 
+mod baton;
+mod body;
 mod errors;
 mod gateway;
 mod guard;
+mod hrana;
 mod limits;
+mod stream;
+mod streams;
+mod wrong_path;
 
 pub use errors::error_response;
 pub use gateway::Gateway;

@@ -21,8 +21,11 @@ pub struct Limits {
     pub max_condition_depth: usize,
     /// The SQL texts that one stream may store. The default is 1,024.
     pub max_stored_sql: usize,
-    /// Their total size. The default is 32 MiB.
+    /// Their total size. The default is 8 MiB.
     pub max_stored_sql_bytes: usize,
+    /// The stored SQL of all the streams that are idle outside a transaction. Past it, the longest idle
+    /// are evicted. The default is 256 MiB.
+    pub max_idle_sql_bytes: usize,
 }
 
 impl Default for Limits {
@@ -35,7 +38,8 @@ impl Default for Limits {
             max_statements: 100_000,
             max_condition_depth: 32,
             max_stored_sql: 1024,
-            max_stored_sql_bytes: 32 << 20,
+            max_stored_sql_bytes: 8 << 20,
+            max_idle_sql_bytes: 256 << 20,
         }
     }
 }

@@ -1,0 +1,208 @@
+//! Response bodies, to bytes.
+
+use dormouse_wire::sql::{Column, Outcome, Rows, Value};
+use dormouse_wire::{Error, ErrorCode, Result};
+use serde::{Serialize, Serializer};
+
+use super::value::Cell;
+use super::{Answer, Reply};
+
+/// The body that answers `pipeline`.
+pub(crate) fn encode_pipeline(baton: Option<&str>, answers: &[Answer]) -> Vec<u8> {
+    #[derive(Serialize)]
+    struct Body<'a> {
+        #[serde(flatten)]
+        head: Head<'a>,
+        results: Vec<StreamResult<'a>>,
+    }
+    let results = answers.iter().map(|answer| match answer {
+        Ok(reply) => StreamResult::Ok { response: reply.into() },
+        Err(error) => StreamResult::Error { error: error.into() },
+    });
+    let mut body = Vec::new();
+    line(&mut body, Body { head: Head { baton, base_url: () }, results: results.collect() });
+    body
+}
+
+/// The lines that answer `cursor`, whose one request was a batch.
+pub(crate) fn encode_cursor(baton: Option<&str>, answers: &[Answer]) -> Vec<u8> {
+    let mut body = Vec::new();
+    line(&mut body, Head { baton, base_url: () });
+    let steps = match answers {
+        [Ok(Reply::Ran(Outcome::Batch(steps)))] => steps,
+        [Err(error)] => {
+            line(&mut body, Entry::Error { error: error.into() });
+            return body;
+        }
+        _ => unreachable!("a cursor is one batch"),
+    };
+    for (step, result) in steps.iter().enumerate() {
+        match result {
+            None => {}
+            Some(Err(error)) => line(&mut body, Entry::StepError { step, error: error.into() }),
+            Some(Ok(rows)) => {
+                line(&mut body, Entry::StepBegin { step, cols: &rows.columns });
+                rows.rows.iter().for_each(|row| line(&mut body, Entry::Row { row: Row(row) }));
+                line(&mut body, Entry::StepEnd(rows.into()));
+            }
+        }
+    }
+    body
+}
+
+fn line(body: &mut Vec<u8>, value: impl Serialize) {
+    serde_json::to_writer(&mut *body, &value).expect("these types always serialize");
+    body.push(b'\n');
+}
+
+#[derive(Serialize)]
+struct Head<'a> {
+    baton: Option<&'a str>,
+    /// Always null: the client keeps its URL.
+    base_url: (),
+}
+
+#[derive(Serialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+enum StreamResult<'a> {
+    Ok { response: Response<'a> },
+    Error { error: JsonError<'a> },
+}
+
+#[derive(Serialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+enum Response<'a> {
+    Execute { result: StmtResult<'a> },
+    Batch { result: BatchResult<'a> },
+    Sequence,
+    Describe { result: DescribeResult<'a> },
+    StoreSql,
+    CloseSql,
+    GetAutocommit { is_autocommit: bool },
+    Close,
+}
+
+impl<'a> From<&'a Reply> for Response<'a> {
+    fn from(reply: &'a Reply) -> Self {
+        match reply {
+            Reply::Ran(Outcome::Rows(rows)) => Self::Execute { result: rows.into() },
+            Reply::Ran(Outcome::Batch(steps)) => Self::Batch {
+                result: BatchResult {
+                    step_results: steps
+                        .iter()
+                        .map(|step| step.as_ref()?.as_ref().ok().map(Into::into))
+                        .collect(),
+                    step_errors: steps
+                        .iter()
+                        .map(|step| step.as_ref()?.as_ref().err().map(Into::into))
+                        .collect(),
+                },
+            },
+            Reply::Ran(Outcome::Done) => Self::Sequence,
+            Reply::Ran(Outcome::Description(description)) => Self::Describe {
+                result: DescribeResult {
+                    params: description.params.iter().map(|name| Param { name: name.as_deref() }).collect(),
+                    cols: &description.columns,
+                    is_explain: description.is_explain,
+                    is_readonly: description.is_readonly,
+                },
+            },
+            Reply::Ran(Outcome::Autocommit(is)) => Self::GetAutocommit { is_autocommit: *is },
+            Reply::StoredSql => Self::StoreSql,
+            Reply::ClosedSql => Self::CloseSql,
+            Reply::Closed => Self::Close,
+        }
+    }
+}
+
+#[derive(Serialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+enum Entry<'a> {
+    StepBegin { step: usize, cols: &'a [Column] },
+    Row { row: Row<'a> },
+    StepEnd(Effect),
+    StepError { step: usize, error: JsonError<'a> },
+    Error { error: JsonError<'a> },
+}
+
+#[derive(Serialize)]
+struct StmtResult<'a> {
+    cols: &'a [Column],
+    rows: Vec<Row<'a>>,
+    #[serde(flatten)]
+    effect: Effect,
+}
+
+impl<'a> From<&'a Rows> for StmtResult<'a> {
+    fn from(rows: &'a Rows) -> Self {
+        Self {
+            cols: &rows.columns,
+            rows: rows.rows.iter().map(|row| Row(row)).collect(),
+            effect: rows.into(),
+        }
+    }
+}
+
+struct Row<'a>(&'a [Value]);
+
+impl Serialize for Row<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(self.0.iter().map(Cell))
+    }
+}
+
+#[derive(Serialize)]
+struct Effect {
+    affected_row_count: u64,
+    last_insert_rowid: Option<String>,
+}
+
+impl From<&Rows> for Effect {
+    fn from(rows: &Rows) -> Self {
+        let last_insert_rowid = rows.last_insert_rowid.map(|rowid| rowid.to_string());
+        Self { affected_row_count: rows.affected, last_insert_rowid }
+    }
+}
+
+#[derive(Serialize)]
+struct BatchResult<'a> {
+    step_results: Vec<Option<StmtResult<'a>>>,
+    step_errors: Vec<Option<JsonError<'a>>>,
+}
+
+#[derive(Serialize)]
+struct DescribeResult<'a> {
+    params: Vec<Param<'a>>,
+    cols: &'a [Column],
+    is_explain: bool,
+    is_readonly: bool,
+}
+
+#[derive(Serialize)]
+struct Param<'a> {
+    name: Option<&'a str>,
+}
+
+#[derive(Serialize)]
+struct JsonError<'a> {
+    message: &'a str,
+    code: Code<'a>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    extended_code: Option<&'a str>,
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Code<'a> {
+    Sqlite(&'a str),
+    Dormouse(ErrorCode),
+}
+
+impl<'a> From<&'a Error> for JsonError<'a> {
+    fn from(error: &'a Error) -> Self {
+        // Programs written for libSQL compare `code` with a primary code, such as SQLITE_CONSTRAINT.
+        let primary = |code: &'a str| code.match_indices('_').nth(1).map_or(code, |(end, _)| &code[..end]);
+        let code = error.sql_code().map_or(Code::Dormouse(error.code()), |code| Code::Sqlite(primary(code)));
+        Self { message: error.message(), code, extended_code: error.sql_code() }
+    }
+}

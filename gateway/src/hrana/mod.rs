@@ -1,0 +1,12 @@
+//! Hrana's JSON. All of this is pure: bytes in, messages out, and back.
+
+mod decode;
+mod encode;
+mod plan;
+#[cfg(test)]
+mod properties;
+mod value;
+
+pub(crate) use decode::{Pipeline, Request, decode_cursor, decode_pipeline};
+pub(crate) use encode::{encode_cursor, encode_pipeline};
+pub(crate) use plan::{Answer, Plan, Reply, StoredSql};

@@ -1,0 +1,246 @@
+//! The streams that a gateway keeps between requests.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, Weak};
+
+use dormouse_wire::sql::{SessionState, Waker};
+use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
+use parking_lot::Mutex;
+use subtle::ConstantTimeEq;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::Limits;
+use crate::baton::{Baton, Ticket, secret};
+use crate::hrana::{Answer, Pipeline, Request};
+use crate::stream::Stream;
+
+pub(crate) struct Streams {
+    waker: Arc<dyn Waker>,
+    pub limits: Limits,
+    /// Tells this gateway's batons from those of its predecessor or its peers.
+    id: u64,
+    table: Mutex<Table>,
+}
+
+#[derive(Default)]
+struct Table {
+    slots: HashMap<u128, Slot>,
+    /// The streams that may be evicted, by their baton's serial, and so the longest idle first.
+    idle: BTreeMap<u64, u128>,
+    /// What those have stored.
+    idle_bytes: usize,
+    last_serial: u64,
+    /// The stream of a later baton was never evicted, so if it is missing, it was closed.
+    evicted_through: u64,
+}
+
+struct Slot {
+    /// Of the one baton that is good.
+    ticket: Ticket,
+    /// None while a request has it.
+    stream: Option<Box<Stream>>,
+    /// Only a stream that is paused in a transaction has one.
+    expiry: Option<AbortOnDropHandle<()>>,
+}
+
+impl Streams {
+    pub fn new(waker: Arc<dyn Waker>, limits: Limits) -> Arc<Self> {
+        Arc::new(Self { waker, limits, id: secret() as u64, table: Mutex::default() })
+    }
+
+    pub fn len(&self) -> usize {
+        self.table.lock().slots.len()
+    }
+
+    /// Runs a pipeline on its stream, and gives the next baton unless it closed the stream.
+    ///
+    /// If this fails, or the future is dropped, the client gets no new baton, so its old one stays good.
+    /// Python's client depends on that: it never lets go of a baton after an error.
+    pub async fn run(
+        self: &Arc<Self>,
+        target: BranchRef,
+        pipeline: Pipeline,
+    ) -> Result<(Option<String>, Vec<Answer>)> {
+        let Pipeline { baton, requests } = pipeline;
+        let mut turn = match baton {
+            Some(baton) => self.resume(Baton::decode(&baton, &target)?, target)?,
+            // The common request needs no place in the table.
+            None if matches!(requests.last(), Some(Request::Close)) => {
+                let mut stream = Stream::new(self.waker.clone(), target, SessionState::default());
+                return Ok((None, stream.run(requests, &self.limits).await?));
+            }
+            None => self.open(target)?,
+        };
+        match turn.stream().run(requests, &self.limits).await {
+            Ok(answers) => Ok((turn.succeed(), answers)),
+            Err(error) => {
+                if error.code() == ErrorCode::NotFound {
+                    turn.if_unanswered = IfUnanswered::Evict;
+                }
+                Err(error)
+            }
+        }
+    }
+
+    fn open(self: &Arc<Self>, target: BranchRef) -> Result<Turn<'_>> {
+        let ticket = Ticket { gateway: self.id, serial: 0, stream: secret(), turn: 0, secret: secret() };
+        self.table.lock().add(ticket, &self.limits)?;
+        let stream = Box::new(Stream::new(self.waker.clone(), target, SessionState::default()));
+        Ok(Turn { streams: self, ticket, stream: Some(stream), if_unanswered: IfUnanswered::Evict })
+    }
+
+    fn resume(self: &Arc<Self>, Baton { ticket, state }: Baton, target: BranchRef) -> Result<Turn<'_>> {
+        let mut table = self.table.lock();
+        let foreign = ticket.gateway != self.id;
+        let (ticket, stream, if_unanswered) = match table.slots.get(&ticket.stream) {
+            Some(Slot { stream: None, .. }) => {
+                return Err(Error::invalid(
+                    "the stream is running another request; wait for its answer, and use the baton in that",
+                ));
+            }
+            Some(Slot { ticket: good, stream: Some(stream), .. })
+                if bool::from(good.secret.ct_eq(&ticket.secret)) && *stream.session().target() == target =>
+            {
+                (*good, table.take(ticket.stream).expect("it was just seen"), IfUnanswered::Keep)
+            }
+            // A later baton from another gateway is not spent: the client has been there since.
+            Some(slot) if !(foreign && ticket.turn > slot.ticket.turn) => return Err(spent()),
+            None if !foreign && ticket.serial > table.evicted_through => return Err(spent()),
+            _ => {
+                table.remove(ticket.stream);
+                table.add(ticket, &self.limits)?;
+                // Until it has a new baton, the old one can make it again.
+                (ticket, Box::new(Stream::new(self.waker.clone(), target, state)), IfUnanswered::Evict)
+            }
+        };
+        Ok(Turn { streams: self, ticket, stream: Some(stream), if_unanswered })
+    }
+
+    /// Puts a stream back, to wait for the baton with this ticket.
+    fn park(self: &Arc<Self>, table: &mut Table, ticket: Ticket, stream: Box<Stream>) {
+        let expiry = stream.in_transaction().then(|| {
+            let pause = tokio::time::sleep(self.limits.transaction_timeout);
+            AbortOnDropHandle::new(tokio::spawn(expire(Arc::downgrade(self), ticket, pause)))
+        });
+        if expiry.is_none() {
+            table.idle.insert(ticket.serial, ticket.stream);
+            table.idle_bytes += stream.stored_bytes();
+        }
+        table.slots.insert(ticket.stream, Slot { ticket, stream: Some(stream), expiry });
+        while table.idle_bytes > self.limits.max_idle_sql_bytes && table.evict_oldest() {}
+    }
+}
+
+async fn expire(streams: Weak<Streams>, ticket: Ticket, pause: tokio::time::Sleep) {
+    pause.await;
+    let Some(streams) = streams.upgrade() else { return };
+    let mut table = streams.table.lock();
+    // An abort can come too late to stop this task, so it checks that the pause is still the same one.
+    let paused = |slot: &Slot| slot.ticket.serial == ticket.serial && slot.expiry.is_some();
+    if table.slots.get(&ticket.stream).is_some_and(paused)
+        && let Some(mut stream) = table.take(ticket.stream)
+    {
+        tracing::info!(branch = %stream.session().target(), "rolled back a transaction that its client left");
+        stream.abandon();
+        streams.park(&mut table, ticket, stream);
+    }
+}
+
+fn spent() -> Error {
+    Error::invalid("the baton was already used, or its stream is closed; open a new stream or connection")
+}
+
+impl Table {
+    /// Adds a slot whose stream is in use.
+    fn add(&mut self, ticket: Ticket, limits: &Limits) -> Result<()> {
+        if self.slots.len() >= limits.max_streams && !self.evict_oldest() {
+            let message = format!(
+                "all {} streams are running a request or are in a transaction; try again",
+                limits.max_streams
+            );
+            return Err(Error::new(ErrorCode::Overloaded, message));
+        }
+        self.slots.insert(ticket.stream, Slot { ticket, stream: None, expiry: None });
+        Ok(())
+    }
+
+    /// Takes a stream out of its slot, which then counts as in use.
+    fn take(&mut self, id: u128) -> Option<Box<Stream>> {
+        let slot = self.slots.get_mut(&id)?;
+        let stream = slot.stream.take()?;
+        if slot.expiry.take().is_none() {
+            self.idle.remove(&slot.ticket.serial);
+            self.idle_bytes -= stream.stored_bytes();
+        }
+        Some(stream)
+    }
+
+    fn remove(&mut self, id: u128) {
+        self.take(id);
+        self.slots.remove(&id);
+    }
+
+    fn evict_oldest(&mut self) -> bool {
+        let Some((&serial, &id)) = self.idle.first_key_value() else { return false };
+        self.evicted_through = self.evicted_through.max(serial);
+        self.remove(id);
+        true
+    }
+}
+
+/// What becomes of a stream whose request fails or is dropped.
+enum IfUnanswered {
+    Keep,
+    Evict,
+}
+
+/// One request's use of a stream. However it ends, the stream's slot is settled.
+struct Turn<'a> {
+    streams: &'a Arc<Streams>,
+    ticket: Ticket,
+    stream: Option<Box<Stream>>,
+    if_unanswered: IfUnanswered,
+}
+
+impl Turn<'_> {
+    fn stream(&mut self) -> &mut Stream {
+        self.stream.as_mut().expect("a turn has its stream until it ends")
+    }
+
+    /// Spends the baton, and gives the next unless the stream is closed.
+    fn succeed(mut self) -> Option<String> {
+        let stream = self.stream.take().expect("a turn has its stream until it ends");
+        let mut table = self.streams.table.lock();
+        if stream.is_closed() {
+            table.remove(self.ticket.stream);
+            return None;
+        }
+        table.last_serial += 1;
+        let ticket = Ticket {
+            gateway: self.streams.id,
+            serial: table.last_serial,
+            stream: self.ticket.stream,
+            turn: self.ticket.turn.saturating_add(1),
+            secret: secret(),
+        };
+        let baton = Baton::encode(ticket, stream.session().state(), stream.session().target());
+        self.streams.park(&mut table, ticket, stream);
+        Some(baton)
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        let Some(stream) = self.stream.take() else { return };
+        let mut table = self.streams.table.lock();
+        match self.if_unanswered {
+            IfUnanswered::Keep => self.streams.park(&mut table, self.ticket, stream),
+            IfUnanswered::Evict => {
+                if self.ticket.gateway == self.streams.id {
+                    table.evicted_through = table.evicted_through.max(self.ticket.serial);
+                }
+                table.remove(self.ticket.stream);
+            }
+        }
+    }
+}
