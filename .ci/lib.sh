@@ -1,0 +1,126 @@
+# shellcheck shell=bash
+# What .ci/run and the suites share. Source it from the root of the repository.
+# Whatever `start` starts is stopped, and $scratch is removed, when the script that sourced this ends.
+
+target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
+tools=$target/tools
+scratch=$(mktemp -d)
+started=()
+DORMOUSE_TEST_DATA=$(realpath -m "${DORMOUSE_TEST_DATA:-../shared/data}")
+export DORMOUSE_TEST_DATA
+
+# No test may find the caller's cloud account, or reach loopback through a proxy.
+unset "${!AWS_@}" "${!AZURE_@}" "${!GOOGLE_@}"
+export no_proxy="127.0.0.1,localhost${no_proxy:+,$no_proxy}"
+export NO_PROXY=$no_proxy
+
+clean_up() {
+    local pid
+    for pid in "${started[@]}"; do
+        kill -KILL "$pid" 2>/dev/null || true
+        wait "$pid" 2>/dev/null || true
+    done
+    rm -rf "$scratch"
+}
+trap clean_up EXIT
+trap 'exit 130' INT TERM
+
+fail() {
+    echo "error: $*" >&2
+    exit 1
+}
+
+step() {
+    echo "==> $*"
+    "$@"
+}
+
+cargo() {
+    command "${CARGO:-cargo}" "$@"
+}
+
+need() {
+    command -v "$1" >/dev/null || fail "$1 is not installed; install it, and run this again"
+}
+
+# install_once DIR STAMP COMMAND...: fills DIR with COMMAND, unless that was already done for this STAMP.
+install_once() {
+    local dir=$1 stamp=$2
+    shift 2
+    [[ -f $dir/.stamp && $(<"$dir/.stamp") == "$dir $stamp" ]] && return
+    echo "==> installing $dir"
+    rm -rf "$dir"
+    mkdir -p "$tools"
+    "$@"
+    echo "$dir $stamp" >"$dir/.stamp"
+}
+
+# conda_tool PACKAGE VERSION: puts a program from conda-forge on the PATH.
+conda_tool() {
+    install_once "$tools/$1" "$2" conda_install "$tools/$1" "$1=$2"
+    PATH=$tools/$1/bin:$PATH
+}
+
+conda_install() {
+    need micromamba
+    micromamba create --quiet --yes --prefix "$1" --channel conda-forge "$2"
+}
+
+# npm_install DIR ARGUMENT...
+npm_install() {
+    need npm
+    mkdir -p "$1"
+    npm install --prefix "$1" --no-audit --no-fund --ignore-scripts --loglevel=error "${@:2}"
+}
+
+free_port() {
+    need python3
+    python3 -c 'import socket; s = socket.socket(); s.bind(("127.0.0.1", 0)); print(s.getsockname()[1])'
+}
+
+# start NAME COMMAND...: runs a service in the background.
+start() {
+    "${@:2}" </dev/null >"$scratch/$1.log" 2>&1 &
+    started+=("$!")
+}
+
+# await NAME COMMAND...: repeats COMMAND until it succeeds, for as long as the last service started lives.
+await() {
+    local deadline=$((SECONDS + 60))
+    until "${@:2}" >"$scratch/await.log" 2>&1; do
+        if ((SECONDS > deadline)) || ! kill -0 "${started[-1]}" 2>/dev/null; then
+            tail -n 20 "$scratch/$1.log" "$scratch/await.log" >&2
+            fail "$1 did not start"
+        fi
+        sleep 0.2
+    done
+}
+
+# Starts MinIO with one empty bucket, and exports DORMOUSE_TEST_S3 and the AWS_* variables for it.
+start_minio() {
+    need curl
+    conda_tool minio-server 2025.01.20.14.49.07
+    local address
+    address=127.0.0.1:$(free_port)
+    export AWS_ENDPOINT_URL=http://$address AWS_ALLOW_HTTP=true AWS_REGION=us-east-1
+    export AWS_ACCESS_KEY_ID=dormouse AWS_SECRET_ACCESS_KEY=dormouse-secret DORMOUSE_TEST_S3=s3://dormouse
+    start minio env MINIO_ROOT_USER=$AWS_ACCESS_KEY_ID MINIO_ROOT_PASSWORD=$AWS_SECRET_ACCESS_KEY \
+        MINIO_UPDATE=off MINIO_BROWSER=off MINIO_CALLHOME_ENABLE=off \
+        minio server --quiet --address "$address" --certs-dir "$scratch/minio-certs" "$scratch/minio"
+    await minio curl -fsS --max-time 10 -X PUT --aws-sigv4 "aws:amz:$AWS_REGION:s3" \
+        -u "$AWS_ACCESS_KEY_ID:$AWS_SECRET_ACCESS_KEY" -H 'x-amz-content-sha256: UNSIGNED-PAYLOAD' \
+        "$AWS_ENDPOINT_URL/dormouse"
+}
+
+# ignored_tests FILTER: runs the ignored Rust tests whose names have FILTER, and fails if there is none.
+ignored_tests() {
+    step cargo test --workspace -- --ignored "$1" | tee "$scratch/tests.log"
+    grep -Eq '^test result: ok\. [1-9]' "$scratch/tests.log" || fail "no test has \"$1\" in its name"
+}
+
+# Builds the binary, and exports its path as DORMOUSE_TEST_BINARY.
+build_binary() {
+    # With --tests the features are those of `cargo test --workspace`, so nothing is built twice.
+    step cargo build --workspace --bins --tests
+    export DORMOUSE_TEST_BINARY=$target/debug/dormouse
+}
