@@ -1,1 +1,38 @@
-//! Real SQLite as a Dormouse engine.
+//! Real SQLite as a Dormouse engine. Its pages are a branch's blocks, and are read as queries need them.
+//!
+//! It keeps these invariants:
+//! - No row, result or error leaves before every commit that it could show is durable.
+//! - One transaction writes at a time, and it frees the write lock before it waits for the store.
+//! - The rest of a transaction that was lost never commits piecemeal.
+//! - SQL reaches nothing of the host, and nothing of another session.
+//! - SQLite runs on a bounded number of blocking threads, and none waits there for a lock or a commit.
+//!
+//! [`SqliteEngine`] is what a writer runs, and [`RunningSqlite`] is that on one branch. [`Sqlite`] is a
+//! host's typed client. [`open_import`], [`decode_script`] and [`split_script`] read a user's files.
+//! `docs/sqlite.md` describes the behaviour.
+//!
+//! Inside, `vfs` and `layout` keep the file in blocks; `guard` and `pragmas` say what SQL may do;
+//! `session` and `lend` run it, with a branch's `lock`, `pool` and `threads`; `transfer` imports and exports.
+
+mod branch;
+mod connection;
+mod engine;
+mod error;
+mod guard;
+mod layout;
+mod lend;
+mod limits;
+mod lock;
+mod pool;
+mod pragmas;
+mod session;
+mod text;
+mod threads;
+mod transfer;
+mod vfs;
+
+pub use engine::{RunningSqlite, SqliteEngine};
+pub use limits::Limits;
+pub use rusqlite;
+pub use text::{ScriptDecoder, ScriptStatement, decode_script, split_script};
+pub use transfer::open_import;

@@ -1,0 +1,138 @@
+//! A SQLite connection to a branch.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use dormouse_wire::Result;
+use parking_lot::{Mutex, MutexGuard};
+
+use crate::Limits;
+use crate::error::from_sqlite;
+use crate::guard::{Guard, Mode};
+use crate::pragmas::{self, Call, Pragmas, Treatment};
+use crate::session::Counters;
+use crate::vfs::{self, DatabaseFile, Level, Volume};
+
+/// Who a connection is for. A host can do anything to one that it was lent, so no session gets it later.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    Sessions,
+    Lending,
+}
+
+pub(crate) struct Connection {
+    pub db: rusqlite::Connection,
+    pub guard: Arc<Guard>,
+    pub purpose: Purpose,
+    /// The real pragmas that differ from their defaults.
+    pub settings: Pragmas,
+    pub counters: Counters,
+    file: Arc<Mutex<DatabaseFile>>,
+    volume: Arc<Volume>,
+    /// The volume's stamp when the cached schema was last known to be current.
+    schema_stamp: Option<u64>,
+}
+
+impl Connection {
+    /// This reads nothing.
+    pub fn open(volume: &Arc<Volume>, limits: &Limits, purpose: Purpose) -> Result<Self> {
+        let guard = Guard::new(limits);
+        let file = Arc::new(Mutex::new(DatabaseFile::new(volume.clone(), guard.clone())));
+        let mut db = vfs::open(file.clone()).map_err(from_sqlite)?;
+        guard.install(&mut db, limits).map_err(from_sqlite)?;
+        let counters = Counters::default();
+        if purpose == Purpose::Sessions {
+            counters.install(&db).map_err(from_sqlite)?;
+        }
+        let (settings, volume) = (Pragmas::new(), volume.clone());
+        Ok(Self { db, guard, purpose, settings, counters, file, volume, schema_stamp: None })
+    }
+
+    /// SQLite needs this lock too, so it must not be held across a call to SQLite.
+    pub fn file(&self) -> MutexGuard<'_, DatabaseFile> {
+        self.file.lock()
+    }
+
+    /// Drops the cached schema if another connection has changed the real one.
+    ///
+    /// SQLite notices that when a statement runs, but prepares with what it has. A session moves between
+    /// connections, and could so be told that an index which it has just dropped already exists.
+    pub fn refresh_schema(&mut self) -> Result<()> {
+        let stamp = Some(self.volume.schema_stamp.load(Ordering::Acquire));
+        if stamp == self.schema_stamp || self.file().level() != Level::Unlocked {
+            return Ok(());
+        }
+        // Before it says that a table is unknown, SQLite checks its schema. Unlike a query, that leaves
+        // an open transaction without a snapshot.
+        drop(self.db.prepare("SELECT 1 FROM main.sqlite_no_such_table"));
+        self.guard.fault().map_or(Ok(()), Err)?;
+        self.schema_stamp = stamp;
+        Ok(())
+    }
+
+    /// Gives a new connection a session's settings. One that is in use has them already.
+    pub fn apply(&mut self, pragmas: &Pragmas) -> Result<()> {
+        for (name, value) in pragmas.iter().filter(|(name, _)| pragmas::is_real(name)) {
+            if self.settings.get(name) == Some(value) {
+                continue;
+            }
+            self.guard.set_mode(Mode::Pragma);
+            let sql = format!("PRAGMA {name} = '{}'", value.replace('\'', "''"));
+            let applied = self.db.prepare(&sql).and_then(|mut statement| {
+                // The rest act as they are prepared, and running `auto_vacuum` again would write.
+                if name == "max_page_count" { statement.raw_query().next().map(drop) } else { Ok(()) }
+            });
+            applied.map_err(|error| self.guard.explain(error))?;
+            self.settings.insert(name.clone(), value.clone());
+        }
+        Ok(())
+    }
+
+    /// Records the effect of a pragma that was given a value.
+    pub fn note(&mut self, call: &Call, pragmas: &mut Pragmas) -> Result<()> {
+        let value = match pragmas::treatment(&call.name) {
+            _ if !call.is_on_main => return Ok(()),
+            // Read back, since SQLite has many spellings, and ignores `foreign_keys` in a transaction.
+            Treatment::Setting { default } => {
+                let value = self.db.pragma_query_value(None, &*call.name, |row| row.get::<_, i64>(0));
+                let value = value.map_err(|error| self.guard.explain(error))?;
+                (value != default).then(|| value.to_string())
+            }
+            Treatment::WriteOnly => call.value.clone(),
+            _ => return Ok(()),
+        };
+        for map in [&mut self.settings, pragmas] {
+            match &value {
+                Some(value) => map.insert(call.name.clone(), value.clone()),
+                None => map.remove(&call.name),
+            };
+        }
+        Ok(())
+    }
+
+    /// Whether it has temporary tables, views or triggers.
+    pub fn has_temporary_objects(&self) -> bool {
+        const ANY: &str = r"SELECT 1 FROM temp.sqlite_schema WHERE name NOT LIKE 'sqlite\_%' ESCAPE '\'";
+        self.guard.traces().temporary_objects
+            && self.db.prepare_cached(ANY).and_then(|mut any| any.exists([])).unwrap_or(true)
+    }
+
+    /// Whether another user would find nothing of the last on it, beyond its [`settings`](Self::settings).
+    pub fn is_clean(&self) -> bool {
+        self.db.is_autocommit()
+            && self.guard.traces() == Default::default()
+            && self.file().level() == Level::Unlocked
+    }
+
+    /// False if a host has put a connection of its own in the place of [`db`](Self::db).
+    pub fn is_on_branch(&self) -> bool {
+        self.db.path() == Some(vfs::PATH) && Arc::strong_count(&self.file) > 1
+    }
+
+    /// Frees its cached pages and statements.
+    pub fn shrink(&self) {
+        self.db.flush_prepared_statement_cache();
+        // This cannot fail on an open connection, and nothing is lost if it does.
+        let _ = self.db.release_memory();
+    }
+}

@@ -1,0 +1,268 @@
+//! Keeps a connection's SQL away from the host and within its time, and remembers why it was stopped.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use dormouse_wire::{Error, ErrorCode, Result, format_duration};
+use futures::FutureExt;
+use parking_lot::Mutex;
+use rusqlite::config::DbConfig;
+use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
+use rusqlite::limits::Limit;
+use tokio::runtime::Handle;
+use tokio_util::sync::CancellationToken;
+
+use crate::error::from_sqlite;
+use crate::limits::size;
+use crate::pragmas::{self, Call, Treatment};
+use crate::{Limits, vfs};
+
+/// How many of SQLite's instructions run between two looks at the clock.
+const INSTRUCTIONS_PER_CHECK: i32 = 4000;
+
+/// What is being prepared or run.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Mode {
+    /// Anything else. Pragmas act as they are prepared, so here those that set something do nothing.
+    #[default]
+    Plain,
+    /// A session's `PRAGMA`, which is meant to run.
+    Pragma,
+    /// A `VACUUM`, which attaches an unnamed database.
+    Vacuum,
+    /// Whatever the host runs on a lent connection.
+    Lent,
+    /// A dump, which writes to `sqlite_schema` to make its virtual tables.
+    Dump,
+}
+
+pub(crate) struct Guard {
+    state: Mutex<State>,
+    max_value_bytes: usize,
+}
+
+#[derive(Default)]
+struct State {
+    mode: Mode,
+    cancel: Option<CancellationToken>,
+    /// When the statement began, and how long it has.
+    timeout: Option<(Instant, Duration)>,
+    /// The statement has committed. SQLite would still report an interruption, as if it had not.
+    is_past_commit: bool,
+    /// What SQLite knows only as an I/O error. The transaction must not commit.
+    fault: Option<Error>,
+    /// What SQLite knows only as "not authorized" or "interrupted".
+    refusal: Option<Error>,
+    pragma: Option<Call>,
+    traces: Traces,
+}
+
+/// What SQL may have left on a connection.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Traces {
+    pub temporary_objects: bool,
+    /// Settings or attached databases that no session's state records.
+    pub settings: bool,
+}
+
+impl Guard {
+    pub fn new(limits: &Limits) -> Arc<Self> {
+        Arc::new(Self { state: Mutex::default(), max_value_bytes: limits.max_value_bytes })
+    }
+
+    pub fn install(self: &Arc<Self>, db: &mut rusqlite::Connection, limits: &Limits) -> rusqlite::Result<()> {
+        let clamp = |bytes| i32::try_from(bytes).unwrap_or(i32::MAX);
+        db.busy_timeout(Duration::ZERO)?;
+        db.execute_batch(&format!("PRAGMA cache_size = -{}", clamp(limits.cache_bytes / 1024)))?;
+        db.set_db_config(DbConfig::SQLITE_DBCONFIG_DEFENSIVE, true)?;
+        db.set_limit(Limit::SQLITE_LIMIT_LENGTH, clamp(limits.max_value_bytes))?;
+        db.set_limit(Limit::SQLITE_LIMIT_SQL_LENGTH, clamp(limits.max_statement_bytes()))?;
+        db.set_limit(Limit::SQLITE_LIMIT_WORKER_THREADS, 0)?;
+        let guard = self.clone();
+        db.authorizer(Some(move |context: AuthContext<'_>| guard.state.lock().authorize(&context)))?;
+        let guard = self.clone();
+        db.progress_handler(INSTRUCTIONS_PER_CHECK, Some(move || guard.state.lock().interrupts()))
+    }
+
+    /// Watches over what runs next.
+    pub fn arm(&self, mode: Mode, cancel: &CancellationToken, timeout: Option<Duration>) {
+        let mut state = self.state.lock();
+        let timeout = timeout.map(|timeout| (Instant::now(), timeout));
+        *state =
+            State { mode, cancel: Some(cancel.clone()), timeout, traces: state.traces, ..State::default() };
+    }
+
+    /// Lets the engine's own statements run, and returns the fault since [`arm`](Self::arm).
+    pub fn disarm(&self) -> Option<Error> {
+        let mut state = self.state.lock();
+        let traces = state.traces;
+        std::mem::replace(&mut *state, State { traces, ..State::default() }).fault
+    }
+
+    pub fn set_mode(&self, mode: Mode) {
+        self.state.lock().mode = mode;
+    }
+
+    pub fn traces(&self) -> Traces {
+        self.state.lock().traces
+    }
+
+    /// The first pragma that was prepared since the last call.
+    pub fn take_pragma(&self) -> Option<Call> {
+        self.state.lock().pragma.take()
+    }
+
+    pub fn set_fault(&self, cause: Error) {
+        self.state.lock().fault.get_or_insert(cause);
+    }
+
+    pub fn fault(&self) -> Option<Error> {
+        self.state.lock().fault.clone()
+    }
+
+    /// The last moment at which a statement can be stopped.
+    pub fn allow_commit(&self) -> Result<()> {
+        let mut state = self.state.lock();
+        if let Some(error) = state.fault.clone().or_else(|| state.is_cancelled().then(cancelled)) {
+            return Err(error);
+        }
+        state.is_past_commit = state.mode != Mode::Lent;
+        Ok(())
+    }
+
+    /// Blocks this thread on a read of the store, for as long as the statement may run.
+    pub fn wait<T>(&self, runtime: &Handle, read: impl Future<Output = Result<T>>) -> Result<T> {
+        let mut read = pin!(read);
+        if let Some(cached) = read.as_mut().now_or_never() {
+            return cached;
+        }
+        let (cancel, timeout) = {
+            let state = self.state.lock();
+            state.fault.clone().map_or(Ok(()), Err)?;
+            (state.cancel.clone().unwrap_or_default(), state.timeout)
+        };
+        let (began, limit) = timeout.unwrap_or((Instant::now(), Duration::MAX));
+        runtime.block_on(async {
+            let read = tokio::time::timeout(limit.saturating_sub(began.elapsed()), read);
+            let read = cancel.run_until_cancelled(read).await.ok_or_else(cancelled)?;
+            read.map_err(|_| timed_out(limit).context("waiting for the store"))?
+        })
+    }
+
+    /// The real cause of an error.
+    pub fn explain(&self, error: rusqlite::Error) -> Error {
+        let (state, error) = (self.state.lock(), from_sqlite(error));
+        let is_ours = matches!(error.sql_code(), Some("SQLITE_AUTH" | "SQLITE_INTERRUPT"))
+            || error.message().starts_with("not authorized");
+        if let Some(cause) = state.fault.as_ref().or(state.refusal.as_ref().filter(|_| is_ours)) {
+            return cause.clone();
+        }
+        let (code, advice) = match error.sql_code() {
+            Some(code @ "SQLITE_TOOBIG") => {
+                (code, format!("a value or a row may have {}", size(self.max_value_bytes as u64)))
+            }
+            Some(code @ "SQLITE_FULL") => {
+                let limit = size(vfs::MAX_SCRATCH_BYTES);
+                (
+                    code,
+                    format!("check max_page_count and the temporary folder, where a file may have {limit}"),
+                )
+            }
+            Some(code @ "SQLITE_IOERR") => {
+                (code, "check that the temporary folder can be written".to_owned())
+            }
+            _ => return error,
+        };
+        Error::sql(code, format!("{error}; {advice}"))
+    }
+}
+
+impl State {
+    fn is_cancelled(&self) -> bool {
+        self.cancel.as_ref().is_some_and(CancellationToken::is_cancelled)
+    }
+
+    fn interrupts(&mut self) -> bool {
+        self.refusal = match self.timeout {
+            _ if self.is_past_commit => return false,
+            _ if self.is_cancelled() => Some(cancelled()),
+            Some((began, limit)) if began.elapsed() > limit => Some(timed_out(limit)),
+            _ => return false,
+        };
+        true
+    }
+
+    fn authorize(&mut self, context: &AuthContext<'_>) -> Authorization {
+        match context.action {
+            AuthAction::Attach { filename: "" }
+                if matches!(self.mode, Mode::Vacuum | Mode::Lent | Mode::Dump) =>
+            {
+                self.traces.settings |= self.mode == Mode::Lent;
+                Authorization::Allow
+            }
+            // A name that is an expression arrives as an unknown action.
+            AuthAction::Attach { .. } | AuthAction::Unknown { code: rusqlite::ffi::SQLITE_ATTACH, .. } => {
+                self.refuse(
+                    "ATTACH and VACUUM INTO are not allowed; use a temporary table, or export the branch"
+                        .into(),
+                )
+            }
+            AuthAction::Function { function_name }
+                if ["load_extension", "fts3_tokenizer"]
+                    .iter()
+                    .any(|name| name.eq_ignore_ascii_case(function_name)) =>
+            {
+                self.refuse(format!(
+                    "{function_name}() is not allowed, because it would run code on the host"
+                ))
+            }
+            AuthAction::Pragma { pragma_name, pragma_value } => self.authorize_pragma(Call {
+                name: pragma_name.to_ascii_lowercase(),
+                value: pragma_value.map(str::to_owned),
+                is_on_main: context.database_name.is_none_or(|name| name.eq_ignore_ascii_case("main")),
+            }),
+            AuthAction::Insert { .. } if context.database_name == Some("temp") => {
+                self.traces.temporary_objects = true;
+                Authorization::Allow
+            }
+            _ => Authorization::Allow,
+        }
+    }
+
+    fn authorize_pragma(&mut self, call: Call) -> Authorization {
+        let is_allowed = match pragmas::treatment(&call.name) {
+            Treatment::Refused => {
+                return self
+                    .refuse(format!("PRAGMA {} is not allowed, because it acts on the host", call.name));
+            }
+            Treatment::Stateless => true,
+            _ if call.value.is_none() => true,
+            Treatment::Setting { .. } | Treatment::WriteOnly => {
+                self.traces.settings |= self.mode == Mode::Lent;
+                call.is_on_main && matches!(self.mode, Mode::Pragma | Mode::Lent | Mode::Dump)
+            }
+            Treatment::Imitated(_) | Treatment::Ignored => false,
+        };
+        self.pragma.get_or_insert(call);
+        if is_allowed { Authorization::Allow } else { Authorization::Ignore }
+    }
+
+    fn refuse(&mut self, message: String) -> Authorization {
+        self.refusal = Some(Error::sql("SQLITE_AUTH", message));
+        Authorization::Deny
+    }
+}
+
+pub(crate) fn cancelled() -> Error {
+    let message =
+        "the statement was cancelled, because its session was closed or its writer stopped; try again";
+    Error::new(ErrorCode::Unavailable, message)
+}
+
+fn timed_out(limit: Duration) -> Error {
+    let limit = format_duration(limit);
+    let message =
+        format!("the statement ran for more than {limit}; make it do less, or raise statement_timeout");
+    Error::sql("SQLITE_INTERRUPT", message)
+}

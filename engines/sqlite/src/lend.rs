@@ -1,0 +1,70 @@
+//! Lends a host a real connection.
+
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::Arc;
+
+use dormouse_wire::{Error, Result};
+use tokio_util::sync::CancellationToken;
+
+use crate::branch::Branch;
+use crate::connection::Purpose;
+use crate::error::after_commits;
+use crate::guard::Mode;
+use crate::pragmas::Pragmas;
+use crate::session::Exposure;
+use crate::vfs::Access;
+
+/// Runs `work` on a blocking thread, with the write lock if `access` needs it, and passes the reply gate.
+pub(crate) async fn lend<T, F>(branch: &Arc<Branch>, access: Access, work: F) -> Result<T>
+where
+    T: Send + 'static,
+    F: FnOnce(&mut rusqlite::Connection) -> rusqlite::Result<T> + Send + 'static,
+{
+    let _awake = branch.admit()?;
+    let cancel = branch.stopping.child_token();
+    let _interrupt_on_drop = cancel.clone().drop_guard();
+    let turn = async {
+        let claim = branch.lock.hard().await;
+        branch.blocks.writable().await.map(|()| claim)
+    };
+    let claim = if access == Access::Locked { Some(branch.queue(&cancel, turn).await?) } else { None };
+    let shared = branch.clone();
+    let run = move || {
+        let _claim = claim;
+        run(&shared, access, &cancel, work)
+    };
+    let (outcome, exposure) = branch.threads.run(run).await??;
+    let result = outcome.unwrap_or_else(|panic| resume_unwind(panic));
+    exposure.wait(&branch.blocks).await?;
+    result.map_err(|error| if exposure.committed.is_some() { after_commits(error) } else { error })
+}
+
+fn run<T>(
+    branch: &Branch,
+    access: Access,
+    cancel: &CancellationToken,
+    work: impl FnOnce(&mut rusqlite::Connection) -> rusqlite::Result<T>,
+) -> Result<(std::thread::Result<Result<T>>, Exposure)> {
+    let mut connection = branch.pool.take(Purpose::Lending, &Pragmas::new())?;
+    connection.guard.arm(Mode::Lent, cancel, None);
+    connection.refresh_schema()?;
+    connection.file().access = access;
+    let outcome = catch_unwind(AssertUnwindSafe(|| work(&mut connection.db)));
+    // The host may have moved the connection out, and must not write with it once the lock is free.
+    connection.file().access = Access::ReadOnly;
+    let outcome = outcome.map(|result| {
+        let value = result.map_err(|error| connection.guard.explain(error))?;
+        connection.guard.fault().map_or(Ok(()), Err)?;
+        if !connection.db.is_autocommit() {
+            return Err(Error::invalid(
+                "the closure left a transaction open, which was rolled back; commit it",
+            ));
+        }
+        Ok(value)
+    });
+    let exposure = Exposure::take(&mut connection.file());
+    if connection.guard.disarm().is_none() && outcome.is_ok() && connection.is_on_branch() {
+        branch.pool.put(connection);
+    }
+    Ok((outcome, exposure))
+}

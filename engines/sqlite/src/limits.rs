@@ -1,0 +1,66 @@
+//! What one statement, transaction or import may take.
+
+use std::time::Duration;
+
+/// The bounds of a [`SqliteEngine`](crate::SqliteEngine). Start from [`Limits::default`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Limits {
+    /// How long one statement may run, not counting its waits for the write lock and for durability.
+    /// The default is 30 s.
+    pub statement_timeout: Duration,
+    /// How long a statement waits for the write lock before it fails with `SQLITE_BUSY`. It should
+    /// outlast a transaction that a client has abandoned. The default is 60 s.
+    pub lock_wait: Duration,
+    /// The size of all the rows that answer one request. The default is 64 MiB.
+    pub max_result_bytes: usize,
+    /// The size of one string, blob or row. The default is 32 MiB.
+    pub max_value_bytes: usize,
+    /// The size of the pages that one transaction changes. The default, 256 MiB, is the most that the
+    /// store takes.
+    pub max_transaction_bytes: usize,
+    /// SQLite connections on one branch. Each running statement, open transaction and session with
+    /// temporary tables has one. The default is 2,048.
+    pub max_connections: usize,
+    /// The page cache of one connection. The default is 2 MiB.
+    pub cache_bytes: usize,
+    /// Blocking threads that all branches use at once. Keep it well below the size of tokio's blocking
+    /// pool, which a store in a folder needs too. The default is 128.
+    pub max_threads: usize,
+    /// Blocking threads that one branch uses at once. The default is 16.
+    pub max_threads_per_branch: usize,
+    /// The size of an imported file, and of the database that a dump makes. The default is 64 GiB.
+    pub max_import_bytes: u64,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            statement_timeout: Duration::from_secs(30),
+            lock_wait: Duration::from_secs(60),
+            max_result_bytes: 64 << 20,
+            max_value_bytes: 32 << 20,
+            max_transaction_bytes: dormouse_store::MAX_COMMIT_BYTES,
+            max_connections: 2048,
+            cache_bytes: 2 << 20,
+            max_threads: 128,
+            max_threads_per_branch: 16,
+            max_import_bytes: 64 << 30,
+        }
+    }
+}
+
+impl Limits {
+    /// The longest statement: the largest value in hexadecimal, and room for the rest.
+    pub(crate) fn max_statement_bytes(&self) -> usize {
+        self.max_value_bytes.saturating_mul(2).saturating_add(1 << 20)
+    }
+}
+
+/// A size for a message, in the largest unit that divides it.
+pub(crate) fn size(bytes: u64) -> String {
+    let unit = [(30, "GiB"), (20, "MiB"), (10, "KiB")]
+        .into_iter()
+        .find(|(shift, _)| bytes > 0 && bytes.trailing_zeros() >= *shift);
+    unit.map_or_else(|| format!("{bytes} bytes"), |(shift, name)| format!("{} {name}", bytes >> shift))
+}

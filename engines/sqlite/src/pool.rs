@@ -1,0 +1,158 @@
+//! A branch's connections: how many there are, and those that are idle.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use dormouse_wire::{Error, ErrorCode, Result};
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use tokio::sync::watch;
+use tokio::task::AbortHandle;
+
+use crate::Limits;
+use crate::connection::{Connection, Purpose};
+use crate::guard::cancelled;
+use crate::pragmas::{self, Pragmas};
+use crate::vfs::Volume;
+
+/// The most connections that wait for their next user.
+const MAX_IDLE: usize = 16;
+/// After this long with no use, one idle connection is left, and its caches are empty.
+const TRIM_AFTER: Duration = Duration::from_secs(2);
+
+pub(crate) struct Pool {
+    volume: Arc<Volume>,
+    limits: Arc<Limits>,
+    open: watch::Sender<usize>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// The last has the warmest cache.
+    idle: Vec<Pooled>,
+    /// A connection came back since the trimmer last looked.
+    was_used: bool,
+    trimmer: Option<AbortHandle>,
+    is_closed: bool,
+}
+
+/// A connection that the pool counts. Dropping it, on any thread, rolls it back and closes it.
+pub(crate) struct Pooled {
+    inner: Option<Box<(Connection, Counted)>>,
+    runtime: Handle,
+}
+
+struct Counted(watch::Sender<usize>);
+
+impl Pool {
+    pub fn new(volume: Arc<Volume>, limits: Arc<Limits>) -> Arc<Self> {
+        Arc::new(Self { volume, limits, open: watch::Sender::new(0), state: Mutex::default() })
+    }
+
+    /// An idle connection that has exactly these settings, or else a new one, which has none.
+    ///
+    /// No setting is ever undone, so none can be missed and leak to another session.
+    pub fn take(&self, purpose: Purpose, pragmas: &Pragmas) -> Result<Pooled> {
+        let wanted = || pragmas.iter().filter(|(name, _)| pragmas::is_real(name));
+        let mut state = self.state.lock();
+        if state.is_closed {
+            return Err(cancelled());
+        }
+        let fits = |idle: &Pooled| {
+            idle.purpose == purpose
+                && idle.settings.len() == wanted().count()
+                && wanted().all(|(name, value)| idle.settings.get(name) == Some(value))
+        };
+        if let Some(index) = state.idle.iter().rposition(fits) {
+            return Ok(state.idle.remove(index));
+        }
+        let most = self.limits.max_connections;
+        if self.open.borrow().saturating_sub(state.idle.len()) >= most {
+            let message =
+                format!("the branch has {most} connections in use; end some transactions, then try again");
+            return Err(Error::new(ErrorCode::Overloaded, message));
+        }
+        self.open.send_modify(|open| *open += 1);
+        let counted = Counted(self.open.clone());
+        drop(state);
+        let connection = Connection::open(&self.volume, &self.limits, purpose)?;
+        Ok(Pooled { inner: Some(Box::new((connection, counted))), runtime: self.volume.runtime.clone() })
+    }
+
+    /// Keeps a connection for its next user, if it is fit for one.
+    pub fn put(self: &Arc<Self>, connection: Pooled) {
+        let is_clean = connection.is_clean();
+        let mut state = self.state.lock();
+        if state.is_closed || !is_clean {
+            return;
+        }
+        if state.idle.len() == MAX_IDLE {
+            state.idle.remove(0);
+        }
+        state.idle.push(connection);
+        state.was_used = true;
+        let spawn = || self.volume.runtime.spawn(trim_when_quiet(Arc::downgrade(self))).abort_handle();
+        state.trimmer.get_or_insert_with(spawn);
+    }
+
+    /// Closes the idle connections, and waits until the users of the others have dropped them.
+    pub async fn close(&self) {
+        *self.state.lock() = State { idle: Vec::new(), was_used: false, trimmer: None, is_closed: true };
+        self.open.subscribe().wait_for(|open| *open == 0).await.expect("the pool has a sender");
+    }
+}
+
+/// Runs only between a use and the quiet after it, so an idle branch has no timer.
+async fn trim_when_quiet(pool: Weak<Pool>) {
+    loop {
+        tokio::time::sleep(TRIM_AFTER).await;
+        let Some(pool) = pool.upgrade() else { return };
+        let mut state = pool.state.lock();
+        if !std::mem::take(&mut state.was_used) {
+            let surplus = state.idle.len().saturating_sub(1);
+            state.idle.drain(..surplus);
+            state.idle.iter().for_each(|last| last.shrink());
+            state.trimmer = None;
+            return;
+        }
+    }
+}
+
+impl Drop for State {
+    fn drop(&mut self) {
+        if let Some(trimmer) = &self.trimmer {
+            trimmer.abort();
+        }
+    }
+}
+
+impl Deref for Pooled {
+    type Target = Connection;
+
+    fn deref(&self) -> &Connection {
+        &self.inner.as_ref().expect("it is there until the drop").0
+    }
+}
+
+impl DerefMut for Pooled {
+    fn deref_mut(&mut self) -> &mut Connection {
+        &mut self.inner.as_mut().expect("it is there until the drop").0
+    }
+}
+
+impl Drop for Pooled {
+    fn drop(&mut self) {
+        let Some(inner) = self.inner.take() else { return };
+        // With a fault it neither commits nor waits for the store, so closing it needs no permit.
+        inner.0.guard.set_fault(cancelled());
+        self.runtime.spawn_blocking(move || drop(inner));
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.send_modify(|open| *open -= 1);
+    }
+}

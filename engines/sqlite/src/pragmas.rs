@@ -1,0 +1,133 @@
+//! What becomes of each pragma.
+
+use std::collections::BTreeMap;
+
+use dormouse_wire::sql::{Column, Rows, Value};
+
+/// The pragmas that a session has set, by name.
+pub(crate) type Pragmas = BTreeMap<String, String>;
+
+/// A `PRAGMA` statement, as SQLite parsed it.
+#[derive(Clone, Debug)]
+pub(crate) struct Call {
+    /// In lower case.
+    pub name: String,
+    pub value: Option<String>,
+    pub is_on_main: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Treatment {
+    /// It reads or writes the database, and leaves nothing on the connection.
+    Stateless,
+    /// It changes the connection, and travels with the session unless it has this value.
+    Setting { default: i64 },
+    /// As a setting, but what it was set to cannot be read back.
+    WriteOnly,
+    /// It tunes files or locks that are not there. The session is told what it expects to hear.
+    Imitated(Imitation),
+    /// It can be read, and setting it does nothing. SQLite treats a name that it does not know so too.
+    Ignored,
+    /// It acts on the whole process.
+    Refused,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Imitation {
+    default: &'static str,
+    takes: Takes,
+    /// Whether setting it returns a row.
+    echoes: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Takes {
+    Number,
+    Word(&'static [&'static str]),
+    /// One of these words or its index, and it answers with the index.
+    Level(&'static [&'static str]),
+}
+
+pub(crate) fn treatment(name: &str) -> Treatment {
+    let imitated = |default, takes, echoes| Treatment::Imitated(Imitation { default, takes, echoes });
+    match name {
+        "application_id" | "foreign_key_check" | "foreign_key_list" | "incremental_vacuum" | "index_info"
+        | "index_list" | "index_xinfo" | "integrity_check" | "optimize" | "quick_check" | "table_info"
+        | "table_list" | "table_xinfo" | "user_version" | "wal_checkpoint" => Treatment::Stateless,
+
+        "analysis_limit"
+        | "cell_size_check"
+        | "count_changes"
+        | "defer_foreign_keys"
+        | "full_column_names"
+        | "ignore_check_constraints"
+        | "legacy_alter_table"
+        | "query_only"
+        | "read_uncommitted"
+        | "recursive_triggers"
+        | "reverse_unordered_selects"
+        | "secure_delete"
+        | "writable_schema" => Treatment::Setting { default: 0 },
+        "automatic_index" | "foreign_keys" | "short_column_names" | "trusted_schema" => {
+            Treatment::Setting { default: 1 }
+        }
+        "max_page_count" => Treatment::Setting { default: 0xffff_fffe },
+        "auto_vacuum" | "case_sensitive_like" | "encoding" | "page_size" => Treatment::WriteOnly,
+
+        "journal_mode" => {
+            imitated("wal", Takes::Word(&["delete", "truncate", "persist", "memory", "wal"]), true)
+        }
+        "locking_mode" => imitated("normal", Takes::Word(&[]), true),
+        "synchronous" => imitated("2", Takes::Level(&["off", "normal", "full", "extra"]), false),
+        "temp_store" => imitated("0", Takes::Level(&["default", "file", "memory"]), false),
+        "busy_timeout" => imitated("0", Takes::Number, true),
+        "cache_size" => imitated("-2000", Takes::Number, false),
+        "journal_size_limit" => imitated("-1", Takes::Number, true),
+        "wal_autocheckpoint" => imitated("1000", Takes::Number, true),
+        "mmap_size" | "soft_heap_limit" | "threads" => imitated("0", Takes::Word(&[]), true),
+
+        "data_store_directory" | "hard_heap_limit" | "lock_proxy_file" | "temp_store_directory" => {
+            Treatment::Refused
+        }
+        _ => Treatment::Ignored,
+    }
+}
+
+/// Whether a connection must be told of it.
+pub(crate) fn is_real(name: &str) -> bool {
+    matches!(treatment(name), Treatment::Setting { .. } | Treatment::WriteOnly)
+}
+
+impl Imitation {
+    pub fn columns(&self, call: &Call) -> Vec<Column> {
+        let name = if call.name == "busy_timeout" { "timeout" } else { &call.name };
+        let has_row = self.echoes || call.value.is_none();
+        has_row.then(|| Column { name: name.to_owned(), decltype: None }).into_iter().collect()
+    }
+
+    /// Notes the value, if SQLite would take it, and answers as SQLite would.
+    pub fn answer(&self, call: &Call, pragmas: &mut Pragmas) -> Rows {
+        if let Some(value) = call.value.as_ref().and_then(|value| self.parse(&value.to_ascii_lowercase())) {
+            pragmas.insert(call.name.clone(), value);
+        }
+        let text = pragmas.get(&call.name).map_or(self.default, String::as_str);
+        let value = text.parse().map_or_else(|_| Value::Text(text.to_owned()), Value::Integer);
+        let columns = self.columns(call);
+        Rows {
+            rows: if columns.is_empty() { Vec::new() } else { vec![vec![value]] },
+            columns,
+            ..Rows::default()
+        }
+    }
+
+    fn parse(&self, value: &str) -> Option<String> {
+        match self.takes {
+            Takes::Number => value.parse::<i64>().ok().map(|number| number.to_string()),
+            Takes::Word(words) => words.contains(&value).then(|| value.to_owned()),
+            Takes::Level(words) => {
+                let level = words.iter().position(|word| *word == value).or_else(|| value.parse().ok());
+                level.filter(|level| *level < words.len()).map(|level| level.to_string())
+            }
+        }
+    }
+}

@@ -1,0 +1,15 @@
+//! The writer's half of a session.
+//!
+//! `endpoint` keeps what sessions leave between requests, `operations` walks through a request, `seat`
+//! runs each statement in its transaction, `rows` binds and reads it, and `gate` holds the answer back.
+
+mod counters;
+mod endpoint;
+mod gate;
+mod operations;
+mod rows;
+mod seat;
+
+pub(crate) use counters::Counters;
+pub(crate) use endpoint::Endpoint;
+pub(crate) use gate::Exposure;

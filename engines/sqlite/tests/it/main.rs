@@ -1,0 +1,4 @@
+//! The engine, on real writers.
+
+mod fixture;
+mod statements;
