@@ -87,6 +87,13 @@ impl Session {
         session
     }
 
+    /// Starts it with the [pragmas](SessionState::pragmas) that another session has set.
+    #[must_use]
+    pub fn with_pragmas(mut self, pragmas: std::collections::BTreeMap<String, String>) -> Self {
+        self.state.pragmas = pragmas;
+        self
+    }
+
     /// The branch.
     pub fn target(&self) -> &BranchRef {
         &self.target
