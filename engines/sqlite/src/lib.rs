@@ -15,6 +15,7 @@
 //! `session` and `lend` run it, with a branch's `lock`, `pool` and `threads`; `transfer` imports and exports.
 
 mod branch;
+mod client;
 mod connection;
 mod engine;
 mod error;
@@ -31,6 +32,8 @@ mod threads;
 mod transfer;
 mod vfs;
 
+pub use client::{Batch, Executed, Named, Params, Sqlite, ToValue, Transaction};
+pub use dormouse_wire::sql::{Column, Rows, Value};
 pub use engine::{RunningSqlite, SqliteEngine};
 pub use limits::Limits;
 pub use rusqlite;
