@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 
 use crate::document::{self, RACES, Stored, Swap};
 use crate::objects::FAN_OUT;
+use crate::steward::Unattended;
 use crate::{BranchRecord, DatabaseRecord, Error, Purpose, Result, Store, TimelineId, keys};
 
 /// A branch that exists, as of one read of its record.
@@ -80,7 +81,7 @@ impl Store {
         for _ in 0..RACES {
             let vacant = self.vacancy(db).await?;
             let record = self.new_main(engine, &vacant);
-            let (Swap::Won(stored) | Swap::Lost(stored)) = self.swap(&vacant, Some(record.clone())).await?;
+            let stored = self.swap(&vacant, Some(record.clone())).await?.latest();
             if let Some(main) = Branch::of(&target, stored).filter(|main| main.record().id == record.id) {
                 self.announce(db).await?;
                 return Ok(main);
@@ -106,7 +107,9 @@ impl Store {
         for _ in 0..RACES {
             let (database, main) = self.load_both(&target).await?;
             match (&database.value, &main.value) {
-                (Some(record), _) if record.deleting => self.finish_deleting_database(db, record.id).await?,
+                (Some(record), _) if record.deleting => {
+                    self.finish_deleting_database(db, record.id, &Unattended).await?
+                }
                 (Some(_), _) => return Err(Error::AlreadyExists(db.to_string())),
                 (None, Some(record)) if record.importing => {
                     let abandoned =
@@ -133,7 +136,9 @@ impl Store {
             let Some(main) = main.value.filter(|main| !main.importing) else { return Ok(false) };
             match &database.value {
                 Some(record) if record.id == main.database => return Ok(true),
-                Some(record) if record.deleting => self.finish_deleting_database(db, record.id).await?,
+                Some(record) if record.deleting => {
+                    self.finish_deleting_database(db, record.id, &Unattended).await?
+                }
                 Some(_) => {}
                 None if main.fresh => {
                     let record = DatabaseRecord {

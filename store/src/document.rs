@@ -105,6 +105,14 @@ pub(crate) enum Swap<T> {
     Lost(Stored<T>),
 }
 
+impl<T> Swap<T> {
+    /// The record as it is now, for a caller that looks for its own effect either way.
+    pub fn latest(self) -> Stored<T> {
+        let (Self::Won(stored) | Self::Lost(stored)) = self;
+        stored
+    }
+}
+
 impl Store {
     pub(crate) async fn load<T: DeserializeOwned>(&self, key: Path) -> Result<Stored<T>> {
         let found = self.objects().get(&key).await?;

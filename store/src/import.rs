@@ -10,8 +10,8 @@ use dormouse_wire::{BranchRef, DatabaseName, Error as Refusal, Lsn};
 
 use crate::document::{Change, RACES, Stored};
 use crate::keys::{self, LayerName};
-use crate::layer::{Builder, Version};
-use crate::{BranchRecord, Claim, Error, Manifest, Point, Purpose, Result, Store, Tenure};
+use crate::layer::{Builder, Version, Versions};
+use crate::{At, Branch, BranchRecord, Claim, Error, Manifest, Point, Purpose, Result, Store, Tenure};
 
 /// What is imported is the database's first commit.
 const IMPORTED: Lsn = Lsn::ZERO.next();
@@ -85,10 +85,28 @@ impl Store {
         self.announce(db).await.map(drop)
     }
 
+    /// Creates a database that starts as a copy of `template`'s head, and shares nothing with it.
+    pub async fn copy(&self, template: &Branch, db: &DatabaseName, lease_ttl: Duration) -> Result<()> {
+        let snapshot = self.read(template.clone(), At::Head).await?;
+        let fill = async |mut importer: Importer| {
+            let (mut versions, mut last_key) =
+                (Versions::of(&snapshot.view.layers, snapshot.lsn).await?, None);
+            while let Some(Version { key, value, .. }) = versions.next().await? {
+                if let Some(value) = value.filter(|_| last_key != Some(key)) {
+                    importer.put(key, value).await?;
+                }
+                last_key = Some(key);
+            }
+            Ok(importer)
+        };
+        self.import(db, &template.record().engine, lease_ttl, fill).await
+    }
+
     async fn reserve(&self, db: &DatabaseName, engine: &str, claim: &Claim) -> Result<Tenure> {
         let target = BranchRef::main(db.clone());
         for _ in 0..RACES {
             let vacant = self.vacancy(db).await?;
+            self.hint(&target, self.soon()).await?;
             let record = BranchRecord { importing: true, ..self.new_main(engine, &vacant) };
             if let Some(tenure) = self.create_leased(&target, &vacant, record, claim).await? {
                 return Ok(tenure);

@@ -1,4 +1,4 @@
-//! The name of every object. `docs/format.md` has the same table.
+//! The names of objects, but for the last parts of pins and hints. `docs/format.md` has them all.
 //!
 //! Numbers are padded, so that a listing gives them in order.
 
@@ -36,6 +36,26 @@ pub(crate) fn branches(db: &DatabaseName) -> Path {
 
 pub(crate) fn branch(target: &BranchRef) -> Path {
     Path::from(format!("records/branches/{target}"))
+}
+
+pub(crate) fn data(db: &DatabaseName) -> Path {
+    Path::from(format!("data/{db}"))
+}
+
+pub(crate) fn branch_data(target: &BranchRef) -> Path {
+    Path::from(format!("data/{target}"))
+}
+
+pub(crate) fn pins(db: &DatabaseName) -> Path {
+    Path::from(format!("pins/{db}"))
+}
+
+pub(crate) fn branch_pins(target: &BranchRef) -> Path {
+    Path::from(format!("pins/{target}"))
+}
+
+pub(crate) fn hints() -> Path {
+    Path::from("due")
 }
 
 /// Names one history. It is never used again, not even by a retry.

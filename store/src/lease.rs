@@ -10,7 +10,7 @@ use futures::future::maybe_done;
 use parking_lot::Mutex;
 
 use crate::catalog::Branch;
-use crate::document::{Change, RACES, Stored, Swap};
+use crate::document::{Change, RACES, Stored};
 use crate::env::millis;
 use crate::keys::{self, LayerName};
 use crate::log::{Appender, Log, Tail};
@@ -180,7 +180,7 @@ impl Store {
             let (sent, was_clean) = (self.env().monotonic(), branch.record().clean);
             let record =
                 self.leased(BranchRecord { fresh: false, ..branch.record().clone() }, claim, alive.0);
-            let (Swap::Won(stored) | Swap::Lost(stored)) = self.swap(&branch.stored, Some(record)).await?;
+            let stored = self.swap(&branch.stored, Some(record)).await?.latest();
             // The nonce settles it: a rival may have written the same epoch.
             match &stored.value {
                 Some(record) if record.lease.as_ref().is_some_and(|lease| lease.nonce == alive.0) => {
@@ -205,8 +205,7 @@ impl Store {
         claim: &Claim,
     ) -> Result<Option<Tenure>> {
         let (sent, alive) = (self.env().monotonic(), self.new_nonce());
-        let (Swap::Won(stored) | Swap::Lost(stored)) =
-            self.swap(old, Some(self.leased(record, claim, alive.0))).await?;
+        let stored = self.swap(old, Some(self.leased(record, claim, alive.0))).await?.latest();
         let ours = stored
             .value
             .as_ref()

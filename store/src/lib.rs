@@ -9,16 +9,22 @@
 //!
 //! Start at [`Store`]. [`Store::find`] reads a [`Branch`], and [`Store::acquire`] takes its lease and gives
 //! a [`Tenure`] (the record), an [`Appender`] (the log) and a [`Timeline`] (the blocks).
+//! Branches are made by [`Store::create_branch`], and garbage goes by [`Store::gc`] and [`Store::sweep`].
 //! `docs/format.md` describes the objects, and `docs/protocol.md` the rules.
 
 mod backend;
+mod branching;
 mod cache;
 mod catalog;
 mod changes;
+mod check;
 mod codec;
 mod document;
 mod env;
 mod error;
+mod gc;
+mod hints;
+mod history;
 mod import;
 mod installation;
 mod keys;
@@ -27,18 +33,27 @@ mod lease;
 mod log;
 mod memtable;
 mod objects;
+mod pins;
 mod process;
+mod reader;
 mod record;
 mod removal;
 mod snapshot;
+mod steward;
 mod store;
+mod summary;
+mod sweep;
 mod timeline;
+mod unpin;
+mod upkeep;
 
 pub use backend::{Backend, FolderStore};
 pub use catalog::{Branch, Found, Listing, Page};
 pub use changes::{Changes, MAX_BLOCK_BYTES, MAX_COMMIT_BYTES};
+pub use check::CheckReport;
 pub use env::{Clock, Env, Id, Timestamp};
 pub use error::{Error, Held, Result};
+pub use history::At;
 pub use import::Importer;
 pub use keys::TimelineId;
 pub use layer::MAX_LAYERS;
@@ -47,7 +62,9 @@ pub use log::{Appended, Appender, Commit, MAX_ENTRY_BYTES};
 pub use objects::request_timeout;
 pub use record::{BranchRecord, DatabaseRecord, Lease, Manifest, Parent, Point, Purpose, Settings};
 pub use snapshot::Snapshot;
+pub use steward::{Steward, Unattended};
 pub use store::{Options, Store};
+pub use summary::Summary;
 pub use timeline::{Built, Compaction, Job, Publication, Timeline};
 
 /// The format that this release writes, and the newest that it reads.

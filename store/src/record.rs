@@ -103,6 +103,8 @@ pub struct Manifest {
     pub(crate) flushed: Point,
     /// The earliest state that the layers can still show.
     pub(crate) oldest: Point,
+    /// When the branch first wrote something of its own.
+    pub(crate) first_write: Option<Timestamp>,
     #[serde(flatten)]
     pub(crate) unknown: Unknown,
 }
@@ -110,7 +112,7 @@ pub struct Manifest {
 impl Manifest {
     /// A timeline that starts at `start` with what `layers` hold.
     pub(crate) fn starting(start: Point, layers: Vec<LayerRef>) -> Self {
-        Self { layers, floor: 0, flushed: start, oldest: start, unknown: Unknown::new() }
+        Self { layers, floor: 0, flushed: start, oldest: start, first_write: None, unknown: Unknown::new() }
     }
 
     /// How many layers a read may have to look in.
@@ -127,15 +129,6 @@ impl Manifest {
     pub fn flushed(&self) -> Point {
         self.flushed
     }
-}
-
-/// The timelines that a branch had before its resets, while their history is kept.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Past {
-    /// Every timeline of this name that was born at or after this revision is kept whole.
-    pub kept_from: u64,
-    /// The timeline that the last reset started from. The pin under it describes the timeline that the reset ended.
-    pub pin_under: TimelineId,
 }
 
 /// One branch.
@@ -164,8 +157,10 @@ pub struct BranchRecord {
     pub clean: bool,
     /// The database is still being filled, and does not exist yet for its users.
     pub importing: bool,
-    /// A delete that cascades has begun, and anyone may finish it.
+    /// A delete has begun, and anyone may finish it.
     pub deleting: bool,
+    /// That delete takes the branch's children too.
+    pub(crate) cascade: bool,
     /// No lease has been taken since it was made, so its database's record may still be to come.
     pub(crate) fresh: bool,
     /// Its layers.
@@ -178,7 +173,8 @@ pub struct BranchRecord {
     pub(crate) logged: u64,
     /// The timeline that this one was made from. The pin under it protects what is inherited.
     pub(crate) source: Option<Home>,
-    pub(crate) past: Option<Past>,
+    /// Timelines that resets ended are kept whole, for undo, if they were born at or after this revision.
+    pub(crate) kept_from: Option<u64>,
     #[serde(flatten)]
     pub(crate) unknown: Unknown,
 }
@@ -199,15 +195,26 @@ impl BranchRecord {
             clean: true,
             importing: false,
             deleting: false,
+            cascade: false,
             fresh: true,
             manifest: Manifest::starting(Point { lsn: Lsn::ZERO, time: now }, Vec::new()),
             retired: Vec::new(),
             mark: LayerName::default(),
             logged: 0,
             source: None,
-            past: None,
+            kept_from: None,
             unknown: Unknown::new(),
         }
+    }
+
+    /// Whether `timeline`, of this branch's name, was ended by a reset that can still be undone.
+    pub(crate) fn keeps(&self, timeline: TimelineId) -> bool {
+        self.kept_from.is_some_and(|from| (from..self.timeline.born).contains(&timeline.born))
+    }
+
+    /// All that its readers may need, but for its own log from the floor on.
+    pub(crate) fn extents(&self) -> impl Iterator<Item = &Extent> {
+        self.manifest.layers.iter().map(|layer| &layer.extent).chain(&self.retired)
     }
 
     pub(crate) fn home(&self, branch: &BranchName) -> Home {

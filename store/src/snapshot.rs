@@ -8,6 +8,7 @@ use dormouse_wire::{DatabaseName, Lsn};
 
 use crate::layer::{Layer, LayerRef};
 use crate::memtable::MemTable;
+use crate::reader::ReaderPin;
 use crate::{Result, Store};
 
 /// Where a timeline's blocks are: recent commits in memory, over layers.
@@ -15,6 +16,8 @@ pub(crate) struct View {
     pub table: Arc<MemTable>,
     /// Newest first.
     pub layers: Vec<Arc<Layer>>,
+    /// What keeps the layers from GC, for a reader that has no lease.
+    pub _pin: Option<ReaderPin>,
 }
 
 impl Store {
@@ -56,6 +59,13 @@ impl Snapshot {
             }
         }
         Ok(None)
+    }
+
+    /// About how much of its newest blocks is cached in memory, from 0 to 100.
+    pub fn cached_pct(&self) -> u8 {
+        let shares = self.view.layers.iter().map(|layer| layer.cached_chunks());
+        let (cached, all) = shares.fold((0, 0), |sum, share| (sum.0 + share.0, sum.1 + share.1));
+        (cached * 100).checked_div(all).map_or(100, |pct| pct as u8)
     }
 }
 

@@ -24,6 +24,8 @@ pub struct Options {
     pub cache_size: u64,
     /// How far back a branch can be made.
     pub history_retention: Duration,
+    /// About how long garbage waits for a [sweep](Store::sweep), so that one visit collects much of it.
+    pub gc_delay: Duration,
 }
 
 impl Default for Options {
@@ -34,6 +36,7 @@ impl Default for Options {
             cache_dir: None,
             cache_size: 1 << 30,
             history_retention: Duration::from_secs(24 * 3600),
+            gc_delay: Duration::from_secs(60),
         }
     }
 }
@@ -49,6 +52,7 @@ struct Inner {
     holder: String,
     watch: Watch,
     history_retention: Duration,
+    gc_delay: Duration,
 }
 
 impl Store {
@@ -62,13 +66,14 @@ impl Store {
 
     /// Opens a store with no request to it: to read it only, or where [`open`](Self::open) has been run.
     pub async fn open_unchecked(backend: Backend, options: Options) -> Result<Self> {
-        let Options { env, memory_cache_size, cache_dir, cache_size, history_retention } = options;
+        let Options { env, memory_cache_size, cache_dir, cache_size, history_retention, gc_delay } = options;
         Ok(Self(Arc::new(Inner {
             objects: Objects::new(backend.objects, backend.sorted, env.clone()),
             cache: Cache::open(memory_cache_size, cache_dir.map(|folder| (folder, cache_size))).await?,
             holder: env.uuid(),
             watch: Watch::new(),
             history_retention,
+            gc_delay,
             env,
         })))
     }
@@ -91,6 +96,10 @@ impl Store {
     /// How many bytes of layers are cached in memory.
     pub fn cached_bytes(&self) -> u64 {
         self.0.cache.memory_used()
+    }
+
+    pub(crate) fn gc_delay(&self) -> Duration {
+        self.0.gc_delay
     }
 
     pub(crate) fn objects(&self) -> &Objects {

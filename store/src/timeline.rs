@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::{Arc, Weak};
 
 use dormouse_wire::{BranchRef, DatabaseName, Epoch, Lsn};
+use parking_lot::Mutex;
 
 use crate::keys::{Home, LayerName};
 use crate::layer::{self, Builder, Extent, Horizon, Layer, LayerRef, Objects};
@@ -28,6 +29,8 @@ pub struct Timeline {
     durable: (Point, u64),
     /// The last layer name that was given out.
     named: LayerName,
+    /// When the last hint that a job wrote falls due.
+    hinted: Arc<Mutex<Timestamp>>,
     /// Jobs that are under way. Dropping a job, or its result, takes it off this list.
     jobs: Vec<Weak<Claim>>,
     /// Layers that were merged away, until their last reader ends.
@@ -81,15 +84,21 @@ impl Timeline {
         layers: Vec<Arc<Layer>>,
         tail: Tail,
     ) -> Self {
+        let first_write = record.manifest.first_write.or(tail
+            .table
+            .commits(tail.head.lsn)
+            .first()
+            .map(|commit| commit.time));
         Self {
             store: store.clone(),
             db: target.db.clone(),
             home: record.home(&target.branch),
-            manifest: record.manifest.clone(),
-            view: Arc::new(View { table: Arc::new(tail.table), layers }),
+            manifest: Manifest { first_write, ..record.manifest.clone() },
+            view: Arc::new(View { table: Arc::new(tail.table), layers, _pin: None }),
             head: tail.head,
             durable: (tail.head, tail.end),
             named: LayerName(record.epoch, 0),
+            hinted: Arc::default(),
             jobs: Vec::new(),
             retired: Vec::new(),
         }
@@ -137,6 +146,7 @@ impl Timeline {
     pub fn appended(&mut self, last: Point, end: u64) {
         assert!(self.durable.0.lsn < last.lsn && last.lsn <= self.head.lsn && self.durable.1 < end);
         self.durable = (last, end);
+        self.manifest.first_write.get_or_insert(last.time);
     }
 
     /// How many log entries the layers lack.
@@ -197,7 +207,14 @@ impl Timeline {
         let claim = Arc::new(Claim { name: self.named, work });
         self.jobs.push(Arc::downgrade(&claim));
         let horizon = Horizon { oldest: self.manifest.oldest, cutoff: self.store.history_cutoff() };
-        Job { store: self.store.clone(), db: self.db.clone(), claim, builder, horizon }
+        Job {
+            store: self.store.clone(),
+            db: self.db.clone(),
+            claim,
+            builder,
+            horizon,
+            hinted: self.hinted.clone(),
+        }
     }
 
     /// Reads from a job's layer from now on. Snapshots that are open keep what they have.
@@ -221,7 +238,7 @@ impl Timeline {
         if oldest.lsn > self.manifest.oldest.lsn {
             self.manifest.oldest = oldest;
         }
-        self.view = Arc::new(View { table, layers });
+        self.view = Arc::new(View { table, layers, _pin: None });
     }
 
     /// What the record should say now.
@@ -247,6 +264,7 @@ pub struct Job {
     claim: Arc<Claim>,
     builder: Builder,
     horizon: Horizon,
+    hinted: Arc<Mutex<Timestamp>>,
 }
 
 /// A layer that is in the store, and in no manifest yet.
@@ -267,6 +285,26 @@ impl Job {
 
     /// Does the work.
     pub async fn run(self) -> Result<Built> {
+        let (store, hinted) = (self.store.clone(), self.hinted.clone());
+        let target = BranchRef { db: self.db.clone(), branch: self.builder.home().branch.clone() };
+        // What the layer replaces is garbage once it is published.
+        let hint = || async {
+            let due = store.soon();
+            if *hinted.lock() < due {
+                store.hint(&target, due).await?;
+                *hinted.lock() = due;
+            }
+            Ok(())
+        };
+        let (built, ()) = tokio::try_join!(self.build(), hint())?;
+        // A long job may have outlasted its hint.
+        if *hinted.lock() <= store.env().now().plus(store.gc_delay() / 2) {
+            hint().await?;
+        }
+        Ok(built)
+    }
+
+    async fn build(self) -> Result<Built> {
         let (reference, oldest) = match &self.claim.work {
             Work::Merge { layers, bottom } => {
                 layer::merge(self.builder, layers, *bottom, self.horizon).await?

@@ -24,12 +24,20 @@ pub struct Backend {
     pub(crate) sorted: bool,
 }
 
-impl Backend {
-    /// A host's own store. It must honour conditional writes, which [`Store::open`](crate::Store::open) checks.
-    pub fn custom(objects: Arc<dyn ObjectStore>) -> Self {
+/// A host's own store. It must honour conditional writes, which [`Store::open`](crate::Store::open) checks.
+impl From<Arc<dyn ObjectStore>> for Backend {
+    fn from(objects: Arc<dyn ObjectStore>) -> Self {
         Self { objects, sorted: false }
     }
+}
 
+impl<S: ObjectStore> From<Arc<S>> for Backend {
+    fn from(objects: Arc<S>) -> Self {
+        Self { objects, sorted: false }
+    }
+}
+
+impl Backend {
     /// The store at a path or URL. A cloud's settings come from its usual environment variables.
     /// A folder is created if it is absent; nothing is sent to a cloud yet.
     pub fn from_url(url: &str) -> Result<Self> {

@@ -120,6 +120,11 @@ impl Cache {
         self.memory.get(&key)
     }
 
+    /// Asking does not count as a use.
+    pub fn contains(&self, key: Key) -> bool {
+        self.memory.contains_key(&key)
+    }
+
     pub fn insert(&self, key: Key, cached: Cached) {
         self.memory.insert(key, cached);
     }

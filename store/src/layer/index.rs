@@ -93,8 +93,8 @@ impl Index {
         out
     }
 
-    /// Reads the index from the start of part 0.
-    pub fn decode(lead: Bytes) -> Decoded<Self> {
+    /// Reads the index from the start of part 0 of the layer `expected`.
+    pub fn decode(lead: Bytes, expected: Id) -> Decoded<Self> {
         let mut input = Decoder(lead);
         input.header(MAGIC)?;
         let (len, crc32) = (u64::from(input.u32()?), input.u32()?);
@@ -102,6 +102,7 @@ impl Index {
         codec::verify(&body.0, crc32)?;
 
         let (id, last, history) = (Id(body.u64()?), Lsn::new(body.varint()?), Span::decode(&mut body)?);
+        ensure(id == expected, "it is not the layer that its branch lists")?;
         let (mut keys, mut previous) = (Vec::new(), 0);
         for _ in 0..body.varint()? {
             let start = body.varint_above(previous)?;

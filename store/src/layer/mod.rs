@@ -14,6 +14,7 @@ pub(crate) mod index;
 mod merge;
 mod policy;
 mod read;
+mod verify;
 
 pub(crate) use build::Builder;
 use bytes::Bytes;
@@ -24,6 +25,7 @@ pub use policy::MAX_LAYERS;
 pub(crate) use policy::{crowded, tiered, wasteful};
 pub(crate) use read::{Body, Layer};
 use serde::{Deserialize, Serialize};
+pub(crate) use verify::verify;
 
 use crate::document::Unknown;
 use crate::keys::{DataObject, Home, LayerName};

@@ -12,8 +12,8 @@ use super::chunk::{self, Chunk};
 use super::index::{ChunkRef, HistoryIndex, Index};
 use super::{LayerRef, Objects, Section};
 use crate::cache::{Cached, Item, Key};
-use crate::codec::{Decoded, ensure};
-use crate::keys::LayerName;
+use crate::codec::Decoded;
+use crate::keys::{Home, LayerName};
 use crate::log::Log;
 use crate::memtable::MemTable;
 use crate::{Error, Point, Result, Store};
@@ -22,6 +22,8 @@ use crate::{Error, Point, Result, Store};
 const MAX_READ_AHEAD: usize = 128;
 /// How many scans of one layer are followed at once.
 const SCANS: usize = 4;
+/// How many chunks are looked for to judge how much of a layer is cached.
+const WARMTH_SAMPLE: usize = 32;
 
 /// An open layer. While one exists, its writer keeps its objects from GC.
 pub(crate) struct Layer {
@@ -37,7 +39,7 @@ pub(crate) enum Body {
 pub(crate) struct Stored {
     store: Store,
     db: DatabaseName,
-    home: crate::keys::Home,
+    home: Home,
     name: LayerName,
     pub index: Arc<Index>,
     /// For recent misses, newest first: where the fetch ended and how many chunks it took.
@@ -54,8 +56,7 @@ impl Layer {
                 let Cached::Index(index) = store.cache().get_or_load(key, load).await? else {
                     return Err(Error::corrupt(home.layer(db, *name, 0), "has the id of another layer"));
                 };
-                let scans = Mutex::new([(usize::MAX, 0); SCANS]);
-                Body::Stored(Stored { store: store.clone(), db: db.clone(), home, name: *name, index, scans })
+                Body::Stored(Stored::new(store, db, &home, *name, index))
             }
             Objects::Entries(positions) => {
                 let log = Log { store: store.clone(), db: db.clone(), home };
@@ -85,6 +86,17 @@ impl Layer {
         }
     }
 
+    /// About how many of the top's chunks are cached in memory, and how many it has.
+    pub fn cached_chunks(&self) -> (usize, usize) {
+        let Body::Stored(stored) = &self.body else { return (0, 0) };
+        let all = stored.index.chunks.len();
+        let sample = (0..all).step_by(all.div_ceil(WARMTH_SAMPLE).max(1));
+        let sampled = sample.len().max(1);
+        let cached =
+            sample.filter(|number| stored.store.cache().contains(stored.cache_key(Section::Top, *number)));
+        (cached.count() * all / sampled, all)
+    }
+
     /// The commits that this layer can show the state at, oldest first.
     pub async fn commits(&self) -> Result<Vec<Point>> {
         let until = self.reference.last.lsn;
@@ -111,8 +123,7 @@ async fn load_lead(
 ) -> Result<Arc<Index>> {
     let (cache, key) = (store.cache(), Key(reference.id, Item::Lead));
     let unpack = |lead: Bytes| -> Decoded<Arc<Index>> {
-        let index = Index::decode(lead.clone())?;
-        ensure(index.id == reference.id, "it is not the layer that its branch lists")?;
+        let index = Index::decode(lead.clone(), reference.id)?;
         for (number, ChunkRef { span, .. }) in index.chunks.iter().enumerate() {
             let range = index.range(span, span);
             if span.part != 0 || range.end > lead.len() as u64 {
@@ -134,6 +145,17 @@ async fn load_lead(
 }
 
 impl Stored {
+    pub fn new(store: &Store, db: &DatabaseName, home: &Home, name: LayerName, index: Arc<Index>) -> Self {
+        Self {
+            store: store.clone(),
+            db: db.clone(),
+            home: home.clone(),
+            name,
+            index,
+            scans: Mutex::new([(usize::MAX, 0); SCANS]),
+        }
+    }
+
     pub fn key(&self, part: u32) -> Path {
         self.home.layer(&self.db, self.name, part)
     }

@@ -36,6 +36,8 @@ pub(crate) struct Tail {
     pub epoch: Epoch,
     /// The size of the entries read.
     pub stored_bytes: u64,
+    /// Entries were passed over, so the next commit need not follow `head`.
+    skipped: bool,
 }
 
 impl Tail {
@@ -47,12 +49,13 @@ impl Tail {
             head: manifest.flushed,
             epoch: Epoch::ZERO,
             stored_bytes: 0,
+            skipped: false,
         }
     }
 
     fn adopt(&mut self, key: &Path, entry: Entry, size: u64) -> Result<()> {
         for commit in entry.commits {
-            if commit.point.lsn != self.head.lsn.next() {
+            if !std::mem::take(&mut self.skipped) && commit.point.lsn != self.head.lsn.next() {
                 return Err(Error::corrupt(
                     key,
                     format!("has LSN {} after {}", commit.point.lsn, self.head.lsn),
@@ -111,18 +114,64 @@ impl Log {
         if record.clean {
             return Ok(tail);
         }
-        let after = tail.end.checked_sub(1).map(|position| self.key(position));
+        let listed_end = self.list(tail.end).await?.last().map_or(0, |(position, _)| position + 1);
+        self.extend(&mut tail, record.logged.max(listed_end)).await?;
+        Ok(tail)
+    }
+
+    /// As [`read_tail`](Self::read_tail), but it reads only the last entries, so the result lacks the earlier commits.
+    pub async fn find_end(&self, record: &BranchRecord) -> Result<Tail> {
+        let mut tail = Tail::empty(record);
+        if record.clean {
+            return Ok(tail);
+        }
+        let listed = self.list(tail.end).await?;
+        let unbroken = listed
+            .iter()
+            .zip(tail.end..)
+            .take_while(|((position, _), expected)| position == expected)
+            .count();
+        if let Some(last) = listed[..unbroken].iter().rposition(|(_, size)| *size != entry::FENCE_SIZE) {
+            tail.end = listed[last].0;
+            tail.stored_bytes = listed[..last].iter().map(|(_, size)| size).sum();
+            tail.skipped = true;
+        }
+        self.extend(&mut tail, record.logged.max(listed.last().map_or(0, |(position, _)| position + 1)))
+            .await?;
+        Ok(tail)
+    }
+
+    /// The position and size of each entry from `start` on.
+    async fn list(&self, start: u64) -> Result<Vec<(u64, u64)>> {
+        let after = start.checked_sub(1).map(|position| self.key(position));
         let listed = self
             .store
             .objects()
             .list_while(&self.home.log(&self.db), after.as_ref(), usize::MAX, |_| Some(true))
             .await?;
-        let listed_end = listed.iter().rev().find_map(|object| match keys::parse_data(&object.location)? {
-            (_, DataObject::Entry(position)) => position.checked_add(1),
-            (_, DataObject::LayerPart(_)) => None,
+        let entries = listed.iter().filter_map(|object| match keys::parse_data(&object.location)? {
+            (_, DataObject::Entry(position)) if position < u64::MAX => Some((position, object.size)),
+            _ => None,
         });
-        self.extend(&mut tail, record.logged.max(listed_end.unwrap_or(0))).await?;
-        Ok(tail)
+        Ok(entries.collect())
+    }
+
+    /// Fences a log that cannot be read, so that it can be deleted.
+    pub async fn fence_unread(&self, record: &BranchRecord) -> Result<()> {
+        let listed_end =
+            self.list(record.manifest.floor).await?.last().map_or(0, |(position, _)| position + 1);
+        let mut position = record.manifest.floor.max(record.logged).max(listed_end);
+        for _ in 0..crate::document::RACES {
+            let (key, fence) =
+                (self.key(position), entry::encode(self.home.timeline, position, record.epoch, &[]));
+            self.store.objects().put(&key, fence.clone(), PutMode::Create).await?;
+            match self.store.objects().get(&key).await? {
+                Some((found, _)) if found == fence => return Ok(()),
+                Some(_) => position += 1,
+                None => {}
+            }
+        }
+        Err(Error::Contended(self.key(position).to_string()))
     }
 
     /// Reads on to the first gap, which must not come before `known_end`.

@@ -1,0 +1,150 @@
+//! Verifying every object that a database needs.
+
+use std::collections::{BTreeSet, HashSet};
+
+use dormouse_wire::{BranchRef, DatabaseName};
+use serde::{Deserialize, Serialize};
+
+use crate::document::RACES;
+use crate::history::History;
+use crate::layer::{Extent, LayerRef, Objects};
+use crate::log::Log;
+use crate::pins::{Claimant, PinName};
+use crate::{Branch, DatabaseRecord, Error, Result, Store, keys};
+
+/// What a [check](Store::check) found.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CheckReport {
+    /// How many branches were checked.
+    pub branches: usize,
+    /// How many bytes of layers and log entries were read and found sound.
+    pub bytes: u64,
+    /// A line for each fault, with the branch and the object's name. None if all is well.
+    pub problems: Vec<String>,
+}
+
+impl Store {
+    /// Reads every record, pin, layer and log entry that the database needs, from the store and not from a
+    /// cache. It writes nothing, and may run while the database is in use.
+    pub async fn check(&self, db: &DatabaseName) -> Result<CheckReport> {
+        let (database, targets) =
+            tokio::join!(self.load::<DatabaseRecord>(keys::database(db)), self.branch_names(db));
+        let mut report = CheckReport::default();
+        let mut targets: BTreeSet<BranchRef> = targets?.into_iter().collect();
+        match database {
+            Ok(stored) if stored.value.as_ref().is_some_and(|database| !database.deleting) => {}
+            Ok(stored) if stored.revision > 0 || targets.is_empty() => {
+                return Err(Error::NoDatabase(db.clone()));
+            }
+            Ok(stored) => report.problems.push(Error::missing(stored.key).to_string()),
+            Err(error) if error.retryable() => return Err(error),
+            Err(error) => report.problems.push(error.to_string()),
+        }
+        // A record that is gone shows by the data that it left.
+        let data = self.objects().list(&keys::data(db)).await?;
+        let homes = data.iter().filter_map(|object| keys::parse_data(&object.location));
+        let must_exist: BTreeSet<_> =
+            homes.map(|(home, _)| BranchRef { db: db.clone(), branch: home.branch }).collect();
+        targets.extend(must_exist.into_iter().chain([BranchRef::main(db.clone())]));
+
+        let mut sound = HashSet::new();
+        for target in targets {
+            let problems = self.check_branch(&target, &mut sound, &mut report).await?;
+            report.problems.extend(problems.iter().map(|problem| format!("{target}: {problem}")));
+        }
+        Ok(report)
+    }
+
+    async fn check_branch(
+        &self,
+        target: &BranchRef,
+        sound: &mut HashSet<Extent>,
+        report: &mut CheckReport,
+    ) -> Result<Vec<Error>> {
+        let (mut problems, mut checked) = (Vec::new(), None);
+        for _ in 0..RACES {
+            let branch = match self.load(keys::branch(target)).await {
+                Ok(stored) if stored.revision == 0 => return Ok(vec![Error::missing(stored.key)]),
+                Ok(stored) => Branch::of(target, stored).filter(|branch| !branch.record().deleting),
+                Err(error) if error.retryable() => return Err(error),
+                Err(error) => return Ok(vec![error]),
+            };
+            let Some(branch) = branch else { return Ok(Vec::new()) };
+            // What is missing may have been collected, unless the record is as it was.
+            let record = branch.record();
+            let now = Some((record.timeline, record.manifest.clone(), record.kept_from));
+            if std::mem::replace(&mut checked, now.clone()) != now {
+                problems = self.check_timelines(&branch, sound, &mut report.bytes).await?;
+                if !problems.is_empty() {
+                    continue;
+                }
+            }
+            break;
+        }
+        report.branches += 1;
+        Ok(problems)
+    }
+
+    async fn check_timelines(
+        &self,
+        branch: &Branch,
+        sound: &mut HashSet<Extent>,
+        bytes: &mut u64,
+    ) -> Result<Vec<Error>> {
+        let (target, record) = (branch.target(), branch.record());
+        let mut problems = Vec::new();
+        let mut note = |result: Result<()>| match result {
+            Err(error) if error.retryable() => Err(error),
+            result => Ok(problems.extend(result.err())),
+        };
+        let tail = Log::new(self, target, record).read_tail(record).await;
+        note(tail.map(|tail| *bytes += tail.stored_bytes))?;
+
+        let home = record.home(&target.branch);
+        if let Some(source) =
+            record.source.clone().filter(|_| record.extents().any(|extent| extent.home != home))
+        {
+            let pin = PinName { under: source, claimant: Claimant::Timeline(home) };
+            note(
+                self.get_pin(&target.db, &pin)
+                    .await
+                    .and_then(|found| found.map(drop).ok_or_else(|| Error::missing(pin.key(&target.db)))),
+            )?;
+        }
+
+        let (mut layers, mut timeline, mut source) =
+            (record.manifest.layers.clone(), record.timeline, record.source.clone());
+        loop {
+            match self.former(branch, timeline, source.as_ref()).await {
+                Ok(Some(former)) => {
+                    let History { layers: kept, .. } = former.history;
+                    layers.extend(kept);
+                    (timeline, source) = (former.history.timeline, former.history.source);
+                }
+                end => break note(end.map(drop))?,
+            }
+        }
+        for layer in layers {
+            if !sound.contains(&layer.extent) {
+                note(self.check_layer(&target.db, &layer).await.map(|()| {
+                    *bytes += layer.size;
+                    sound.insert(layer.extent);
+                }))?;
+            }
+        }
+        Ok(problems)
+    }
+
+    async fn check_layer(&self, db: &DatabaseName, layer: &LayerRef) -> Result<()> {
+        match &layer.extent.objects {
+            Objects::Layer(name) => crate::layer::verify(self, db, layer, *name).await,
+            Objects::Entries(positions) => {
+                Log { store: self.clone(), db: db.clone(), home: layer.extent.home.clone() }
+                    .read_range(positions.clone())
+                    .await
+                    .map(drop)
+            }
+        }
+    }
+}

@@ -1,0 +1,223 @@
+//! Finding a past state of a branch, also across its resets.
+
+use std::fmt;
+
+use dormouse_wire::{BranchRef, Error as Refusal, ErrorCode, Lsn, format_duration};
+use serde::{Deserialize, Serialize};
+
+use crate::keys::Home;
+use crate::layer::{Extent, Layer, LayerRef, Objects};
+use crate::log::{Log, Tail};
+use crate::pins::{Claimant, PinName};
+use crate::{Branch, BranchRecord, Error, Id, Point, Result, Store, TimelineId, Timestamp};
+
+/// A caller's clock may be this far ahead before its "now" counts as the future.
+const CLOCK_LEEWAY: std::time::Duration = std::time::Duration::from_secs(1);
+
+/// A state of a branch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum At {
+    /// With every commit that was acknowledged before the call.
+    #[default]
+    Head,
+    /// Just after this commit.
+    Lsn(Lsn),
+    /// After the last commit made at or before this time.
+    Time(Timestamp),
+}
+
+impl fmt::Display for At {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Head => f.write_str("the head"),
+            Self::Lsn(lsn) => write!(f, "LSN {lsn}"),
+            Self::Time(time) => time.fmt(f),
+        }
+    }
+}
+
+/// All of one timeline, as of one look at it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct History {
+    pub timeline: TimelineId,
+    /// The timeline that it was made from.
+    pub source: Option<Home>,
+    /// Where it stood in its parent's history.
+    pub base: Option<Lsn>,
+    /// Newest first, with the log's tail as the first.
+    pub layers: Vec<LayerRef>,
+    pub oldest: Point,
+    pub head: Point,
+    pub first_write: Option<Timestamp>,
+}
+
+/// A timeline that a reset ended. It is in the pin of the timeline that followed it, so the record stays
+/// small however often a branch is reset.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Former {
+    pub history: History,
+    pub ended_at: Timestamp,
+}
+
+/// One state of one timeline.
+pub(crate) struct State {
+    pub history: History,
+    pub lsn: Lsn,
+}
+
+impl History {
+    pub fn new(target: &BranchRef, record: &BranchRecord, tail: &Tail) -> Self {
+        let manifest = &record.manifest;
+        let has_tail = tail.head.lsn > manifest.flushed.lsn;
+        let entries = has_tail.then(|| LayerRef {
+            extent: Extent {
+                home: record.home(&target.branch),
+                objects: Objects::Entries(manifest.floor..tail.end),
+            },
+            // Branches made at one moment get one id, and so share these entries in the cache.
+            id: Id(record.timeline.id.0
+                ^ manifest.floor.rotate_left(32)
+                ^ tail.end
+                ^ tail.head.time.as_millis().reverse_bits()),
+            first: manifest.flushed.lsn.next(),
+            last: tail.head,
+            size: tail.stored_bytes,
+            lead: 0,
+            unknown: Default::default(),
+        });
+        Self {
+            timeline: record.timeline,
+            source: record.source.clone(),
+            base: record.parent.as_ref().map(|parent| parent.lsn),
+            layers: entries.into_iter().chain(manifest.layers.iter().cloned()).collect(),
+            oldest: manifest.oldest,
+            head: tail.head,
+            first_write: manifest.first_write.or(has_tail.then_some(tail.head.time)),
+        }
+    }
+}
+
+impl State {
+    /// The layers that show this state and nothing later, for a timeline that starts from it.
+    pub fn layers(&self) -> Vec<LayerRef> {
+        let visible = self.history.layers.iter().filter(|layer| layer.first <= self.lsn);
+        // Their heir keeps none of their history, which time zero says.
+        let capped =
+            |layer: &LayerRef| Point { lsn: layer.last.lsn.min(self.lsn), time: Timestamp::default() };
+        visible.map(|layer| LayerRef { last: capped(layer), ..layer.clone() }).collect()
+    }
+}
+
+impl Store {
+    /// The branch's present timeline. Damage that this reports may be GC's work; see [`Self::unless_stale`].
+    pub(crate) async fn present(&self, branch: &Branch) -> Result<History> {
+        let tail = Log::new(self, branch.target(), branch.record()).find_end(branch.record()).await?;
+        Ok(History::new(branch.target(), branch.record(), &tail))
+    }
+
+    /// The timeline that a reset ended to start `timeline`, if the branch still keeps it.
+    pub(crate) async fn former(
+        &self,
+        branch: &Branch,
+        timeline: TimelineId,
+        source: Option<&Home>,
+    ) -> Result<Option<Former>> {
+        let (BranchRef { db, branch: name }, record) = (branch.target(), branch.record());
+        let Some(source) = source.filter(|_| record.kept_from.is_some_and(|from| from < timeline.born))
+        else {
+            return Ok(None);
+        };
+        let name = PinName {
+            under: source.clone(),
+            claimant: Claimant::Timeline(Home { branch: name.clone(), timeline }),
+        };
+        let pin = self.get_pin(db, &name).await?.ok_or_else(|| Error::missing(name.key(db)))?;
+        Ok(pin.former.filter(|former| record.keeps(former.history.timeline)))
+    }
+
+    /// The state that `at` names, in `present` or in a timeline before it.
+    pub(crate) async fn locate(&self, branch: &Branch, present: History, at: At) -> Result<State> {
+        let (now, head, cutoff) =
+            (self.env().now().max(present.head.time), present.head, self.history_cutoff());
+        let in_future = match at {
+            At::Head => return Ok(State { lsn: head.lsn, history: present }),
+            At::Lsn(lsn) => lsn > head.lsn,
+            At::Time(time) => time > now.plus(CLOCK_LEEWAY),
+        };
+        let (mut history, mut ended_at) = (present, None);
+        loop {
+            let at_cutoff = self.state_at(branch.target(), &history, cutoff).await?;
+            let earliest = at_cutoff.unwrap_or(history.oldest);
+            let lsn = match at {
+                At::Lsn(lsn) => Some(lsn),
+                At::Time(time) if !in_future && ended_at.is_none_or(|end| time < end) => {
+                    self.state_at(branch.target(), &history, time).await?.map(|point| point.lsn)
+                }
+                At::Time(_) | At::Head => None,
+            };
+            if let Some(lsn) = lsn.filter(|lsn| (earliest.lsn..=history.head.lsn).contains(lsn)) {
+                return Ok(State { history, lsn });
+            }
+            let former = if at_cutoff.is_none() {
+                self.former(branch, history.timeline, history.source.as_ref()).await?
+            } else {
+                None
+            };
+            let Some(former) = former else {
+                let (target, retention) = (branch.target(), format_duration(self.history_retention()));
+                let problem = if in_future {
+                    "is in the future".to_owned()
+                } else {
+                    format!("is not kept (history_retention is {retention})")
+                };
+                let range = format!("LSN {} to {}, or {} to {now}", earliest.lsn, head.lsn, earliest.time);
+                return Err(Refusal::new(
+                    ErrorCode::OutOfRange,
+                    format!("{at} of {target} {problem}; choose from {range}"),
+                )
+                .into());
+            };
+            (history, ended_at) = (former.history, Some(former.ended_at));
+        }
+    }
+
+    /// The last state of `history` at or before `time`, unless that is before all that it can show.
+    async fn state_at(
+        &self,
+        target: &BranchRef,
+        history: &History,
+        time: Timestamp,
+    ) -> Result<Option<Point>> {
+        if time < history.oldest.time {
+            return Ok(None);
+        }
+        let mut found = history.oldest;
+        for layer in history.layers.iter().rev().filter(|layer| layer.last.lsn > history.oldest.lsn) {
+            if layer.last.time > time {
+                let commits = Layer::open(self, &target.db, layer).await?.commits().await?;
+                return Ok(Some(
+                    commits
+                        .into_iter()
+                        .rfind(|commit| commit.time <= time && commit.lsn > found.lsn)
+                        .unwrap_or(found),
+                ));
+            }
+            found = layer.last;
+        }
+        Ok(Some(found))
+    }
+
+    /// Passes on what was read through `branch`'s record, unless it was damage and the record has changed
+    /// since. GC may then have taken what is missing, so `branch` is brought up to date for another try.
+    pub(crate) async fn unless_stale<T>(&self, branch: &mut Branch, read: Result<T>) -> Result<Option<T>> {
+        let Err(damage @ Error::Corrupt { .. }) = read else { return read.map(Some) };
+        let fresh = self.find(branch.target()).await?;
+        let (old, new) = (branch.record(), fresh.record());
+        if (old.timeline, &old.manifest, old.kept_from) == (new.timeline, &new.manifest, new.kept_from) {
+            return Err(damage);
+        }
+        *branch = fresh;
+        Ok(None)
+    }
+}

@@ -1,0 +1,134 @@
+//! Pins: what keeps one timeline's objects for another timeline, or for a reader.
+
+use std::fmt;
+
+use dormouse_wire::{BranchRef, DatabaseName};
+use object_store::path::Path;
+use serde::{Deserialize, Serialize};
+
+use crate::document::{self, Change, Stored};
+use crate::history::Former;
+use crate::keys::{self, Home};
+use crate::layer::Extent;
+use crate::{BranchRecord, Id, Result, Store, Timestamp};
+
+/// A pin's name: `pins/{db}/{branch}/{timeline}/{claimant}`, under the timeline that it keeps objects of.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct PinName {
+    pub under: Home,
+    pub claimant: Claimant,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Claimant {
+    /// `{branch}.{timeline}`. The timeline's birth says which revision of that record it is to replace.
+    Timeline(Home),
+    /// `{branch}.{timeline}.link`. It keeps nothing: it stands in for the pin of a child that no longer
+    /// reads what it inherited, so that the parent can still find its children. It sorts after that pin,
+    /// so a listing cannot miss both.
+    Link(Home),
+    /// `_reader.{expiry}.{id}`.
+    Reader(Timestamp, Id),
+}
+
+impl fmt::Display for Claimant {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Timeline(Home { branch, timeline }) => write!(f, "{branch}.{timeline}"),
+            Self::Link(Home { branch, timeline }) => write!(f, "{branch}.{timeline}.link"),
+            Self::Reader(expires, id) => write!(f, "_reader.{}.{id}", expires.as_millis()),
+        }
+    }
+}
+
+impl PinName {
+    pub fn key(&self, db: &DatabaseName) -> Path {
+        Path::from(format!(
+            "{}/{}/{}/{}",
+            keys::pins(db),
+            self.under.branch,
+            self.under.timeline,
+            self.claimant
+        ))
+    }
+
+    fn parse(key: &Path) -> Option<Self> {
+        let home = |branch: &str, timeline: &str| {
+            Some(Home { branch: branch.parse().ok()?, timeline: timeline.parse().ok()? })
+        };
+        let [_, _, branch, timeline, claimant] = key.as_ref().split('/').collect::<Vec<_>>()[..] else {
+            return None;
+        };
+        let claimant = match claimant.split('.').collect::<Vec<_>>()[..] {
+            ["_reader", expires, id] => {
+                Claimant::Reader(Timestamp::from_millis(expires.parse().ok()?), id.parse().ok()?)
+            }
+            [branch, timeline] => Claimant::Timeline(home(branch, timeline)?),
+            [branch, timeline, "link"] => Claimant::Link(home(branch, timeline)?),
+            _ => return None,
+        };
+        Some(Self { under: home(branch, timeline)?, claimant })
+    }
+
+    /// The timeline that it is for, unless it is a reader's.
+    pub fn child(&self) -> Option<&Home> {
+        match &self.claimant {
+            Claimant::Timeline(child) | Claimant::Link(child) => Some(child),
+            Claimant::Reader(..) => None,
+        }
+    }
+
+    pub fn keeps_objects(&self) -> bool {
+        !matches!(self.claimant, Claimant::Link(_))
+    }
+}
+
+/// What a pin holds.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Pin {
+    pub created_at: Timestamp,
+    /// All that the claimant reads.
+    pub extents: Vec<Extent>,
+    /// For a reset, the timeline that it ended.
+    pub former: Option<Former>,
+}
+
+impl Store {
+    pub(crate) async fn put_pin(&self, db: &DatabaseName, name: &PinName, pin: &Pin) -> Result<()> {
+        self.objects().put_unique(&name.key(db), document::encode(0, Some(pin))).await
+    }
+
+    pub(crate) async fn get_pin(&self, db: &DatabaseName, name: &PinName) -> Result<Option<Pin>> {
+        Ok(self.load(name.key(db)).await?.value)
+    }
+
+    /// The pins under `prefix`. One whose name cannot be read is an error, since it may keep something.
+    pub(crate) async fn list_pins(&self, prefix: &Path) -> Result<Vec<PinName>> {
+        let unknown =
+            |key: &Path| crate::Error::NewerFormat { key: key.to_string(), needs: "a kind of pin".into() };
+        let listed = self.objects().list(prefix).await?;
+        listed
+            .iter()
+            .map(|object| PinName::parse(&object.location).ok_or_else(|| unknown(&object.location)))
+            .collect()
+    }
+
+    /// Makes sure that `child`'s timeline is published already or never will be, and returns its record.
+    pub(crate) async fn settle_creation(
+        &self,
+        db: &DatabaseName,
+        child: &Home,
+    ) -> Result<Stored<BranchRecord>> {
+        let stored =
+            self.load(keys::branch(&BranchRef { db: db.clone(), branch: child.branch.clone() })).await?;
+        let raise_revision = |stored: &Stored<BranchRecord>| {
+            let pending = stored.revision < child.timeline.born;
+            Ok(if pending {
+                stored.value.clone().map_or(Change::Tombstone, Change::Set)
+            } else {
+                Change::Keep
+            })
+        };
+        self.update(stored, raise_revision).await
+    }
+}

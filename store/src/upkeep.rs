@@ -1,0 +1,172 @@
+//! A look at one branch, to do what has fallen due and to note when the next look is.
+
+use std::time::Duration;
+
+use dormouse_wire::BranchRef;
+
+use crate::document::{Change, Stored};
+use crate::hints::round_up;
+use crate::layer;
+use crate::{
+    Acquired, Branch, BranchRecord, Claim, Compaction, Error, Id, Purpose, Result, Steward, Store, Timestamp,
+    keys,
+};
+
+/// The lease that is taken to compact a Cold branch. It keeps out only other compactions.
+const COMPACT_TTL: Duration = Duration::from_secs(60);
+
+impl Store {
+    /// `database` is the id of the live database of that name, as of before this call.
+    pub(crate) async fn visit(
+        &self,
+        target: BranchRef,
+        database: Option<Id>,
+        steward: &dyn Steward,
+        thorough: bool,
+    ) -> Result<()> {
+        let Some(branch) = Branch::of(&target, self.load(keys::branch(&target)).await?) else {
+            return Ok(());
+        };
+        let (record, now) = (branch.record(), self.env().now());
+        if record.importing {
+            return self.end_import_if_abandoned(branch).await;
+        }
+        if Some(record.database) != database {
+            return if target.branch.is_main() {
+                self.announce(&target.db).await.map(drop)
+            } else {
+                self.bury_if_orphaned(branch).await
+            };
+        }
+        if record.deleting {
+            return self.finish_deleting(branch, steward).await;
+        }
+        let expired = |record: &BranchRecord| {
+            record.settings.expires_at.is_some_and(|at| at <= now) && !record.settings.protected
+        };
+        // With children it stays, and the delete of each brings us back here.
+        if expired(record) && self.children(&branch, false).await?.is_empty() {
+            return self.delete_if(branch, false, steward, |record| Ok(expired(record))).await;
+        }
+
+        let (branch, past_expires) = self.forget_expired_past(branch).await?;
+        let (record, cutoff) = (branch.record(), self.history_cutoff());
+        let own = || record.manifest.layers.iter().filter(|layer| layer.extent.home.branch == target.branch);
+        let history_expires = own().next().map(|newest| newest.last.time).filter(|time| *time > cutoff);
+        // Many visits then ask for the same next one.
+        let step = self.gc_delay().max(self.history_retention() / 24);
+        let retained = [past_expires, history_expires]
+            .into_iter()
+            .flatten()
+            .map(|time| round_up(time.plus(self.history_retention()), step));
+        if let Some(due) = retained.chain(record.settings.expires_at.filter(|at| *at > now)).min() {
+            self.hint(&target, due).await?;
+        }
+
+        let has_expired_layers = own().any(|layer| layer.last.time <= cutoff);
+        match record.lease.as_ref().filter(|lease| !self.lease_free_in(lease).is_zero()) {
+            Some(lease) if lease.purpose == Purpose::Serve && (thorough || has_expired_layers) => {
+                Ok(steward.compact(&target).await?)
+            }
+            Some(_) => Ok(()),
+            None => self.compact_cold(branch, has_expired_layers).await,
+        }
+    }
+
+    async fn end_import_if_abandoned(&self, branch: Branch) -> Result<()> {
+        if branch.record().lease.as_ref().is_some_and(|lease| !self.lease_free_in(lease).is_zero()) {
+            return self.hint(branch.target(), self.soon()).await;
+        }
+        // If the importer was only slow, one of the two swaps loses.
+        self.swap(&branch.stored, None).await.map(drop)
+    }
+
+    /// Stops keeping the timelines whose resets are older than `history_retention`. Also gives the time
+    /// of the oldest reset that can still be undone.
+    async fn forget_expired_past(&self, branch: Branch) -> Result<(Branch, Option<Timestamp>)> {
+        let (record, cutoff) = (branch.record(), self.history_cutoff());
+        let (mut timeline, mut source, mut ended_at) = (record.timeline, record.source.clone(), None);
+        loop {
+            let former = match self.former(&branch, timeline, source.as_ref()).await {
+                Ok(Some(former)) => former,
+                Ok(None) => return Ok((branch, ended_at)),
+                Err(damage) => {
+                    return self
+                        .unless_stale::<()>(&mut branch.clone(), Err(damage))
+                        .await
+                        .map(|_| (branch, ended_at));
+                }
+            };
+            if former.ended_at <= cutoff {
+                break;
+            }
+            (timeline, source, ended_at) =
+                (former.history.timeline, former.history.source, Some(former.ended_at));
+        }
+        // `timeline` is the oldest that stays.
+        let forget = |stored: &Stored<BranchRecord>| {
+            let keeping = stored
+                .value
+                .clone()
+                .filter(|new| new.id == record.id && new.kept_from.is_some_and(|from| from < timeline.born));
+            let kept_from = |new: &BranchRecord| (new.timeline != timeline).then_some(timeline.born);
+            Ok(keeping
+                .map_or(Change::Keep, |new| Change::Set(BranchRecord { kept_from: kept_from(&new), ..new })))
+        };
+        let stored = self.update(branch.stored.clone(), forget).await?;
+        Ok((
+            Branch::of(branch.target(), stored).filter(|new| new.record().id == record.id).unwrap_or(branch),
+            ended_at,
+        ))
+    }
+
+    /// Takes the lease of a branch that has no writer, if there is a log to flush or layers to merge.
+    /// A client's wake takes the lease back at once, and then this comes to nothing.
+    async fn compact_cold(&self, branch: Branch, has_expired_layers: bool) -> Result<()> {
+        let compact = async {
+            let (BranchRef { db, branch: name }, record) = (branch.target(), branch.record());
+            let layers = &record.manifest.layers;
+            let has_written =
+                layers.first().is_some_and(|newest| newest.extent.home.timeline == record.timeline);
+            let sizes: Vec<u64> = layers.iter().map(|layer| layer.size).collect();
+            let worth_it = !record.clean
+                || (has_written && layer::tiered(&sizes).is_some())
+                || (has_expired_layers
+                    && layer::wasteful(&self.open_layers(db, layers).await?, name, self.history_cutoff())
+                        .is_some());
+            if !worth_it {
+                return Ok(());
+            }
+            let Acquired { mut tenure, mut timeline, .. } =
+                self.acquire(branch.clone(), &Claim::new(Purpose::Compact, COMPACT_TTL)).await?;
+            let work = async {
+                let flushed = timeline.flush();
+                let has_written = has_written || flushed.is_some();
+                if let Some(job) = flushed {
+                    timeline.install(job.run().await?);
+                }
+                for compaction in [Compaction::Expired, Compaction::Tiered]
+                    .into_iter()
+                    .filter(|_| has_written || has_expired_layers)
+                {
+                    if let Some(job) = timeline.merge(compaction) {
+                        timeline.install(job.run().await?);
+                    }
+                }
+                Ok(())
+            };
+            match tenure.keep_alive(work).await {
+                Ok(()) => tenure.release(Some(&timeline.publication()), true).await,
+                Err(error) => Err(tenure.give_up(error).await),
+            }
+        };
+        let compacted = match compact.await {
+            Err(Error::Held(_) | Error::Fenced(_)) => return Ok(()),
+            compacted => compacted,
+        };
+        match self.unless_stale(&mut branch.clone(), compacted).await {
+            Err(Error::NoBranch(_) | Error::NoDatabase(_)) => Ok(()),
+            compacted => compacted.map(drop),
+        }
+    }
+}
