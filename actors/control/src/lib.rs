@@ -1,1 +1,35 @@
-//! The actors that wake, supervise and stop Dormouse's databases.
+//! The control plane: the actors that wake branches, bound how many wake at once, and stop idle ones.
+//!
+//! It keeps these invariants:
+//! - It holds nothing that cannot be rebuilt from the store and the launcher, and has no part in a commit.
+//! - A Cold branch has no actor, task or timer.
+//! - One warm per branch, and a bounded number at once.
+//! - No actor awaits I/O in its handler.
+//!
+//! Start at [`Supervisor`], the handle on a [`DbSupervisor`]. That has one [`InstanceActor`] for each live
+//! branch, which owns the state [`machine`], queues at [`WarmAdmission`], and runs its writer through a
+//! [`Launcher`].
+
+mod admission;
+mod context;
+mod handle;
+mod in_process;
+mod instance;
+mod launcher;
+mod lease_wait;
+pub mod machine;
+mod status;
+mod supervisor;
+mod supervisor_handle;
+mod troubles;
+
+pub use admission::{Admission, AdmissionMsg, AdmissionState, Ticket, WarmAdmission};
+pub use context::{LifecycleEvent, SupervisorOptions};
+pub use handle::{InstanceHandle, WakeTiming};
+pub use in_process::InProcessLauncher;
+pub use instance::{InstanceActor, InstanceMsg, InstanceState, Retired, WaiterId};
+pub use launcher::{LaunchError, Launcher, Observed, WriterHandle, WriterInfo};
+pub use machine::StopMode;
+pub use status::{InstanceStatus, LeaseInfo, LifecycleState, Phase, ScaleState};
+pub use supervisor::{DbSupervisor, SupervisorMsg, SupervisorState};
+pub use supervisor_handle::Supervisor;

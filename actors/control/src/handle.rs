@@ -1,0 +1,109 @@
+//! What a start gives.
+
+use std::any::Any;
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dormouse_wire::sql::Route;
+use dormouse_wire::{BranchRef, Epoch, Error, ErrorCode, Result};
+use dormouse_writer::{Hold, RunningEngine};
+use serde::{Deserialize, Serialize};
+
+use crate::WriterHandle;
+
+/// Where the time of a wake went. All zero for a branch that was awake already.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct WakeTiming {
+    /// Waiting for an admission slot, or for another holder's lease.
+    pub queued_ms: f64,
+    /// Starting the writer's process, if it has one, and its engine.
+    pub process_start_ms: f64,
+    /// Reading the record, taking the lease and fetching the first layers.
+    pub cache_warm_ms: f64,
+}
+
+impl WakeTiming {
+    pub(crate) fn new(queued: Duration, writer: &dyn WriterHandle) -> Self {
+        let ms = |time: Duration| time.as_micros() as f64 / 1000.0;
+        let info = writer.info();
+        Self {
+            queued_ms: ms(queued),
+            process_start_ms: ms(info.process_start),
+            cache_warm_ms: ms(info.cache_warm),
+        }
+    }
+}
+
+/// A branch that is awake. It does not idle until this and its clones are dropped.
+///
+/// The handle is to one writer. If that is stopped or fenced, its engine refuses further work; start the branch again.
+#[derive(Clone)]
+pub struct InstanceHandle {
+    writer: Arc<dyn WriterHandle>,
+    _hold: Arc<Hold>,
+    coalesced: bool,
+    timing: WakeTiming,
+}
+
+impl InstanceHandle {
+    /// None if the writer has begun to stop.
+    pub(crate) fn new(writer: &Arc<dyn WriterHandle>, coalesced: bool, timing: WakeTiming) -> Option<Self> {
+        Some(Self { _hold: Arc::new(writer.hold()?), writer: writer.clone(), coalesced, timing })
+    }
+
+    /// The branch.
+    pub fn target(&self) -> &BranchRef {
+        &self.writer.info().target
+    }
+
+    /// Its writer's epoch.
+    pub fn epoch(&self) -> Epoch {
+        self.writer.info().epoch
+    }
+
+    /// False for the one start that caused the wake; true for those that joined it or found the branch awake.
+    pub fn coalesced(&self) -> bool {
+        self.coalesced
+    }
+
+    /// Where the time of the wake went.
+    pub fn timing(&self) -> WakeTiming {
+        self.timing
+    }
+
+    /// The running engine as its own type, if it is of that type and in this process.
+    pub fn engine<E: RunningEngine>(&self) -> Result<Arc<E>> {
+        let engine =
+            self.writer.engine().and_then(|engine| (engine as Arc<dyn Any + Send + Sync>).downcast().ok());
+        engine.ok_or_else(|| {
+            let message = format!(
+                "{} is not run by a {} in this process; check its engine",
+                self.target(),
+                std::any::type_name::<E>()
+            );
+            Error::new(ErrorCode::Unsupported, message)
+        })
+    }
+
+    /// The way for SQL to reach the writer, which takes over this hold.
+    pub fn into_route(self) -> Result<Route> {
+        match self.writer.sql() {
+            Some(endpoint) => Ok(Route::new(endpoint, self._hold)),
+            None => Err(Error::new(
+                ErrorCode::Unsupported,
+                format!("the engine of {} does not take SQL this way", self.target()),
+            )),
+        }
+    }
+}
+
+impl fmt::Debug for InstanceHandle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("InstanceHandle")
+            .field("target", self.target())
+            .field("epoch", &self.epoch())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,145 @@
+//! The launcher that runs writers as tasks of this process.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use dormouse_wire::sql::SqlEndpoint;
+use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
+use dormouse_writer::{
+    Drain, Hold, LeaseStatus, Phase, Progress, Ready, Report, RunningEngine, Writer, WriterOptions,
+};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use crate::{LaunchError, Launcher, LeaseInfo, Observed, WriterHandle, WriterInfo};
+
+/// Runs writers as tasks of this process, so they end with it. Dropping it stops them cleanly, in the background.
+pub struct InProcessLauncher {
+    options: WriterOptions,
+    writers: Mutex<BTreeMap<BranchRef, Launched>>,
+}
+
+struct Launched {
+    writer: Writer,
+    /// None until it is ready.
+    handle: Option<Arc<dyn WriterHandle>>,
+}
+
+impl InProcessLauncher {
+    /// A launcher whose writers have these options.
+    pub fn new(options: WriterOptions) -> Self {
+        Self { options, writers: Mutex::default() }
+    }
+}
+
+#[async_trait]
+impl Launcher for InProcessLauncher {
+    async fn launch(
+        &self,
+        target: &BranchRef,
+        progress: Progress,
+    ) -> Result<Arc<dyn WriterHandle>, LaunchError> {
+        let (writer, ready) = Writer::spawn(self.options.clone(), target.clone(), progress);
+        self.writers.lock().insert(target.clone(), Launched { writer: writer.clone(), handle: None });
+        let ready = ready.await.inspect_err(|_| drop(self.writers.lock().remove(target)))?;
+        let mut info = WriterInfo::new(target.clone(), ready.timeline, ready.epoch);
+        (info.process_start, info.cache_warm) = (ready.process_start, ready.cache_warm);
+        let sql = ready.engine.clone().sql();
+        let handle: Arc<dyn WriterHandle> =
+            Arc::new(Local { writer: writer.clone(), ready, info, sql, options: self.options.clone() });
+        self.writers.lock().insert(target.clone(), Launched { writer, handle: Some(handle.clone()) });
+        Ok(handle)
+    }
+
+    async fn list(&self) -> Result<Vec<Arc<dyn WriterHandle>>> {
+        let writers = self.writers.lock();
+        let ready = writers.values().filter_map(|launched| launched.handle.clone());
+        Ok(ready.filter(|handle| handle.reports().borrow().phase == Phase::Open).collect())
+    }
+
+    async fn reclaim(&self, target: &BranchRef) {
+        let Some(writer) = self.writers.lock().get(target).map(|launched| launched.writer.clone()) else {
+            return;
+        };
+        writer.kill(Error::new(
+            ErrorCode::Crashed,
+            format!("the writer of {target} was ended by its supervisor; try again"),
+        ));
+        // On its way out it gives its lease back.
+        writer.ended().await;
+        self.writers.lock().remove(target);
+    }
+}
+
+impl Drop for InProcessLauncher {
+    fn drop(&mut self) {
+        for launched in self.writers.get_mut().values() {
+            launched.writer.activity().drain(Drain::Force);
+        }
+    }
+}
+
+struct Local {
+    writer: Writer,
+    ready: Ready,
+    info: WriterInfo,
+    sql: Option<Arc<dyn SqlEndpoint>>,
+    options: WriterOptions,
+}
+
+#[async_trait]
+impl WriterHandle for Local {
+    fn info(&self) -> &WriterInfo {
+        &self.info
+    }
+
+    fn observe(&self) -> Observed {
+        let store = &self.options.store;
+        let lease = match *self.ready.lease.borrow() {
+            LeaseStatus::Held { valid_until, .. } => {
+                let left = valid_until.saturating_sub(store.env().monotonic());
+                Some(LeaseInfo::new(store.holder(), self.info.epoch, left, self.options.endpoint.clone()))
+            }
+            LeaseStatus::Wanted | LeaseStatus::Released | LeaseStatus::Lost(_) => None,
+        };
+        let cached = || self.ready.blocks.snapshot().map_or(0, |snapshot| snapshot.cached_pct());
+        Observed {
+            head_lsn: self.ready.blocks.durable_lsn(),
+            lease,
+            cache_warm_pct: self.ready.engine.warmth().unwrap_or_else(cached),
+        }
+    }
+
+    fn reports(&self) -> watch::Receiver<Report> {
+        self.writer.activity().reports()
+    }
+
+    fn hold(&self) -> Option<Hold> {
+        self.writer.activity().hold()
+    }
+
+    fn drain(&self, drain: Drain) {
+        self.writer.activity().drain(drain);
+    }
+
+    fn resume(&self) {
+        self.writer.activity().resume();
+    }
+
+    fn kill(&self, cause: Error) {
+        self.writer.kill(cause);
+    }
+
+    fn engine(&self) -> Option<Arc<dyn RunningEngine>> {
+        Some(self.ready.engine.clone())
+    }
+
+    fn sql(&self) -> Option<Arc<dyn SqlEndpoint>> {
+        self.sql.clone()
+    }
+
+    async fn compact(&self) -> Result<()> {
+        self.writer.compact().await
+    }
+}

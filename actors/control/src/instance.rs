@@ -1,0 +1,430 @@
+//! The actor of one live branch. It owns the state machine, and runs its effects.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use dormouse_store::Held;
+use dormouse_wire::{BranchRef, Error, ErrorCode, Result, format_duration};
+use dormouse_writer::{Drain, Exit, Phase, Progress, Tasks};
+use ractor::{Actor, ActorProcessingErr, ActorRef, RpcReplyPort};
+use tokio::sync::watch;
+use tokio::task::AbortHandle;
+use tokio::time::Instant;
+
+use crate::context::{Context, View};
+use crate::machine::{self, Effect, Event, State, Stop, Warm};
+use crate::{
+    InstanceHandle, LaunchError, LifecycleState, StopMode, Ticket, WakeTiming, WriterHandle, lease_wait,
+};
+
+/// Tells one waiting start from the others, so that it can give up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct WaiterId(u64);
+
+impl WaiterId {
+    /// An id that no other waiter has.
+    pub fn unique() -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        Self(NEXT.fetch_add(1, Ordering::Relaxed))
+    }
+}
+
+/// The actor had retired, and did nothing. Ask the supervisor for a fresh one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Retired;
+
+/// What an [`InstanceActor`] is asked, and what its own I/O tells it.
+#[non_exhaustive]
+pub enum InstanceMsg {
+    /// Wake the branch, or join the wake under way. The reply holds it awake.
+    Start(WaiterId, RpcReplyPort<Result<Result<InstanceHandle>, Retired>>),
+    /// That start no longer waits.
+    GiveUp(WaiterId),
+    /// Stop the branch. The reply comes once it is Cold, or is Active again because a start cancelled the stop.
+    Stop(StopMode, RpcReplyPort<LifecycleState>),
+    /// Take over a writer that already runs.
+    Adopt(Arc<dyn WriterHandle>),
+    /// The first message of an actor that takes the place of one that crashed.
+    #[doc(hidden)]
+    Restarted(Error),
+    /// A step has ended. One whose tag is not the latest is stale.
+    #[doc(hidden)]
+    Stepped(u64, Outcome),
+    #[doc(hidden)]
+    TimedOut(u64, Event),
+    #[doc(hidden)]
+    Reported,
+}
+
+#[doc(hidden)]
+pub enum Outcome {
+    Admitted(Ticket),
+    Launched(Arc<dyn WriterHandle>),
+    Held(Box<Held>),
+    Event(Event),
+}
+
+/// An [`InstanceActor`]'s state.
+pub struct InstanceState {
+    context: Arc<Context>,
+    target: BranchRef,
+    view: watch::Sender<View>,
+    machine: State,
+    tasks: Tasks<InstanceMsg>,
+    /// The one step of I/O under way, and the one timer.
+    step: Tagged,
+    timer: Tagged,
+    waiters: BTreeMap<WaiterId, RpcReplyPort<Result<Result<InstanceHandle>, Retired>>>,
+    stoppers: Vec<RpcReplyPort<LifecycleState>>,
+    ticket: Option<Ticket>,
+    obstacle: Option<Box<Held>>,
+    writer: Option<Arc<dyn WriterHandle>>,
+    /// The writer's count of uses, as of the last report that was acted on.
+    uses: u64,
+    /// When the warm under way began, and how long it waited before its launch.
+    warm: Option<(Instant, Duration)>,
+    failure: Option<Error>,
+}
+
+/// A task whose message counts only while no later one has been started.
+#[derive(Default)]
+struct Tagged {
+    tag: u64,
+    task: Option<AbortHandle>,
+}
+
+impl Tagged {
+    /// Cancels the task, and gives the next one's tag.
+    fn cancel(&mut self) -> u64 {
+        self.task.take().inspect(AbortHandle::abort);
+        self.tag += 1;
+        self.tag
+    }
+}
+
+#[doc(hidden)]
+pub struct InstanceArgs {
+    pub(crate) context: Arc<Context>,
+    pub(crate) target: BranchRef,
+    pub(crate) view: watch::Sender<View>,
+}
+
+/// Takes one branch from Cold to Active and back. [`DbSupervisor`](crate::DbSupervisor) spawns it, and
+/// [`Supervisor::actor`](crate::Supervisor::actor) gives its address.
+pub struct InstanceActor;
+
+impl Actor for InstanceActor {
+    type Msg = InstanceMsg;
+    type State = InstanceState;
+    type Arguments = InstanceArgs;
+
+    async fn pre_start(
+        &self,
+        me: ActorRef<InstanceMsg>,
+        args: InstanceArgs,
+    ) -> Result<InstanceState, ActorProcessingErr> {
+        Ok(InstanceState {
+            context: args.context,
+            target: args.target,
+            view: args.view,
+            machine: State::Cold,
+            tasks: Tasks::new(me),
+            step: Tagged::default(),
+            timer: Tagged::default(),
+            waiters: BTreeMap::new(),
+            stoppers: Vec::new(),
+            ticket: None,
+            obstacle: None,
+            writer: None,
+            uses: 0,
+            warm: None,
+            failure: None,
+        })
+    }
+
+    async fn handle(
+        &self,
+        _: ActorRef<InstanceMsg>,
+        message: InstanceMsg,
+        state: &mut InstanceState,
+    ) -> Result<(), ActorProcessingErr> {
+        let retired = state.view.borrow().retired;
+        match message {
+            InstanceMsg::Start(_, reply) if retired => drop(reply.send(Err(Retired))),
+            InstanceMsg::Stop(_, reply) if retired => drop(reply.send(LifecycleState::Cold)),
+            _ if retired => {}
+            InstanceMsg::Start(id, reply) => {
+                state.waiters.insert(id, reply);
+                state.feed([Event::Start]);
+            }
+            InstanceMsg::GiveUp(id) => {
+                state.waiters.remove(&id);
+                state.feed(state.waiters.is_empty().then_some(Event::Abandoned));
+            }
+            InstanceMsg::Stop(mode, reply) => {
+                state.stoppers.retain(|stopper| !stopper.is_closed());
+                state.stoppers.push(reply);
+                state.feed([Event::Stop(mode)]);
+            }
+            InstanceMsg::Adopt(writer) => state.adopt(writer),
+            InstanceMsg::Restarted(cause) => {
+                // The last actor's writer may still run, so this one starts as if that had just ended.
+                state.fail(cause);
+                state.machine = State::Stopping { step: Stop::Closing, restart: false };
+                state.feed([Event::Ended]);
+            }
+            InstanceMsg::Stepped(tag, outcome) if tag == state.step.tag => state.stepped(outcome),
+            InstanceMsg::TimedOut(tag, event) if tag == state.timer.tag => state.feed([event]),
+            InstanceMsg::Stepped(..) | InstanceMsg::TimedOut(..) => {}
+            InstanceMsg::Reported => state.reported(),
+        }
+        Ok(())
+    }
+}
+
+impl InstanceState {
+    fn stepped(&mut self, outcome: Outcome) {
+        let event = match outcome {
+            Outcome::Admitted(ticket) => {
+                self.ticket = Some(ticket);
+                Event::Admitted
+            }
+            Outcome::Launched(writer) => {
+                self.context.troubles.woke(&self.target);
+                self.writer = Some(writer);
+                Event::Ready
+            }
+            Outcome::Held(held) => {
+                self.obstacle = Some(held);
+                Event::LeaseHeld
+            }
+            Outcome::Event(event) => event,
+        };
+        self.feed([event]);
+    }
+
+    fn adopt(&mut self, writer: Arc<dyn WriterHandle>) {
+        if machine::step(self.machine.clone(), Event::Found).1.contains(&Effect::Watch) {
+            self.writer = Some(writer);
+            self.feed([Event::Found]);
+        }
+    }
+
+    /// Acts on the latest report, which may be newer than the one that was announced.
+    fn reported(&mut self) {
+        let Some(report) = self.writer.as_ref().map(|writer| writer.reports().borrow().clone()) else {
+            return;
+        };
+        let (used, busy) = (std::mem::replace(&mut self.uses, report.uses) != report.uses, report.is_busy());
+        match report.phase {
+            Phase::Open => self.feed(
+                [(used || busy).then_some(Event::Work), (!busy).then_some(Event::Quiet)]
+                    .into_iter()
+                    .flatten(),
+            ),
+            Phase::Draining { forced: false } => {}
+            Phase::Draining { forced: true } | Phase::Closing => self.feed([Event::Closing]),
+            Phase::Ended(exit) => {
+                match exit {
+                    Exit::Released => self.context.troubles.forget(&self.target),
+                    Exit::Failed(cause) => self.fail(cause),
+                }
+                self.feed([Event::Ended]);
+            }
+        }
+    }
+
+    fn fail(&mut self, cause: Error) {
+        self.context.troubles.failed(&self.target, &cause);
+        self.failure = Some(cause);
+    }
+
+    /// Steps the machine through `events`, and through those that its effects cause.
+    fn feed(&mut self, events: impl IntoIterator<Item = Event>) {
+        let mut events: VecDeque<Event> = events.into_iter().collect();
+        while let Some(event) = events.pop_front() {
+            if let Event::WarmFailed(cause) = &event {
+                self.fail(cause.clone());
+            }
+            let (next, effects) = machine::step(self.machine.clone(), event);
+            self.machine = next;
+            // Before any reply, so that whoever is answered sees the same state in status.
+            self.show();
+            for effect in effects {
+                self.run(effect, &mut events);
+            }
+        }
+    }
+
+    fn show(&mut self) {
+        let state = self.machine.lifecycle();
+        if matches!(self.machine, State::Stopping { step: Stop::Reclaiming, .. }) {
+            self.writer = None;
+        }
+        let launching = matches!(self.machine, State::Warming { step: Warm::Launching, .. });
+        let before = self
+            .view
+            .send_replace(View { state: Some(state), writer: self.writer.clone(), launching, retired: false })
+            .state;
+        if before.unwrap_or(LifecycleState::Cold) == state {
+            return;
+        }
+        if state == LifecycleState::Cold
+            || (before, state) == (Some(LifecycleState::Stopping), LifecycleState::Warming)
+        {
+            self.context.announce(&self.target, LifecycleState::Cold, None, self.failure.take());
+        }
+        if state != LifecycleState::Cold {
+            self.context.announce(
+                &self.target,
+                state,
+                self.writer.as_ref().map(|writer| writer.info().epoch),
+                None,
+            );
+        }
+    }
+
+    fn run(&mut self, effect: Effect, events: &mut VecDeque<Event>) {
+        let (context, target) = (self.context.clone(), self.target.clone());
+        match effect {
+            Effect::Enqueue => self.enqueue(),
+            Effect::EndWarm => {
+                self.step.cancel();
+                self.ticket = None;
+            }
+            Effect::Launch => self.launch(),
+            Effect::SetWarmDeadline => {
+                let limit = format_duration(context.options.warm_deadline);
+                let message =
+                    format!("{target} did not warm in {limit}; check the store or raise warm_deadline");
+                self.set_timer(
+                    context.options.warm_deadline,
+                    Event::WarmFailed(Error::new(ErrorCode::WarmTimeout, message)),
+                );
+            }
+            Effect::AwaitLease => {
+                let held = *self.obstacle.take().expect("a lease was found held");
+                self.start_step(async move {
+                    let freed =
+                        context.unless_closing(lease_wait::until_free(&context.options.store, held)).await;
+                    Outcome::Event(freed.map_or_else(Event::WarmFailed, |()| Event::LeaseFree))
+                });
+            }
+            Effect::Watch => self.watch(),
+            Effect::Serve => {
+                events.extend(if self.serve() { vec![] } else { vec![Event::Closing, Event::Start] })
+            }
+            Effect::Fail(cause) => {
+                self.warm = None;
+                std::mem::take(&mut self.waiters)
+                    .into_values()
+                    .for_each(|reply| drop(reply.send(Ok(Err(cause.clone())))));
+            }
+            Effect::SetIdleTimer => self.set_timer(context.options.idle_timeout, Event::IdleTimeout),
+            Effect::CancelTimer => drop(self.timer.cancel()),
+            Effect::StopIfIdle => self.writer().drain(Drain::IfIdle(self.uses)),
+            Effect::Drain(StopMode::Gentle) => self.writer().drain(Drain::Gently),
+            Effect::Drain(StopMode::Force) => self.writer().drain(Drain::Force),
+            Effect::Resume => self.writer().resume(),
+            Effect::Reclaim => self.start_step(async move {
+                context.options.launcher.reclaim(&target).await;
+                Outcome::Event(Event::Reclaimed)
+            }),
+            Effect::AnswerStops => {
+                let state = if self.writer.is_some() { LifecycleState::Active } else { LifecycleState::Cold };
+                self.stoppers.drain(..).for_each(|reply| drop(reply.send(state)));
+            }
+            Effect::Retire => {
+                // Out of the map first, so that a start which is told to retry finds a fresh actor.
+                context.slots.remove(&target);
+                self.view.send_modify(|view| view.retired = true);
+                let _ = self.tasks.actor().drain();
+            }
+        }
+    }
+
+    fn enqueue(&mut self) {
+        self.warm.get_or_insert((Instant::now(), Duration::ZERO));
+        let context = self.context.clone();
+        let backoff = context.troubles.not_before(&self.target).filter(|at| *at > Instant::now());
+        // Without a backoff it joins the queue here, so that the order of starts is kept.
+        let entering = backoff.ok_or_else(|| context.admission.enter());
+        self.start_step(async move {
+            let admitted = async {
+                match entering {
+                    Ok(not_before) => {
+                        tokio::time::sleep_until(not_before).await;
+                        context.admission.enter().await
+                    }
+                    Err(entered) => entered.await,
+                }
+            };
+            context
+                .unless_closing(admitted)
+                .await
+                .map_or_else(|cause| Outcome::Event(Event::WarmFailed(cause)), Outcome::Admitted)
+        });
+    }
+
+    fn launch(&mut self) {
+        if let Some((began, queued)) = &mut self.warm {
+            *queued = began.elapsed();
+        }
+        let (me, tag) = (self.tasks.actor().clone(), self.step.tag + 1);
+        let progress = Progress::new(move || {
+            drop(me.cast(InstanceMsg::Stepped(tag, Outcome::Event(Event::Progressed))))
+        });
+        let (launcher, target) = (self.context.options.launcher.clone(), self.target.clone());
+        self.start_step(async move {
+            match launcher.launch(&target, progress).await {
+                Ok(writer) => Outcome::Launched(writer),
+                Err(LaunchError::Held(held)) => Outcome::Held(held),
+                Err(LaunchError::Failed(cause)) => Outcome::Event(Event::WarmFailed(cause)),
+            }
+        });
+    }
+
+    fn watch(&mut self) {
+        let (me, mut reports) = (self.tasks.actor().clone(), self.writer().reports());
+        self.start_step(async move {
+            loop {
+                reports.mark_unchanged();
+                let _ = me.cast(InstanceMsg::Reported);
+                if reports.changed().await.is_err() {
+                    return Outcome::Event(Event::Ended);
+                }
+            }
+        });
+    }
+
+    /// Gives each waiter a hold. False if the writer has begun to stop, and some still wait.
+    fn serve(&mut self) -> bool {
+        let writer = self.writer().clone();
+        let warm = self.warm.take().map(|(_, queued)| WakeTiming::new(queued, &*writer));
+        let mut coalesced = warm.is_none();
+        while let Some(waiter) = self.waiters.first_entry() {
+            let Some(handle) = InstanceHandle::new(&writer, coalesced, warm.unwrap_or_default()) else {
+                return false;
+            };
+            let _ = waiter.remove().send(Ok(Ok(handle)));
+            coalesced = true;
+        }
+        true
+    }
+
+    fn writer(&self) -> &Arc<dyn WriterHandle> {
+        self.writer.as_ref().expect("the machine asks for a writer only while there is one")
+    }
+
+    fn start_step(&mut self, step: impl Future<Output = Outcome> + Send + 'static) {
+        let tag = self.step.cancel();
+        self.step.task = Some(self.tasks.spawn(async move { InstanceMsg::Stepped(tag, step.await) }));
+    }
+
+    fn set_timer(&mut self, delay: Duration, event: Event) {
+        let tag = self.timer.cancel();
+        self.timer.task = Some(self.tasks.after(delay, InstanceMsg::TimedOut(tag, event)));
+    }
+}

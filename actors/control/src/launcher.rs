@@ -1,0 +1,127 @@
+//! Where writers run.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use dormouse_store::{Held, TimelineId};
+use dormouse_wire::sql::SqlEndpoint;
+use dormouse_wire::{BranchRef, Epoch, Error, Lsn, Result};
+use dormouse_writer::{Drain, Hold, Progress, Report, RunningEngine};
+use tokio::sync::watch;
+
+use crate::LeaseInfo;
+
+/// Starts and finds writers. The supervisor has at most one launch or reclaim under way for a branch.
+#[async_trait]
+pub trait Launcher: Send + Sync + 'static {
+    /// Starts a writer, and returns once it can serve. `progress` renews `warm_deadline`.
+    ///
+    /// After an error, or if the future is dropped, [`reclaim`](Self::reclaim) is called, unless the
+    /// error is [`LaunchError::Held`].
+    async fn launch(
+        &self,
+        target: &BranchRef,
+        progress: Progress,
+    ) -> Result<Arc<dyn WriterHandle>, LaunchError>;
+
+    /// The writers that run already, for a supervisor that has just started.
+    async fn list(&self) -> Result<Vec<Arc<dyn WriterHandle>>>;
+
+    /// Ends the branch's writer if it still runs, frees its lease if the store allows, and forgets it.
+    async fn reclaim(&self, target: &BranchRef);
+}
+
+/// Why no writer was started.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum LaunchError {
+    /// Another holder has the lease.
+    Held(Box<Held>),
+    /// Anything else.
+    Failed(Error),
+}
+
+impl From<Error> for LaunchError {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+impl From<dormouse_store::Error> for LaunchError {
+    fn from(error: dormouse_store::Error) -> Self {
+        match error {
+            dormouse_store::Error::Held(held) => Self::Held(held),
+            other => Self::Failed(other.into()),
+        }
+    }
+}
+
+/// A writer that can serve, wherever it runs. Only [`compact`](Self::compact) may wait.
+#[async_trait]
+pub trait WriterHandle: Send + Sync + 'static {
+    /// What is fixed for its life.
+    fn info(&self) -> &WriterInfo;
+
+    /// What it is known to be doing now.
+    fn observe(&self) -> Observed;
+
+    /// Its reports. The last says that it has ended.
+    fn reports(&self) -> watch::Receiver<Report>;
+
+    /// Keeps it awake, unless it has begun to stop.
+    fn hold(&self) -> Option<Hold>;
+
+    /// Asks it to stop. Its reports say what came of that.
+    fn drain(&self, drain: Drain);
+
+    /// Asks it to cancel its stop. Its reports say what came of that.
+    fn resume(&self);
+
+    /// Ends it with no drain. Commits in flight fail with `cause`.
+    fn kill(&self, cause: Error);
+
+    /// Its engine, if that is in this process.
+    fn engine(&self) -> Option<Arc<dyn RunningEngine>>;
+
+    /// Where SQL goes, if its engine speaks SQL.
+    fn sql(&self) -> Option<Arc<dyn SqlEndpoint>>;
+
+    /// Flushes its log and drops expired history, so that GC can free both.
+    async fn compact(&self) -> Result<()>;
+}
+
+/// What is fixed for a writer's life.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct WriterInfo {
+    /// Its branch.
+    pub target: BranchRef,
+    /// The history that it extends.
+    pub timeline: TimelineId,
+    /// Its epoch.
+    pub epoch: Epoch,
+    /// How long its process and its engine took to start.
+    pub process_start: Duration,
+    /// How long its record, its lease and its first layers took.
+    pub cache_warm: Duration,
+}
+
+impl WriterInfo {
+    /// A writer that took no time to start.
+    pub fn new(target: BranchRef, timeline: TimelineId, epoch: Epoch) -> Self {
+        Self { target, timeline, epoch, process_start: Duration::ZERO, cache_warm: Duration::ZERO }
+    }
+}
+
+/// What a writer is known to be doing.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Observed {
+    /// Its last durable commit.
+    pub head_lsn: Lsn,
+    /// Its lease, while it has one.
+    pub lease: Option<LeaseInfo>,
+    /// How much of what it will need is cached, from 0 to 100.
+    pub cache_warm_pct: u8,
+}

@@ -1,0 +1,212 @@
+//! What a branch is doing, as users see it.
+
+use std::fmt;
+use std::time::Duration;
+
+use dormouse_store::{Branch, Found, Store};
+use dormouse_wire::{BranchRef, Epoch, Error, Lsn, Result};
+use serde::{Deserialize, Serialize};
+
+use crate::Observed;
+use crate::context::Context;
+use crate::troubles::is_crash;
+
+/// How long the status of a branch that is changing state waits for the store.
+const STORE_PATIENCE: Duration = Duration::from_millis(250);
+
+/// Where a branch is in its life.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LifecycleState {
+    /// Only bytes in the store.
+    Cold,
+    /// On its way up.
+    Warming,
+    /// Serving, with work or holds.
+    Active,
+    /// Serving, with neither.
+    Idle,
+    /// On its way down.
+    Stopping,
+}
+
+/// The catalog's view of a branch. It is derived, and never stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Phase {
+    /// An import is filling it.
+    Creating,
+    /// It is Warming.
+    Booting,
+    /// It is Active or Idle.
+    Ready,
+    /// It is Stopping.
+    Stopping,
+    /// It is Cold.
+    Stopped,
+    /// A delete has begun.
+    Deleting,
+    /// It is Cold because it crashed or could not be read.
+    Error,
+}
+
+/// Whether a branch is changing size.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ScaleState {
+    /// It is not.
+    Steady,
+}
+
+macro_rules! display_in_lower_case {
+    ($($name:ident),*) => {$(
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.pad(&format!("{self:?}").to_lowercase())
+            }
+        }
+    )*};
+}
+display_in_lower_case!(LifecycleState, Phase, ScaleState);
+
+/// Who may write a branch.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LeaseInfo {
+    /// The id of the host that holds the lease.
+    pub holder: String,
+    /// Its epoch.
+    pub epoch: Epoch,
+    /// How long the lease lasts if it is not renewed.
+    pub ttl_remaining_ms: u64,
+    /// Where the holder serves, if others can reach it.
+    pub endpoint: Option<String>,
+}
+
+impl LeaseInfo {
+    /// A lease with this much time left.
+    pub fn new(holder: &str, epoch: Epoch, remaining: Duration, endpoint: Option<String>) -> Self {
+        Self { holder: holder.to_owned(), epoch, ttl_remaining_ms: remaining.as_millis() as u64, endpoint }
+    }
+}
+
+/// What a branch is doing.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct InstanceStatus {
+    /// Where it is in its life. A branch that another host serves is Active.
+    pub state: LifecycleState,
+    /// The catalog's view of the same.
+    pub phase: Phase,
+    /// None while no writer has it.
+    pub lease: Option<LeaseInfo>,
+    /// Its last durable commit. None only if the store could not say.
+    pub head_lsn: Option<Lsn>,
+    /// How much of it is in this host's memory, from 0 to 100. Zero unless it is awake here.
+    pub cache_warm_pct: u8,
+    /// How many branches wait for an admission slot on this host.
+    pub warm_queue_depth: usize,
+    /// Why its last wake or writer on this host failed, until it wakes again.
+    pub last_error: Option<String>,
+    /// How many writers serve it: 0 or 1.
+    pub current_scale: u8,
+    /// How many it is heading for: 0 or 1.
+    pub target_scale: u8,
+    /// The size that it runs at, if it has a named one.
+    pub current_profile: Option<String>,
+    /// The size that it is heading for.
+    pub target_profile: Option<String>,
+    /// The size of a writer that is warming to take over.
+    pub candidate_profile: Option<String>,
+    /// Whether it is changing size.
+    pub scale_state: ScaleState,
+    /// Whether new requests are being held back for a change of writer.
+    pub freeze_new_checkouts: bool,
+}
+
+impl Context {
+    /// Asks no actor and wakes nothing. For a branch that serves here it makes no store request.
+    pub(crate) async fn status(&self, target: &BranchRef) -> Result<InstanceStatus> {
+        let view = self.slots.get(target).map(|slot| slot.view.borrow().clone()).unwrap_or_default();
+        if let Some(writer) = &view.writer {
+            // A start on the fast path has not told the actor yet.
+            let state = match view.state {
+                Some(LifecycleState::Idle) if writer.reports().borrow().is_busy() => LifecycleState::Active,
+                state => state.unwrap_or(LifecycleState::Active),
+            };
+            return Ok(self.describe(target, state, Some(writer.observe())));
+        }
+        match view.state {
+            None | Some(LifecycleState::Cold) => self.stored_status(target).await,
+            Some(state) => {
+                let stored = tokio::time::timeout(STORE_PATIENCE, self.stored_status(target)).await;
+                let local = self.describe(target, state, None);
+                match stored {
+                    Ok(Ok(stored)) => {
+                        Ok(InstanceStatus { lease: stored.lease, head_lsn: stored.head_lsn, ..local })
+                    }
+                    Ok(Err(error)) if !error.retryable() => Err(error),
+                    Ok(Err(_)) | Err(_) => Ok(local),
+                }
+            }
+        }
+    }
+
+    async fn stored_status(&self, target: &BranchRef) -> Result<InstanceStatus> {
+        let store = &self.options.store;
+        let (branch, phase) = match store.look(target).await? {
+            Found::Ready(branch) => (branch, None),
+            Found::Creating(branch) => (branch, Some(Phase::Creating)),
+            Found::Deleting(branch) => (branch, Some(Phase::Deleting)),
+        };
+        let lease = lease_of(store, &branch);
+        let state = if lease.is_some() { LifecycleState::Active } else { LifecycleState::Cold };
+        let mut status = InstanceStatus { lease, ..self.describe(target, state, None) };
+        match store.summarize(branch).await {
+            Ok(summary) => status.head_lsn = Some(summary.head_lsn),
+            Err(error) if error.retryable() => return Err(error.into()),
+            Err(error) => (status.phase, status.last_error) = (Phase::Error, Some(error.to_string())),
+        }
+        Ok(InstanceStatus { phase: phase.unwrap_or(status.phase), ..status })
+    }
+
+    fn describe(
+        &self,
+        target: &BranchRef,
+        state: LifecycleState,
+        observed: Option<Observed>,
+    ) -> InstanceStatus {
+        let last_error = self.troubles.last_error(target);
+        let (phase, current_scale, target_scale) = match state {
+            LifecycleState::Cold if last_error.as_ref().is_some_and(is_crash) => (Phase::Error, 0, 0),
+            LifecycleState::Cold => (Phase::Stopped, 0, 0),
+            LifecycleState::Warming => (Phase::Booting, 0, 1),
+            LifecycleState::Active | LifecycleState::Idle => (Phase::Ready, 1, 1),
+            LifecycleState::Stopping => (Phase::Stopping, 1, 0),
+        };
+        InstanceStatus {
+            state,
+            phase,
+            head_lsn: observed.as_ref().map(|observed| observed.head_lsn),
+            cache_warm_pct: observed.as_ref().map_or(0, |observed| observed.cache_warm_pct),
+            lease: observed.and_then(|observed| observed.lease),
+            warm_queue_depth: self.admission.queue_depth(),
+            last_error: last_error.as_ref().map(Error::to_string),
+            current_scale,
+            target_scale,
+            current_profile: None,
+            target_profile: None,
+            candidate_profile: None,
+            scale_state: ScaleState::Steady,
+            freeze_new_checkouts: false,
+        }
+    }
+}
+
+fn lease_of(store: &Store, branch: &Branch) -> Option<LeaseInfo> {
+    let lease = store.live_writer(branch)?;
+    let remaining = lease.expires_at.since(store.env().now()).min(lease.ttl());
+    Some(LeaseInfo::new(&lease.holder, branch.record().epoch, remaining, lease.endpoint.clone()))
+}

@@ -1,0 +1,263 @@
+//! The typed way to talk to a [`DbSupervisor`] and its instances.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use async_trait::async_trait;
+use dormouse_store::TimelineId;
+use dormouse_wire::sql::{Route, Waker};
+use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
+use ractor::{Actor, ActorRef};
+use tokio::sync::{Semaphore, broadcast, oneshot};
+
+use crate::context::{Context, Slot, shutting_down};
+use crate::{
+    Admission, DbSupervisor, InstanceHandle, InstanceMsg, InstanceStatus, LifecycleEvent, LifecycleState,
+    StopMode, SupervisorMsg, SupervisorOptions, SupervisorState, WaiterId, WakeTiming, WriterHandle,
+};
+
+/// How many starts may wait at once, on all branches together. Mailboxes have no bound of their own.
+const MAX_WAITING_STARTS: usize = 250_000;
+
+/// A cheap, cloneable handle on a [`DbSupervisor`].
+///
+/// Dropping the last one ends the actors. Writers are then left to their launcher.
+#[derive(Clone)]
+pub struct Supervisor(Arc<Inner>);
+
+struct Inner {
+    actor: ActorRef<SupervisorMsg>,
+    context: Arc<Context>,
+    waiting: Semaphore,
+    closing: AtomicBool,
+}
+
+impl Supervisor {
+    /// Spawns the supervisor and its admission queue, and adopts the writers that the launcher already runs.
+    pub async fn spawn(options: SupervisorOptions) -> Result<Self> {
+        let running = options.launcher.list().await?;
+        let context = Context::new(options).await;
+        let (actor, _) = Actor::spawn(None, DbSupervisor, SupervisorState::new(context.clone()))
+            .await
+            .expect("its pre_start cannot fail");
+        let this = Self(Arc::new(Inner {
+            actor,
+            context,
+            waiting: Semaphore::new(MAX_WAITING_STARTS),
+            closing: AtomicBool::new(false),
+        }));
+        for writer in running {
+            let _ = this.actor(&writer.info().target).await?.cast(InstanceMsg::Adopt(writer));
+        }
+        Ok(this)
+    }
+
+    /// Wakes the branch if it is Cold, and holds it awake. Starts that overlap share one wake.
+    ///
+    /// For a branch that serves here this sends no message and makes no store request. Dropping the
+    /// future leaves the queue, unless others wait for the same branch.
+    pub async fn start(&self, target: &BranchRef) -> Result<InstanceHandle> {
+        if self.0.closing.load(Ordering::Relaxed) {
+            return Err(shutting_down());
+        }
+        match self.writer(target).and_then(|writer| InstanceHandle::new(&writer, true, WakeTiming::default()))
+        {
+            Some(handle) => Ok(handle),
+            None => Box::pin(self.wait_for_start(target)).await,
+        }
+    }
+
+    async fn wait_for_start(&self, target: &BranchRef) -> Result<InstanceHandle> {
+        let _waiting = self.0.waiting.try_acquire().map_err(|_| {
+            Error::new(
+                ErrorCode::Overloaded,
+                format!("{MAX_WAITING_STARTS} clients already wait for a wake; try again shortly"),
+            )
+        })?;
+        loop {
+            let mut waiter = Waiter { slot: self.slot(target).await?, id: Some(WaiterId::unique()) };
+            let (reply, answer) = oneshot::channel();
+            let _ =
+                waiter.slot.actor.cast(InstanceMsg::Start(waiter.id.expect("it was just set"), reply.into()));
+            let answer = answer.await;
+            waiter.id = None;
+            match answer {
+                Ok(Ok(started)) => return started,
+                Ok(Err(crate::Retired)) => {}
+                Err(_) => Self::why_silent(&waiter.slot).await?,
+            }
+        }
+    }
+
+    /// After an actor gave no answer: `Ok` if it had retired, and the cause if it crashed.
+    async fn why_silent(slot: &Slot) -> Result<()> {
+        if slot.has_retired() {
+            return Ok(());
+        }
+        let cause =
+            slot.crashed.subscribe().wait_for(Option::is_some).await.ok().and_then(|cause| cause.clone());
+        Err(cause.unwrap_or_else(shutting_down))
+    }
+
+    /// Stops the branch's writer on this host. Returns Cold, or Active if a start cancelled the stop.
+    ///
+    /// Every commit that was staged is settled first. Dropping the future does not cancel the stop.
+    pub async fn stop(&self, target: &BranchRef, mode: StopMode) -> LifecycleState {
+        while let Some(slot) = self.live_slot(target) {
+            let (reply, answer) = oneshot::channel();
+            let _ = slot.actor.cast(InstanceMsg::Stop(mode, reply.into()));
+            match answer.await {
+                Ok(state) => return state,
+                // A crashed actor's successor is asked in its place.
+                Err(_) if Self::why_silent(&slot).await.is_err() => {}
+                Err(_) => break,
+            }
+        }
+        LifecycleState::Cold
+    }
+
+    /// What the branch is doing. This wakes nothing, and is never stuck behind a wake or a stop.
+    pub async fn status(&self, target: &BranchRef) -> Result<InstanceStatus> {
+        self.0.context.status(target).await
+    }
+
+    /// The branch's writer, if it runs under this supervisor. Having it keeps nothing awake.
+    pub fn writer(&self, target: &BranchRef) -> Option<Arc<dyn WriterHandle>> {
+        self.0.context.slots.get(target)?.view.borrow().writer.clone()
+    }
+
+    /// The branches that have an actor, in order, and their states.
+    pub fn instances(&self) -> Vec<(BranchRef, LifecycleState)> {
+        let state = |slot: &Slot| slot.view.borrow().state.unwrap_or(LifecycleState::Cold);
+        let mut instances: Vec<_> =
+            self.0.context.slots.iter().map(|slot| (slot.key().clone(), state(&slot))).collect();
+        instances.sort_by(|a, b| a.0.cmp(&b.0));
+        instances
+    }
+
+    /// Each change of state from now on. A subscriber that falls 4,096 behind misses the oldest.
+    pub fn events(&self) -> broadcast::Receiver<LifecycleEvent> {
+        self.0.context.events.subscribe()
+    }
+
+    /// Ends this host's writer of a timeline that is being deleted or reset, so that it answers no more reads.
+    pub async fn evict(&self, target: &BranchRef, timeline: TimelineId) {
+        // A launch under way may have taken the lease before the timeline ended.
+        if let Some(mut view) = self.live_slot(target).map(|slot| slot.view.subscribe()) {
+            let _ = view.wait_for(|view| !view.launching).await;
+        }
+        if let Some(writer) = self.writer(target).filter(|writer| writer.info().timeline == timeline) {
+            writer.kill(Error::new(ErrorCode::Fenced, format!("{target} was deleted or reset; try again")));
+            let _ = writer
+                .reports()
+                .wait_for(|report| matches!(report.phase, dormouse_writer::Phase::Ended(_)))
+                .await;
+            // So that status shows it too.
+            if let Some(mut view) = self.live_slot(target).map(|slot| slot.view.subscribe()) {
+                let _ = view
+                    .wait_for(|view| {
+                        view.state != Some(LifecycleState::Stopping)
+                            && view.writer.as_ref().is_none_or(|now| !Arc::ptr_eq(now, &writer))
+                    })
+                    .await;
+            }
+        }
+        self.0.context.troubles.forget(target);
+    }
+
+    /// Refuses further starts, stops every branch as [`StopMode::Force`] does, and waits until all are Cold.
+    pub async fn shutdown(&self) {
+        let context = &self.0.context;
+        self.0.closing.store(true, Ordering::Relaxed);
+        context.closing.send_replace(true);
+        loop {
+            let instances = self.instances();
+            if instances.is_empty() {
+                return;
+            }
+            futures::future::join_all(instances.iter().map(|(target, _)| self.stop(target, StopMode::Force)))
+                .await;
+        }
+    }
+
+    /// The branch's actor, to send messages to directly. It is spawned, Cold, if there is none; then it
+    /// stays until it has been sent a start or a stop.
+    pub async fn actor(&self, target: &BranchRef) -> Result<ActorRef<InstanceMsg>> {
+        Ok(self.slot(target).await?.actor.clone())
+    }
+
+    /// The supervisor's own actor.
+    pub fn supervisor_actor(&self) -> &ActorRef<SupervisorMsg> {
+        &self.0.actor
+    }
+
+    /// The admission queue.
+    pub fn admission(&self) -> &Admission {
+        &self.0.context.admission
+    }
+
+    fn live_slot(&self, target: &BranchRef) -> Option<Arc<Slot>> {
+        self.0.context.slots.get(target).map(|slot| slot.clone())
+    }
+
+    async fn slot(&self, target: &BranchRef) -> Result<Arc<Slot>> {
+        if let Some(slot) = self.live_slot(target) {
+            return Ok(slot);
+        }
+        let (reply, answer) = oneshot::channel();
+        let _ = self.0.actor.cast(SupervisorMsg::Spawn(target.clone(), reply.into()));
+        let mut unclaimed = Unclaimed(Some(answer));
+        let slot = unclaimed.0.as_mut().expect("it was just set").await;
+        unclaimed.0 = None;
+        slot.map_err(|_| shutting_down())
+    }
+}
+
+#[async_trait]
+impl Waker for Supervisor {
+    async fn wake(&self, target: &BranchRef) -> Result<Route> {
+        self.start(target).await?.into_route()
+    }
+}
+
+impl fmt::Debug for Supervisor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Supervisor").field("instances", &self.0.context.slots.len()).finish_non_exhaustive()
+    }
+}
+
+impl Drop for Inner {
+    fn drop(&mut self) {
+        // Its children end with it.
+        self.actor.stop(None);
+    }
+}
+
+/// Tells the actor if a start's future is dropped.
+struct Waiter {
+    slot: Arc<Slot>,
+    id: Option<WaiterId>,
+}
+
+impl Drop for Waiter {
+    fn drop(&mut self) {
+        if let Some(id) = self.id {
+            let _ = self.slot.actor.cast(InstanceMsg::GiveUp(id));
+        }
+    }
+}
+
+/// Lets an actor retire that was spawned for a caller who left before it could send a start.
+struct Unclaimed(Option<oneshot::Receiver<Arc<Slot>>>);
+
+impl Drop for Unclaimed {
+    fn drop(&mut self) {
+        let Some(mut answer) = self.0.take() else { return };
+        // From here on the supervisor's reply fails, and it does this itself.
+        answer.close();
+        if let Ok(slot) = answer.try_recv() {
+            slot.disown();
+        }
+    }
+}
