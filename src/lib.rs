@@ -1,1 +1,67 @@
-//! Dormouse.
+//! Dormouse lets databases sleep. A database at rest is only bytes in a bucket or a folder. The first
+//! query wakes it, idleness stops it, a branch is a pointer, and the store makes sure that only one
+//! writer can commit.
+//!
+//! ```
+//! # #[cfg(feature = "sqlite")]
+//! # tokio_test::block_on(async {
+//! use dormouse::{At, Controller, LifecycleState};
+//!
+//! let controller = Controller::builder("memory://").build().await?;
+//! controller.create_database("shop").await?; // A record. Nothing runs.
+//!
+//! let shop = controller.start("shop", "main").await?; // Awake until the handle is dropped.
+//! shop.sqlite().execute("CREATE TABLE orders (item TEXT)", ()).await?;
+//! shop.sqlite().execute("INSERT INTO orders VALUES (?)", ("tea",)).await?; // Durable on return.
+//!
+//! controller.create_branch("shop", "pr-7", "main", At::Head).await?; // Copies nothing.
+//! assert_eq!(controller.status("shop", "pr-7").await?.state, LifecycleState::Cold);
+//! controller.shutdown().await?;
+//! # dormouse::Result::Ok(())
+//! # }).unwrap();
+//! ```
+//!
+//! Start at [`Controller`]. It installs no signal handler, subscriber or runtime, and several can share a
+//! process. [`engine`] has what a host's own engine needs, and [`actors`] the parts underneath.
+
+mod branch_control;
+mod builder;
+mod controller;
+mod handle;
+mod sweeper;
+mod types;
+
+pub use branch_control::BranchControl;
+pub use builder::ControllerBuilder;
+pub use controller::Controller;
+pub use dormouse_control::{
+    InstanceStatus, LeaseInfo, LifecycleEvent, LifecycleState, Phase, ScaleState, WakeTiming,
+};
+#[cfg(feature = "sqlite")]
+pub use dormouse_sqlite as sqlite;
+pub use dormouse_store::{At, CheckReport, Page, Timestamp};
+pub use dormouse_wire::{BranchName, BranchRef, DatabaseName, Epoch, Error, ErrorCode, Lsn, Result};
+pub use handle::InstanceHandle;
+pub use object_store;
+pub use types::{
+    BranchInfo, BranchList, BranchUpdate, DatabaseInfo, DatabaseList, DivergeStats, GcReport, NewBranch,
+    NewDatabase,
+};
+
+/// What a host needs to write an engine of its own.
+pub mod engine {
+    pub use async_trait::async_trait;
+    pub use bytes::Bytes;
+    pub use dormouse_writer::{
+        Activity, Blocks, ByteStream, Capabilities, Changes, Engine, EngineContext, Export, Hold, Import,
+        Importer, Progress, RunningEngine, Snapshot, TimelineId,
+    };
+}
+
+/// The crates under [`Controller`], for a host that drives the actors itself or brings its own launcher.
+pub mod actors {
+    pub use {
+        dormouse_control as control, dormouse_store as store, dormouse_wire as wire,
+        dormouse_writer as writer,
+    };
+}

@@ -1,0 +1,63 @@
+//! Waking and stopping branches.
+
+use dormouse_control::StopMode;
+use tokio::sync::broadcast;
+
+use super::Controller;
+use crate::{BranchRef, InstanceHandle, InstanceStatus, LifecycleEvent, LifecycleState, Result};
+
+impl Controller {
+    /// Wakes a branch if it is Cold, and holds it awake until the handle is dropped.
+    ///
+    /// Starts that overlap share one wake. For a branch that is awake here, this makes no store request.
+    /// Dropping the future gives up its place in the queue.
+    pub async fn start(&self, db: &str, branch: &str) -> Result<InstanceHandle> {
+        let instance = self.supervisor().start(&BranchRef::new(db, branch)?).await?;
+        Ok(InstanceHandle::new(instance, self.supervisor()))
+    }
+
+    /// Stops a branch, and returns its status: Cold, or Active if a start cancelled the stop.
+    ///
+    /// Handles and open transactions get until `drain_deadline` to end. Commits in flight are always
+    /// settled. Dropping the future does not cancel the stop.
+    pub async fn stop(&self, db: &str, branch: &str) -> Result<InstanceStatus> {
+        self.stop_as(&BranchRef::new(db, branch)?, StopMode::Gentle).await
+    }
+
+    /// As [`stop`](Self::stop), but it does not wait for handles, and no start cancels it.
+    pub async fn force_stop(&self, db: &str, branch: &str) -> Result<InstanceStatus> {
+        self.stop_as(&BranchRef::new(db, branch)?, StopMode::Force).await
+    }
+
+    async fn stop_as(&self, target: &BranchRef, mode: StopMode) -> Result<InstanceStatus> {
+        let ended_in = self.supervisor().stop(target, mode).await;
+        let status = self.supervisor().status(target).await?;
+        match &status.lease {
+            Some(lease) if ended_in == LifecycleState::Cold && lease.holder != self.id() => {
+                let at =
+                    lease.endpoint.as_ref().map(|endpoint| format!(" at {endpoint}")).unwrap_or_default();
+                let message =
+                    format!("{target} runs under another controller, {}{at}; stop it there", lease.holder);
+                Err(crate::Error::new(crate::ErrorCode::HeldElsewhere, message))
+            }
+            _ => Ok(status),
+        }
+    }
+
+    /// What a branch is doing. Asking never wakes it.
+    pub async fn status(&self, db: &str, branch: &str) -> Result<InstanceStatus> {
+        self.supervisor().status(&BranchRef::new(db, branch)?).await
+    }
+
+    /// The branches that are not Cold under this controller, in order.
+    pub fn instances(&self) -> Vec<(BranchRef, LifecycleState)> {
+        let mut instances = self.supervisor().instances();
+        instances.retain(|(_, state)| *state != LifecycleState::Cold);
+        instances
+    }
+
+    /// Each change of state under this controller from now on. A receiver that falls 4,096 behind misses the oldest.
+    pub fn events(&self) -> broadcast::Receiver<LifecycleEvent> {
+        self.supervisor().events()
+    }
+}

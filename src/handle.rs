@@ -1,0 +1,73 @@
+//! What a start gives.
+
+use std::sync::Arc;
+
+use dormouse_control::Supervisor;
+
+use crate::engine::RunningEngine;
+use crate::{BranchRef, Epoch, Result, WakeTiming};
+
+/// A branch that is awake. It does not idle until this and its clones are dropped.
+#[derive(Clone)]
+pub struct InstanceHandle {
+    instance: dormouse_control::InstanceHandle,
+    #[cfg(feature = "sqlite")]
+    supervisor: Supervisor,
+    #[cfg(feature = "sqlite")]
+    sqlite: std::sync::OnceLock<crate::sqlite::Sqlite>,
+}
+
+impl InstanceHandle {
+    #[cfg_attr(not(feature = "sqlite"), expect(unused_variables))]
+    pub(crate) fn new(instance: dormouse_control::InstanceHandle, supervisor: &Supervisor) -> Self {
+        Self {
+            instance,
+            #[cfg(feature = "sqlite")]
+            supervisor: supervisor.clone(),
+            #[cfg(feature = "sqlite")]
+            sqlite: std::sync::OnceLock::new(),
+        }
+    }
+
+    /// The branch.
+    pub fn target(&self) -> &BranchRef {
+        self.instance.target()
+    }
+
+    /// The epoch of the writer that this start found.
+    pub fn epoch(&self) -> Epoch {
+        self.instance.epoch()
+    }
+
+    /// False for the one start that caused the wake; true for those that joined it or found the branch awake.
+    pub fn coalesced(&self) -> bool {
+        self.instance.coalesced()
+    }
+
+    /// Where the time of the wake went.
+    pub fn timing(&self) -> WakeTiming {
+        self.instance.timing()
+    }
+
+    /// The running engine as its own type, if it is of that type and in this process.
+    ///
+    /// It belongs to one writer. If that is stopped or fenced it refuses further work; start the branch again.
+    pub fn engine<E: RunningEngine>(&self) -> Result<Arc<E>> {
+        self.instance.engine()
+    }
+
+    /// A client for a SQLite branch. It outlives any one writer: after a stop or a lost lease, its next
+    /// statement wakes the branch again.
+    #[cfg(feature = "sqlite")]
+    pub fn sqlite(&self) -> &crate::sqlite::Sqlite {
+        self.sqlite.get_or_init(|| {
+            crate::sqlite::Sqlite::new(Arc::new(self.supervisor.clone()), self.target().clone())
+        })
+    }
+}
+
+impl std::fmt::Debug for InstanceHandle {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.instance.fmt(f)
+    }
+}

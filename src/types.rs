@@ -1,0 +1,265 @@
+//! What the operations on databases and branches take and give. The control API sends these as JSON.
+
+use std::time::Duration;
+
+use dormouse_store::Summary;
+use serde::{Deserialize, Serialize};
+
+use crate::{BranchName, BranchRef, DatabaseName, Error, Lsn, Timestamp};
+
+/// A database to create.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct NewDatabase {
+    /// Its name.
+    pub name: String,
+    /// Its kind of engine. The default is the template's, or else the controller's default.
+    pub engine: Option<String>,
+    /// A branch, as `DB` or `DB/BRANCH`, whose head it starts as an independent copy of.
+    pub template: Option<String>,
+    /// Succeed, and change nothing, if it exists.
+    pub if_not_exists: bool,
+}
+
+impl NewDatabase {
+    /// An empty database.
+    pub fn new(name: impl Into<String>) -> Self {
+        Self { name: name.into(), engine: None, template: None, if_not_exists: false }
+    }
+
+    /// Sets [`engine`](Self::engine).
+    #[must_use]
+    pub fn engine(self, kind: impl Into<String>) -> Self {
+        Self { engine: Some(kind.into()), ..self }
+    }
+
+    /// Sets [`template`](Self::template).
+    #[must_use]
+    pub fn template(self, target: impl Into<String>) -> Self {
+        Self { template: Some(target.into()), ..self }
+    }
+
+    /// Sets [`if_not_exists`](Self::if_not_exists).
+    #[must_use]
+    pub fn if_not_exists(self) -> Self {
+        Self { if_not_exists: true, ..self }
+    }
+}
+
+impl<T: AsRef<str> + ?Sized> From<&T> for NewDatabase {
+    fn from(name: &T) -> Self {
+        Self::new(name.as_ref())
+    }
+}
+
+impl From<String> for NewDatabase {
+    fn from(name: String) -> Self {
+        Self::new(name)
+    }
+}
+
+/// A branch to create.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct NewBranch {
+    /// Its name.
+    pub name: String,
+    /// How long until it is removed.
+    pub ttl: Option<Duration>,
+    /// Succeed, and change nothing, if it exists.
+    pub if_not_exists: bool,
+}
+
+impl NewBranch {
+    /// A branch that stays until it is deleted.
+    pub fn new(name: impl Into<String>) -> Self {
+        Self { name: name.into(), ttl: None, if_not_exists: false }
+    }
+
+    /// Sets [`ttl`](Self::ttl).
+    #[must_use]
+    pub fn ttl(self, ttl: Duration) -> Self {
+        Self { ttl: Some(ttl), ..self }
+    }
+
+    /// Sets [`if_not_exists`](Self::if_not_exists).
+    #[must_use]
+    pub fn if_not_exists(self) -> Self {
+        Self { if_not_exists: true, ..self }
+    }
+}
+
+impl<T: AsRef<str> + ?Sized> From<&T> for NewBranch {
+    fn from(name: &T) -> Self {
+        Self::new(name.as_ref())
+    }
+}
+
+impl From<String> for NewBranch {
+    fn from(name: String) -> Self {
+        Self::new(name)
+    }
+}
+
+/// Changes to a branch's settings. What is not set stays as it is.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BranchUpdate {
+    /// Whether delete and reset are refused.
+    pub protected: Option<bool>,
+    /// How long from now until it is removed, or `Some(None)` for never.
+    pub ttl: Option<Option<Duration>>,
+}
+
+impl BranchUpdate {
+    /// Sets [`protected`](Self::protected).
+    #[must_use]
+    pub fn protected(self, protected: bool) -> Self {
+        Self { protected: Some(protected), ..self }
+    }
+
+    /// Sets [`ttl`](Self::ttl).
+    #[must_use]
+    pub fn ttl(self, ttl: Option<Duration>) -> Self {
+        Self { ttl: Some(ttl), ..self }
+    }
+}
+
+/// A database.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DatabaseInfo {
+    /// Its name.
+    pub name: DatabaseName,
+    /// Its kind of engine. Empty if there is an `error`.
+    pub engine: String,
+    /// In a list, why its record could not be read.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<Error>,
+}
+
+/// A page of databases, in order of name.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DatabaseList {
+    /// Those on this page.
+    pub databases: Vec<DatabaseInfo>,
+    /// The next page's `after`, unless this is the last.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub next: Option<String>,
+}
+
+/// How far a branch has moved from its parent.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DivergeStats {
+    /// The stored bytes that it reads and wrote itself, with their history.
+    pub private_bytes: u64,
+    /// The stored bytes that it reads and inherited.
+    pub shared_bytes: u64,
+    /// When it first wrote something of its own. None until then, and for `main`.
+    #[serde(with = "rfc3339")]
+    pub diverged_at: Option<Timestamp>,
+}
+
+/// A branch.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct BranchInfo {
+    /// Its name.
+    pub name: BranchName,
+    /// The branch that it was made from. None for `main`.
+    pub parent: Option<BranchName>,
+    /// The point in its parent's history that it started from, or was last reset to.
+    pub base_lsn: Lsn,
+    /// Its last durable commit.
+    pub head_lsn: Lsn,
+    /// When it was made. None only if there is an `error`.
+    #[serde(with = "rfc3339")]
+    pub created_at: Option<Timestamp>,
+    /// How many writers have it: 0 or 1.
+    pub writers: u8,
+    /// How far it has moved from its parent.
+    pub divergence: DivergeStats,
+    /// Whether delete and reset are refused.
+    pub protected: bool,
+    /// When its `ttl` runs out.
+    #[serde(with = "rfc3339")]
+    pub expires_at: Option<Timestamp>,
+    /// In a list, why it could not be read. Then only its name means anything.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<Error>,
+}
+
+impl BranchInfo {
+    pub(crate) fn new(summary: &Summary, has_writer: bool) -> Self {
+        let (record, parent) = (summary.branch.record(), summary.branch.record().parent.as_ref());
+        Self {
+            name: summary.branch.target().branch.clone(),
+            parent: parent.map(|parent| parent.branch.clone()),
+            base_lsn: parent.map_or(Lsn::ZERO, |parent| parent.lsn),
+            head_lsn: summary.head_lsn,
+            created_at: Some(record.created_at),
+            writers: has_writer.into(),
+            divergence: DivergeStats {
+                private_bytes: summary.private_bytes,
+                shared_bytes: summary.shared_bytes,
+                diverged_at: parent.and(summary.first_write),
+            },
+            protected: record.settings.protected,
+            expires_at: record.settings.expires_at,
+            error: None,
+        }
+    }
+
+    pub(crate) fn unreadable(target: BranchRef, error: Error) -> Self {
+        Self {
+            name: target.branch,
+            parent: None,
+            base_lsn: Lsn::ZERO,
+            head_lsn: Lsn::ZERO,
+            created_at: None,
+            writers: 0,
+            divergence: DivergeStats::default(),
+            protected: false,
+            expires_at: None,
+            error: Some(error),
+        }
+    }
+}
+
+/// A page of branches, in order of name.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct BranchList {
+    /// Those on this page.
+    pub branches: Vec<BranchInfo>,
+    /// The next page's `after`, unless this is the last.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub next: Option<String>,
+}
+
+/// What a GC did.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct GcReport {
+    /// The size of the objects that it deleted.
+    pub freed_bytes: u64,
+}
+
+mod rfc3339 {
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    use crate::Timestamp;
+
+    pub fn serialize<S: Serializer>(time: &Option<Timestamp>, serializer: S) -> Result<S::Ok, S::Error> {
+        time.map(|time| time.to_string()).serialize(serializer)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Timestamp>, D::Error> {
+        let parse = |text: String| {
+            humantime::parse_rfc3339(&text).map(Timestamp::from).map_err(serde::de::Error::custom)
+        };
+        Option::<String>::deserialize(deserializer)?.map(parse).transpose()
+    }
+}
