@@ -34,8 +34,10 @@ impl Stream {
         self.closed
     }
 
+    /// The size of what its client has had it keep.
     pub fn stored_bytes(&self) -> usize {
-        self.stored.bytes()
+        let pragmas = self.session.state().pragmas.iter().map(|(name, value)| name.len() + value.len());
+        self.stored.bytes() + pragmas.sum::<usize>()
     }
 
     /// Rolls back, and lets the branch sleep. The stream refuses the rest of that transaction.

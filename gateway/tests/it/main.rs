@@ -1,0 +1,9 @@
+//! The gateway, over real writers and the real SQLite engine.
+
+mod fixture;
+mod guard;
+mod limits;
+mod pipelines;
+mod routes;
+mod streams;
+mod transactions;
