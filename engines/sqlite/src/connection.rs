@@ -29,6 +29,7 @@ pub(crate) struct Connection {
     pub counters: Counters,
     file: Arc<Mutex<DatabaseFile>>,
     volume: Arc<Volume>,
+    cache_bytes: usize,
     /// The volume's stamp when the cached schema was last known to be current.
     schema_stamp: Option<u64>,
 }
@@ -45,7 +46,17 @@ impl Connection {
             counters.install(&db).map_err(from_sqlite)?;
         }
         let (settings, volume) = (Pragmas::new(), volume.clone());
-        Ok(Self { db, guard, purpose, settings, counters, file, volume, schema_stamp: None })
+        Ok(Self {
+            db,
+            guard,
+            purpose,
+            settings,
+            counters,
+            file,
+            volume,
+            cache_bytes: limits.cache_bytes,
+            schema_stamp: None,
+        })
     }
 
     /// SQLite needs this lock too, so it must not be held across a call to SQLite.
@@ -61,6 +72,14 @@ impl Connection {
         let stamp = Some(self.volume.schema_stamp.load(Ordering::Acquire));
         if stamp == self.schema_stamp || self.file().level() != Level::Unlocked {
             return Ok(());
+        }
+        if self.schema_stamp.is_none() {
+            // Not at the open, because it reads the schema, and so may wait for the store or fail.
+            let (mode, kib) =
+                (self.guard.set_mode(Mode::Tuning), (self.cache_bytes / 1024).min(i32::MAX as usize));
+            let sized = self.db.execute_batch(&format!("PRAGMA cache_size = -{kib}"));
+            self.guard.set_mode(mode);
+            sized.map_err(|error| self.guard.explain(error))?;
         }
         // Before it says that a table is unknown, SQLite checks its schema. Unlike a query, that leaves
         // an open transaction without a snapshot.
@@ -94,7 +113,7 @@ impl Connection {
             _ if !call.is_on_main => return Ok(()),
             // Read back, since SQLite has many spellings, and ignores `foreign_keys` in a transaction.
             Treatment::Setting { default } => {
-                let value = self.db.pragma_query_value(None, &*call.name, |row| row.get::<_, i64>(0));
+                let value = self.db.pragma_query_value(None, &call.name, |row| row.get::<_, i64>(0));
                 let value = value.map_err(|error| self.guard.explain(error))?;
                 (value != default).then(|| value.to_string())
             }

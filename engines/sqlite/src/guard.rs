@@ -35,6 +35,8 @@ pub(crate) enum Mode {
     Lent,
     /// A dump, which writes to `sqlite_schema` to make its virtual tables.
     Dump,
+    /// The engine's own tuning.
+    Tuning,
 }
 
 pub(crate) struct Guard {
@@ -74,7 +76,6 @@ impl Guard {
     pub fn install(self: &Arc<Self>, db: &mut rusqlite::Connection, limits: &Limits) -> rusqlite::Result<()> {
         let clamp = |bytes| i32::try_from(bytes).unwrap_or(i32::MAX);
         db.busy_timeout(Duration::ZERO)?;
-        db.execute_batch(&format!("PRAGMA cache_size = -{}", clamp(limits.cache_bytes / 1024)))?;
         db.set_db_config(DbConfig::SQLITE_DBCONFIG_DEFENSIVE, true)?;
         db.set_limit(Limit::SQLITE_LIMIT_LENGTH, clamp(limits.max_value_bytes))?;
         db.set_limit(Limit::SQLITE_LIMIT_SQL_LENGTH, clamp(limits.max_statement_bytes()))?;
@@ -100,8 +101,9 @@ impl Guard {
         std::mem::replace(&mut *state, State { traces, ..State::default() }).fault
     }
 
-    pub fn set_mode(&self, mode: Mode) {
-        self.state.lock().mode = mode;
+    /// Returns the mode that it replaces.
+    pub fn set_mode(&self, mode: Mode) -> Mode {
+        std::mem::replace(&mut self.state.lock().mode, mode)
     }
 
     pub fn traces(&self) -> Traces {
@@ -242,7 +244,7 @@ impl State {
                 self.traces.settings |= self.mode == Mode::Lent;
                 call.is_on_main && matches!(self.mode, Mode::Pragma | Mode::Lent | Mode::Dump)
             }
-            Treatment::Imitated(_) | Treatment::Ignored => false,
+            Treatment::Imitated(_) | Treatment::Ignored => self.mode == Mode::Tuning,
         };
         self.pragma.get_or_insert(call);
         if is_allowed { Authorization::Allow } else { Authorization::Ignore }

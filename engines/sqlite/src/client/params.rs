@@ -20,11 +20,13 @@ macro_rules! to_value {
     )*};
 }
 
-to_value!(bool, i8, i16, i32, i64, u8, u16, u32 => |value| Value::Integer(i64::from(*value)));
+to_value!(bool, i8, i16, i32, u8, u16, u32 => |value| Value::Integer(i64::from(*value)));
+to_value!(i64 => |value| Value::Integer(*value));
 to_value!(isize, u64, usize => |value| Value::Integer(i64::try_from(*value).map_err(|_| {
     Error::invalid(format!("{value} is too large for a SQLite integer; pass it as text"))
 })?));
-to_value!(f32, f64 => |value| Value::Real(f64::from(*value)));
+to_value!(f32 => |value| Value::Real(f64::from(*value)));
+to_value!(f64 => |value| Value::Real(*value));
 to_value!(str, String, std::borrow::Cow<'_, str> => |value| Value::Text(value.to_string()));
 to_value!([u8], Vec<u8>, bytes::Bytes => |value| Value::Blob(value.to_vec()));
 to_value!(Value => |value| value.clone());

@@ -241,6 +241,10 @@ impl Seat {
         };
         connection.guard.arm(Mode::Plain, &self.cancel, Some(self.branch.limits.statement_timeout));
         connection.file().wants_lock = false;
+        if kind == Kind::Vacuum {
+            // An earlier VACUUM on this connection has used the setting up, so it is applied again.
+            connection.settings.remove("page_size");
+        }
         let result =
             connection.refresh_schema().and_then(|()| connection.apply(&self.state.pragmas)).and_then(|()| {
                 connection.guard.set_mode(mode);

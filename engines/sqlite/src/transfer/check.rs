@@ -66,8 +66,8 @@ fn check_pages(file: &File, limits: &Limits, cancel: &CancellationToken, length:
     let (db, guard) = open(file, limits)?;
     guard.arm(Mode::Pragma, cancel, Some(time_allowed(limits, length)));
     // A row that breaks a CHECK is the owner's business, and is no damage.
-    db.execute_batch("PRAGMA ignore_check_constraints = ON").map_err(from_sqlite)?;
-    match db.query_row("PRAGMA quick_check(1)", [], |row| row.get::<_, String>(0)) {
+    let relaxed = db.execute_batch("PRAGMA ignore_check_constraints = ON");
+    match relaxed.and_then(|()| db.query_row("PRAGMA quick_check(1)", [], |row| row.get::<_, String>(0))) {
         Ok(verdict) if verdict == "ok" => Ok(()),
         Ok(verdict) => Err(damaged(verdict.lines().last().unwrap_or_default())),
         Err(error) => {

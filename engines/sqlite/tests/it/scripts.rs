@@ -1,0 +1,60 @@
+//! Decoding scripts, and cutting them into statements.
+
+use dormouse_sqlite::{ScriptDecoder, decode_script, split_script};
+
+/// `text` as editors and shells save it.
+pub fn encodings(text: &str) -> Vec<Vec<u8>> {
+    let crlf = text.replace('\n', "\r\n");
+    let variants = [text.to_owned(), format!("\u{feff}{text}"), format!("\u{feff}{crlf}"), crlf];
+    let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
+    variants
+        .iter()
+        .flat_map(|text| {
+            [text.clone().into_bytes(), utf16(text, u16::to_le_bytes), utf16(text, u16::to_be_bytes)]
+        })
+        .collect()
+}
+
+#[test]
+fn only_a_semicolon_between_statements_ends_one() {
+    let statements = [
+        (2, "INSERT INTO \"a;\" ([b;], `c;`) VALUES ('it''s;\n', 1 /* ; */ - 2) -- ;\n;"),
+        (
+            5,
+            "create temp trigger t after insert on a begin\n select case when 1 then 2 end; select 'end';\nend ;",
+        ),
+        (8, "SELECT 'é', trigger;"),
+        (9, "SELECT 'unfinished;"),
+    ];
+    let script = format!("\u{feff}-- one; two\n{}\n", statements.map(|(_, sql)| sql).join(";\n"));
+    let found = split_script(script.trim_end());
+    assert_eq!(found.iter().map(|found| (found.line, found.sql)).collect::<Vec<_>>(), statements);
+    assert_eq!(found.iter().map(|found| found.is_complete).collect::<Vec<_>>(), [true, true, true, false]);
+    assert!(split_script(" ; /* unclosed ; ").is_empty());
+}
+
+#[test]
+fn every_encoding_decodes_the_same_however_it_is_cut() {
+    let text = "-- 🐭\nINSERT INTO t VALUES ('é\n🐭');\n";
+    for bytes in encodings(text) {
+        for size in [1, 2, 3, 5, bytes.len()] {
+            let (mut decoder, mut decoded) = (ScriptDecoder::new(), String::new());
+            bytes.chunks(size).for_each(|chunk| decoder.push(chunk, &mut decoded).unwrap());
+            decoder.finish(&mut decoded).unwrap();
+            assert_eq!(decoded, text);
+        }
+    }
+}
+
+#[test]
+fn a_carriage_return_is_data_in_a_script_with_plain_line_ends() {
+    let text = "BEGIN;\nINSERT INTO t VALUES ('a\r\nb');\r";
+    assert_eq!(decode_script(text.as_bytes()).unwrap(), text);
+}
+
+#[test]
+fn bytes_that_are_not_text_are_refused_with_their_line() {
+    for bytes in [&b"--\n\xe9;\n\n"[..], b"--\n\xc3", b"--\n\0\n", b"-\0\n\0\0\xd8a\0", b"-\0\n\0a"] {
+        assert!(decode_script(bytes).unwrap_err().message().starts_with("line 2 is not text"), "{bytes:?}");
+    }
+}
