@@ -37,6 +37,24 @@ impl Bucket {
         Self::new(Backend::from_url_with("memory://", []).expect("memory is always there"))
     }
 
+    /// A new prefix in the bucket that the variable `name` gives, such as `DORMOUSE_TEST_S3`.
+    ///
+    /// # Panics
+    /// Unless its endpoint and credentials are set too, since a client would otherwise look for them
+    /// beyond this machine.
+    pub fn of_service(name: &str) -> Self {
+        let is_set = |name: &&str| std::env::var_os(name).is_some();
+        let url = std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set; run `.ci/run s3`"));
+        let explicit = match url.starts_with("az://") {
+            true => ["AZURITE_BLOB_STORAGE_URL", "AZURE_STORAGE_USE_EMULATOR"].iter().all(is_set),
+            false => ["AWS_ENDPOINT_URL", "AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"].iter().all(is_set),
+        };
+        assert!(explicit, "{name} needs its endpoint and credentials; run `.ci/run s3`");
+        Self::new(
+            Backend::from_url(&format!("{url}/{}", Env::system().id())).expect("the service's URL is valid"),
+        )
+    }
+
     /// Any store.
     pub fn new(backend: Backend) -> Self {
         Self { backend, start: Instant::now(), hosts: AtomicU64::new(0) }

@@ -1,0 +1,140 @@
+use dormouse_store::*;
+use dormouse_testkit::{Bucket, target};
+use dormouse_wire::ErrorCode;
+
+use crate::pen::*;
+
+on_every_store!(a_layer_that_is_cut_short_is_named);
+
+/// A database with a layer, and then three log entries that a crash left. Returns the objects that a wake needs.
+async fn crashed(bucket: &Bucket) -> Vec<String> {
+    let store = with_database(bucket).await.store;
+    write(&store, "db", 0, "in a layer").await;
+    gc(&store).await;
+    let mut pen = Pen::take(&store, "db").await;
+    for key in 1..=3 {
+        pen.put(key, "in the log").await;
+    }
+    pen.tenure.release(Some(&pen.timeline.publication()), false).await.unwrap();
+    let data = bucket.list("data").await.into_iter().map(|(key, _)| key);
+    data.chain(["records/branches/db/main".into(), "records/databases/db".into()]).collect()
+}
+
+fn raise_format(bytes: &mut Vec<u8>) {
+    match std::str::from_utf8(bytes) {
+        Ok(json) if json.starts_with('{') => *bytes = json.replace("\"format\":1", "\"format\":2").into(),
+        _ => bytes[4] = 2,
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_bad_object_fails_the_branch_by_name_and_is_never_overwritten() {
+    type Harm = Option<fn(&mut Vec<u8>)>;
+    let harms: [(Harm, ErrorCode); 5] = [
+        (None, ErrorCode::Corrupt),
+        (Some(|bytes| bytes.clear()), ErrorCode::Corrupt),
+        (Some(|bytes| bytes.truncate(bytes.len() / 2)), ErrorCode::Corrupt),
+        (
+            Some(|bytes| {
+                let at = bytes.len() / 2;
+                bytes[at] ^= 1
+            }),
+            ErrorCode::Corrupt,
+        ),
+        (Some(raise_format), ErrorCode::NewerFormat),
+    ];
+    for object in 0..6 {
+        for (harm, code) in harms {
+            let bucket = Bucket::memory();
+            let objects = crashed(&bucket).await;
+            assert_eq!(objects.len(), 6);
+            let key = &objects[object];
+            match harm {
+                Some(harm) => bucket.tamper(key, harm).await,
+                None => bucket.remove(key).await,
+            }
+            let (store, before) = (bucket.host().await.store, bucket.list("data").await);
+            let record = bucket.list("records").await.into_iter().find(|(name, _)| name == key);
+            for _ in 0..2 {
+                let error = Pen::try_take(&store, "db", Purpose::Serve)
+                    .await
+                    .err()
+                    .unwrap_or_else(|| panic!("{key} went unnoticed"));
+                assert!(error.code() == code && error.to_string().contains(key), "{key}: {error}");
+            }
+            let problems = store.check(&target("db").db).await.unwrap().problems;
+            assert!(problems.len() == 1 && problems[0].contains(key), "{key}: {problems:?}");
+
+            assert!(store.create_database(&target("db").db, "test").await.is_err());
+            let _ = store.gc(&target("db").db, &Unattended).await;
+            let after = bucket.list("data").await;
+            assert!(
+                before.iter().all(|object| after.contains(object)),
+                "{key}: data was changed or collected"
+            );
+            assert_eq!(bucket.list("records").await.into_iter().find(|(name, _)| name == key), record);
+            assert!(harm.is_some() || !after.iter().any(|(name, _)| name == key), "{key} was filled in");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_database_with_damaged_data_can_still_be_deleted() {
+    for object in 0..4 {
+        let bucket = Bucket::memory();
+        bucket.tamper(&crashed(&bucket).await[object], |bytes| bytes.truncate(9)).await;
+        let store = bucket.host().await.store;
+        store.delete_database(&target("db").db, &Unattended).await.unwrap();
+        gc(&store).await;
+        assert_eq!(bucket.list("data").await.len(), 1, "only the fence stays");
+    }
+}
+
+async fn a_layer_that_is_cut_short_is_named(bucket: &Bucket) {
+    let store = with_database(bucket).await.store;
+    let mut pen = Pen::take(&store, "db").await;
+    pen.fill(500, 1).await;
+    pen.close().await;
+    let (key, _) = bucket.list("data").await.into_iter().find(|(key, _)| key.contains("layers")).unwrap();
+    bucket.tamper(&key, |bytes| bytes.truncate(1 << 20)).await;
+
+    let snapshot = Pen::take(&bucket.host().await.store, "db").await.timeline.snapshot();
+    assert!(snapshot.read(1000).await.unwrap().is_some());
+    for beyond in [1250, 1499] {
+        let message = snapshot.read(beyond).await.unwrap_err().to_string();
+        assert!(message.contains(&key) && message.contains("cut short"), "{message}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_rewrite_keeps_unknown_fields_and_an_unknown_feature_is_refused() {
+    const KEY: &str = "records/branches/db/main";
+    let bucket = Bucket::memory();
+    let store = with_database(&bucket).await.store;
+    let add_field = |bytes: &mut Vec<u8>| {
+        let mut json: serde_json::Value = serde_json::from_slice(bytes).unwrap();
+        json["content"]["from_the_future"] = 7.into();
+        json["content"]["settings"]["also_new"] = 8.into();
+        let summed =
+            [&json["revision"].as_u64().unwrap().to_le_bytes()[..], json["content"].to_string().as_bytes()]
+                .concat();
+        json["crc32"] = crc32fast::hash(&summed).into();
+        *bytes = json.to_string().into();
+    };
+    bucket.tamper(KEY, add_field).await;
+    write(&store, "db", 1, "x").await;
+    let json: serde_json::Value = serde_json::from_slice(&bucket.get(KEY).await).unwrap();
+    assert_eq!(
+        (&json["content"]["from_the_future"], &json["content"]["settings"]["also_new"]),
+        (&7.into(), &8.into())
+    );
+
+    bucket
+        .tamper(KEY, |bytes| {
+            *bytes =
+                String::from_utf8_lossy(bytes).replace("\"features\":[]", "\"features\":[\"zip\"]").into()
+        })
+        .await;
+    let error = store.find(&target("db")).await.unwrap_err();
+    assert!(error.code() == ErrorCode::NewerFormat && error.to_string().contains("zip"), "{error}");
+}

@@ -1,0 +1,100 @@
+use std::process::{Command, Stdio};
+
+use dormouse_store::{Error, FolderStore};
+use dormouse_testkit::target;
+use object_store::path::Path;
+use object_store::{ObjectStore, ObjectStoreExt, PutMode, UpdateVersion};
+
+use crate::pen::*;
+
+const COUNTER: &str = "records/databases/counter";
+const INCREMENTS: u64 = 60;
+
+async fn counter(store: &FolderStore) -> (u64, UpdateVersion) {
+    let found = store.get(&Path::from(COUNTER)).await.unwrap();
+    let version = UpdateVersion { e_tag: found.meta.e_tag.clone(), version: None };
+    (std::str::from_utf8(&found.bytes().await.unwrap()).unwrap().parse().unwrap(), version)
+}
+
+/// The test runs its own binary again, with `FOLDER` set, for each racer.
+#[tokio::test]
+async fn processes_that_race_on_a_record_lose_no_update() {
+    const FOLDER: &str = "DORMOUSE_TEST_RACE_IN";
+    if let Some(folder) = std::env::var_os(FOLDER) {
+        let store = FolderStore::open(folder.as_ref()).unwrap();
+        let mut done = 0;
+        while done < INCREMENTS {
+            let (count, version) = counter(&store).await;
+            match store
+                .put_opts(
+                    &Path::from(COUNTER),
+                    (count + 1).to_string().into(),
+                    PutMode::Update(version).into(),
+                )
+                .await
+            {
+                Ok(_) => done += 1,
+                Err(error) => assert!(matches!(error, object_store::Error::Precondition { .. }), "{error}"),
+            }
+        }
+        return;
+    }
+    let folder = tempfile::tempdir().unwrap();
+    let store = FolderStore::open(folder.path()).unwrap();
+    store.put_opts(&Path::from(COUNTER), "0".into(), PutMode::Create.into()).await.unwrap();
+    let spawn = |_| {
+        let mut racer = Command::new(std::env::current_exe().unwrap());
+        racer.args(["--exact", "folder::processes_that_race_on_a_record_lose_no_update"]);
+        racer.env(FOLDER, folder.path()).stdout(Stdio::null()).spawn().unwrap()
+    };
+    for mut racer in (0..4).map(spawn).collect::<Vec<_>>() {
+        assert!(racer.wait().unwrap().success());
+    }
+    assert_eq!(counter(&store).await.0, 4 * INCREMENTS);
+    assert_eq!(
+        std::fs::read_dir(folder.path().join(COUNTER)).unwrap().count(),
+        2,
+        "old versions are removed"
+    );
+}
+
+#[tokio::test]
+async fn a_folder_that_was_moved_away_is_an_outage_and_not_an_empty_store() {
+    let parent = tempfile::tempdir().unwrap();
+    let (here, away) = (parent.path().join("store"), parent.path().join("away"));
+    let bucket = folder_bucket(&here);
+    let store = with_database(&bucket).await.store;
+    let mut pen = Pen::take(&store, "db").await;
+
+    std::fs::rename(&here, &away).unwrap();
+    pen.begin(one(1, "kept"));
+    let (appended, found) = tokio::join!(pen.send(), async { store.find(&target("db")).await });
+    assert!(matches!((appended, found), (Err(Error::Unavailable { .. }), Err(Error::Unavailable { .. }))));
+    assert!(!here.exists());
+
+    std::fs::rename(&away, &here).unwrap();
+    pen.send().await.unwrap();
+    pen.close().await;
+    assert_eq!(read(&bucket, "db", 1).await.unwrap(), "kept");
+}
+
+#[tokio::test]
+async fn a_record_that_lost_one_of_its_files_is_damage() {
+    for lost in ["current-", "data-"] {
+        let folder = tempfile::tempdir().unwrap();
+        let store = with_database(&folder_bucket(folder.path())).await.store;
+        let files = std::fs::read_dir(folder.path().join("records/branches/db/main")).unwrap().flatten();
+        files
+            .filter(|file| file.file_name().to_str().unwrap().starts_with(lost))
+            .for_each(|file| std::fs::remove_file(file.path()).unwrap());
+        for error in [
+            store.find(&target("db")).await.unwrap_err(),
+            store.create_database(&target("db").db, "test").await.unwrap_err(),
+        ] {
+            assert!(
+                matches!(&error, Error::Corrupt { key, .. } if key == "records/branches/db/main"),
+                "{error}"
+            );
+        }
+    }
+}

@@ -1,0 +1,166 @@
+use std::time::Duration;
+
+use dormouse_store::*;
+use dormouse_testkit::{Bucket, Fault, Verb, target};
+
+use crate::pen::*;
+
+on_every_store!(a_deleted_database_leaves_only_tombstones_and_fences);
+
+const TABLE: u64 = 50 * 4096;
+
+async fn rewrite(store: &Store, name: &str, times: u64) {
+    let mut pen = Pen::take(store, name).await;
+    for round in 0..times {
+        pen.fill(50, store.env().random() >> 32).await;
+        if round % 3 == 0 {
+            pen.flush().await;
+        }
+    }
+    pen.close().await;
+}
+
+async fn a_deleted_database_leaves_only_tombstones_and_fences(bucket: &Bucket) {
+    let store = with_database(bucket).await.store;
+    rewrite(&store, "db", 2).await;
+    for (parent, name) in [("db", "a"), ("db/a", "b"), ("db/b", "c")] {
+        branch(&store, parent, name).await;
+        Pen::take(&store, &format!("db/{name}")).await.put(1, "left by a crash").await;
+    }
+    store.reset_branch(&target("db/b"), None, &Unattended, |_| Ok(())).await.unwrap();
+    store.delete_database(&target("db").db, &Unattended).await.unwrap();
+
+    let before = stored_bytes(bucket).await;
+    assert_eq!(gc(&store).await, before - stored_bytes(bucket).await);
+    let sizes =
+        async |prefix| bucket.list(prefix).await.into_iter().map(|(_, size)| size).collect::<Vec<_>>();
+    assert_eq!(sizes("data").await, [34; 3]);
+    assert_eq!([sizes("records/branches").await, sizes("records/databases").await].concat(), [128; 5]);
+    assert_eq!(sizes("pins").await, [0; 0]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn with_no_history_one_gc_leaves_about_the_live_size() {
+    let bucket = Bucket::memory();
+    with_database(&bucket).await;
+    let store = keeping_no_history(&bucket).await.store;
+    rewrite(&store, "db", 50).await;
+    gc(&store).await;
+    assert!(stored_bytes(&bucket).await < TABLE * 11 / 10);
+    let epoch = async || store.find(&target("db")).await.unwrap().record().epoch;
+    let before = epoch().await;
+    assert_eq!((gc(&store).await, epoch().await), (0, before), "a second GC has nothing to do");
+}
+
+#[tokio::test(start_paused = true)]
+async fn sweeps_alone_free_the_log_then_expired_history_and_then_cost_one_listing() {
+    let bucket = Bucket::memory();
+    let host = with_database(&bucket).await;
+    rewrite(&host.store, "db", 10).await;
+    let mut sizes = vec![stored_bytes(&bucket).await / TABLE];
+    while let Some(due) = host.store.sweep(&Unattended).await.unwrap() {
+        sizes.push(stored_bytes(&bucket).await / TABLE);
+        tokio::time::advance(due.since(host.store.env().now())).await;
+    }
+    sizes.push(stored_bytes(&bucket).await / TABLE);
+    sizes.dedup();
+    assert_eq!(sizes, [20, 10, 1]);
+
+    host.faults.take_requests();
+    host.store.sweep(&Unattended).await.unwrap();
+    assert_eq!(host.faults.take_requests().len(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn what_a_grandchild_inherits_outlives_its_ancestors_rewrites_and_goes_with_it() {
+    let bucket = Bucket::memory();
+    with_database(&bucket).await;
+    let store = keeping_no_history(&bucket).await.store;
+    rewrite(&store, "db", 1).await;
+    write(&store, "db", 1, "inherited").await;
+    branch(&store, "db", "child").await;
+    branch(&store, "db/child", "grandchild").await;
+    for name in ["db", "db/child"] {
+        write(&store, name, 1, "changed").await;
+        rewrite(&store, name, 4).await;
+    }
+    gc(&store).await;
+    assert_eq!(read(&bucket, "db/grandchild", 1).await.unwrap(), "inherited");
+    assert_eq!(stored_bytes(&bucket).await / TABLE, 3);
+
+    store.delete_branch(&target("db/grandchild"), false, &Unattended).await.unwrap();
+    gc(&store).await;
+    assert_eq!(stored_bytes(&bucket).await / TABLE, 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn open_snapshots_readers_and_uploads_are_kept_from_gc() {
+    let bucket = Bucket::memory();
+    with_database(&bucket).await;
+    let uncached =
+        |options: &mut Options| (options.memory_cache_size, options.history_retention) = (1, Duration::ZERO);
+    let store = bucket.host_with(uncached).await.store;
+    let mut pen = Pen::take(&store, "db").await;
+    let mut readers = Vec::new();
+    for round in 0..2 {
+        pen.fill(50, round).await;
+        pen.flush().await;
+        pen.publish().await;
+        readers.push(match round {
+            0 => pen.timeline.snapshot(),
+            _ => store.read(store.find(&target("db")).await.unwrap(), At::Head).await.unwrap(),
+        });
+        pen.fill(50, 9).await;
+        pen.flush().await;
+        let uploaded = pen.timeline.merge(Compaction::Expired).unwrap().run().await.unwrap();
+        pen.publish().await;
+        gc(&store).await;
+        pen.timeline.install(uploaded);
+        pen.publish().await;
+        gc(&store).await;
+    }
+    for (round, reader) in readers.iter().enumerate() {
+        assert_eq!(reader.read(1040).await.unwrap(), Some(noise((round as u64) << 32 | 40, 4096)));
+    }
+    drop(readers);
+    pen.close().await;
+    dormouse_testkit::eventually("the reader's pin is gone", async || bucket.list("pins").await.is_empty())
+        .await;
+    gc(&store).await;
+    assert_eq!(stored_bytes(&bucket).await / TABLE, 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_pin_of_an_abandoned_creation_is_removed_and_the_creation_cannot_land_later() {
+    let bucket = Bucket::memory();
+    let (slow, store) = (with_database(&bucket).await, keeping_no_history(&bucket).await.store);
+    rewrite(&store, "db", 1).await;
+    let gate = dormouse_testkit::Gate::default();
+    slow.faults.always(Verb::Put, "records/branches/db/late", Fault::Stall(gate.clone()));
+    branch_at(&slow.store, "db", "late", At::Head).await.unwrap_err();
+    rewrite(&store, "db", 1).await;
+    gc(&store).await;
+    assert_eq!(stored_bytes(&bucket).await / TABLE, 2, "it may yet land");
+
+    tokio::time::advance(HOUR).await;
+    store.sweep(&Unattended).await.unwrap();
+    assert_eq!(stored_bytes(&bucket).await / TABLE, 1);
+    gate.open();
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    assert!(matches!(store.find(&target("db/late")).await, Err(Error::NoBranch(_))));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_wake_takes_the_lease_from_a_compaction_at_once() {
+    let bucket = Bucket::memory();
+    let (client, collector) = (with_database(&bucket).await.store, keeping_no_history(&bucket).await);
+    rewrite(&client, "db", 6).await;
+    let upload = collector.faults.stall(Verb::Put, "/layers/");
+    let wake = async {
+        upload.reached().await;
+        write(&client, "db", 1, "the client's").await;
+        upload.open();
+    };
+    tokio::join!(gc(&collector.store), wake);
+    assert_eq!(read(&bucket, "db", 1).await.unwrap(), "the client's");
+}
