@@ -60,10 +60,7 @@ async fn a_closure_leaves_no_transaction_setting_or_temporary_table() {
     run("PRAGMA foreign_keys = OFF; VACUUM").await.unwrap();
     run("CREATE TEMP TABLE t(x); INSERT INTO t VALUES (1)").await.unwrap();
     assert_eq!(run("ATTACH ':memory:' AS a").await.unwrap_err().sql_code(), Some("SQLITE_AUTH"));
-    running
-        .with_connection(|db| Ok(drop(std::mem::replace(db, Connection::open_in_memory()?))))
-        .await
-        .unwrap();
+    running.with_connection(|db| Connection::open_in_memory().map(|other| *db = other)).await.unwrap();
     let shared = running.clone();
     let panics = async move {
         shared
