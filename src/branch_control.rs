@@ -84,3 +84,5 @@ macro_rules! by_own_methods {
 }
 
 by_own_methods!(crate::Controller);
+#[cfg(feature = "client")]
+by_own_methods!(crate::Client);

@@ -24,24 +24,40 @@
 //! Start at [`Controller`]. It installs no signal handler, subscriber or runtime, and several can share a
 //! process. [`engine`] has what a host's own engine needs, and [`actors`] the parts underneath.
 
+#[cfg(feature = "server")]
+mod api;
 mod branch_control;
 mod builder;
+#[cfg(feature = "client")]
+mod client;
 mod controller;
 mod handle;
+#[cfg(any(feature = "server", feature = "client"))]
+mod messages;
+#[cfg(feature = "server")]
+mod spelling;
 mod sweeper;
 mod types;
 
+#[cfg(feature = "server")]
+pub use api::{Api, ApiBuilder};
 pub use branch_control::BranchControl;
 pub use builder::ControllerBuilder;
+#[cfg(feature = "client")]
+pub use client::{Client, SqlSession};
 pub use controller::Controller;
 pub use dormouse_control::{
     InstanceStatus, LeaseInfo, LifecycleEvent, LifecycleState, Phase, ScaleState, WakeTiming,
 };
+#[cfg(feature = "server")]
+pub use dormouse_gateway::Limits as GatewayLimits;
 #[cfg(feature = "sqlite")]
 pub use dormouse_sqlite as sqlite;
 pub use dormouse_store::{At, CheckReport, Page, Timestamp};
 pub use dormouse_wire::{BranchName, BranchRef, DatabaseName, Epoch, Error, ErrorCode, Lsn, Result};
 pub use handle::InstanceHandle;
+#[cfg(any(feature = "server", feature = "client"))]
+pub use messages::{ServerInfo, Started, parse_at};
 pub use object_store;
 pub use types::{
     BranchInfo, BranchList, BranchUpdate, DatabaseInfo, DatabaseList, DivergeStats, GcReport, NewBranch,

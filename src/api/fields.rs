@@ -1,0 +1,206 @@
+//! Reading a request: the names in its path, and the fields in its query and its JSON body.
+
+use std::time::Duration;
+
+use axum::body::{Body, Bytes};
+use axum::extract::{FromRequest, FromRequestParts, Path, Request};
+use axum::http::header;
+use axum::http::request::Parts;
+use axum::http::uri::Authority;
+use dormouse_wire::{format_duration, parse_duration};
+use futures::{Stream, StreamExt, TryStreamExt};
+use serde::Deserialize;
+use serde_json::{Map, Value};
+
+use super::reply::{Refusal, excerpt};
+use crate::{At, BranchRef, Error, ErrorCode, Page, Result, parse_at, spelling};
+
+const MAX_BODY_BYTES: usize = 64 << 10;
+const MAX_BODY_STALL: Duration = Duration::from_secs(30);
+/// How long the rest of a refused body is read and dropped. Closing on it would reset the connection,
+/// and the client would report that in place of our answer.
+const MAX_LINGER: Duration = Duration::from_secs(5);
+
+/// The branch in the path, or `main` where the route names only a database.
+pub(super) struct Target(pub BranchRef);
+
+impl Target {
+    pub fn db(&self) -> &str {
+        self.0.db.as_str()
+    }
+
+    pub fn branch(&self) -> &str {
+        self.0.branch.as_str()
+    }
+}
+
+impl<S: Send + Sync> FromRequestParts<S> for Target {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Refusal> {
+        /// A host that nests the router may have parameters of its own.
+        #[derive(Deserialize)]
+        struct Names {
+            db: String,
+            branch: Option<String>,
+        }
+        let Path(Names { db, branch }) = Path::from_request_parts(parts, state)
+            .await
+            .map_err(|_| Error::invalid("a name in the path is not UTF-8; use a-z, 0-9, _ and -"))?;
+        Ok(Self(BranchRef::new(&db, branch.as_deref().unwrap_or("main"))?))
+    }
+}
+
+/// What the caller said, whether in the query or in the body. A null is the same as nothing.
+pub(super) struct Fields {
+    values: Map<String, Value>,
+    /// The name by which the caller reached us.
+    pub host: Option<Authority>,
+}
+
+impl<S: Send + Sync> FromRequest<S> for Fields {
+    type Rejection = Refusal;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Refusal> {
+        let (parts, body) = request.into_parts();
+        let mut fields = Self::of_query(&parts);
+        fields.values.extend(read_object(body).await?);
+        Ok(fields)
+    }
+}
+
+impl Fields {
+    pub fn of_query(parts: &Parts) -> Self {
+        let pairs = url::form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes());
+        let host = parts.headers.get(header::HOST).and_then(|host| host.as_bytes().try_into().ok());
+        Self {
+            values: pairs.map(|(key, value)| (key.into_owned(), value.into())).collect(),
+            host: host.or_else(|| parts.uri.authority().cloned()),
+        }
+    }
+
+    /// Refuses every field but these.
+    pub fn allow(&self, known: &[&str]) -> Result<()> {
+        match self.values.keys().find(|key| !known.contains(&key.as_str())) {
+            Some(key) => Err(Error::invalid(spelling::unknown("field", key, known.iter().copied()))),
+            None => Ok(()),
+        }
+    }
+
+    /// Whether the field is there, even as null.
+    pub fn has(&self, key: &str) -> bool {
+        self.values.contains_key(key)
+    }
+
+    fn get(&self, key: &str) -> Option<&Value> {
+        self.values.get(key).filter(|value| !value.is_null())
+    }
+
+    pub fn text(&self, key: &str) -> Result<Option<String>> {
+        let text =
+            |value: &Value| value.as_str().map(str::to_owned).ok_or_else(|| wrong(key, "a string", value));
+        self.get(key).map(text).transpose()
+    }
+
+    pub fn name(&self) -> Result<String> {
+        self.text("name")?.ok_or_else(|| Error::invalid(r#""name" is missing; send {"name": "NAME"}"#))
+    }
+
+    pub fn boolean(&self, key: &str) -> Result<Option<bool>> {
+        let boolean = |value: &Value| {
+            let spelled = || value.as_str()?.to_ascii_lowercase().parse().ok();
+            value.as_bool().or_else(spelled).ok_or_else(|| wrong(key, "true or false", value))
+        };
+        self.get(key).map(boolean).transpose()
+    }
+
+    pub fn flag(&self, key: &str) -> Result<bool> {
+        Ok(self.boolean(key)?.unwrap_or(false))
+    }
+
+    /// A string or a number, through a parser whose errors give the spelling to use.
+    fn parsed<T>(&self, key: &str, parse: impl Fn(&str) -> Result<T>) -> Result<Option<T>> {
+        let parse = |value: &Value| {
+            let text = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+            parse(excerpt(&text)).map_err(|error| error.context(key))
+        };
+        self.get(key).map(parse).transpose()
+    }
+
+    pub fn ttl(&self) -> Result<Option<Duration>> {
+        self.parsed("ttl", parse_duration)
+    }
+
+    pub fn at(&self) -> Result<Option<At>> {
+        self.parsed("at", parse_at)
+    }
+
+    /// The fields of a list, which takes no others.
+    pub fn page(&self) -> Result<Page> {
+        self.allow(&["prefix", "after", "limit"])?;
+        let limit = |text: &str| {
+            let limit = text.parse().ok().filter(|limit| (1..=Page::MAX_LIMIT).contains(limit));
+            limit.ok_or_else(|| {
+                Error::invalid(format!("{text:?} is not a number from 1 to {}", Page::MAX_LIMIT))
+            })
+        };
+        let mut page = Page::default();
+        page.prefix = self.text("prefix")?.filter(|prefix| !prefix.is_empty());
+        page.after = self.text("after")?.filter(|after| !after.is_empty());
+        page.limit = self.parsed("limit", limit)?;
+        Ok(page)
+    }
+}
+
+fn wrong(key: &str, expected: &str, value: &Value) -> Error {
+    Error::invalid(format!("{key:?} must be {expected}, not {}", excerpt(&value.to_string())))
+}
+
+async fn read_object(body: Body) -> Result<Map<String, Value>> {
+    let (mut chunks, mut bytes) = (std::pin::pin!(chunks(body, MAX_BODY_STALL)), Vec::new());
+    while let Some(chunk) = chunks.try_next().await? {
+        if bytes.len() + chunk.len() > MAX_BODY_BYTES {
+            let message =
+                format!("the body is over {MAX_BODY_BYTES} bytes; SQL and files go to the data port");
+            return Err(Error::new(ErrorCode::TooLarge, message));
+        }
+        bytes.extend_from_slice(&chunk);
+    }
+    let json = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
+    if json.trim_ascii().is_empty() {
+        return Ok(Map::new());
+    }
+    match serde_json::from_slice(json) {
+        Ok(Value::Object(object)) => Ok(object),
+        Ok(other) => Err(wrong("the body", "a JSON object", &other)),
+        Err(cause) => Err(Error::invalid(format!("the body is not JSON ({cause}); send an object in UTF-8"))),
+    }
+}
+
+/// A body as it arrives. It ends in an error if it is cut off, or stalls for `max_stall`.
+pub(super) fn chunks(body: Body, max_stall: Duration) -> impl Stream<Item = Result<Bytes>> {
+    futures::stream::try_unfold(Unread(Some(body.into_data_stream())), move |mut unread| async move {
+        let Some(mut body) = unread.0.take() else { return Ok(None) };
+        match tokio::time::timeout(max_stall, body.next()).await {
+            Ok(None) => Ok(None),
+            Ok(Some(Ok(chunk))) => Ok(Some((chunk, Unread(Some(body))))),
+            Ok(Some(Err(_))) => Err(Error::invalid("the request's body was cut short; send it again")),
+            Err(_) => Err(Error::invalid(format!(
+                "the request's body stalled for {}; send it again",
+                format_duration(max_stall)
+            ))),
+        }
+    })
+}
+
+/// The rest of a body, which is read for up to [`MAX_LINGER`] if nobody wants it.
+struct Unread(Option<axum::body::BodyDataStream>);
+
+impl Drop for Unread {
+    fn drop(&mut self) {
+        if let (Some(body), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current()) {
+            runtime
+                .spawn(async { tokio::time::timeout(MAX_LINGER, body.try_for_each(async |_| Ok(()))).await });
+        }
+    }
+}

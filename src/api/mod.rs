@@ -1,0 +1,185 @@
+//! The control API and the data port, as axum routers. `docs/api.md` describes the routes.
+
+mod control;
+mod fields;
+mod reply;
+mod transfer;
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use axum::Router;
+use axum::http::uri::Authority;
+use dormouse_gateway::{Gateway, Guard};
+
+use crate::messages::root_url;
+use crate::{BranchRef, Controller, Error, ErrorCode, GatewayLimits, Result};
+
+/// A controller's two HTTP routers. Clones share everything.
+///
+/// Each router has a fallback that explains a wrong path, so put it in a host's own with [`Router::nest`].
+///
+/// ```
+/// # tokio_test::block_on(async {
+/// let controller = dormouse::Controller::builder("memory://").build().await?;
+/// let api = dormouse::Api::builder(&controller)
+///     .token("a-long-random-secret")
+///     .public_sql_url("https://example.com/sql")
+///     .build()?;
+/// let app = axum::Router::new().nest("/admin", api.control_router()).nest("/sql", api.data_router());
+/// # drop(app);
+/// api.shutdown().await
+/// # }).unwrap();
+/// ```
+#[derive(Clone)]
+pub struct Api(Arc<Shared>);
+
+struct Shared {
+    controller: Controller,
+    gateway: Gateway,
+    guard: Guard,
+    sql_root: SqlRoot,
+    manual_control: bool,
+    limits: GatewayLimits,
+    is_closing: AtomicBool,
+}
+
+enum SqlRoot {
+    Url(String),
+    /// A listener on every interface has no address to give out, but the caller has just used one that works.
+    CallersHost {
+        port: u16,
+    },
+}
+
+/// The settings of an [`Api`]. It needs a [`sql_address`](Self::sql_address) or a
+/// [`public_sql_url`](Self::public_sql_url).
+#[must_use = "call `build`"]
+pub struct ApiBuilder {
+    controller: Controller,
+    token: Option<String>,
+    sql_address: Option<SocketAddr>,
+    public_sql_url: Option<String>,
+    manual_control: bool,
+    limits: GatewayLimits,
+}
+
+impl ApiBuilder {
+    /// Asks for this bearer token on every route but the health checks. With none, only requests to a
+    /// loopback name, or to the host of the public SQL URL, are answered.
+    pub fn token(self, token: impl Into<String>) -> Self {
+        Self { token: Some(token.into()), ..self }
+    }
+
+    /// Where the data router listens. For `0.0.0.0` or `::`, URLs have the host that the caller used.
+    pub fn sql_address(self, address: SocketAddr) -> Self {
+        Self { sql_address: Some(address), ..self }
+    }
+
+    /// Where clients reach the data router, if that is not its address.
+    pub fn public_sql_url(self, url: impl Into<String>) -> Self {
+        Self { public_sql_url: Some(url.into()), ..self }
+    }
+
+    /// With false, start and stop answer 403. Queries still wake a branch. The default is true.
+    pub fn manual_control(self, manual_control: bool) -> Self {
+        Self { manual_control, ..self }
+    }
+
+    /// The bounds of the data router.
+    pub fn gateway_limits(self, limits: GatewayLimits) -> Self {
+        Self { limits, ..self }
+    }
+
+    /// Checks the settings.
+    pub fn build(self) -> Result<Api> {
+        let Self { controller, token, sql_address, public_sql_url, manual_control, limits } = self;
+        if token.as_ref().is_some_and(|token| token.trim().is_empty()) {
+            return Err(Error::invalid("the token is empty; give a long random one, or none"));
+        }
+        let sql_root = match (public_sql_url, sql_address) {
+            (Some(url), _) => SqlRoot::Url(root_url("public_sql_url", &url)?.into()),
+            (None, Some(address)) if address.ip().is_unspecified() => {
+                SqlRoot::CallersHost { port: address.port() }
+            }
+            (None, Some(address)) => SqlRoot::Url(format!("http://{address}/")),
+            (None, None) => {
+                return Err(Error::invalid(
+                    "the API has no URL to give out; set sql_address or public_sql_url",
+                ));
+            }
+        };
+        let guard = match &sql_root {
+            SqlRoot::Url(url) => Guard::new(token).allow_host(url),
+            SqlRoot::CallersHost { .. } => Guard::new(token),
+        };
+        let gateway = Gateway::new(Arc::new(controller.supervisor().clone()), limits.clone());
+        let is_closing = AtomicBool::new(false);
+        Ok(Api(Arc::new(Shared { controller, gateway, guard, sql_root, manual_control, limits, is_closing })))
+    }
+}
+
+impl Api {
+    /// The routers of `controller`.
+    pub fn builder(controller: &Controller) -> ApiBuilder {
+        ApiBuilder {
+            controller: controller.clone(),
+            token: None,
+            sql_address: None,
+            public_sql_url: None,
+            manual_control: true,
+            limits: GatewayLimits::default(),
+        }
+    }
+
+    /// The routes under `/v1/`, with `/healthz` and `/readyz`. They carry no SQL and no data.
+    pub fn control_router(&self) -> Router {
+        self.0.guard.protect(control::routes()).merge(control::health_routes()).with_state(self.clone())
+    }
+
+    /// The routes under `/db/`: SQL over Hrana, import and export.
+    pub fn data_router(&self) -> Router {
+        self.0.guard.protect(self.0.gateway.router().merge(transfer::routes().with_state(self.clone())))
+    }
+
+    /// Fails `/readyz`, refuses new work, and [shuts the controller down](Controller::shutdown).
+    ///
+    /// Keep serving the data router until this returns: an open transaction needs it to commit.
+    pub async fn shutdown(&self) -> Result<()> {
+        self.0.is_closing.store(true, Ordering::Relaxed);
+        self.0.controller.shutdown().await
+    }
+
+    /// The controller, unless it is shutting down.
+    fn controller(&self) -> Result<&Controller> {
+        if self.0.is_closing.load(Ordering::Relaxed) {
+            let message = "this server is shutting down; try again once it is back, or use another";
+            return Err(Error::new(ErrorCode::Unavailable, message));
+        }
+        Ok(&self.0.controller)
+    }
+
+    /// The root of the data port, for a caller that reached the control API at `host`.
+    fn sql_root(&self, host: Option<&Authority>) -> String {
+        match &self.0.sql_root {
+            SqlRoot::Url(url) => url.clone(),
+            SqlRoot::CallersHost { port } => match host.map(Authority::host) {
+                None | Some("0.0.0.0") => format!("http://127.0.0.1:{port}/"),
+                Some("[::]") => format!("http://[::1]:{port}/"),
+                Some(host) => format!("http://{host}:{port}/"),
+            },
+        }
+    }
+
+    fn sql_url(&self, host: Option<&Authority>, target: &BranchRef) -> String {
+        format!("{}db/{target}/", self.sql_root(host))
+    }
+}
+
+impl fmt::Debug for Api {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Api").field("controller", &self.0.controller).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,329 @@
+//! The command line.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::error::{ContextKind, ErrorKind};
+use clap::{Args, CommandFactory, Parser, Subcommand};
+use dormouse::{At, BranchRef, Client, DatabaseName, Error, Result, parse_at};
+use dormouse_wire::parse_duration;
+
+use crate::settings::{self, DEFAULT_STORE};
+use crate::{Failure, spelling};
+
+const DEFAULT_URL: &str = "http://127.0.0.1:7070";
+
+/// Databases that sleep in a bucket or a folder, and wake on the first query.
+#[derive(Parser)]
+#[command(name = "dormouse", version, args_override_self = true)]
+#[command(after_help = "A TARGET is DB/BRANCH, or DB for DB/main.\n\nExample:\n  dormouse serve &\n  \
+                        dormouse create shop\n  dormouse sql shop \"SELECT 1\"")]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub client: ClientOptions,
+}
+
+/// These may come before the command or after it.
+#[derive(Args)]
+#[command(next_help_heading = "Common options", about = None, long_about = None)]
+pub struct ClientOptions {
+    /// The server's control API [env: DORMOUSE_URL] [default: http://127.0.0.1:7070]
+    #[arg(long, global = true)]
+    pub url: Option<String>,
+    /// The server's bearer token [env: DORMOUSE_TOKEN]
+    #[arg(long, global = true, allow_hyphen_values = true)]
+    pub token: Option<String>,
+    /// Print JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+}
+
+impl ClientOptions {
+    pub fn client(&self) -> Result<Client> {
+        let client = match (&self.url, settings::variable("DORMOUSE_URL")?) {
+            (Some(url), _) => Client::new(url).map_err(|error| error.context("--url"))?,
+            (None, Some(url)) => Client::new(&url).map_err(|error| error.context("DORMOUSE_URL"))?,
+            (None, None) => Client::new(DEFAULT_URL)?,
+        };
+        match self.token.clone().or(settings::variable("DORMOUSE_TOKEN")?) {
+            Some(token) => client.with_token(&token),
+            None => Ok(client),
+        }
+    }
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run the server
+    #[command(after_help = "A flag beats its DORMOUSE_* variable, which beats the file.\n\nExample:\n  \
+                            dormouse serve --store s3://bucket/prefix --idle-timeout 5m")]
+    Serve(settings::Flags),
+    #[command(flatten)]
+    Remote(Remote),
+    /// Verify all that is stored for a database. It needs no server, and writes nothing
+    #[command(after_help = "Example:\n  dormouse check shop --store s3://bucket/prefix")]
+    Check {
+        /// The database
+        #[arg(value_parser = database)]
+        db: DatabaseName,
+        /// A folder, or the URL of a bucket
+        #[arg(long, value_name = "URL", env = "DORMOUSE_STORE", hide_env_values = true, default_value = DEFAULT_STORE)]
+        store: String,
+    },
+}
+
+/// The commands that call a server.
+#[derive(Subcommand)]
+pub enum Remote {
+    /// Create a database: empty, from a file, or as a copy of another
+    #[command(after_help = "Example:\n  dormouse create shop --from shop.sqlite")]
+    Create {
+        /// Its name: 1 to 63 of a-z, 0-9, _ and -
+        db: DatabaseName,
+        /// Its engine [default: sqlite]
+        #[arg(long)]
+        engine: Option<String>,
+        /// A SQLite file or a SQL dump to import, or - for stdin
+        #[arg(long, value_name = "FILE")]
+        from: Option<PathBuf>,
+        /// A branch to copy
+        #[arg(long, value_name = "TARGET", conflicts_with = "from")]
+        template: Option<BranchRef>,
+        /// Succeed, and change nothing, if it exists
+        #[arg(long)]
+        if_not_exists: bool,
+    },
+    /// Delete a database and all its branches
+    #[command(after_help = "Example:\n  dormouse delete shop --if-exists")]
+    Delete {
+        /// The database
+        #[arg(value_parser = database)]
+        db: DatabaseName,
+        /// Succeed if it does not exist
+        #[arg(long)]
+        if_exists: bool,
+    },
+    /// List the databases
+    #[command(after_help = "Example:\n  dormouse list --prefix tenant-")]
+    List {
+        /// Only names that start with this
+        #[arg(long)]
+        prefix: Option<String>,
+    },
+    /// Run SQL, and stop at the first error
+    #[command(
+        after_help = "Example:\n  dormouse sql shop \"SELECT * FROM orders\"\n  dormouse sql shop/pr-7 < migration.sql"
+    )]
+    Sql {
+        /// DB or DB/BRANCH
+        target: BranchRef,
+        /// One or more statements. With none, a script is read from stdin
+        #[arg(allow_hyphen_values = true, value_parser = sql)]
+        sql: Option<String>,
+    },
+    /// Wake a branch now
+    #[command(after_help = "Example:\n  dormouse start shop/pr-7")]
+    Start {
+        /// DB or DB/BRANCH
+        target: BranchRef,
+    },
+    /// Put a branch to sleep now
+    #[command(after_help = "Example:\n  dormouse stop shop --force")]
+    Stop {
+        /// DB or DB/BRANCH
+        target: BranchRef,
+        /// Drop holds, and let no connection cancel the stop
+        #[arg(long)]
+        force: bool,
+    },
+    /// Show what a branch is doing, without waking it
+    #[command(after_help = "Example:\n  dormouse status shop")]
+    Status {
+        /// DB or DB/BRANCH
+        target: BranchRef,
+    },
+    /// Print the URL for a libSQL client, without waking the branch
+    #[command(after_help = "Example:\n  export DATABASE_URL=$(dormouse url shop/pr-7)")]
+    Url {
+        /// DB or DB/BRANCH
+        target: BranchRef,
+    },
+    /// Write a branch to a SQLite file
+    #[command(after_help = "Example:\n  dormouse export shop backup.sqlite")]
+    Export {
+        /// DB or DB/BRANCH
+        target: BranchRef,
+        /// The file, which is replaced only once the export is whole, or - for stdout
+        file: PathBuf,
+    },
+    /// Create, list, delete and reset branches
+    #[command(subcommand, after_help = "Example:\n  dormouse branch create shop/pr-7")]
+    Branch(Branch),
+    /// Change a branch's settings
+    #[command(after_help = "Example:\n  dormouse set shop protected=true\n  dormouse set shop/pr-7 ttl=3d")]
+    Set {
+        /// DB or DB/BRANCH
+        target: BranchRef,
+        /// protected=true|false, or ttl=DURATION|none
+        #[arg(required = true, value_name = "KEY=VALUE", value_parser = change)]
+        changes: Vec<Change>,
+    },
+    /// Free what no branch and no retained history can read
+    #[command(after_help = "Example:\n  dormouse gc shop")]
+    Gc {
+        /// The database
+        #[arg(value_parser = database)]
+        db: DatabaseName,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum Branch {
+    /// Make a branch. It copies no data
+    #[command(after_help = "Example:\n  dormouse branch create shop/pr-7 --ttl 3d\n  \
+                            dormouse branch create shop/before --at \"2030-01-02 15:04:05+01:00\"")]
+    Create {
+        /// The new branch
+        #[arg(value_name = "DB/NAME", value_parser = named_branch)]
+        target: BranchRef,
+        /// Its parent
+        #[arg(long, value_name = "BRANCH", default_value = "main")]
+        from: String,
+        /// A point in the parent's history [default: its head]
+        #[arg(long, value_name = "LSN|TIME", value_parser = parse_at)]
+        at: Option<At>,
+        /// Remove it after this long
+        #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+        ttl: Option<Duration>,
+        /// Succeed, and change nothing, if it exists
+        #[arg(long)]
+        if_not_exists: bool,
+    },
+    /// List a database's branches, without waking them
+    #[command(after_help = "Example:\n  dormouse branch list shop --prefix pr-")]
+    List {
+        /// The database
+        #[arg(value_parser = database)]
+        db: DatabaseName,
+        /// Only names that start with this
+        #[arg(long)]
+        prefix: Option<String>,
+    },
+    /// Delete a branch
+    #[command(after_help = "Example:\n  dormouse branch delete shop/pr-7 --cascade")]
+    Delete {
+        /// The branch
+        #[arg(value_name = "DB/NAME", value_parser = named_branch)]
+        target: BranchRef,
+        /// Delete its children too
+        #[arg(long)]
+        cascade: bool,
+        /// Succeed if it does not exist
+        #[arg(long)]
+        if_exists: bool,
+    },
+    /// Move a branch to its parent's head, or back in its own history
+    #[command(
+        after_help = "Example:\n  dormouse branch reset shop/pr-7\n  dormouse branch reset shop/main --at 42"
+    )]
+    Reset {
+        /// The branch
+        #[arg(value_name = "DB/NAME")]
+        target: BranchRef,
+        /// A point in its own history
+        #[arg(long, value_name = "LSN|TIME", value_parser = parse_at)]
+        at: Option<At>,
+    },
+}
+
+/// One argument of `set`.
+#[derive(Clone, Copy)]
+pub enum Change {
+    Protected(bool),
+    Ttl(Option<Duration>),
+}
+
+fn change(text: &str) -> Result<Change> {
+    let (key, value) = text
+        .split_once('=')
+        .ok_or_else(|| Error::invalid("write KEY=VALUE, such as protected=true or ttl=3d"))?;
+    match (key.trim(), value.trim()) {
+        ("protected", value) => settings::boolean(value).map(Change::Protected),
+        ("ttl", "none" | "off" | "never" | "null") => Ok(Change::Ttl(None)),
+        ("ttl", value) => Ok(Change::Ttl(Some(parse_duration(value)?))),
+        (key, _) => Err(Error::invalid(spelling::unknown("setting of a branch", key, ["protected", "ttl"]))),
+    }
+}
+
+/// The usual cure for a bad name would suggest `shop-pr-7` for `shop/pr-7`, which is another database.
+fn database(text: &str) -> Result<DatabaseName> {
+    match text.parse::<BranchRef>() {
+        Ok(target) if text.contains('/') => Err(Error::invalid(format!(
+            "this takes a whole database, such as {}; for one branch see `dormouse branch --help`",
+            target.db
+        ))),
+        _ => text.parse(),
+    }
+}
+
+fn named_branch(text: &str) -> Result<BranchRef> {
+    if text.contains('/') {
+        text.parse()
+    } else {
+        Err(Error::invalid("name both, as DB/NAME, such as shop/pr-7"))
+    }
+}
+
+/// SQL may start with a comment, but a mistyped flag must not pass for one.
+fn sql(text: &str) -> Result<String> {
+    if text.starts_with("--") && !text.contains(char::is_whitespace) {
+        return Err(Error::invalid(spelling::unknown("flag", text, ["--json", "--url", "--token"])));
+    }
+    Ok(text.to_owned())
+}
+
+/// Help and the version are printed here, and end the process.
+pub fn parse() -> Result<Cli, Failure> {
+    Cli::try_parse().map_err(|error| match error.kind() {
+        ErrorKind::DisplayHelp
+        | ErrorKind::DisplayVersion
+        | ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => error.exit(),
+        _ => Failure::WrongCall(Error::invalid(explain(&error))),
+    })
+}
+
+/// One line, in place of clap's paragraphs.
+fn explain(error: &clap::Error) -> String {
+    let (mut command, mut called) = (Cli::command(), "dormouse".to_owned());
+    command.build();
+    for word in std::env::args_os().skip(1) {
+        if let Some(inner) = command.find_subcommand(word).cloned() {
+            called = format!("{called} {}", inner.get_name());
+            command = inner;
+        }
+    }
+    let argument = error.get(ContextKind::InvalidArg).map(ToString::to_string).unwrap_or_default();
+    match (error.kind(), std::error::Error::source(error)) {
+        (ErrorKind::ValueValidation, Some(cause)) if argument.starts_with("--") => {
+            format!("{}: {cause}", argument.split(' ').next().unwrap_or_default())
+        }
+        (ErrorKind::ValueValidation, Some(cause)) => cause.to_string(),
+        (ErrorKind::UnknownArgument, _) if argument.starts_with("--") => {
+            let flags: Vec<_> =
+                command.get_arguments().filter_map(|flag| Some(flag.get_long()?.replace('-', "_"))).collect();
+            let nearest = spelling::nearest(&argument[2..], flags.iter().map(String::as_str));
+            let nearest = nearest.map_or("help", |(flag, _)| flag).replace('_', "-");
+            format!("{argument} is not a flag of `{called}`; the nearest is --{nearest}")
+        }
+        _ => {
+            let text = error.render().to_string();
+            let paragraphs = text.trim_start_matches("error: ").split("\n\n").map(str::trim);
+            let said =
+                paragraphs.take_while(|text| !text.starts_with("Usage:") && !text.starts_with("For more"));
+            let said = said.map(|text| text.split_whitespace().collect::<Vec<_>>().join(" "));
+            format!("{}; see `{called} --help`", said.collect::<Vec<_>>().join("; "))
+        }
+    }
+}

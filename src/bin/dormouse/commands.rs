@@ -1,0 +1,246 @@
+//! The commands that are one or two calls to a server.
+
+use std::fmt::Display;
+
+use dormouse::{
+    BranchInfo, BranchName, BranchRef, BranchUpdate, Client, Error, ErrorCode, InstanceStatus,
+    LifecycleState, NewBranch, NewDatabase, Page, Result,
+};
+use serde::Serialize;
+use serde_json::json;
+
+use crate::args::{Branch, Change, Remote};
+use crate::output::{self, size};
+use crate::{Failure, sql, table, transfer};
+
+pub async fn run(client: &Client, command: Remote, json: bool) -> Result<(), Failure> {
+    let commands = Commands { client, json };
+    match command {
+        Remote::Create { db, engine, from, template, if_not_exists } => {
+            let mut new = NewDatabase::new(db.as_str());
+            (new.engine, new.if_not_exists) = (engine, if_not_exists);
+            new.template = template.map(|template| template.to_string());
+            let info = match from {
+                Some(file) => transfer::import(client, new, &file).await?,
+                None => client.create_database(new).await?,
+            };
+            commands.show(&info, created(&db, if_not_exists))
+        }
+        Remote::Delete { db, if_exists } => {
+            commands.deleted(&db, client.delete_database(db.as_str()).await, if_exists).await
+        }
+        Remote::List { prefix } => commands.list(prefix).await,
+        Remote::Sql { target, sql } => sql::run(client, &target, sql, json).await,
+        Remote::Start { target } => {
+            let started = client.start(target.db.as_str(), target.branch.as_str()).await?;
+            commands
+                .show(&started, format!("{target} is awake, in epoch {}, at {}", started.epoch, started.url))
+        }
+        Remote::Stop { target, force } => commands.stop(&target, force).await,
+        Remote::Status { target } => {
+            let status = client.status(target.db.as_str(), target.branch.as_str()).await?;
+            commands.show(&status, describe_status(&target, &status))
+        }
+        Remote::Url { target } => {
+            let url = client.url(target.db.as_str(), target.branch.as_str()).await?;
+            commands.show(&json!({"url": url}), &url)
+        }
+        Remote::Export { target, file } => match transfer::export(client, &target, &file).await? {
+            Some(bytes) => commands.show(
+                &json!({"file": file.to_string_lossy(), "bytes": bytes}),
+                format!("Exported {target} to {} ({})", file.display(), size(bytes)),
+            ),
+            None => Ok(()),
+        },
+        Remote::Branch(command) => return commands.branch(command).await,
+        Remote::Set { target, changes } => commands.set(&target, changes).await,
+        Remote::Gc { db } => {
+            let report = client.gc(db.as_str()).await?;
+            commands.show(&report, format!("Freed {} of {db}", size(report.freed_bytes)))
+        }
+    }
+    .map_err(Failure::Failed)
+}
+
+struct Commands<'a> {
+    client: &'a Client,
+    json: bool,
+}
+
+impl Commands<'_> {
+    fn show(&self, value: &impl Serialize, text: impl Display) -> Result<()> {
+        if self.json { output::json(value) } else { output::print(text) }
+    }
+
+    async fn deleted(&self, name: &impl Display, result: Result<()>, if_exists: bool) -> Result<()> {
+        match result {
+            Err(error) if if_exists && error.code() == ErrorCode::NotFound => {
+                // A wrong path in the server's URL is "not found" too.
+                self.client.server().await?;
+                self.show(&json!({"deleted": false}), format!("{name} does not exist"))
+            }
+            result => result.and_then(|()| self.show(&json!({"deleted": true}), format!("Deleted {name}"))),
+        }
+    }
+
+    async fn list(&self, prefix: Option<String>) -> Result<()> {
+        let databases = all_pages(prefix, async |page| {
+            self.client.list_databases(page).await.map(|list| (list.databases, list.next))
+        });
+        let databases = databases.await?;
+        let rows = databases.iter().map(|db| {
+            vec![
+                db.name.to_string(),
+                db.error.as_ref().map_or(db.engine.clone(), |error| format!("error: {error}")),
+            ]
+        });
+        self.show(&json!({"databases": databases}), table::with_headings(&["NAME", "ENGINE"], rows))
+    }
+
+    async fn stop(&self, target: &BranchRef, force: bool) -> Result<()> {
+        let (db, branch) = (target.db.as_str(), target.branch.as_str());
+        let status = if force {
+            self.client.force_stop(db, branch).await?
+        } else {
+            self.client.stop(db, branch).await?
+        };
+        let why = match status.state {
+            LifecycleState::Cold => "",
+            _ if force => ": it stopped, and a connection has woken it again",
+            _ => ": a connection cancelled the stop, which --force does not allow",
+        };
+        self.show(&status, format!("{target} is {}{why}", status.state))
+    }
+
+    async fn set(&self, target: &BranchRef, changes: Vec<Change>) -> Result<()> {
+        let update = changes.into_iter().fold(BranchUpdate::default(), |update, change| match change {
+            Change::Protected(protected) => update.protected(protected),
+            Change::Ttl(ttl) => update.ttl(ttl),
+        });
+        let info = self.client.update_branch(target.db.as_str(), target.branch.as_str(), update).await?;
+        let protected = if info.protected { "protected" } else { "not protected" };
+        let expiry =
+            info.expires_at.map_or("does not expire".to_owned(), |time| format!("expires at {time}"));
+        self.show(&info, format!("{target} is {protected}, and {expiry}"))
+    }
+
+    async fn branch(&self, command: Branch) -> Result<(), Failure> {
+        let client = self.client;
+        match command {
+            Branch::Create { target, from, at, ttl, if_not_exists } => {
+                let from =
+                    parent(&target, &from).map_err(|error| Failure::WrongCall(error.context("--from")))?;
+                let mut new = NewBranch::new(target.branch.as_str());
+                (new.ttl, new.if_not_exists) = (ttl, if_not_exists);
+                let info = client
+                    .create_branch(target.db.as_str(), new, from.as_str(), at.unwrap_or_default())
+                    .await?;
+                let base =
+                    info.parent.as_ref().map(|parent| format!(", from {parent} at LSN {}", info.base_lsn));
+                self.show(&info, created(&target, if_not_exists) + &base.unwrap_or_default())
+            }
+            Branch::List { db, prefix } => {
+                let branches = all_pages(prefix, async |page| {
+                    client.list_branches(db.as_str(), page).await.map(|list| (list.branches, list.next))
+                });
+                let branches = branches.await?;
+                let headings =
+                    ["NAME", "PARENT", "BASE", "HEAD", "WRITERS", "PRIVATE", "SHARED", "CREATED", "NOTES"];
+                self.show(
+                    &json!({"branches": branches}),
+                    table::with_headings(&headings, branches.iter().map(branch_row)),
+                )
+            }
+            Branch::Delete { target, cascade, if_exists } => {
+                let result = client.delete_branch(target.db.as_str(), target.branch.as_str(), cascade).await;
+                self.deleted(&target, result, if_exists).await
+            }
+            Branch::Reset { target, at } => {
+                let (db, branch) = (target.db.as_str(), target.branch.as_str());
+                // Only for the message: a reset may be the cure for a head that cannot be read.
+                let before = client.branch(db, branch).await.ok();
+                let info = client.reset_branch(db, branch, at).await?;
+                let to = at.map_or("its parent's head".to_owned(), |at| at.to_string());
+                let undo = before.map(|before| format!("; to undo, reset it with --at {}", before.head_lsn));
+                self.show(&info, format!("Reset {target} to {to}{}", undo.unwrap_or_default()))
+            }
+        }
+        .map_err(Failure::Failed)
+    }
+}
+
+async fn all_pages<T>(
+    prefix: Option<String>,
+    fetch: impl AsyncFn(&Page) -> Result<(Vec<T>, Option<String>)>,
+) -> Result<Vec<T>> {
+    let (mut page, mut all) = (Page::default(), Vec::new());
+    page.prefix = prefix;
+    loop {
+        let (items, next) = fetch(&page).await?;
+        all.extend(items);
+        if next.is_none() {
+            return Ok(all);
+        }
+        page.after = next;
+    }
+}
+
+fn created(name: &impl Display, if_not_exists: bool) -> String {
+    if if_not_exists { format!("{name} exists") } else { format!("Created {name}") }
+}
+
+/// `--from`, which may be written `BRANCH` or `DB/BRANCH`.
+fn parent(child: &BranchRef, from: &str) -> Result<BranchName> {
+    match from.split_once('/') {
+        Some((db, branch)) if db.eq_ignore_ascii_case(child.db.as_str()) => branch.parse(),
+        Some(_) => Err(Error::invalid(format!(
+            "the parent must be a branch of {}; to copy another database, use `dormouse create --template`",
+            child.db
+        ))),
+        None => from.parse(),
+    }
+}
+
+fn branch_row(branch: &BranchInfo) -> Vec<String> {
+    let none = || "-".to_owned();
+    if let Some(error) = &branch.error {
+        let blanks = std::iter::repeat_with(none).take(7);
+        return [branch.name.to_string()]
+            .into_iter()
+            .chain(blanks)
+            .chain([format!("error: {error}")])
+            .collect();
+    }
+    let notes = [
+        branch.protected.then(|| "protected".to_owned()),
+        branch.expires_at.map(|time| format!("expires {time}")),
+    ];
+    vec![
+        branch.name.to_string(),
+        branch.parent.as_ref().map_or_else(none, ToString::to_string),
+        branch.base_lsn.to_string(),
+        branch.head_lsn.to_string(),
+        branch.writers.to_string(),
+        size(branch.divergence.private_bytes),
+        size(branch.divergence.shared_bytes),
+        branch.created_at.map_or_else(none, |time| time.to_string()),
+        notes.into_iter().flatten().collect::<Vec<_>>().join(", "),
+    ]
+}
+
+fn describe_status(target: &BranchRef, status: &InstanceStatus) -> String {
+    let lease = status.lease.as_ref();
+    let rows = [
+        ("branch", Some(target.to_string())),
+        ("state", Some(status.state.to_string())),
+        ("phase", Some(status.phase.to_string())),
+        ("head LSN", status.head_lsn.map(|lsn| lsn.to_string())),
+        ("epoch", lease.map(|lease| lease.epoch.to_string())),
+        ("holder", lease.map(|lease| lease.holder.clone())),
+        ("endpoint", lease.and_then(|lease| lease.endpoint.clone())),
+        ("cached", lease.map(|_| format!("{}%", status.cache_warm_pct))),
+        ("warm queue", (status.warm_queue_depth > 0).then(|| status.warm_queue_depth.to_string())),
+        ("last error", status.last_error.clone()),
+    ];
+    table::align(rows.into_iter().filter_map(|(name, value)| Some(vec![name.to_owned(), value?])))
+}

@@ -1,0 +1,66 @@
+//! Reading a TOML file of settings. No error quotes a line, because it may have the token.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use dormouse::{Error, Result};
+use toml::de::{DeTable, DeValue};
+
+use super::{Given, Setting};
+use crate::spelling;
+
+const MAX_FILE_BYTES: u64 = 1 << 20;
+
+pub(super) fn read(path: &Path) -> Result<BTreeMap<&'static str, Given>> {
+    let text =
+        read_text(path).map_err(|error| error.context(format_args!("cannot read {}", path.display())))?;
+    let place = |offset: usize| {
+        let line = 1 + text.bytes().take(offset).filter(|byte| *byte == b'\n').count();
+        format!("{}, line {line}", path.display())
+    };
+    let table = DeTable::parse(&text).map_err(|cause| {
+        let cure = "write each setting once, as key = \"value\", with the quotes";
+        let error = Error::invalid(format!("this is not TOML ({}); {cure}", cause.message()));
+        error.context(place(cause.span().map_or(0, |span| span.start)))
+    })?;
+    let mut entries: Vec<_> = table.into_inner().into_iter().collect();
+    entries.sort_by_key(|(key, _)| key.span().start);
+    let given = entries.into_iter().map(|(key, value)| {
+        let place = place(key.span().start);
+        let (key, text) = entry(key.get_ref(), value.get_ref()).map_err(|error| error.context(&place))?;
+        Ok((key, Given { text, origin: format!("{place}: {key}") }))
+    });
+    given.collect()
+}
+
+fn entry(key: &str, value: &DeValue<'_>) -> Result<(&'static str, String)> {
+    let text = match value {
+        DeValue::Table(_) => {
+            return Err(Error::invalid(format!("settings are top-level keys; take them out of [{key}]")));
+        }
+        DeValue::String(text) => Some(text.to_string()),
+        DeValue::Integer(number) => {
+            i64::from_str_radix(number.as_str(), number.radix()).ok().map(|number| number.to_string())
+        }
+        DeValue::Float(number) => Some(number.as_str().to_owned()),
+        DeValue::Boolean(is) => Some(is.to_string()),
+        DeValue::Datetime(_) | DeValue::Array(_) => None,
+    };
+    let known = Setting::keys().find(|known| *known == key);
+    let known = known.ok_or_else(|| Error::invalid(spelling::unknown("setting", key, Setting::keys())))?;
+    Ok((known, text.ok_or_else(|| Error::invalid(format!("{key} takes one value; write it in quotes")))?))
+}
+
+fn read_text(path: &Path) -> Result<String> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
+        .map_err(|cause| Error::invalid(format!("{cause}; check its path and permissions")))?;
+    if bytes.len() as u64 > MAX_FILE_BYTES {
+        return Err(Error::invalid("it is over 1 MiB; give a TOML file of settings"));
+    }
+    dormouse::sqlite::decode_script(&bytes)
+        .map_err(|_| Error::invalid("it is not text in UTF-8 or UTF-16; save it as UTF-8"))
+}

@@ -1,0 +1,130 @@
+//! The settings of `serve`, from a file, the environment and flags. [`table`] lists them.
+
+mod file;
+mod table;
+mod values;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use clap::{Arg, ArgMatches, Args, Command, FromArgMatches, value_parser};
+use dormouse::{Error, Result};
+use dormouse_writer::Timing;
+pub use table::{DEFAULT_STORE, Settings};
+use table::{Setting, TABLE};
+pub use values::{boolean, path};
+
+use crate::args::ClientOptions;
+use crate::{output, spelling};
+
+/// An unknown variable that is this much like a setting's is probably a slip. Others are left alone:
+/// Kubernetes, for one, sets `DORMOUSE_PORT` for a service of that name.
+const LIKELY_SLIP: f64 = 0.8;
+
+/// A setting's value as it was written, and where.
+struct Given {
+    text: String,
+    origin: String,
+}
+
+/// What `serve` was given on its command line.
+pub struct Flags(ArgMatches);
+
+impl Args for Flags {
+    fn augment_args(command: Command) -> Command {
+        let config =
+            (Arg::new("config").long("config").value_name("FILE").value_parser(value_parser!(PathBuf)))
+                .help("A TOML file of settings, with keys such as idle_timeout");
+        // `--token` is common to all commands.
+        let flags = TABLE.iter().filter(|setting| setting.key != "token").map(|setting| {
+            let default = setting.default.map(|text| format!(" [default: {text}]")).unwrap_or_default();
+            (Arg::new(setting.key).long(setting.flag()).value_name(setting.kind).allow_negative_numbers(true))
+                .help(format!("{}{default}", setting.help))
+        });
+        command.arg(config).args(flags)
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        Self::augment_args(command)
+    }
+}
+
+impl FromArgMatches for Flags {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        Ok(Self(matches.clone()))
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        self.0 = matches.clone();
+        Ok(())
+    }
+}
+
+impl Flags {
+    /// Reads every source, and checks the result. It opens no port and no store.
+    pub fn resolve(&self, common: &ClientOptions) -> Result<Settings> {
+        if common.url.is_some() {
+            return Err(Error::invalid("--url is for commands that call a server; `serve` takes --listen"));
+        }
+        let config = self.0.get_one::<PathBuf>("config").cloned();
+        let mut given = match config.or(variable("DORMOUSE_CONFIG")?.map(PathBuf::from)) {
+            Some(path) => file::read(&path)?,
+            None => BTreeMap::new(),
+        };
+        let mut settings = Settings::default();
+        for setting in TABLE {
+            let flag =
+                if setting.key == "token" { common.token.as_ref() } else { self.0.get_one(setting.key) };
+            if let Some(text) = flag.cloned() {
+                given.insert(setting.key, Given { text, origin: format!("--{}", setting.flag()) });
+            } else if let Some(text) = variable(&setting.variable())? {
+                given.insert(setting.key, Given { text, origin: setting.variable() });
+            }
+            if let Some(Given { text, origin }) = given.get(setting.key) {
+                (setting.set)(&mut settings, text.trim()).map_err(|error| error.context(origin))?;
+            }
+        }
+        check_together(&settings, &given)?;
+        warn_of_slips();
+        Ok(settings)
+    }
+}
+
+fn check_together(settings: &Settings, given: &BTreeMap<&str, Given>) -> Result<()> {
+    let blame = |key: &str, error: Error| error.context(given.get(key).map_or(key, |given| &given.origin));
+    for (key, heartbeat) in [("lease_ttl", None), ("heartbeat_interval", settings.heartbeat_interval)] {
+        Timing::new(settings.lease_ttl, heartbeat, settings.drain_deadline)
+            .map_err(|error| blame(key, error))?;
+    }
+    for (key, address) in [("listen", settings.listen), ("sql_listen", settings.sql_listen)] {
+        if settings.token.is_none() && !address.ip().to_canonical().is_loopback() {
+            let message = format!(
+                "other hosts can reach {address}, so it needs a token; set DORMOUSE_TOKEN, or listen on 127.0.0.1"
+            );
+            return Err(blame(key, Error::invalid(message)));
+        }
+    }
+    Ok(())
+}
+
+/// An empty variable is one that is not set.
+pub fn variable(name: &str) -> Result<Option<String>> {
+    let text = std::env::var_os(name).unwrap_or_default().into_string();
+    let text = text.map_err(|_| Error::invalid(format!("{name} is not UTF-8; set it again")))?;
+    Ok(Some(text).filter(|text| !text.trim().is_empty()))
+}
+
+fn warn_of_slips() {
+    for (name, _) in std::env::vars_os() {
+        let Some(rest) = name.to_str().and_then(|name| name.strip_prefix("DORMOUSE_")) else { continue };
+        if let Some((key, likeness)) = spelling::nearest(rest, Setting::keys())
+            && likeness >= LIKELY_SLIP
+            && key.to_uppercase() != rest
+        {
+            let key = key.to_uppercase();
+            output::note(format_args!(
+                "warning: DORMOUSE_{rest} is not a setting; the nearest is DORMOUSE_{key}"
+            ));
+        }
+    }
+}

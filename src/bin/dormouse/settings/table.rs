@@ -1,0 +1,173 @@
+//! Every setting. A row gives its TOML key, its flag, its variable, its help and its default.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use dormouse::{GatewayLimits, Result, sqlite};
+use dormouse_wire::parse_duration;
+
+use super::values::{address, boolean, count, launcher, limit, path, public_url, size, timeout, token};
+
+pub const DEFAULT_STORE: &str = "./dormouse-data";
+
+/// It has no `Debug`, because it has the token.
+pub struct Settings {
+    pub store: String,
+    pub listen: SocketAddr,
+    pub sql_listen: SocketAddr,
+    pub public_sql_url: Option<String>,
+    pub token: Option<String>,
+    pub manual_control: bool,
+    pub cache_dir: Option<PathBuf>,
+    pub cache_size: u64,
+    pub memory_cache_size: u64,
+    pub idle_timeout: Duration,
+    pub warm_deadline: Duration,
+    pub drain_deadline: Duration,
+    pub lease_ttl: Duration,
+    pub heartbeat_interval: Option<Duration>,
+    pub max_concurrent_warms: Option<usize>,
+    pub history_retention: Duration,
+    pub reconcile_interval: Duration,
+    pub sqlite: sqlite::Limits,
+    pub gateway: GatewayLimits,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        let unset = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
+        let mut settings = Self {
+            store: String::new(),
+            listen: unset,
+            sql_listen: unset,
+            public_sql_url: None,
+            token: None,
+            manual_control: false,
+            cache_dir: None,
+            cache_size: 0,
+            memory_cache_size: 0,
+            idle_timeout: Duration::ZERO,
+            warm_deadline: Duration::ZERO,
+            drain_deadline: Duration::ZERO,
+            lease_ttl: Duration::ZERO,
+            heartbeat_interval: None,
+            max_concurrent_warms: None,
+            history_retention: Duration::ZERO,
+            reconcile_interval: Duration::ZERO,
+            sqlite: sqlite::Limits::default(),
+            gateway: GatewayLimits::default(),
+        };
+        for setting in TABLE {
+            if let Some(default) = setting.default {
+                (setting.set)(&mut settings, default).expect("every default is valid");
+            }
+        }
+        settings
+    }
+}
+
+pub struct Setting {
+    pub key: &'static str,
+    /// What its value is called in the help.
+    pub kind: &'static str,
+    pub default: Option<&'static str>,
+    pub help: &'static str,
+    pub set: fn(&mut Settings, &str) -> Result<()>,
+}
+
+impl Setting {
+    pub fn keys() -> impl Iterator<Item = &'static str> {
+        TABLE.iter().map(|setting| setting.key)
+    }
+
+    pub fn flag(&self) -> String {
+        self.key.replace('_', "-")
+    }
+
+    pub fn variable(&self) -> String {
+        format!("DORMOUSE_{}", self.key.to_uppercase())
+    }
+}
+
+macro_rules! table {
+    ($(#[doc = $help:literal] $key:ident: $kind:ident $(= $default:expr)?, |$settings:pat_param, $text:ident| $set:expr;)*) => {
+        &[$(Setting {
+            key: stringify!($key),
+            kind: stringify!($kind),
+            default: table!(@default $($default)?),
+            help: $help.trim_ascii(),
+            set: |$settings, $text| {
+                $set;
+                Ok(())
+            },
+        }),*]
+    };
+    (@default) => { None };
+    (@default $default:expr) => { Some($default) };
+}
+
+pub const TABLE: &[Setting] = table! {
+    /// A folder, or a file://, memory://, s3://, r2://, gs:// or az:// URL
+    store: URL = DEFAULT_STORE, |s, text| s.store = text.to_owned();
+    /// Where the control API listens
+    listen: ADDR = "127.0.0.1:7070", |s, text| s.listen = address(text)?;
+    /// Where SQL, import and export are served
+    sql_listen: ADDR = "127.0.0.1:7071", |s, text| s.sql_listen = address(text)?;
+    /// Where clients reach the SQL port, if that is not its address
+    public_sql_url: URL, |s, text| s.public_sql_url = Some(public_url(text)?);
+    /// The bearer token that both ports ask for
+    token: TOKEN, |s, text| s.token = Some(token(text)?);
+    /// Whether the API may start and stop branches
+    manual_control: BOOL = "true", |s, text| s.manual_control = boolean(text)?;
+    /// Where writers run
+    launcher: KIND = "in-process", |_, text| launcher(text)?;
+    /// Where to cache on disk [default: dormouse, in the user's cache folder]
+    cache_dir: DIR, |s, text| s.cache_dir = Some(path(text)?);
+    /// How much to cache on disk
+    cache_size: SIZE = "1GiB", |s, text| s.cache_size = size(text)?;
+    /// How much to cache in memory
+    memory_cache_size: SIZE = "256MiB", |s, text| s.memory_cache_size = size(text)?;
+    /// How long a branch with no work stays awake
+    idle_timeout: DURATION = "30s", |s, text| s.idle_timeout = parse_duration(text)?;
+    /// How long a wake may take
+    warm_deadline: DURATION = "10s", |s, text| s.warm_deadline = timeout(text)?;
+    /// How long a stop waits for open transactions
+    drain_deadline: DURATION = "5s", |s, text| s.drain_deadline = parse_duration(text)?;
+    /// How long a writer's lease lasts if it is not renewed
+    lease_ttl: DURATION = "10s", |s, text| s.lease_ttl = timeout(text)?;
+    /// How often a lease is renewed [default: a quarter of lease_ttl]
+    heartbeat_interval: DURATION, |s, text| s.heartbeat_interval = Some(timeout(text)?);
+    /// How many branches may wake at once [default: 64 for each CPU]
+    max_concurrent_warms: COUNT, |s, text| s.max_concurrent_warms = Some(count(text)?);
+    /// How far back a branch can be made or reset
+    history_retention: DURATION = "24h", |s, text| s.history_retention = parse_duration(text)?;
+    /// How often the store is swept for garbage and expired branches
+    reconcile_interval: DURATION = "60s", |s, text| s.reconcile_interval = timeout(text)?;
+    /// How long one statement may run
+    statement_timeout: DURATION = "30s", |s, text| s.sqlite.statement_timeout = timeout(text)?;
+    /// How long a transaction may pause between requests
+    transaction_timeout: DURATION = "15s", |s, text| s.gateway.transaction_timeout = timeout(text)?;
+    /// How long a statement waits for the write lock
+    lock_wait: DURATION = "60s", |s, text| s.sqlite.lock_wait = timeout(text)?;
+    /// The largest SQL request
+    max_request_bytes: SIZE = "32MiB", |s, text| s.gateway.max_request_bytes = limit(text)?;
+    /// The most rows that answer one request
+    max_result_bytes: SIZE = "64MiB", |s, text| s.sqlite.max_result_bytes = limit(text)?;
+    /// The largest file to import
+    max_import_bytes: SIZE = "64GiB", |s, text| s.sqlite.max_import_bytes = limit(text)?;
+    /// How many client streams are kept
+    max_streams: COUNT = "32768", |s, text| s.gateway.max_streams = count(text)?;
+};
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_default_limits_are_the_librarys() {
+        let settings = Settings::default();
+        assert_eq!(settings.sqlite, sqlite::Limits::default());
+        assert_eq!(settings.gateway, GatewayLimits::default());
+    }
+}

@@ -1,0 +1,135 @@
+//! The kinds of value that settings have. Each refusal gives the spelling to use.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use dormouse::{Error, Result};
+use dormouse_wire::parse_duration;
+
+/// A smaller size with no unit was more likely meant as megabytes than as bytes.
+const MIN_BARE_SIZE: f64 = 65_536.0;
+/// More than any host has, and small enough for a semaphore.
+const MAX_COUNT: usize = 100_000_000;
+const MAX_SIZE: f64 = (1_u64 << 50) as f64;
+
+pub fn boolean(text: &str) -> Result<bool> {
+    match text.to_ascii_lowercase().as_str() {
+        "true" | "yes" | "on" | "1" => Ok(true),
+        "false" | "no" | "off" | "0" => Ok(false),
+        _ => Err(Error::invalid(format!("{text:?} is neither true nor false; write one of those"))),
+    }
+}
+
+pub fn count(text: &str) -> Result<usize> {
+    let count = text.parse().ok().filter(|count| (1..=MAX_COUNT).contains(count));
+    count.ok_or_else(|| Error::invalid(format!("{text:?} is not a whole number from 1 to {MAX_COUNT}")))
+}
+
+/// A duration above zero.
+pub fn timeout(text: &str) -> Result<Duration> {
+    let duration = Some(parse_duration(text)?).filter(|duration| !duration.is_zero());
+    duration.ok_or_else(|| Error::invalid("it cannot be zero; give a longer time, such as \"30s\""))
+}
+
+/// Bytes. `MB` and `M` are powers of 1,000, and `MiB` and `Mi` of 1,024.
+pub fn size(text: &str) -> Result<u64> {
+    let refuse =
+        || Error::invalid(format!("{text:?} is not a size; write one such as \"512MB\" or \"1GiB\""));
+    let (number, unit) =
+        text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+    let (number, unit) = (number.parse::<f64>().map_err(|_| refuse())?, unit.trim().to_ascii_lowercase());
+    if unit.is_empty() && number > 0.0 && number < MIN_BARE_SIZE {
+        return Err(Error::invalid(format!(
+            "the size {text:?} has no unit; write \"{text}MB\" for megabytes or \"{text}B\" for bytes"
+        )));
+    }
+    let prefix = unit.strip_suffix('b').unwrap_or(&unit);
+    let (prefix, base) = match prefix.strip_suffix('i') {
+        Some(prefix) if !prefix.is_empty() => (prefix, 1024_f64),
+        _ => (prefix, 1000_f64),
+    };
+    let power = ["", "k", "m", "g", "t"].iter().position(|known| *known == prefix).ok_or_else(refuse)?;
+    let bytes = (number * base.powi(power as i32)).round();
+    if bytes > MAX_SIZE {
+        return Err(Error::invalid(format!("the size {text:?} is too large; the most is 1024TiB")));
+    }
+    Ok(bytes as u64)
+}
+
+/// A size above zero.
+pub fn limit<T: TryFrom<u64>>(text: &str) -> Result<T> {
+    let bytes = Some(size(text)?).filter(|bytes| *bytes > 0).and_then(|bytes| bytes.try_into().ok());
+    bytes.ok_or_else(|| Error::invalid(format!("{text:?} cannot be a limit; write one such as \"64MiB\"")))
+}
+
+pub fn address(text: &str) -> Result<SocketAddr> {
+    // A name with both kinds of address gets IPv4, which more clients can reach.
+    let found = text.to_socket_addrs().ok().and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
+    found.ok_or_else(|| {
+        let port = text.trim_end_matches('/').rsplit(':').next().and_then(|port| port.parse::<u16>().ok());
+        let port = port.unwrap_or(7070);
+        Error::invalid(format!("{text:?} is not an address; write HOST:PORT, such as \"127.0.0.1:{port}\""))
+    })
+}
+
+/// A shell expands `~`, but a file or a quoted argument does not.
+pub fn path(text: &str) -> Result<PathBuf> {
+    match (text.strip_prefix("~/"), std::env::home_dir()) {
+        _ if text.is_empty() => Err(Error::invalid("the path is empty; name a folder")),
+        (Some(rest), Some(home)) => Ok(home.join(rest)),
+        _ => Ok(text.into()),
+    }
+}
+
+/// The URL is not quoted, because what spoils it may be a password.
+pub fn public_url(text: &str) -> Result<String> {
+    let url = url::Url::parse(text).ok().filter(|url| {
+        matches!(url.scheme(), "http" | "https")
+            && !text.contains(['@', '?', '#'])
+            && !matches!(url.host_str(), Some("0.0.0.0" | "[::]"))
+    });
+    let cure =
+        "write a URL that clients can reach, such as \"https://sql.example.com\", with no user or query";
+    Ok(format!("{}/", url.ok_or_else(|| Error::invalid(cure))?.as_str().trim_end_matches('/')))
+}
+
+pub fn token(text: &str) -> Result<String> {
+    if text.is_empty() || !text.bytes().all(|byte| byte.is_ascii_graphic()) {
+        return Err(Error::invalid(
+            "a token is ASCII with no spaces, and not empty; make one with `openssl rand -hex 32`",
+        ));
+    }
+    Ok(text.to_owned())
+}
+
+pub fn launcher(text: &str) -> Result<()> {
+    match text {
+        "in-process" => Ok(()),
+        _ => Err(Error::invalid(format!("this release has no launcher {text:?}; use \"in-process\""))),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_are_decimal_unless_they_say_otherwise() {
+        for (text, bytes) in [
+            ("512MB", 512_000_000),
+            ("512 mb", 512_000_000),
+            ("1GiB", 1 << 30),
+            ("1.5Gi", 3 << 29),
+            ("2k", 2000),
+            ("100B", 100),
+            ("1048576", 1 << 20),
+            ("0", 0),
+        ] {
+            assert_eq!(size(text), Ok(bytes), "{text}");
+        }
+        for text in ["512", "", "MB", "-1GB", "1,5GB", "1iB", "1XB", "9999TB"] {
+            assert!(size(text).is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,240 @@
+//! The controller's operations, over HTTP.
+
+mod port;
+mod sql;
+mod transfer;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use dormouse_wire::format_duration;
+use port::{Port, Role};
+use reqwest::header::HeaderValue;
+use reqwest::{Method, StatusCode};
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+pub use sql::SqlSession;
+use tokio::sync::OnceCell;
+
+use crate::messages::{BranchUrl, InstanceList, root_url};
+use crate::{
+    At, BranchInfo, BranchList, BranchRef, BranchUpdate, CheckReport, DatabaseInfo, DatabaseList,
+    DatabaseName, DivergeStats, Error, GcReport, InstanceStatus, LifecycleState, NewBranch, NewDatabase,
+    Page, Result, ServerInfo, Started,
+};
+
+/// A server's controller, over its control API. Clones are cheap, and share their connections.
+///
+/// Each operation is [`Controller`](crate::Controller)'s of the same name, with the same errors. Besides
+/// those, a server that cannot be reached is [`Unavailable`](crate::ErrorCode::Unavailable), and a change
+/// whose answer was lost is [`OutcomeUnknown`](crate::ErrorCode::OutcomeUnknown). Nothing is retried.
+///
+/// ```no_run
+/// # tokio_test::block_on(async {
+/// let client = dormouse::Client::new("http://127.0.0.1:7070")?;
+/// client.create_branch("shop", "pr-7", "main", dormouse::At::Head).await?;
+/// println!("{}", client.url("shop", "pr-7").await?);
+/// # dormouse::Result::Ok(())
+/// # }).unwrap();
+/// ```
+#[derive(Clone, Debug)]
+pub struct Client {
+    control: Port,
+    data: Arc<OnceCell<Port>>,
+}
+
+impl Client {
+    /// A client of the control API at `url`, or at `HOST:PORT`. Nothing is sent yet.
+    ///
+    /// It uses the proxy that the environment names, except for loopback.
+    pub fn new(url: &str) -> Result<Self> {
+        let scheme = if url.contains(":/") { "" } else { "http://" };
+        let root = root_url("the server's URL", &format!("{scheme}{}", url.trim()))?;
+        Ok(Self { control: Port::new(Role::Control, root, None)?, data: Arc::default() })
+    }
+
+    /// Sends this bearer token, to the control API and to the data port that it names.
+    pub fn with_token(mut self, token: &str) -> Result<Self> {
+        let mut authorization = HeaderValue::try_from(format!("Bearer {}", token.trim()))
+            .map_err(|_| Error::invalid("the token has a control character in it; copy it again"))?;
+        authorization.set_sensitive(true);
+        self.control.authorization = Some(authorization);
+        Ok(Self { data: Arc::default(), ..self })
+    }
+
+    /// The server's id and release, and where its data port is.
+    pub async fn server(&self) -> Result<ServerInfo> {
+        self.get("v1/server").await
+    }
+
+    /// Creates a database with the branch `main`. Nothing runs.
+    pub async fn create_database(&self, new: impl Into<NewDatabase>) -> Result<DatabaseInfo> {
+        let NewDatabase { name, engine, template, if_not_exists } = new.into();
+        let body =
+            json!({"name": name, "engine": engine, "template": template, "if_not_exists": if_not_exists});
+        self.post("v1/db", body).await
+    }
+
+    /// A page of databases.
+    pub async fn list_databases(&self, page: &Page) -> Result<DatabaseList> {
+        self.list("v1/db", page).await
+    }
+
+    /// Deletes a database and all its branches, unless one is protected.
+    pub async fn delete_database(&self, db: &str) -> Result<()> {
+        self.delete(&database_path(db)?).await
+    }
+
+    /// Has the server read and verify every object that a database needs.
+    pub async fn check(&self, db: &str) -> Result<CheckReport> {
+        self.post(&format!("{}/check", database_path(db)?), json!({})).await
+    }
+
+    /// Wakes a branch if it is Cold. Unlike a handle, this holds it awake only for `idle_timeout`.
+    pub async fn start(&self, db: &str, branch: &str) -> Result<Started> {
+        self.post(&instance_path(db, branch, "start")?, json!({})).await
+    }
+
+    /// Stops a branch, and returns its status: Cold, or Active if a start cancelled the stop.
+    pub async fn stop(&self, db: &str, branch: &str) -> Result<InstanceStatus> {
+        self.post(&instance_path(db, branch, "stop")?, json!({})).await
+    }
+
+    /// As [`stop`](Self::stop), but it does not wait for holds, and no start cancels it.
+    pub async fn force_stop(&self, db: &str, branch: &str) -> Result<InstanceStatus> {
+        self.post(&instance_path(db, branch, "stop")?, json!({"force": true})).await
+    }
+
+    /// What a branch is doing. Asking never wakes it.
+    pub async fn status(&self, db: &str, branch: &str) -> Result<InstanceStatus> {
+        self.get(&instance_path(db, branch, "status")?).await
+    }
+
+    /// Where a SQL client reaches a branch. This wakes nothing.
+    pub async fn url(&self, db: &str, branch: &str) -> Result<String> {
+        Ok(self.get::<BranchUrl>(&instance_path(db, branch, "url")?).await?.url)
+    }
+
+    /// All the branches that are not Cold on the server, in order.
+    pub async fn instances(&self) -> Result<Vec<(BranchRef, LifecycleState)>> {
+        let (mut page, mut all) = (Page::default(), Vec::new());
+        loop {
+            let InstanceList { instances, next } = self.list("v1/instances", &page).await?;
+            all.extend(
+                instances.into_iter().map(|one| (BranchRef { db: one.db, branch: one.branch }, one.state)),
+            );
+            if next.is_none() {
+                all.sort_by(|a, b| a.0.cmp(&b.0));
+                return Ok(all);
+            }
+            page.after = next;
+        }
+    }
+
+    /// Makes a branch of `from`. It copies no data.
+    pub async fn create_branch(
+        &self,
+        db: &str,
+        branch: impl Into<NewBranch>,
+        from: &str,
+        at: At,
+    ) -> Result<BranchInfo> {
+        let NewBranch { name, ttl, if_not_exists } = branch.into();
+        let (at, ttl) = (spell_at(at), ttl.map(spell_ttl));
+        let body = json!({"name": name, "from": from, "at": at, "ttl": ttl, "if_not_exists": if_not_exists});
+        self.post(&format!("{}/branches", database_path(db)?), body).await
+    }
+
+    /// One branch.
+    pub async fn branch(&self, db: &str, branch: &str) -> Result<BranchInfo> {
+        self.get(&branch_path(db, branch)?).await
+    }
+
+    /// A page of a database's branches.
+    pub async fn list_branches(&self, db: &str, page: &Page) -> Result<BranchList> {
+        self.list(&format!("{}/branches", database_path(db)?), page).await
+    }
+
+    /// How far a branch has moved from its parent.
+    pub async fn divergence(&self, db: &str, branch: &str) -> Result<DivergeStats> {
+        Ok(self.branch(db, branch).await?.divergence)
+    }
+
+    /// Changes a branch's settings.
+    pub async fn update_branch(&self, db: &str, branch: &str, update: BranchUpdate) -> Result<BranchInfo> {
+        let mut body = json!({"protected": update.protected});
+        if let Some(ttl) = update.ttl {
+            body["ttl"] = ttl.map(spell_ttl).into();
+        }
+        self.control.json(self.control.request(Method::PATCH, &branch_path(db, branch)?).json(&body)).await
+    }
+
+    /// Moves a branch to its parent's head, or with `at` back to a state in its own history.
+    pub async fn reset_branch(&self, db: &str, branch: &str, at: Option<At>) -> Result<BranchInfo> {
+        self.post(&format!("{}/reset", branch_path(db, branch)?), json!({"at": at.map(spell_at)})).await
+    }
+
+    /// Deletes a branch. One that has children is refused, unless `cascade` takes them too.
+    pub async fn delete_branch(&self, db: &str, branch: &str, cascade: bool) -> Result<()> {
+        self.delete(&format!("{}?cascade={cascade}", branch_path(db, branch)?)).await
+    }
+
+    /// Frees now what no live branch and no retained history of the database can read.
+    pub async fn gc(&self, db: &str) -> Result<GcReport> {
+        self.post(&format!("{}/gc", database_path(db)?), json!({})).await
+    }
+
+    async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
+        self.control.json(self.control.request(Method::GET, path)).await
+    }
+
+    async fn list<T: DeserializeOwned>(&self, path: &str, page: &Page) -> Result<T> {
+        let request = self.control.request(Method::GET, path);
+        let request = request.query(&[("prefix", &page.prefix), ("after", &page.after)]);
+        self.control.json(request.query(&[("limit", page.limit)])).await
+    }
+
+    async fn post<T: DeserializeOwned>(&self, path: &str, body: Value) -> Result<T> {
+        self.control.json(self.control.request(Method::POST, path).json(&body)).await
+    }
+
+    async fn delete(&self, path: &str) -> Result<()> {
+        let answer = self.control.send(self.control.request(Method::DELETE, path)).await?;
+        if answer.response.status() == StatusCode::NO_CONTENT { Ok(()) } else { Err(answer.foreign()) }
+    }
+
+    /// The data port. The control API is asked for it once.
+    async fn data(&self) -> Result<&Port> {
+        let find = async || {
+            let root = root_url("the server's sql_url", &self.server().await?.sql_url)?;
+            Port::new(Role::Data, root, self.control.authorization.clone())
+        };
+        self.data.get_or_try_init(find).await
+    }
+}
+
+fn database_path(db: &str) -> Result<String> {
+    Ok(format!("v1/db/{}", db.parse::<DatabaseName>()?))
+}
+
+fn branch_path(db: &str, branch: &str) -> Result<String> {
+    let BranchRef { db, branch } = BranchRef::new(db, branch)?;
+    Ok(format!("v1/db/{db}/branches/{branch}"))
+}
+
+fn instance_path(db: &str, branch: &str, action: &str) -> Result<String> {
+    Ok(format!("v1/db/{}/{action}", BranchRef::new(db, branch)?))
+}
+
+fn spell_at(at: At) -> Value {
+    match at {
+        At::Lsn(lsn) => lsn.get().into(),
+        At::Time(time) => time.to_string().into(),
+        _ => "head".into(),
+    }
+}
+
+/// It is sent to the millisecond, and must not be rounded down to zero.
+fn spell_ttl(ttl: Duration) -> String {
+    format_duration(if ttl.is_zero() { ttl } else { ttl.max(Duration::from_millis(1)) })
+}

@@ -1,0 +1,173 @@
+//! Just enough of a Hrana client to run a script.
+
+use base64::Engine as _;
+use base64::engine::general_purpose::STANDARD_NO_PAD;
+use dormouse_wire::sql::{Column, Rows, Value};
+use reqwest::Method;
+use serde::Deserialize;
+use serde_json::json;
+use serde_json::value::RawValue;
+
+use super::Client;
+use super::port::Port;
+use crate::{BranchRef, Error, ErrorCode, Result};
+
+/// A SQL connection to a SQLite branch, for scripts. A transaction may span calls.
+///
+/// [`close`](Self::close) it: a transaction that is dropped keeps its lock until the server gives up on it.
+#[derive(Debug)]
+pub struct SqlSession {
+    port: Port,
+    path: String,
+    baton: Option<String>,
+    in_transaction: bool,
+}
+
+impl Client {
+    /// Opens a session over the data port. The branch wakes at its first statement.
+    pub async fn sql(&self, db: &str, branch: &str) -> Result<SqlSession> {
+        let path = format!("db/{}/v3/pipeline", BranchRef::new(db, branch)?);
+        Ok(SqlSession { port: self.data().await?.clone(), path, baton: None, in_transaction: false })
+    }
+}
+
+impl SqlSession {
+    /// Runs statements in one round trip, up to the first that fails, and gives a result for each that ran.
+    ///
+    /// Outside a transaction each commits by itself. All that was committed is durable on return.
+    pub async fn run(&mut self, statements: &[&str]) -> Result<Vec<Result<Rows>>> {
+        let steps = statements.iter().enumerate().map(|(index, sql)| {
+            let condition = index.checked_sub(1).map(|step| json!({"type": "ok", "step": step}));
+            json!({"condition": condition, "stmt": {"sql": sql, "want_rows": true}})
+        });
+        let batch = json!({"type": "batch", "batch": {"steps": steps.collect::<Vec<_>>()}});
+        let mut results = self.send(json!([batch, {"type": "get_autocommit"}])).await?.into_iter();
+        let (batch, state) = results.next().zip(results.next()).ok_or_else(malformed)?;
+        if let Some(is_autocommit) = state.response.and_then(|response| response.is_autocommit) {
+            self.in_transaction = !is_autocommit;
+        }
+        if let Some(error) = batch.error {
+            return Err(error.into());
+        }
+        let steps = batch.response.and_then(|response| response.result).ok_or_else(malformed)?;
+        let mut ran = Vec::with_capacity(statements.len());
+        for step in steps.step_results.into_iter().zip(steps.step_errors) {
+            match step {
+                (_, Some(error)) => {
+                    ran.push(Err(error.into()));
+                    return Ok(ran);
+                }
+                (rows, None) => ran.push(Ok(rows.and_then(JsonRows::decode).ok_or_else(malformed)?)),
+            }
+        }
+        if ran.len() == statements.len() { Ok(ran) } else { Err(malformed()) }
+    }
+
+    /// Whether a transaction was open after the last statement.
+    pub fn in_transaction(&self) -> bool {
+        self.in_transaction
+    }
+
+    /// Ends the session, and rolls back any open transaction.
+    pub async fn close(mut self) -> Result<()> {
+        if self.baton.is_some() {
+            self.send(json!([{"type": "close"}])).await?;
+        }
+        Ok(())
+    }
+
+    async fn send(&mut self, requests: serde_json::Value) -> Result<Vec<JsonResult>> {
+        #[derive(Deserialize)]
+        struct Body {
+            baton: Option<String>,
+            results: Vec<JsonResult>,
+        }
+        let request = self.port.request(Method::POST, &self.path);
+        let body: Body =
+            self.port.json(request.json(&json!({"baton": self.baton, "requests": requests}))).await?;
+        self.baton = body.baton;
+        Ok(body.results)
+    }
+}
+
+fn malformed() -> Error {
+    let message =
+        "the server's answer is not Hrana 3; the statements may have run, so look before you repeat them";
+    Error::new(ErrorCode::OutcomeUnknown, message)
+}
+
+#[derive(Deserialize)]
+struct JsonResult {
+    response: Option<JsonResponse>,
+    error: Option<JsonError>,
+}
+
+#[derive(Deserialize)]
+struct JsonResponse {
+    result: Option<JsonSteps>,
+    is_autocommit: Option<bool>,
+}
+
+#[derive(Deserialize)]
+struct JsonSteps {
+    step_results: Vec<Option<JsonRows>>,
+    step_errors: Vec<Option<JsonError>>,
+}
+
+#[derive(Deserialize)]
+struct JsonError {
+    message: String,
+    code: ErrorCode,
+    extended_code: Option<String>,
+}
+
+impl From<JsonError> for Error {
+    fn from(error: JsonError) -> Self {
+        match error.extended_code {
+            Some(sql_code) => Self::sql(&sql_code, error.message),
+            None => Self::new(error.code, error.message),
+        }
+    }
+}
+
+#[derive(Deserialize)]
+struct JsonRows {
+    cols: Vec<Column>,
+    rows: Vec<Vec<JsonValue>>,
+    affected_row_count: u64,
+    last_insert_rowid: Option<String>,
+}
+
+impl JsonRows {
+    fn decode(self) -> Option<Rows> {
+        let rows = self.rows.into_iter().map(|row| row.into_iter().map(JsonValue::decode).collect());
+        Some(Rows {
+            columns: self.cols,
+            rows: rows.collect::<Option<_>>()?,
+            affected: self.affected_row_count,
+            last_insert_rowid: self.last_insert_rowid.and_then(|rowid| rowid.parse().ok()),
+        })
+    }
+}
+
+#[derive(Deserialize)]
+struct JsonValue {
+    r#type: String,
+    /// Raw, because serde_json would round some floats and refuse infinity.
+    value: Option<Box<RawValue>>,
+    base64: Option<String>,
+}
+
+impl JsonValue {
+    fn decode(self) -> Option<Value> {
+        let raw = self.value.as_deref().map(RawValue::get);
+        Some(match self.r#type.as_str() {
+            "null" => Value::Null,
+            "integer" => Value::Integer(raw?.trim_matches('"').parse().ok()?),
+            "float" => Value::Real(raw?.parse().ok()?),
+            "text" => Value::Text(serde_json::from_str(raw?).ok()?),
+            "blob" => Value::Blob(STANDARD_NO_PAD.decode(self.base64?.trim_end_matches('=')).ok()?),
+            _ => return None,
+        })
+    }
+}
