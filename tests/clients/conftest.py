@@ -51,8 +51,8 @@ class Server:
 
         def listening() -> bool:
             assert process.poll() is None, f"serve exited: {log.read_text()}"
-            control = re.search(r"(?i)control.*?(127\.0\.0\.1:\d+)\D", log.read_text())
-            sql = re.search(r"SQL.*?(127\.0\.0\.1:\d+)\D", log.read_text())
+            control = re.search(r"control API +http://(\S+)\n", log.read_text())
+            sql = re.search(r"SQL +http://(\S+)\n", log.read_text())
             if control and sql:
                 self.control, self.sql = control[1], sql[1]
             return bool(control and sql)

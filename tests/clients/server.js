@@ -62,8 +62,8 @@ class Server {
     for (const pipe of [this.child.stdout, this.child.stderr]) pipe.on("data", (text) => (output += text));
     await eventually("serve prints its addresses", () => {
       if (this.child.exitCode !== null) throw new Error(`serve exited: ${output}`);
-      this.control = output.match(/control.*?(127\.0\.0\.1:\d+)\D/i)?.[1];
-      this.sql = output.match(/SQL.*?(127\.0\.0\.1:\d+)\D/)?.[1];
+      this.control = output.match(/control API +http:\/\/(\S+)\n/)?.[1];
+      this.sql = output.match(/SQL +http:\/\/(\S+)\n/)?.[1];
       return this.control && this.sql;
     });
   }
