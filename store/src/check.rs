@@ -96,7 +96,10 @@ impl Store {
         let mut problems = Vec::new();
         let mut note = |result: Result<()>| match result {
             Err(error) if error.retryable() => Err(error),
-            result => Ok(problems.extend(result.err())),
+            result => {
+                problems.extend(result.err());
+                Ok(())
+            }
         };
         let tail = Log::new(self, target, record).read_tail(record).await;
         note(tail.map(|tail| *bytes += tail.stored_bytes))?;

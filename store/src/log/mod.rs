@@ -105,18 +105,17 @@ impl Log {
         Ok(table)
     }
 
-    /// Reads from `record`'s floor to the first gap.
+    /// Reads the log from `record`'s floor on.
     ///
     /// A gap with entries beyond it is reported as damage. GC makes such gaps too, once the floor has
     /// risen, so a caller must check the record again before it believes any damage.
     pub async fn read_tail(&self, record: &BranchRecord) -> Result<Tail> {
-        let mut tail = Tail::empty(record);
+        let tail = Tail::empty(record);
         if record.clean {
             return Ok(tail);
         }
-        let listed_end = self.list(tail.end).await?.last().map_or(0, |(position, _)| position + 1);
-        self.extend(&mut tail, record.logged.max(listed_end)).await?;
-        Ok(tail)
+        let listed = self.list(tail.end).await?;
+        self.complete(tail, record, &listed).await
     }
 
     /// As [`read_tail`](Self::read_tail), but it reads only the last entries, so the result lacks the earlier commits.
@@ -136,9 +135,7 @@ impl Log {
             tail.stored_bytes = listed[..last].iter().map(|(_, size)| size).sum();
             tail.skipped = true;
         }
-        self.extend(&mut tail, record.logged.max(listed.last().map_or(0, |(position, _)| position + 1)))
-            .await?;
-        Ok(tail)
+        self.complete(tail, record, &listed).await
     }
 
     /// The position and size of each entry from `start` on.
@@ -174,23 +171,23 @@ impl Log {
         Err(Error::Contended(self.key(position).to_string()))
     }
 
-    /// Reads on to the first gap, which must not come before `known_end`.
-    async fn extend(&self, tail: &mut Tail, known_end: u64) -> Result<()> {
-        // The window doubles, so that this catches up with a writer that is still appending.
-        let mut window = 1;
-        loop {
-            let positions = tail.end..tail.end.max(known_end).saturating_add(window);
-            let mut entries =
-                stream::iter(positions).map(|position| self.get(position)).buffered(4 * FAN_OUT);
-            while let Some(found) = entries.try_next().await? {
-                match found {
-                    Some((entry, size)) => tail.adopt(&self.key(tail.end), entry, size)?,
-                    None if tail.end < known_end => return Err(Error::missing(self.key(tail.end))),
-                    None => return Ok(()),
-                }
-            }
-            window = (window * 4).min(FAN_OUT as u64);
+    /// Reads on up to `end`, or to a gap before it. Says whether it got there.
+    async fn extend(&self, tail: &mut Tail, end: u64) -> Result<bool> {
+        let mut entries =
+            stream::iter(tail.end..end).map(|position| self.get(position)).buffered(4 * FAN_OUT);
+        while let Some(found) = entries.try_next().await? {
+            let Some((entry, size)) = found else { return Ok(false) };
+            tail.adopt(&self.key(tail.end), entry, size)?;
         }
+        Ok(true)
+    }
+
+    /// Reads on to the end of `listed`, or as far as `record` says that the log goes.
+    ///
+    /// That covers every entry from before the listing. Looking further would chase a busy writer for ever.
+    async fn complete(&self, mut tail: Tail, record: &BranchRecord, listed: &[(u64, u64)]) -> Result<Tail> {
+        let end = record.logged.max(listed.last().map_or(0, |(position, _)| position + 1));
+        if self.extend(&mut tail, end).await? { Ok(tail) } else { Err(Error::missing(self.key(tail.end))) }
     }
 
     /// Adopts what earlier epochs left, and puts a fence after it, so that they can add nothing more.
@@ -206,7 +203,8 @@ impl Log {
                 tail.adopt(&self.key(position), Entry { epoch, commits: Vec::new() }, entry::FENCE_SIZE)?;
                 break;
             }
-            self.extend(&mut tail, 0).await?;
+            // A live writer goes on until its next heartbeat tells it, so a few entries may be there by now.
+            self.extend(&mut tail, position + FAN_OUT as u64 / 4).await?;
             if tail.end == position {
                 failures += 1;
                 if failures == crate::objects::ATTEMPTS {
