@@ -17,7 +17,7 @@
 //! controller.create_branch("shop", "pr-7", "main", At::Head).await?; // Copies nothing.
 //! assert_eq!(controller.status("shop", "pr-7").await?.state, LifecycleState::Cold);
 //! controller.shutdown().await?;
-//! # dormouse::Result::Ok(())
+//! # Ok::<(), dormouse::Error>(())
 //! # }).unwrap();
 //! ```
 //!

@@ -1,0 +1,76 @@
+use dormouse_store::MAX_LAYERS;
+use dormouse_testkit::{Fault, Gate, Verb};
+use tokio::time::{Instant, sleep};
+
+use crate::*;
+
+#[tokio::test(start_paused = true)]
+async fn the_log_and_the_layers_stay_bounded_and_no_commit_waits_for_them() {
+    let (bucket, host) = setup().await;
+    let (writer, counters) = wake(&host).await;
+    host.faults.set_latency(L, None);
+    let began = Instant::now();
+    for _ in 0..5000 {
+        counters.add(0).await.unwrap();
+    }
+    assert_eq!(began.elapsed(), 5000 * L);
+
+    writer.kill(dormouse_wire::Error::invalid("a crash"));
+    writer.ended().await;
+    let host = bucket.host().await;
+    assert_eq!(wake(&host).await.1.get(0).await.unwrap(), 5000);
+    let requests = host.faults.take_requests();
+    let reads = |part| requests.iter().filter(|request| request.is(Verb::Get, part)).count();
+    assert!(
+        reads("/log/") < 200 && reads("/layers/") <= MAX_LAYERS,
+        "{} and {}",
+        reads("/log/"),
+        reads("/layers/")
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn many_short_tenures_leave_few_layers() {
+    let (bucket, host) = setup().await;
+    for _ in 0..60 {
+        let (writer, counters) = wake(&host).await;
+        counters.add(0).await.unwrap();
+        stop(&writer).await;
+        assert!(host.store.find(&target("db")).await.unwrap().record().manifest.layer_count() <= 4);
+    }
+    assert_eq!(stored_count(&bucket).await, 60);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_flush_that_hangs_holds_up_neither_commits_nor_heartbeats() {
+    let (bucket, host) = setup().await;
+    let (writer, counters) = wake(&host).await;
+    let upload = Gate::default();
+    host.faults.always(Verb::Put, "/layers/", Fault::Stall(upload.clone()));
+    for _ in 0..300 {
+        counters.add(0).await.unwrap();
+        sleep(L * 10).await;
+    }
+    upload.open();
+    sleep(TTL).await;
+    stop(&writer).await;
+    assert!(is_clean(&host).await);
+    assert_eq!(stored_count(&bucket).await, 300);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_busy_parent_does_not_starve_a_branch() {
+    let (bucket, host) = setup().await;
+    let (_writer, counters) = wake(&host).await;
+    host.faults.set_latency(Duration::from_millis(1), None);
+    let busy = tokio::spawn(async move { while counters.add(0).await.unwrap() < 10_000 {} });
+    let far = bucket.host().await;
+    far.faults.set_latency(L * 5, None);
+    for name in ["a", "b", "c"] {
+        far.store
+            .create_branch(&target("db"), &name.parse().unwrap(), dormouse_store::At::Head, None, |_| Ok(()))
+            .await
+            .unwrap();
+    }
+    assert!(!busy.is_finished());
+}
