@@ -1,0 +1,124 @@
+//! Import and export over the data port, whole and cut off.
+
+use std::fs;
+
+use dormouse::engine::{Bytes, Import};
+use dormouse::sqlite::rusqlite::Connection;
+use dormouse::{Error, ErrorCode, Phase};
+use dormouse_testkit::eventually;
+use futures::{StreamExt, stream};
+use tokio::io::AsyncWriteExt;
+
+use crate::server::{Ran, Server, Setup, tree};
+
+#[tokio::test]
+async fn a_file_with_its_wal_goes_in_and_comes_out() {
+    let server = Setup::new().start().await;
+    let source = Connection::open(server.setup.path("in.db")).unwrap();
+    source
+        .execute_batch("PRAGMA journal_mode = WAL; CREATE TABLE t AS SELECT 'kept' AS v, randomblob(900000)")
+        .unwrap();
+    let ran = server.cli(&["create", "shop", "--from", "in.db"]).await;
+    assert!(ran.stderr.contains("(100%)"), "{ran:?}");
+    assert_eq!(ran.ok(), "Created shop\n");
+
+    fs::write(server.setup.path("out.db"), "an earlier backup").unwrap();
+    let ran = server.cli(&["export", "shop", "out.db"]).await;
+    assert!(ran.stderr.contains("(100%)"), "{ran:?}");
+    ran.ok();
+    let copy = Connection::open(server.setup.path("out.db")).unwrap();
+    let text = |sql| copy.query_row(sql, [], |row| row.get::<_, String>(0)).unwrap();
+    assert_eq!([text("PRAGMA integrity_check"), text("SELECT v FROM t")], ["ok", "kept"]);
+
+    let piped = server.command(&["export", "shop", "-"]).output().await.unwrap().stdout;
+    assert_eq!(piped, fs::read(server.setup.path("out.db")).unwrap());
+    Ran::of(&mut server.command(&["create", "again", "--from", "-"]), &piped).await.ok();
+    assert_eq!(server.sql("again/main", "SELECT v FROM t").await, [["kept"]]);
+    server.cli(&["export", "shop", "in.db"]).await.fails(1, &["in.db-wal"]);
+    server.cli(&["export", "shop", "absent/out.db"]).await.fails(1, &["absent/out.db"]);
+}
+
+#[tokio::test]
+async fn a_refused_import_says_why_and_leaves_no_database() {
+    let server = Server::with_shop(&["--max-import-bytes", "1MB"]).await;
+    fs::write(server.setup.path("bad.sql"), "CREATE TABLE t (v);\r\nINSERT INTO u VALUES (1);\r\n").unwrap();
+    fs::write(server.setup.path("short.db"), b"SQLite format 3\0\x10\0").unwrap();
+    // This is far more than a socket holds, so the answer comes while the client is still sending.
+    fs::write(server.setup.path("large.sql"), "-- padding\n".repeat(3_000_000)).unwrap();
+    for (file, why) in
+        [("bad.sql", "line 2"), ("short.db", "short"), ("absent.db", "path"), ("large.sql", "max_import")]
+    {
+        server.cli(&["create", "new", "--from", file]).await.fails(1, &[file, why]);
+    }
+    server.cli(&["create", "shop", "--from", "large.sql"]).await.fails(1, &["already exists"]);
+    server.cli(&["create", "shop", "--from", "large.sql", "--if-not-exists"]).await.ok();
+    assert_eq!(server.cli(&["create", "new"]).await.ok(), "Created new\n");
+}
+
+#[tokio::test]
+async fn an_upload_that_is_cut_off_leaves_no_database() {
+    // What did arrive is a whole dump, so only the framing shows that more was to come.
+    const SENT: &str = "CREATE TABLE t (v);\n";
+    let server = Setup::new().flags(&["--lease-ttl", "1h"]).start().await;
+    let until_gone = async || {
+        let is_gone = async || {
+            server.client.status("shop", "main").await.is_err_and(|e| e.code() == ErrorCode::NotFound)
+        };
+        eventually("the import is undone", is_gone).await;
+    };
+    let until_begun = async || {
+        let has_begun =
+            async || server.client.status("shop", "main").await.is_ok_and(|s| s.phase == Phase::Creating);
+        eventually("the import begins", has_begun).await;
+    };
+    for framing in ["Content-Length: 999\r\n\r\n", "Transfer-Encoding: chunked\r\n\r\nfff\r\n"] {
+        let mut upload =
+            tokio::net::TcpStream::connect(server.sql_url.trim_start_matches("http://")).await.unwrap();
+        let request = format!("POST /db/shop/import HTTP/1.1\r\nHost: localhost\r\n{framing}{SENT}");
+        upload.write_all(request.as_bytes()).await.unwrap();
+        until_begun().await;
+        drop(upload);
+        until_gone().await;
+    }
+
+    let unreadable = Error::invalid("the disk is on fire");
+    let (fail, failure) = futures::channel::oneshot::channel();
+    let bytes =
+        stream::iter([Ok(Bytes::from(SENT))]).chain(stream::once(async { Err(failure.await.unwrap()) }));
+    let (imported, ()) = tokio::join!(server.client.import("shop", Import::new("x", bytes.boxed())), async {
+        until_begun().await;
+        fail.send(unreadable.clone()).unwrap();
+    });
+    assert_eq!(imported, Err(unreadable));
+    until_gone().await;
+    server.client.create_database("shop").await.unwrap();
+}
+
+#[tokio::test]
+async fn an_export_that_is_cut_off_leaves_the_old_file_and_no_other() {
+    let mut server = Server::with_shop(&[]).await;
+    server.sql("shop/main", "CREATE TABLE t AS SELECT randomblob(12000000)").await;
+    server.client.stop("shop", "main").await.unwrap();
+    server.kill().await;
+    // The middle of the data is read only after the answer has begun.
+    for path in tree(&server.setup.path("store")).iter().filter(|path| path.is_file()) {
+        let mut bytes = fs::read(path).unwrap();
+        if bytes.len() > 6_000_000 {
+            bytes[5_000_000] ^= 1;
+            fs::write(path, bytes).unwrap();
+        }
+    }
+    let server = server.setup.clone().flags(&["--cache-dir", "fresh"]).start().await;
+    let (folder, file) = (server.setup.path("backups"), server.setup.path("backups/shop.db"));
+    fs::create_dir(&folder).unwrap();
+    fs::write(&file, "an earlier backup").unwrap();
+
+    let ran = server.cli(&["export", "shop", "backups/shop.db"]).await;
+    assert!(ran.code == Some(1) && ran.stderr.contains("cut off"), "{ran:?}");
+    server.cli(&["export", "absent", "backups/shop.db"]).await.fails(1, &["no database"]);
+    assert_eq!(
+        (fs::read_to_string(&file).unwrap().as_str(), tree(&folder)),
+        ("an earlier backup", vec![file])
+    );
+    assert!(server.log().contains("cannot export shop/main"), "{}", server.log());
+}

@@ -1,0 +1,14 @@
+//! The integration tests of the library and the binary.
+
+#[cfg(feature = "cli")]
+mod api;
+#[cfg(feature = "cli")]
+mod cli;
+#[cfg(feature = "cli")]
+mod cli_transfer;
+#[cfg(feature = "cli")]
+mod serve;
+#[cfg(feature = "cli")]
+mod server;
+#[cfg(feature = "cli")]
+mod settings;

@@ -1,0 +1,278 @@
+//! Runs the real binary: `serve` on free loopback ports, and the commands that call it.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::{ExitStatus, Stdio};
+use std::sync::Arc;
+use std::time::Duration;
+
+use dormouse::{Client, LifecycleState};
+use dormouse_testkit::eventually;
+use reqwest::Method;
+pub use rustix::process::Signal;
+use rustix::process::{Pid, kill_process};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+use tokio::io::AsyncWriteExt;
+use tokio::process::{Child, Command};
+
+/// How long a process or a request may take before its test fails.
+pub const DEADLINE: Duration = Duration::from_secs(60);
+
+/// The binary, to run in `folder`, with none of this process's `DORMOUSE_*` variables.
+pub fn dormouse(folder: &Path) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_dormouse"));
+    for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("DORMOUSE_")) {
+        command.env_remove(name);
+    }
+    command.current_dir(folder).env("XDG_CACHE_HOME", folder.join("user-cache")).kill_on_drop(true);
+    command
+}
+
+/// What a command that has ended gave.
+#[derive(Debug)]
+pub struct Ran {
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Ran {
+    pub async fn of(command: &mut Command, stdin: &[u8]) -> Self {
+        let mut child =
+            command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let mut pipe = child.stdin.take().unwrap();
+        let feed = async move { drop(pipe.write_all(stdin).await) };
+        let ((), output) = tokio::join!(feed, tokio::time::timeout(DEADLINE, child.wait_with_output()));
+        let output = output.expect("the command ends").unwrap();
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+        Self { code: output.status.code(), stdout: text(&output.stdout), stderr: text(&output.stderr) }
+    }
+
+    /// Its stdout, given that it succeeded.
+    #[track_caller]
+    pub fn ok(self) -> String {
+        assert_eq!(self.code, Some(0), "{self:?}");
+        self.stdout
+    }
+
+    #[track_caller]
+    pub fn json(self) -> Value {
+        serde_json::from_str(&self.ok()).unwrap()
+    }
+
+    /// Asserts that it exited with `code`, and said one line that has all these words. Returns the line.
+    #[track_caller]
+    pub fn fails(self, code: i32, words: &[&str]) -> String {
+        assert_eq!((self.code, self.stderr.lines().count()), (Some(code), 1), "{self:?}");
+        assert!(words.iter().all(|word| self.stderr.contains(word)), "{words:?} in {self:?}");
+        self.stderr
+    }
+}
+
+/// How to start a server. Its store is `store` and its cache `cache`, in a folder of its own.
+#[derive(Clone)]
+pub struct Setup {
+    folder: Arc<TempDir>,
+    flags: Vec<String>,
+    env: Vec<(String, String)>,
+}
+
+impl Setup {
+    pub fn new() -> Self {
+        Self::bare().flags(&["--store", "store", "--cache-dir", "cache"])
+    }
+
+    /// With no flags but the two free ports.
+    pub fn bare() -> Self {
+        let setup = Self { folder: Arc::new(TempDir::new().unwrap()), flags: Vec::new(), env: Vec::new() };
+        setup.flags(&["--listen", "127.0.0.1:0", "--sql-listen", "127.0.0.1:0"])
+    }
+
+    /// A later flag beats an earlier one.
+    pub fn flags(mut self, flags: &[&str]) -> Self {
+        self.flags.extend(flags.iter().map(ToString::to_string));
+        self
+    }
+
+    /// A path or a URL.
+    pub fn store(self, store: impl AsRef<OsStr>) -> Self {
+        self.flags(&["--store", store.as_ref().to_str().unwrap()])
+    }
+
+    pub fn env(mut self, name: &str, value: &str) -> Self {
+        self.env.push((name.into(), value.into()));
+        self
+    }
+
+    /// A place in the folder where the server and its commands run.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    fn command(&self) -> Command {
+        let mut command = dormouse(self.folder.path());
+        command.arg("serve").args(&self.flags).envs(self.env.iter().cloned());
+        command
+    }
+
+    /// Runs a server that is expected not to start.
+    pub async fn refused(&self) -> Ran {
+        Ran::of(&mut self.command(), b"").await
+    }
+
+    /// Starts a server, and waits until it has printed its addresses. It may be called again for a restart.
+    pub async fn start(&self) -> Server {
+        let log = tempfile::NamedTempFile::new().unwrap();
+        let output = fs::File::options().append(true).open(log.path()).unwrap();
+        let mut child = self.command().stdout(output.try_clone().unwrap()).stderr(output).spawn().unwrap();
+        let mut text = String::new();
+        eventually("serve prints its addresses", async || {
+            let exit = child.try_wait().unwrap();
+            text = fs::read_to_string(log.path()).unwrap();
+            assert_eq!(exit, None, "{text}");
+            text.contains("Next")
+        })
+        .await;
+        let address = |label: &str| {
+            let line = text.lines().find(|line| line.trim_start().starts_with(label)).unwrap();
+            line.split_whitespace().find(|word| word.starts_with("http://")).unwrap().to_owned()
+        };
+        let (control_url, sql_url) = (address("control"), address("SQL"));
+        let client = Client::new(&control_url).unwrap();
+        Server { setup: self.clone(), child, log, control_url, sql_url, client, http: http() }
+    }
+}
+
+/// A plain HTTP client for loopback.
+pub fn http() -> reqwest::Client {
+    reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(DEADLINE).build().unwrap()
+}
+
+/// The status and the JSON of the answer to `request`. An empty body is null.
+pub async fn answer(request: reqwest::RequestBuilder) -> (u16, Value) {
+    let response = request.send().await.unwrap();
+    let (status, body) = (response.status().as_u16(), response.text().await.unwrap());
+    (status, if body.is_empty() { Value::Null } else { serde_json::from_str(&body).expect(&body) })
+}
+
+/// A running `dormouse serve`. Dropping it kills it.
+pub struct Server {
+    pub setup: Setup,
+    child: Child,
+    log: tempfile::NamedTempFile,
+    /// `http://127.0.0.1:PORT`, as is `sql_url`.
+    pub control_url: String,
+    pub sql_url: String,
+    pub client: Client,
+    pub http: reqwest::Client,
+}
+
+impl Server {
+    /// A server with these flags, and an empty database `shop`.
+    pub async fn with_shop(flags: &[&str]) -> Self {
+        let server = Setup::new().flags(flags).start().await;
+        server.client.create_database("shop").await.unwrap();
+        server
+    }
+
+    /// All that it has printed.
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.log.path()).unwrap()
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.id().expect("the server has not been waited for")
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_raw(self.pid() as i32).unwrap(), signal).unwrap();
+    }
+
+    pub async fn exit(&mut self) -> ExitStatus {
+        tokio::time::timeout(DEADLINE, self.child.wait()).await.expect("the server exits").unwrap()
+    }
+
+    /// `kill -9`.
+    pub async fn kill(&mut self) {
+        self.child.kill().await.unwrap();
+    }
+
+    /// A command that calls this server.
+    pub fn command(&self, args: &[&str]) -> Command {
+        let mut command = dormouse(self.setup.folder.path());
+        command.env("DORMOUSE_URL", &self.control_url).args(args);
+        command
+    }
+
+    pub async fn cli(&self, args: &[&str]) -> Ran {
+        Ran::of(&mut self.command(args), b"").await
+    }
+
+    /// Calls the control API, with no `Content-Type`.
+    pub async fn call(&self, method: &str, path: &str, body: &str) -> (u16, Value) {
+        let method = Method::from_bytes(method.as_bytes()).unwrap();
+        answer(self.http.request(method, format!("{}{path}", self.control_url)).body(body.to_owned())).await
+    }
+
+    pub async fn until(&self, db: &str, branch: &str, state: LifecycleState) {
+        let reached = async || self.client.status(db, branch).await.is_ok_and(|status| status.state == state);
+        eventually(&format!("{db}/{branch} is {state}"), reached).await;
+    }
+
+    /// A Hrana stream to `target`, which is `DB/BRANCH`.
+    pub fn stream(&self, target: &str) -> Stream {
+        Stream {
+            http: self.http.clone(),
+            url: format!("{}/db/{target}/v2/pipeline", self.sql_url),
+            baton: Value::Null,
+        }
+    }
+
+    /// Runs one statement that must succeed, and gives its rows.
+    pub async fn sql(&self, target: &str, sql: &str) -> Vec<Vec<String>> {
+        self.stream(target).execute(sql).await.unwrap_or_else(|error| panic!("{sql}: {error}"))
+    }
+}
+
+pub struct Stream {
+    http: reqwest::Client,
+    url: String,
+    baton: Value,
+}
+
+impl Stream {
+    /// The rows as text, or the error's JSON. A request that got no answer has the code `no_answer`.
+    pub async fn execute(&mut self, sql: &str) -> Result<Vec<Vec<String>>, Value> {
+        let body = json!({"baton": self.baton, "requests": [{"type": "execute", "stmt": {"sql": sql}}]});
+        let body = async { self.http.post(&self.url).json(&body).send().await?.json::<Value>().await };
+        let body = body.await.map_err(|cause| json!({"code": "no_answer", "message": cause.to_string()}))?;
+        if let Some(baton) = body.get("baton") {
+            self.baton = baton.clone();
+        }
+        if let Some(error) = body.get("error").or(body["results"][0].get("error")) {
+            return Err(error.clone());
+        }
+        let text = |cell: &Value| cell["value"].as_str().map_or(cell["value"].to_string(), str::to_owned);
+        let rows = body["results"][0]["response"]["result"]["rows"].as_array().unwrap();
+        Ok(rows.iter().map(|row| row.as_array().unwrap().iter().map(text).collect()).collect())
+    }
+}
+
+/// Every file and folder under `folder`, in order.
+pub fn tree(folder: &Path) -> Vec<PathBuf> {
+    let mut paths: Vec<_> = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
+    paths.sort();
+    let with_contents =
+        |path: PathBuf| if path.is_dir() { [vec![path.clone()], tree(&path)].concat() } else { vec![path] };
+    paths.into_iter().flat_map(with_contents).collect()
+}
+
+/// A loopback port that refuses connections for as long as the socket is kept, and its URL.
+pub fn closed_port() -> (tokio::net::TcpSocket, String) {
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.bind("127.0.0.1:0".parse().unwrap()).unwrap();
+    let url = format!("http://{}", socket.local_addr().unwrap());
+    (socket, url)
+}
