@@ -31,6 +31,11 @@ impl FolderStore {
         Folder::open(root).map(|folder| Self(Arc::new(folder)))
     }
 
+    /// Opens a folder that exists, and creates and removes nothing in it, so it may be a read-only backup.
+    pub fn open_to_read(root: &std::path::Path) -> io::Result<Self> {
+        Folder::open_to_read(root).map(|folder| Self(Arc::new(folder)))
+    }
+
     async fn blocking<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Folder) -> Result<T> + Send + 'static,

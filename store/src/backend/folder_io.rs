@@ -30,6 +30,8 @@ pub(super) struct Opened {
 #[derive(Debug)]
 pub(super) struct Folder {
     pub root: PathBuf,
+    /// A folder that is there for as long as the store is.
+    landmark: PathBuf,
 }
 
 impl Folder {
@@ -46,12 +48,18 @@ impl Folder {
                 drop(Staged(entry.path()));
             }
         }
-        Ok(Self { root })
+        Ok(Self { landmark: root.join(STAGING), root })
+    }
+
+    pub fn open_to_read(root: &Path) -> io::Result<Self> {
+        let root = root.canonicalize()?;
+        fs::read_dir(&root)?;
+        Ok(Self { landmark: root.clone(), root })
     }
 
     /// Fails if the folder was moved or unmounted: then every object would seem absent.
     fn check_present(&self) -> io::Result<()> {
-        if self.root.join(STAGING).is_dir() {
+        if self.landmark.is_dir() {
             return Ok(());
         }
         Err(io::Error::other(format!("the folder {} is gone", self.root.display())))
