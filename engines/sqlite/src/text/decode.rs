@@ -14,14 +14,14 @@ pub fn decode_script(bytes: &[u8]) -> Result<String> {
 /// Decodes a script a piece at a time.
 ///
 /// It reads UTF-8, and UTF-16 in either byte order, with or without a byte order mark. If the first line
-/// ends in CRLF, every CRLF becomes LF, in strings too; otherwise they are data, and are kept.
+/// ends in CRLF, every CRLF becomes LF, in strings too; otherwise they are data, and are kept. The same
+/// goes for a CR alone, which SQLite does not take for the end of a comment.
 #[derive(Debug, Default)]
 pub struct ScriptDecoder {
     encoding: Option<Encoding>,
     /// The start of a character whose end has not come.
     undecoded: Vec<u8>,
-    /// Whether the first line ended in CRLF, once it has ended.
-    is_crlf: Option<bool>,
+    first_line: FirstLine,
     /// The last piece ended in a CR, which has not been given out.
     holds_cr: bool,
     lines: usize,
@@ -31,6 +31,39 @@ pub struct ScriptDecoder {
 enum Encoding {
     Utf8,
     Utf16(fn([u8; 2]) -> u16),
+}
+
+/// Reads the first line, to see how it ends.
+#[derive(Debug, Default)]
+struct FirstLine {
+    ending: Option<&'static str>,
+    /// A CR in quotes is data, and ends nothing.
+    open_quote: Option<char>,
+    in_comment: bool,
+    last: char,
+}
+
+impl FirstLine {
+    /// `piece` does not end between a CR and its LF.
+    fn ending(&mut self, piece: &str) -> Option<&'static str> {
+        let mut characters = piece.chars();
+        while self.ending.is_none() {
+            let character = characters.next()?;
+            match (character, self.open_quote) {
+                ('\n', _) => self.ending = Some("\n"),
+                ('\r', _) if characters.as_str().starts_with('\n') => self.ending = Some("\r\n"),
+                ('\r', None) => self.ending = Some("\r"),
+                ('-', None) if self.last == '-' => self.in_comment = true,
+                ('*', None) if self.last == '/' => self.in_comment = true,
+                ('\'' | '"' | '`', None) if !self.in_comment => self.open_quote = Some(character),
+                (_, Some(quote)) if character == quote => self.open_quote = None,
+                ('/', None) if self.last == '*' => self.in_comment = false,
+                _ => {}
+            }
+            self.last = character;
+        }
+        self.ending
+    }
 }
 
 impl ScriptDecoder {
@@ -48,7 +81,8 @@ impl ScriptDecoder {
     /// Adds what was held back. Fails if the script ends inside a character.
     pub fn finish(mut self, text: &mut String) -> Result<()> {
         self.decode(text)?;
-        text.extend(self.holds_cr.then_some('\r'));
+        let last = if self.first_line.ending == Some("\r") { '\n' } else { '\r' };
+        text.extend(self.holds_cr.then_some(last));
         if self.undecoded.is_empty() { Ok(()) } else { Err(self.not_text()) }
     }
 
@@ -81,11 +115,10 @@ impl ScriptDecoder {
         }
         self.holds_cr = piece.ends_with('\r');
         let piece = &piece[..piece.len() - usize::from(self.holds_cr)];
-        self.is_crlf = self.is_crlf.or_else(|| piece.find('\n').map(|end| piece[..end].ends_with('\r')));
-        if self.is_crlf == Some(true) {
-            text.push_str(&piece.replace("\r\n", "\n"));
-        } else {
-            text.push_str(piece);
+        match self.first_line.ending(piece) {
+            None | Some("\n") => text.push_str(piece),
+            Some("\r") => text.push_str(&piece.replace("\r\n", "\n").replace('\r', "\n")),
+            Some(ending) => text.push_str(&piece.replace(ending, "\n")),
         }
         Ok(())
     }
