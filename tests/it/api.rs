@@ -136,9 +136,10 @@ async fn host(
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let root = format!("http://{}", listener.local_addr().unwrap());
     let api = configure(Api::builder(&controller), &root).build().unwrap();
-    let app = axum::Router::new().nest("/{team}/admin", api.control_router()).nest("/sql", api.data_router());
+    let app =
+        axum::Router::new().nest("/teams/{team}/admin", api.control_router()).nest("/sql", api.data_router());
     tokio::spawn(axum::serve(listener, app).into_future());
-    (controller, format!("{root}/ours/admin"))
+    (controller, format!("{root}/teams/ours/admin"))
 }
 
 #[tokio::test]

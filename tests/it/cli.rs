@@ -99,6 +99,8 @@ async fn a_script_reads_the_same_however_it_was_saved() {
     for bytes in [windows.as_bytes().to_vec(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
         assert_eq!(script(&server, bytes).await.ok(), "v   n\né;  3\n");
     }
+    assert_eq!(script(&server, "-- it's old\rSELECT 1 AS n;\r").await.ok(), "n\n1\n");
+    assert_eq!(script(&server, "SELECT hex('\r') AS cr").await.ok(), "cr\n0D\n");
     script(&server, b"CREATE TABLE t (v);\nSELECT '\xe9';").await.fails(1, &["line 2", "UTF-8"]);
     assert_eq!(server.sql("shop/main", "SELECT count(*) FROM sqlite_schema").await, [["0"]]);
 }
@@ -225,10 +227,8 @@ async fn check_needs_no_server_writes_nothing_and_names_damage() {
     assert!(check("shop", "store").await.ok().starts_with("shop is sound: 1 branch"));
     check("other", "store").await.fails(1, &["no database"]);
     check("shop", "empty").await.fails(1, &["empty"]);
-    check("shop", "absent").await.fails(1, &["no folder absent"]);
-    check("shop", &format!("file://{}", server.setup.path("absent").display()))
-        .await
-        .fails(1, &["no folder"]);
+    check("shop", "absent").await.fails(1, &["folder absent"]);
+    check("shop", &format!("file://{}", server.setup.path("absent").display())).await.fails(1, &["--store"]);
     assert_eq!(tree(&server.setup.path("")), before);
 
     let files = tree(&server.setup.path("store")).into_iter().filter(|path| path.is_file());

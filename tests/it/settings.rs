@@ -44,6 +44,8 @@ async fn a_mistake_in_the_file_gives_its_line_and_the_cure() {
         ("idle_timeout = 30", "\"30s\""),
         ("idle_timeout = 1.5", "\"1.5s\""),
         ("idle_timeout = 30s", "quotes"),
+        ("idle_timeout =\u{a0}'30s'", "no-break space"),
+        ("idle_timeout = \u{201c}30s\u{201d}", "curly quote"),
         ("cache_size = 512", "\"512MB\""),
         ("listen = 7070", "\"127.0.0.1:7070\""),
         ("heartbeat_interval = '4s'", "a third of lease_ttl"),

@@ -1,13 +1,14 @@
 //! `dormouse check`, which reads the store itself.
 
+use std::sync::Arc;
+
 use dormouse::{DatabaseName, Error, ErrorCode, Result};
-use dormouse_store::{Backend, Options, Store};
+use dormouse_store::{Backend, FolderStore, Options, Store};
 
 use crate::{Failure, output, settings};
 
 pub async fn run(db: &DatabaseName, store: &str, json: bool) -> Result<(), Failure> {
-    refuse_absent_folder(store.trim())?;
-    let backend = Backend::from_url(store).map_err(|error| Failure::of_store(error.into()))?;
+    let backend = open(store.trim()).map_err(Failure::of_store)?;
     let checked = async { Store::open_unchecked(backend, Options::default()).await?.check(db).await };
     let report = checked.await.map_err(|error| Error::from(error).context(store))?;
     if json {
@@ -25,8 +26,8 @@ pub async fn run(db: &DatabaseName, store: &str, json: bool) -> Result<(), Failu
     Err(Error::new(ErrorCode::Corrupt, format!("{db} has {problems}")).into())
 }
 
-/// Opening a folder would create it.
-fn refuse_absent_folder(store: &str) -> Result<()> {
+/// [`Backend::from_url`] would create a folder that is absent.
+fn open(store: &str) -> Result<Backend> {
     let folder = match store.split_once("://") {
         None => settings::path(store).ok(),
         Some((scheme, _)) if scheme.eq_ignore_ascii_case("file") => {
@@ -34,12 +35,13 @@ fn refuse_absent_folder(store: &str) -> Result<()> {
         }
         Some(_) => None,
     };
-    match folder.filter(|folder| !folder.is_dir()) {
-        Some(folder) => {
-            let message =
-                format!("there is no folder {}; give the server's store with --store", folder.display());
-            Err(Error::new(ErrorCode::NotFound, message))
-        }
-        None => Ok(()),
-    }
+    let Some(folder) = folder else { return Ok(Backend::from_url(store)?) };
+    let opened = FolderStore::open_to_read(&folder).map_err(|cause| {
+        let message = format!(
+            "cannot read the folder {}: {cause}; give the server's store with --store",
+            folder.display()
+        );
+        Error::new(ErrorCode::NotFound, message)
+    })?;
+    Ok(Arc::new(opened).into())
 }

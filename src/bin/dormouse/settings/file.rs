@@ -16,14 +16,19 @@ const MAX_FILE_BYTES: u64 = 1 << 20;
 pub(super) fn read(path: &Path) -> Result<BTreeMap<&'static str, Given>> {
     let text =
         read_text(path).map_err(|error| error.context(format_args!("cannot read {}", path.display())))?;
-    let place = |offset: usize| {
-        let line = 1 + text.bytes().take(offset).filter(|byte| *byte == b'\n').count();
-        format!("{}, line {line}", path.display())
-    };
+    let line_at = |offset| 1 + text.bytes().take(offset).filter(|byte| *byte == b'\n').count();
+    let place = |offset| format!("{}, line {}", path.display(), line_at(offset));
     let table = DeTable::parse(&text).map_err(|cause| {
-        let cure = "write each setting once, as key = \"value\", with the quotes";
+        let at = cause.span().map_or(0, |span| span.start);
+        let line = text.split('\n').nth(line_at(at) - 1).unwrap_or_default();
+        // These come with text that was pasted from a web page, and look like what they are not.
+        let cure = if line.contains(['\u{a0}', '\u{2018}', '\u{2019}', '\u{201c}', '\u{201d}']) {
+            "the line has a no-break space or a curly quote, so type it again"
+        } else {
+            "write each setting once, as key = \"value\", with the quotes"
+        };
         let error = Error::invalid(format!("this is not TOML ({}); {cure}", cause.message()));
-        error.context(place(cause.span().map_or(0, |span| span.start)))
+        error.context(place(at))
     })?;
     let mut entries: Vec<_> = table.into_inner().into_iter().collect();
     entries.sort_by_key(|(key, _)| key.span().start);
