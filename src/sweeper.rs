@@ -6,8 +6,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use dormouse_control::Supervisor;
 use dormouse_store::{Steward, Store, TimelineId};
-use dormouse_writer::Engines;
-use tokio::sync::watch;
+use dormouse_writer::{Engines, watch};
 use tokio::task::AbortHandle;
 use tokio::time::Instant;
 

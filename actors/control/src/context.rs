@@ -7,8 +7,9 @@ use std::time::Duration;
 use dashmap::DashMap;
 use dormouse_store::{Store, Timestamp};
 use dormouse_wire::{BranchRef, Epoch, Error, ErrorCode};
+use dormouse_writer::watch;
 use ractor::ActorRef;
-use tokio::sync::{broadcast, watch};
+use tokio::sync::broadcast;
 
 use crate::troubles::Troubles;
 use crate::{Admission, InstanceMsg, Launcher, LifecycleState, WaiterId, WriterHandle};

@@ -7,10 +7,9 @@ use async_trait::async_trait;
 use dormouse_wire::sql::SqlEndpoint;
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
 use dormouse_writer::{
-    Drain, Hold, LeaseStatus, Phase, Progress, Ready, Report, RunningEngine, Writer, WriterOptions,
+    Drain, Hold, LeaseStatus, Phase, Progress, Ready, Report, RunningEngine, Writer, WriterOptions, watch,
 };
 use parking_lot::Mutex;
-use tokio::sync::watch;
 
 use crate::{LaunchError, Launcher, LeaseInfo, Observed, WriterHandle, WriterInfo};
 

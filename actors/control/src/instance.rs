@@ -7,9 +7,8 @@ use std::time::Duration;
 
 use dormouse_store::Held;
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result, format_duration};
-use dormouse_writer::{Drain, Exit, Phase, Progress, Tasks};
+use dormouse_writer::{Drain, Exit, Phase, Progress, Tasks, watch};
 use ractor::{Actor, ActorProcessingErr, ActorRef, RpcReplyPort};
-use tokio::sync::watch;
 use tokio::task::AbortHandle;
 use tokio::time::Instant;
 

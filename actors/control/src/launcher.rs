@@ -7,8 +7,7 @@ use async_trait::async_trait;
 use dormouse_store::{Held, TimelineId};
 use dormouse_wire::sql::SqlEndpoint;
 use dormouse_wire::{BranchRef, Epoch, Error, Lsn, Result};
-use dormouse_writer::{Drain, Hold, Progress, Report, RunningEngine};
-use tokio::sync::watch;
+use dormouse_writer::{Drain, Hold, Progress, Report, RunningEngine, watch};
 
 use crate::LeaseInfo;
 

@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use dormouse_wire::{BranchRef, Error, ErrorCode};
+use dormouse_writer::watch;
 use ractor::{Actor, ActorId, ActorProcessingErr, ActorRef, RpcReplyPort, SupervisionEvent};
-use tokio::sync::watch;
 
 use crate::InstanceActor;
 use crate::context::{Context, Slot};

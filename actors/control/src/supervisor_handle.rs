@@ -95,8 +95,7 @@ impl Supervisor {
         if slot.has_retired() {
             return Ok(());
         }
-        let cause =
-            slot.crashed.subscribe().wait_for(Option::is_some).await.ok().and_then(|cause| cause.clone());
+        let cause = slot.crashed.subscribe().wait_for(Option::is_some).await.ok().flatten();
         Err(cause.unwrap_or_else(shutting_down))
     }
 

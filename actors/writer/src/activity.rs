@@ -1,7 +1,8 @@
 //! What keeps a writer awake, and how far its stop has gone.
 
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
-use tokio::sync::watch;
+
+use crate::watch;
 
 /// How a writer is asked to stop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use dormouse_store::{Changes, Commit, Env, Snapshot, Timeline};
 use dormouse_wire::{BranchRef, Error, ErrorCode, Lsn, Result};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, watch};
+use tokio::sync::Notify;
 
 use crate::activity::stopped;
-use crate::{Activity, LeaseStatus};
+use crate::{Activity, LeaseStatus, watch};
 
 /// New transactions wait while the commits that are in no layer take this much memory.
 const MAX_UNFLUSHED_BYTES: usize = 64 << 20;

@@ -9,10 +9,9 @@ use dormouse_store::{
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
 use futures::FutureExt;
 use ractor::{Actor, ActorProcessingErr, ActorRef, RpcReplyPort};
-use tokio::sync::watch;
 use tokio::task::AbortHandle;
 
-use crate::{Tasks, Timing};
+use crate::{Tasks, Timing, watch};
 
 /// Early publications are at least this far apart, and at least [`PUBLISH_GAP_ROUND_TRIPS`] round trips.
 /// A branch can only be made while its parent's layers stand still, and some stores take only one write

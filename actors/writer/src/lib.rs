@@ -19,6 +19,7 @@ mod lease;
 mod lifetime;
 mod tasks;
 mod timing;
+pub mod watch;
 mod writer;
 
 pub use activity::{Activity, Drain, Exit, Hold, Phase, Report};

@@ -7,7 +7,7 @@ use std::time::Duration;
 use dormouse_store as store;
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
 use futures::FutureExt;
-use tokio::sync::{Notify, mpsc, oneshot, watch};
+use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -15,7 +15,7 @@ use crate::activity::stopped;
 use crate::tasks::panic_message;
 use crate::{
     Activity, Blocks, EngineContext, Exit, LeaseHandle, LeaseOptions, LeaseStatus, Phase, Progress, Ready,
-    RunningEngine, WriterOptions, committer, compactor, flusher,
+    RunningEngine, WriterOptions, committer, compactor, flusher, watch,
 };
 
 /// An engine gets at least this long to stop, however short `drain_deadline` is.
@@ -245,7 +245,7 @@ impl Lifetime {
     }
 
     async fn killed(&self) -> Error {
-        let cause = self.kills.clone().wait_for(Option::is_some).await.ok().and_then(|cause| cause.clone());
+        let cause = self.kills.clone().wait_for(Option::is_some).await.ok().flatten();
         match cause {
             Some(cause) => cause,
             None => std::future::pending().await,
@@ -263,8 +263,7 @@ async fn lost(mut lease: watch::Receiver<LeaseStatus>, once_held: bool) -> Error
     if once_held && lease.wait_for(|status| matches!(status, LeaseStatus::Held { .. })).await.is_err() {
         return std::future::pending().await;
     }
-    let status =
-        lease.wait_for(|status| matches!(status, LeaseStatus::Lost(_))).await.map(|status| status.clone());
+    let status = lease.wait_for(|status| matches!(status, LeaseStatus::Lost(_))).await;
     match status {
         Ok(LeaseStatus::Lost(cause)) => cause,
         _ => std::future::pending().await,

@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use dormouse_store::{self as store, Store, TimelineId};
 use dormouse_wire::{BranchRef, Epoch, Error, ErrorCode, Result};
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{mpsc, oneshot};
 
 use crate::activity::stopped;
 use crate::{
-    Activity, Blocks, Engines, Exit, LeaseStatus, Phase, Progress, RunningEngine, Timing, compactor, lifetime,
+    Activity, Blocks, Engines, Exit, LeaseStatus, Phase, Progress, RunningEngine, Timing, compactor,
+    lifetime, watch,
 };
 
 /// What the writers of one host have in common.
