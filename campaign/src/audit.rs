@@ -1,0 +1,164 @@
+//! Setting the databases up, and comparing them and their branches with the ledger.
+
+use std::collections::VecDeque;
+use std::str::FromStr;
+use std::time::Duration;
+
+use reqwest::Method;
+use serde_json::{Value, json};
+
+use crate::Result;
+use crate::http::{Failure, Via, column};
+use crate::ledger::{ACCOUNTS, Books, OPENING_BALANCE};
+use crate::tally::Hit;
+use crate::world::{Bank, HOSTS, World, persist};
+
+/// Rows that only audits read. They make a database larger than what a wake fetches, so that reads go
+/// through the disk cache. Each has its content twice, so that damage shows.
+const BALLAST_ROWS: usize = 2000;
+/// How many branches are kept, so that each outlives some GC of its parent.
+const KEPT_BRANCHES: usize = 4;
+const BETWEEN_AUDITS: Duration = Duration::from_millis(500);
+
+/// Sends a request that is safe to repeat to each server in turn, until one serves it.
+async fn anywhere<T>(
+    world: &World,
+    what: &str,
+    request: impl AsyncFn(Via<'_>) -> Result<T, Failure>,
+) -> Result<T> {
+    let mut host = 0;
+    persist(what, async || {
+        host = (host + 1) % HOSTS;
+        Ok(request(Via(world, host)).await?)
+    })
+    .await
+}
+
+pub async fn open(world: &World, bank: &Bank) -> Result {
+    let new = json!({"name": bank.name, "if_not_exists": true});
+    anywhere(world, "creating a database", async |via| via.control(Method::POST, "", new.clone()).await)
+        .await?;
+    let count = |to| format!("WITH RECURSIVE n(i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM n LIMIT {to})");
+    let schema = [
+        "BEGIN IMMEDIATE",
+        "CREATE TABLE IF NOT EXISTS accounts (id INTEGER PRIMARY KEY, balance INTEGER)",
+        "CREATE TABLE IF NOT EXISTS transfers (id INTEGER, memo BLOB)",
+        "CREATE INDEX IF NOT EXISTS transfers_by_id ON transfers (id)",
+        "CREATE TABLE IF NOT EXISTS ballast (id INTEGER PRIMARY KEY, a BLOB, b BLOB)",
+        &format!("{} INSERT OR IGNORE INTO accounts SELECT i, {OPENING_BALANCE} FROM n", count(ACCOUNTS)),
+        &format!(
+            "{} INSERT OR IGNORE INTO ballast SELECT i, randomblob(900), NULL FROM n",
+            count(BALLAST_ROWS)
+        ),
+        "UPDATE ballast SET b = a",
+        "COMMIT",
+    ];
+    let target = format!("{}/main", bank.name);
+    anywhere(world, "filling a database", async |via| via.sql(&target, None, &schema).await).await.map(drop)
+}
+
+async fn read_books(world: &World, target: &str) -> Result<Books> {
+    let queries = [
+        "BEGIN",
+        "SELECT group_concat(balance ORDER BY id) FROM accounts",
+        "SELECT group_concat(id ORDER BY rowid) FROM transfers",
+        "SELECT count(*) FROM ballast WHERE a = b",
+        "PRAGMA integrity_check",
+        "COMMIT",
+    ];
+    let what = format!("reading {target}");
+    let rows = anywhere(world, &what, async |via| via.sql(target, None, &queries).await).await?;
+    let integrity = column(&rows[4]).collect::<Vec<_>>();
+    if integrity != ["ok"] {
+        return Err(format!("{target}: integrity_check says {integrity:?}"));
+    }
+    if numbers::<usize>(&rows[3])? != [BALLAST_ROWS] {
+        return Err(format!("{target}: rows that nobody wrote to have changed"));
+    }
+    Ok(Books { balances: numbers(&rows[1])?, transfers: numbers(&rows[2])? })
+}
+
+fn numbers<T: FromStr>(rows: &Value) -> Result<Vec<T>> {
+    let texts = column(rows).flat_map(|list| list.split_terminator(','));
+    texts.map(|text| text.parse().map_err(|_| format!("{text:?} is where a number should be"))).collect()
+}
+
+/// Reads all of a branch, which must have each of the transfers that are `owed`.
+async fn reconcile(world: &World, bank: &Bank, branch: &str, owed: &[usize]) -> Result<Books> {
+    let target = format!("{}/{branch}", bank.name);
+    let books = read_books(world, &target).await?;
+    bank.ledger.lock().reconcile(owed, &books).map_err(|why| format!("{target}: {why}"))?;
+    Ok(books)
+}
+
+/// Audits `main`, and has `dormouse check` read the store with no proxy in between.
+pub async fn database(world: &World, bank: &Bank) -> Result {
+    let owed = bank.ledger.lock().owed();
+    reconcile(world, bank, "main", &owed).await?;
+    world.tally.hit(Hit::Audited);
+
+    let mut check = world.command(&world.options.binary, world.options.s3);
+    let output = check.args(["check", &bank.name, "--store", &world.options.store]).output().await;
+    let output = output.map_err(|error| format!("cannot run dormouse check: {error}"))?;
+    if !output.status.success() {
+        return Err(format!(
+            "dormouse check: {}",
+            String::from_utf8_lossy(&[output.stdout, output.stderr].concat())
+        ));
+    }
+    world.tally.hit(Hit::Checked);
+    Ok(())
+}
+
+/// A branch that nobody writes to, and what it had when it was made.
+struct Kept<'a> {
+    bank: &'a Bank,
+    name: String,
+    books: Books,
+}
+
+/// Takes branches, collects garbage and audits, one database after another, beside the faults.
+#[derive(Default)]
+pub struct Auditor<'a> {
+    kept: VecDeque<Kept<'a>>,
+    turns: usize,
+}
+
+impl<'a> Auditor<'a> {
+    pub async fn turn(&mut self, world: &'a World) -> Result {
+        let (bank, name) = (&world.banks[self.turns % world.banks.len()], format!("copy{}", self.turns));
+        self.turns += 1;
+
+        let (owed, path) = (bank.ledger.lock().owed(), format!("/{}/branches", bank.name));
+        let new = json!({"name": name, "if_not_exists": true});
+        anywhere(world, "branching", async |via| via.control(Method::POST, &path, new.clone()).await).await?;
+        world.tally.hit(Hit::Branched);
+        let books = reconcile(world, bank, &name, &owed).await?;
+        self.kept.push_back(Kept { bank, name, books });
+
+        let path = format!("/{}/gc", bank.name);
+        let gc =
+            anywhere(world, "GC", async |via| via.control(Method::POST, &path, Value::Null).await).await?;
+        if gc["freed_bytes"].as_u64() > Some(0) {
+            world.tally.hit(Hit::Collected);
+        }
+        database(world, bank).await?;
+        self.retire(world, KEPT_BRANCHES).await?;
+        tokio::time::sleep(BETWEEN_AUDITS).await;
+        Ok(())
+    }
+
+    /// Sees that the oldest branches are as they were, and deletes them, until only `keep` are left.
+    pub async fn retire(&mut self, world: &World, keep: usize) -> Result {
+        for Kept { bank, name, books } in self.kept.drain(..self.kept.len().saturating_sub(keep)) {
+            if reconcile(world, bank, &name, &[]).await? != books {
+                return Err(format!("{}/{name} has changed, and nobody wrote to it", bank.name));
+            }
+            world.tally.hit(Hit::BranchAudited);
+            let path = format!("/{}/branches/{name}?if_exists=true", bank.name);
+            anywhere(world, "deleting", async |via| via.control(Method::DELETE, &path, Value::Null).await)
+                .await?;
+        }
+        Ok(())
+    }
+}
