@@ -67,7 +67,7 @@ impl Store {
     ) -> Result<UpdateVersion> {
         let body =
             |word: &str| Bytes::from(format!("{{\"format\":{},\"probe\":\"{word}\"}}\n", crate::FORMAT));
-        let mut attempt = 0;
+        let (mut attempt, mut refusals) = (0, 0);
         loop {
             attempt += 1;
             let put = self.objects().put(key, body(content), mode.clone()).await;
@@ -75,15 +75,16 @@ impl Store {
                 if is_unimplemented(error) {
                     return Err(Error::NoConditionalWrites(reason.clone()));
                 }
-                if attempt == ATTEMPTS {
+                if attempt >= ATTEMPTS {
                     return Err(error.clone());
                 }
             } else {
                 let lied = matches!(put, Ok(Put::Stored(_))) && content != expected;
+                refusals += u32::from(matches!(put, Ok(Put::Refused)));
                 match self.objects().get(key).await? {
                     Some((found, version)) if found == body(expected) && !lied => return Ok(version),
-                    // S3 may refuse a write for a conflict that passes.
-                    _ if matches!(put, Ok(Put::Refused)) && attempt < ATTEMPTS => {}
+                    // S3 may refuse a write for a conflict that passes. Tries that failed prove nothing.
+                    _ if matches!(put, Ok(Put::Refused)) && refusals < ATTEMPTS => {}
                     _ => return Err(Error::NoConditionalWrites(fault.into())),
                 }
             }

@@ -50,6 +50,13 @@ async fn a_sound_store_passes_whichever_write_of_the_proof_goes_wrong() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn one_conflict_after_failed_tries_is_not_blamed_on_conditional_writes() {
+    let mut faults = vec![Fault::Conflict, Fault::Fail, Fault::Fail, Fault::Fail];
+    let spoil = move |request: &dormouse_testkit::Request| faults.pop_if(|_| request.verb == Verb::Put);
+    open_with(&Bucket::memory(), spoil).await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
 async fn an_outage_is_not_blamed_on_conditional_writes() {
     let error = open_with(&Bucket::memory(), |_| Some(Fault::Fail)).await.unwrap_err();
     assert!(matches!(error, Error::Unavailable { .. }), "{error}");
