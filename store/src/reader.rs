@@ -8,7 +8,7 @@ use object_store::path::Path;
 use crate::document::RACES;
 use crate::keys::Home;
 use crate::pins::{Claimant, PinName};
-use crate::snapshot::View;
+use crate::snapshot::{Keeper, View};
 use crate::{At, Branch, Error, Result, Snapshot, Store};
 
 /// How long a reader's pin keeps what it reads, if the reader does not remove it sooner.
@@ -62,7 +62,7 @@ impl Store {
             let view = View {
                 table: Arc::default(),
                 layers: self.open_layers(&target.db, &state.layers()).await?,
-                _pin: Some(pin),
+                keeper: Keeper::Pin { _pin: pin },
             };
             return Ok(Snapshot { view: Arc::new(view), lsn: state.lsn });
         }

@@ -4,20 +4,50 @@ use std::fmt;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use dormouse_wire::{DatabaseName, Lsn};
+use dormouse_wire::{BranchRef, DatabaseName, Epoch, Lsn};
 
 use crate::layer::{Layer, LayerRef};
 use crate::memtable::MemTable;
 use crate::reader::ReaderPin;
-use crate::{Result, Store};
+use crate::{BranchRecord, Error, Result, Store, TimelineId, keys};
 
 /// Where a timeline's blocks are: recent commits in memory, over layers.
 pub(crate) struct View {
     pub table: Arc<MemTable>,
     /// Newest first.
     pub layers: Vec<Arc<Layer>>,
-    /// What keeps the layers from GC, for a reader that has no lease.
-    pub _pin: Option<ReaderPin>,
+    pub keeper: Keeper,
+}
+
+/// What keeps a view's layers from GC.
+pub(crate) enum Keeper {
+    Pin { _pin: ReaderPin },
+    Lease(Arc<Holder>),
+}
+
+/// One epoch of one timeline, whose layers are kept only for as long as it has the lease.
+pub(crate) struct Holder {
+    pub store: Store,
+    pub target: BranchRef,
+    pub timeline: TimelineId,
+    pub epoch: Epoch,
+}
+
+impl Holder {
+    /// The error to report for a failed read. What looks like damage may be GC's work behind a later holder.
+    pub async fn explain(&self, error: Error) -> Error {
+        if !matches!(error, Error::Corrupt { .. }) {
+            return error;
+        }
+        let is_ours = |record: &BranchRecord| {
+            (record.timeline, record.epoch) == (self.timeline, self.epoch) && record.lease.is_some()
+        };
+        match self.store.load::<BranchRecord>(keys::branch(&self.target)).await {
+            Ok(stored) if stored.revision == 0 || stored.value.as_ref().is_some_and(is_ours) => error,
+            Ok(_) => Error::Fenced(self.target.clone()),
+            Err(unknown) => unknown,
+        }
+    }
 }
 
 impl Store {
@@ -33,7 +63,8 @@ impl Store {
 
 /// A branch's blocks as of one commit. Later commits do not show in it, and it blocks none of them.
 ///
-/// While it exists, the layers that it reads are kept from GC.
+/// While it exists, the layers that it reads are kept from GC. A writer's are kept only while that writer
+/// has the lease; after that a read may fail as [`Error::Fenced`].
 #[derive(Clone)]
 pub struct Snapshot {
     pub(crate) view: Arc<View>,
@@ -54,8 +85,11 @@ impl Snapshot {
             return Ok(value);
         }
         for layer in &self.view.layers {
-            if let Some(value) = layer.get(key, self.lsn).await? {
-                return Ok(value);
+            match (layer.get(key, self.lsn).await, &self.view.keeper) {
+                (Ok(None), _) => {}
+                (Ok(Some(value)), _) => return Ok(value),
+                (Err(error), Keeper::Lease(holder)) => return Err(Box::pin(holder.explain(error)).await),
+                (Err(error), Keeper::Pin { .. }) => return Err(error),
             }
         }
         Ok(None)

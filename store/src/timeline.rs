@@ -10,7 +10,7 @@ use crate::keys::{Home, LayerName};
 use crate::layer::{self, Builder, Extent, Horizon, Layer, LayerRef, Objects};
 use crate::log::Tail;
 use crate::memtable::MemTable;
-use crate::snapshot::View;
+use crate::snapshot::{Holder, Keeper, View};
 use crate::{BranchRecord, Changes, Commit, Manifest, Point, Result, Snapshot, Store, TimelineId, Timestamp};
 
 /// The blocks of one timeline, as the holder of its lease knows them.
@@ -23,6 +23,7 @@ pub struct Timeline {
     home: Home,
     manifest: Manifest,
     view: Arc<View>,
+    holder: Arc<Holder>,
     /// The last commit that was applied.
     head: Point,
     /// The last commit that the log is known to have, and the position after its entry.
@@ -89,12 +90,23 @@ impl Timeline {
             .commits(tail.head.lsn)
             .first()
             .map(|commit| commit.time));
+        let holder = Arc::new(Holder {
+            store: store.clone(),
+            target: target.clone(),
+            timeline: record.timeline,
+            epoch: record.epoch,
+        });
         Self {
             store: store.clone(),
             db: target.db.clone(),
             home: record.home(&target.branch),
             manifest: Manifest { first_write, ..record.manifest.clone() },
-            view: Arc::new(View { table: Arc::new(tail.table), layers, _pin: None }),
+            view: Arc::new(View {
+                table: Arc::new(tail.table),
+                layers,
+                keeper: Keeper::Lease(holder.clone()),
+            }),
+            holder,
             head: tail.head,
             durable: (tail.head, tail.end),
             named: LayerName(record.epoch, 0),
@@ -209,7 +221,7 @@ impl Timeline {
         let horizon = Horizon { oldest: self.manifest.oldest, cutoff: self.store.history_cutoff() };
         Job {
             store: self.store.clone(),
-            db: self.db.clone(),
+            holder: self.holder.clone(),
             claim,
             builder,
             horizon,
@@ -238,7 +250,7 @@ impl Timeline {
         if oldest.lsn > self.manifest.oldest.lsn {
             self.manifest.oldest = oldest;
         }
-        self.view = Arc::new(View { table, layers, _pin: None });
+        self.view = Arc::new(View { table, layers, keeper: Keeper::Lease(self.holder.clone()) });
     }
 
     /// What the record should say now.
@@ -260,7 +272,7 @@ impl Timeline {
 /// Writes one layer. Dropping it, or its future, leaves only garbage.
 pub struct Job {
     store: Store,
-    db: DatabaseName,
+    holder: Arc<Holder>,
     claim: Arc<Claim>,
     builder: Builder,
     horizon: Horizon,
@@ -285,18 +297,20 @@ impl Job {
 
     /// Does the work.
     pub async fn run(self) -> Result<Built> {
-        let (store, hinted) = (self.store.clone(), self.hinted.clone());
-        let target = BranchRef { db: self.db.clone(), branch: self.builder.home().branch.clone() };
+        let (store, hinted, holder) = (self.store.clone(), self.hinted.clone(), self.holder.clone());
         // What the layer replaces is garbage once it is published.
         let hint = || async {
             let due = store.soon();
             if *hinted.lock() < due {
-                store.hint(&target, due).await?;
+                store.hint(&holder.target, due).await?;
                 *hinted.lock() = due;
             }
             Ok(())
         };
-        let (built, ()) = tokio::try_join!(self.build(), hint())?;
+        let built = match tokio::try_join!(self.build(), hint()) {
+            Ok((built, ())) => built,
+            Err(error) => return Err(holder.explain(error).await),
+        };
         // A long job may have outlasted its hint.
         if *hinted.lock() <= store.env().now().plus(store.gc_delay() / 2) {
             hint().await?;
@@ -327,7 +341,11 @@ impl Job {
                 layer::merge(self.builder, &[entries], false, self.horizon).await?
             }
         };
-        Ok(Built { layer: Layer::open(&self.store, &self.db, &reference).await?, claim: self.claim, oldest })
+        Ok(Built {
+            layer: Layer::open(&self.store, &self.holder.target.db, &reference).await?,
+            claim: self.claim,
+            oldest,
+        })
     }
 }
 

@@ -164,3 +164,21 @@ async fn a_wake_takes_the_lease_from_a_compaction_at_once() {
     tokio::join!(gc(&collector.store), wake);
     assert_eq!(read(&bucket, "db", 1).await.unwrap(), "the client's");
 }
+
+#[tokio::test(start_paused = true)]
+async fn what_gc_took_behind_a_replaced_writer_is_not_called_damage() {
+    let bucket = Bucket::memory();
+    let store = with_database(&bucket).await.store;
+    for key in 0..4 {
+        write(&store, "db", key, "old").await;
+    }
+    let uncached = bucket.host_with(|options| options.memory_cache_size = 0).await.store;
+    let mut replaced = Pen::take(&uncached, "db").await;
+    let mut successor = Pen::steal(&store, "db").await;
+    successor.merge(Compaction::Tiered).await;
+    successor.close().await;
+    assert!(gc(&store).await > 0);
+
+    assert!(matches!(replaced.timeline.snapshot().read(0).await, Err(Error::Fenced(_))));
+    assert!(matches!(replaced.timeline.merge(Compaction::Tiered).unwrap().run().await, Err(Error::Fenced(_))));
+}
