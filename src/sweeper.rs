@@ -1,5 +1,6 @@
 //! The one task that does the upkeep of every branch, as it falls due.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,6 +8,7 @@ use async_trait::async_trait;
 use dormouse_control::Supervisor;
 use dormouse_store::{Steward, Store, TimelineId};
 use dormouse_writer::{Engines, watch};
+use futures::FutureExt;
 use tokio::task::AbortHandle;
 use tokio::time::Instant;
 
@@ -74,9 +76,15 @@ async fn run(store: Store, host: Arc<Host>, interval: Duration, expected: watch:
     let mut expectations = expected.subscribe();
     loop {
         expected.send_replace(None);
-        let listed =
-            store.sweep(&*host).await.inspect_err(|error| tracing::warn!(%error, "the sweep failed"));
-        let (listed, latest) = (listed.ok().flatten(), Instant::now() + interval);
+        // A panic in an engine's hook or in the store's client must not be the end of all upkeep.
+        let listed = match AssertUnwindSafe(store.sweep(&*host)).catch_unwind().await {
+            Ok(swept) => swept.inspect_err(|error| tracing::warn!(%error, "the sweep failed")).ok().flatten(),
+            Err(_) => {
+                tracing::error!("the sweep panicked");
+                None
+            }
+        };
+        let latest = Instant::now() + interval;
         loop {
             let due = listed.into_iter().chain(*expectations.borrow_and_update()).min();
             let wait = due.map_or(interval, |due| {
