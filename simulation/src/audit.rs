@@ -1,0 +1,167 @@
+//! The end of a run. Faults have stopped, so everything must recover, and nothing may be left over.
+//!
+//! Every host goes through the same steps, and waits for the others between them.
+
+use dormouse::{At, BranchRef, Controller, ErrorCode, Lsn};
+
+use crate::ops::{Kind, Op, perform};
+use crate::oracle::{is_fence, is_tombstone};
+use crate::world::{Seat, sleep};
+
+/// How long a delete or a reset keeps writers out, and how long a crashing branch is backed off.
+const OTHER_WAITS: u64 = 5000 + 5000;
+/// Past this, every reader's pin and all history have expired.
+const LONG_AFTER: i64 = 3 * 24 * 3_600_000;
+const POLL: u64 = 250;
+
+type Verdict = Result<(), String>;
+
+struct Audit<'a> {
+    seat: &'a Seat,
+    controller: &'a Controller,
+    /// Whether this host is the one that does what only one need do.
+    leads: bool,
+}
+
+pub(crate) async fn run(seat: &Seat, controller: &Controller, tasks_at_rest: usize) {
+    let audit = Audit { seat, controller, leads: seat.host == seat.plan.duration as usize % seat.plan.hosts };
+    let verdict = audit.run(tasks_at_rest).await;
+    let mut world = seat.world();
+    world.judge(verdict);
+    world.done = true;
+}
+
+impl Audit<'_> {
+    async fn run(&self, tasks_at_rest: usize) -> Verdict {
+        while self.seat.world().has_stragglers(self.seat.plan.duration) {
+            sleep(POLL).await;
+        }
+        self.meet("every branch wakes").await;
+        if self.leads {
+            self.wake_everything().await?;
+        }
+        self.meet("nothing has leaked").await;
+        self.come_to_rest(tasks_at_rest).await?;
+        self.meet("everything is deleted").await;
+        if self.leads {
+            self.delete_everything().await?;
+        }
+        self.meet("the end").await;
+        Ok(())
+    }
+
+    async fn meet(&self, step: &str) {
+        let reached = {
+            let mut world = self.seat.world();
+            world.note(self.seat.host, format_args!("AUDIT: {step}"));
+            world.hosts[self.seat.host].audited += 1;
+            world.hosts[self.seat.host].audited
+        };
+        while self.seat.world().hosts.iter().any(|host| host.audited < reached) {
+            sleep(POLL).await;
+        }
+    }
+
+    /// The longest that another's lease, or a writer that is still awake, can stand in the way.
+    fn patience(&self) -> u64 {
+        let plan = &self.seat.plan;
+        plan.idle_timeout + 2 * plan.lease_ttl + plan.drain_deadline + OTHER_WAITS
+    }
+
+    /// Repeats an operation until it succeeds. The oracle judges a refusal, such as of a branch that expired.
+    async fn insist(&self, target: &BranchRef, kind: Kind) -> Verdict {
+        let (op, deadline) = (Op { target: target.clone(), kind }, self.seat.now() + self.patience());
+        loop {
+            match perform(self.seat, self.controller, op.clone()).await {
+                Err(error) if error.retryable() || error.code() == ErrorCode::OutcomeUnknown => {
+                    if self.seat.now() > deadline {
+                        return Err(format!("{op} still fails, long after faults ended: {error}"));
+                    }
+                    sleep(2 * POLL).await;
+                }
+                _ => return Ok(()),
+            }
+        }
+    }
+
+    fn mains(&self) -> Vec<BranchRef> {
+        self.seat.plan.databases.iter().flat_map(|db| BranchRef::new(db, "main")).collect()
+    }
+
+    async fn wake_everything(&self) -> Verdict {
+        let branches = self.seat.world().oracle.usable_branches();
+        for target in &branches {
+            self.insist(target, Kind::Read { wait: 0 }).await?;
+            self.insist(target, Kind::Write { rounds: 1, width: 1, gap: 0 }).await?;
+            let (_, before_reset) = self.seat.world().oracle.heads_of(target);
+            if let Some(lsn) = before_reset {
+                self.insist(target, Kind::Reset { at: Some(At::Lsn(Lsn::new(lsn))) }).await?;
+                self.insist(target, Kind::Read { wait: 0 }).await?;
+            }
+        }
+        for main in self.mains() {
+            self.insist(&main, Kind::Check).await?;
+        }
+        Ok(())
+    }
+
+    /// A sweep may be at work at any one moment, so each of these need only hold at some moment.
+    async fn come_to_rest(&self, tasks_at_rest: usize) -> Verdict {
+        let (supervisor, metrics) =
+            (self.controller.supervisor(), tokio::runtime::Handle::current().metrics());
+        self.eventually(|| {
+            let (actors, admission) = (supervisor.instances(), supervisor.admission());
+            let (slots, tasks) = (admission.slots_in_use() + admission.queue_depth(), metrics.num_alive_tasks());
+            if !actors.is_empty() || slots > 0 || tasks > tasks_at_rest {
+                return Err(format!(
+                    "an idle host has the actors {actors:?}, {slots} admissions, and {tasks} tasks where it began with {tasks_at_rest}"
+                ));
+            }
+            self.seat.world().oracle.no_writer_has_a_lease()
+        })
+        .await
+    }
+
+    async fn delete_everything(&self) -> Verdict {
+        let protected = self.seat.world().oracle.protected_branches();
+        for target in protected {
+            self.insist(&target, Kind::Update { protected: false, ttl: None }).await?;
+        }
+        for main in self.mains() {
+            self.insist(&main, Kind::DeleteDatabase).await?;
+        }
+        for host in 0..self.seat.plan.hosts {
+            self.seat.world().set_skew(host, LONG_AFTER);
+        }
+        for main in self.mains() {
+            self.insist(&main, Kind::Gc).await?;
+        }
+        self.only_remains(|key| key.starts_with("due/"))?;
+        // Sweeps use up the hints, and tell the engine of any delete that it has not heard of.
+        self.eventually(|| self.only_remains(|_| false)).await?;
+        self.seat.world().oracle.engines_know_of_deletes()
+    }
+
+    fn only_remains(&self, also: impl Fn(&str) -> bool) -> Verdict {
+        let world = self.seat.world();
+        let mut left = world.bucket.objects().filter(|(key, bytes)| match key.split('/').nth(1) {
+            _ if also(key) => false,
+            Some("installation" | "probes") => false,
+            Some("branches" | "databases") => !is_tombstone(bytes),
+            _ => !(key.contains("/log/") && is_fence(bytes)),
+        });
+        left.next().map_or(Ok(()), |(key, _)| {
+            Err(format!("{key} is left, after every database was deleted and collected"))
+        })
+    }
+
+    async fn eventually(&self, check: impl Fn() -> Verdict) -> Verdict {
+        let deadline = self.seat.now() + self.patience() + 8 * self.seat.plan.reconcile_interval;
+        loop {
+            match check() {
+                Err(_) if self.seat.now() < deadline => sleep(POLL).await,
+                verdict => return verdict,
+            }
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! How often each fault and each rare path was hit.
+
+use std::fmt;
+
+macro_rules! hits {
+    ($($name:ident $text:literal)*) => {
+        /// Something that a campaign must reach.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        pub(crate) enum Hit { $($name),* }
+
+        const NAMES: &[&str] = &[$($text),*];
+    };
+}
+
+hits! {
+    Delay "fault: a request is slow"
+    FailBefore "fault: a request fails before it takes effect"
+    FailAfter "fault: a request fails after it took effect"
+    NoAnswer "fault: a request is never answered"
+    LandLate "fault: a write lands after its caller gave up"
+    Repeat "fault: the store's client repeats a write"
+    Echo "fault: a copy of an answered write lands later"
+    Conflict "fault: a 409 stores nothing"
+    Throttle "fault: a write is throttled"
+    HostOutage "fault: an outage for one host"
+    FullOutage "fault: an outage for all hosts"
+    HoldRequest "fault: a request is held back while others work"
+    HoldAnswer "fault: an answer is held back while others work"
+    Pause "fault: a host is paused"
+    Suspend "fault: a host is suspended, and its timers with it"
+    LongPause "fault: a pause outlasts lease_ttl"
+    Skew "fault: a host starts with a wrong clock"
+    ClockJump "fault: a wall clock jumps"
+    Crash "fault: a host crashes, and loses its cache"
+    Shutdown "fault: a host shuts down under load"
+    Cancel "fault: a caller drops its operation"
+    StorePanic "fault: a panic inside a store request"
+    EnginePanic "fault: an engine panics"
+    EngineFailure "fault: an engine fails or stalls"
+    ActorKill "fault: an instance's actor is killed"
+
+    Acknowledged "commit: acknowledged"
+    GroupCommit "commit: shares a log entry"
+    Refused "commit: staged, and then refused for certain"
+    UnknownDurable "commit: outcome unknown, and durable"
+    UnknownAbsent "commit: outcome unknown, and absent so far"
+    AckAfterTakeover "commit: acknowledged by a replaced writer"
+    Fence "log: a fence is written"
+    FenceRace "log: a fence loses its position to a commit"
+    AppendFenced "log: an append meets a fence"
+    WriteInHole "log: a write lands where GC had been"
+    Takeover "lease: taken from a holder that had not released"
+    EarlyTakeover "lease: taken early, by a wrong clock"
+    Seize "lease: seized for a delete or a reset"
+    ColdCompaction "lease: taken to compact a Cold branch"
+    CompactionYields "lease: a wake takes it from a compaction"
+    UncleanRelease "lease: released unclean"
+    LostSwap "record: a swap is refused"
+    Read "read: checked against the model"
+    StaleRead "read: from a replaced writer, within its lease"
+    ReadAcrossMerge "read: a snapshot outlives its layers' merge"
+    Export "read: an export"
+    Flush "layers: a flush is published"
+    Merge "layers: a merge is published"
+    Retired "layers: one is listed as retired"
+    HistoryExpired "layers: expired history is dropped"
+    Branched "branch: made"
+    BranchOfBranch "branch: made from a branch"
+    InheritedLog "branch: inherits log entries"
+    AtLsn "branch or reset: at an LSN"
+    AtTime "branch or reset: at a time"
+    Restarted "branch or reset: starts again with a new pin"
+    OutOfRange "branch or reset: refused as out of range"
+    ResetToParent "reset: to the parent"
+    Undo "reset or branch: into a timeline that a reset ended"
+    PastForgotten "reset: its undo expires"
+    Recreated "delete: a name is used again"
+    Cascade "delete: a cascade takes a child"
+    Expired "delete: a ttl runs out"
+    DeleteResumed "delete: finished by another than its caller"
+    DatabaseDeleted "delete: of a database"
+    Imported "import: of a file"
+    Copied "import: of a template"
+    ImportAbandoned "import: abandoned"
+    CreationAborted "gc: a stalled creation is aborted"
+    EntryCollected "gc: a log entry is deleted"
+    LayerCollected "gc: a layer is deleted"
+    PinRemoved "gc: a pin is removed"
+    Linked "gc: a pin gives way to a link"
+    Swept "gc: a sweep deletes data"
+    WarmQueued "control: a warm waits for admission"
+    WarmTimeout "control: a warm passes its deadline"
+    Coalesced "control: a start joins another"
+    StopCancelled "control: a start cancels a stop"
+    HeldElsewhere "control: a start finds the lease held"
+}
+
+/// How often each fault and each rare path was hit. It displays as a table.
+#[derive(Clone, Debug)]
+pub struct Coverage {
+    /// In all, and in how many runs.
+    counts: [(u64, u64); NAMES.len()],
+}
+
+impl Default for Coverage {
+    fn default() -> Self {
+        Self { counts: [(0, 0); NAMES.len()] }
+    }
+}
+
+impl Coverage {
+    pub(crate) fn hit(&mut self, hit: Hit) {
+        let count = &mut self.counts[hit as usize];
+        *count = (count.0 + 1, 1);
+    }
+
+    /// Adds the counts of other runs.
+    pub fn add(&mut self, other: &Self) {
+        for (sum, more) in self.counts.iter_mut().zip(other.counts) {
+            *sum = (sum.0 + more.0, sum.1 + more.1);
+        }
+    }
+
+    /// What was never hit.
+    pub fn holes(&self) -> Vec<&'static str> {
+        NAMES.iter().zip(self.counts).filter(|(_, (times, _))| *times == 0).map(|(name, _)| *name).collect()
+    }
+}
+
+impl fmt::Display for Coverage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "{:>10} {:>7}", "times", "seeds")?;
+        let mut rows = NAMES.iter().zip(self.counts);
+        rows.try_for_each(|(name, (times, runs))| writeln!(f, "{times:>10} {runs:>7}  {name}"))
+    }
+}

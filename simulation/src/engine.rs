@@ -1,0 +1,155 @@
+//! A key-value engine whose every state names itself.
+//!
+//! Block 0 holds the id of the last commit, and each other block the id of the commit that wrote it. So one
+//! read of all the blocks shows whether they are exactly those that some commit left.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use dormouse::engine::{
+    Capabilities, Changes, Engine, EngineContext, Export, Import, Importer, RunningEngine, Snapshot,
+    TimelineId, async_trait,
+};
+use dormouse::{BranchRef, Error, ErrorCode, Result};
+use futures::{StreamExt, TryStreamExt, stream};
+
+use crate::coverage::Hit;
+use crate::oracle::{BLOCKS, Tenant, commit_in};
+use crate::panics;
+use crate::world::{Seat, sleep};
+
+pub(crate) struct Registers(pub Seat);
+
+#[async_trait]
+impl Engine for Registers {
+    fn kind(&self) -> &str {
+        "registers"
+    }
+
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::NONE.with_branch().with_reset().with_export()
+    }
+
+    async fn start(&self, context: EngineContext) -> Result<Arc<dyn RunningEngine>> {
+        let (seat, timeline) = (self.0.clone(), context.timeline.to_string());
+        let tenant = seat.world().engine_started(seat.host, &timeline, context.epoch.get());
+        misbehave(&seat).await?;
+        Ok(Arc::new(Running { seat, context, tenant, turn: Default::default(), refused: false.into() }))
+    }
+
+    async fn delete(&self, _: &BranchRef, timeline: TimelineId) -> Result<()> {
+        misbehave(&self.0).await?;
+        self.0.world().engine_told_of_delete(&timeline.to_string());
+        Ok(())
+    }
+
+    /// The file comes as one piece for each block, and an empty piece for none.
+    async fn import(&self, mut file: Import, blocks: &mut Importer) -> Result<()> {
+        for key in 0.. {
+            match file.bytes.try_next().await? {
+                Some(block) if block.is_empty() => {}
+                Some(block) => blocks.put(key, block).await?,
+                None => break,
+            }
+        }
+        Ok(())
+    }
+
+    async fn export(&self, snapshot: Snapshot) -> Result<Export> {
+        let read = move |key| {
+            let snapshot = snapshot.clone();
+            async move { Ok(snapshot.read(key).await?.unwrap_or_default()) }
+        };
+        Ok(Export::new(None, stream::iter(0..BLOCKS as u64).then(read).boxed()))
+    }
+}
+
+async fn misbehave(seat: &Seat) -> Result<()> {
+    if seat.strikes(Hit::EnginePanic) {
+        panics::inject();
+    }
+    if seat.strikes(Hit::EngineFailure) {
+        if seat.roll(|dice| dice.percent(50)) {
+            return Err(Error::new(ErrorCode::Crashed, "the engine was made to fail"));
+        }
+        sleep(seat.roll(|dice| dice.within(0..=4000))).await;
+    }
+    Ok(())
+}
+
+/// [`Registers`] on one branch.
+pub(crate) struct Running {
+    seat: Seat,
+    context: EngineContext,
+    tenant: Tenant,
+    /// The write lock.
+    turn: tokio::sync::Mutex<()>,
+    /// The writer has said that it is fenced.
+    refused: AtomicBool,
+}
+
+#[async_trait]
+impl RunningEngine for Running {
+    async fn stop(&self) {
+        let _ = misbehave(&self.seat).await;
+    }
+}
+
+impl Running {
+    /// Writes or removes a few blocks.
+    pub async fn commit(&self) -> Result<()> {
+        let (_work, blocks) = (self.context.activity.work()?, &self.context.blocks);
+        let turn = self.turn.lock().await;
+        blocks.writable().await?;
+        let snapshot = self.snapshot()?;
+        let head = snapshot.read(0).await?.unwrap_or_default();
+        let (id, written) = self.seat.world().draft(commit_in(&head));
+        let mut changes = Changes::new();
+        for (key, block) in written {
+            if block.is_empty() {
+                changes.remove(key)
+            } else {
+                changes.put(key, block)
+            };
+        }
+        let lsn = blocks.stage(changes)?;
+        drop(turn);
+        self.seat.world().staged(self.tenant, id, lsn.get());
+        if self.seat.roll(|dice| dice.percent(10)) && self.seat.strikes(Hit::EngineFailure) {
+            blocks.crash("it was made to");
+        }
+        let outcome = blocks.durable(lsn).await;
+        self.seat.world().answered(self.tenant, id, lsn.get(), &outcome);
+        outcome
+    }
+
+    /// Takes a snapshot, waits, and then reads every block of it.
+    pub async fn read(&self, wait: u64) -> Result<()> {
+        let (_work, snapshot) = (self.context.activity.work()?, self.snapshot()?);
+        let merges = self.seat.world().merges_of(self.tenant);
+        if wait > 0 {
+            sleep(wait).await;
+        }
+        let mut blocks = Vec::new();
+        for key in 0..BLOCKS as u64 {
+            blocks.push(snapshot.read(key).await?.unwrap_or_default());
+        }
+        self.context.blocks.confirm(snapshot.lsn()).await?;
+        let mut world = self.seat.world();
+        let merged = world.merges_of(self.tenant) > merges;
+        world.hit_if(merged, Hit::ReadAcrossMerge);
+        world.shown(self.tenant, snapshot.lsn().get(), &blocks);
+        Ok(())
+    }
+
+    fn snapshot(&self) -> Result<Snapshot> {
+        let snapshot =
+            self.context.blocks.snapshot().inspect_err(|_| self.refused.store(true, Ordering::Relaxed))?;
+        self.seat.world().snapshot_taken(
+            self.tenant,
+            snapshot.lsn().get(),
+            self.refused.load(Ordering::Relaxed),
+        );
+        Ok(snapshot)
+    }
+}

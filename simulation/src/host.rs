@@ -1,0 +1,117 @@
+//! One process: a controller and its clients, on a tokio runtime of their own with a paused clock.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Poll, Waker};
+use std::time::Duration;
+
+use dormouse::actors::store::Env;
+use dormouse::{Controller, ControllerBuilder};
+use futures::FutureExt;
+use parking_lot::Mutex;
+use tokio::runtime::{Builder, Runtime};
+use tokio::time::Instant;
+
+use crate::engine::Registers;
+use crate::launcher::CountingLauncher;
+use crate::link::Link;
+use crate::world::{Seat, sleep};
+
+/// A host's clock runs ahead to its next timer, but no further than this. News from outside waits that long.
+const LOOK_AHEAD: Duration = Duration::from_millis(256);
+
+pub(crate) struct Host {
+    runtime: Runtime,
+    /// The time at which its tasks next have something to do.
+    due: u64,
+    /// During a step, the instant that it is for, and who to wake once the clock has left that.
+    stepping: Arc<Mutex<Option<(Instant, Waker)>>>,
+}
+
+impl Host {
+    /// A host that starts at `due`, with nothing in its cache.
+    pub fn new(seat: Seat, due: u64) -> Self {
+        let stepping = Arc::<Mutex<Option<(Instant, Waker)>>>::default();
+        let watched = stepping.clone();
+        let runtime = Builder::new_current_thread()
+            .enable_time()
+            .start_paused(true)
+            .on_thread_unpark(move || {
+                if let Some((_, waker)) = watched.lock().take_if(|(instant, _)| Instant::now() > *instant) {
+                    waker.wake();
+                }
+            })
+            .build()
+            .expect("a runtime with no I/O can be built");
+        runtime.spawn(live(seat));
+        Self { runtime, due, stepping }
+    }
+
+    pub fn due(&self) -> u64 {
+        self.due
+    }
+
+    /// Runs its tasks until all of them wait, and finds when they are next due.
+    ///
+    /// An idle runtime moves its paused clock to its next timer. The step ends there, before the tasks that
+    /// the timer woke have run, so that they run only once the rest of the world has got that far.
+    pub fn step(&mut self, now: u64, suspended: bool) {
+        let missed = Duration::from_millis(if suspended { 0 } else { now - self.due });
+        let idle = self.runtime.block_on(async {
+            let instant = Instant::now() + missed;
+            let mut limit = pin!(async {
+                if !missed.is_zero() {
+                    tokio::time::advance(missed).await;
+                }
+                tokio::time::sleep_until(instant + LOOK_AHEAD).await;
+            });
+            std::future::poll_fn(|context| {
+                if Instant::now() > instant {
+                    return Poll::Ready(());
+                }
+                *self.stepping.lock() = Some((instant, context.waker().clone()));
+                limit.poll_unpin(context)
+            })
+            .await;
+            instant.elapsed()
+        });
+        self.due = now + idle.as_millis() as u64;
+    }
+}
+
+/// A host's whole life.
+async fn live(seat: Seat) {
+    let controller = loop {
+        // On a task of its own, since the store may panic.
+        match tokio::spawn(builder(&seat).build()).await {
+            Ok(Ok(controller)) => break controller,
+            Ok(Err(error)) if !error.retryable() => {
+                return seat.world().judge(Err(format!("a sound store was refused: {error}")));
+            }
+            _ => sleep(200).await,
+        }
+    };
+    seat.world().note(seat.host, format_args!("is up, as {}", controller.id()));
+    let tasks_at_rest = tokio::runtime::Handle::current().metrics().num_alive_tasks();
+    if crate::workload::run(&seat, &controller).await {
+        return crate::audit::run(&seat, &controller, tasks_at_rest).await;
+    }
+    seat.world().hosts[seat.host].restart_after = Some(1);
+}
+
+fn builder(seat: &Seat) -> ControllerBuilder {
+    let (plan, millis, launching) = (&seat.plan, Duration::from_millis, seat.clone());
+    let builder = Controller::builder_with_store(Arc::new(Link(seat.clone())))
+        .env(Env::seeded(seat.roll(|dice| dice.roll()), Arc::new(seat.clone())))
+        .default_engine(Arc::new(Registers(seat.clone())))
+        .launcher(move |options| Arc::new(CountingLauncher::new(launching, options)))
+        .lease_ttl(millis(plan.lease_ttl))
+        .idle_timeout(millis(plan.idle_timeout))
+        .warm_deadline(millis(plan.warm_deadline))
+        .drain_deadline(millis(plan.drain_deadline))
+        .history_retention(millis(plan.history_retention))
+        .reconcile_interval(millis(plan.reconcile_interval))
+        .max_concurrent_warms(plan.max_concurrent_warms)
+        .memory_cache_size(plan.memory_cache_size);
+    if plan.advertise { builder.advertise_url(format!("http://host-{}.invalid", seat.host)) } else { builder }
+}

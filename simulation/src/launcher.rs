@@ -1,0 +1,64 @@
+//! The in-process launcher, watched: one warm for each branch, and a bounded number at once.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use dormouse::actors::control::{InProcessLauncher, LaunchError, Launcher, WriterHandle};
+use dormouse::actors::writer::{Progress, WriterOptions};
+use dormouse::{BranchRef, Result};
+use parking_lot::Mutex;
+
+use crate::world::Seat;
+
+pub(crate) struct CountingLauncher {
+    seat: Seat,
+    inner: InProcessLauncher,
+    warming: Mutex<BTreeSet<BranchRef>>,
+}
+
+struct Warm<'a>(&'a CountingLauncher, &'a BranchRef);
+
+impl Drop for Warm<'_> {
+    fn drop(&mut self) {
+        self.0.warming.lock().remove(self.1);
+    }
+}
+
+impl CountingLauncher {
+    pub fn new(seat: Seat, options: WriterOptions) -> Self {
+        Self { seat, inner: InProcessLauncher::new(options), warming: Mutex::default() }
+    }
+
+    fn count(&self, target: &BranchRef) -> Result<(), String> {
+        let mut warming = self.warming.lock();
+        if !warming.insert(target.clone()) {
+            return Err(format!("{target} warms twice at once on one host"));
+        }
+        if warming.len() > self.seat.plan.max_concurrent_warms {
+            return Err(format!("{} branches warm at once, which is over the limit", warming.len()));
+        }
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Launcher for CountingLauncher {
+    async fn launch(
+        &self,
+        target: &BranchRef,
+        progress: Progress,
+    ) -> Result<Arc<dyn WriterHandle>, LaunchError> {
+        self.seat.world().judge(self.count(target));
+        let _warm = Warm(self, target);
+        self.inner.launch(target, progress).await
+    }
+
+    async fn list(&self) -> Result<Vec<Arc<dyn WriterHandle>>> {
+        self.inner.list().await
+    }
+
+    async fn reclaim(&self, target: &BranchRef) {
+        self.inner.reclaim(target).await;
+    }
+}

@@ -1,0 +1,228 @@
+//! What a client can ask of a controller.
+
+use std::fmt;
+use std::time::Duration;
+
+use dormouse::engine::Import;
+use dormouse::{
+    At, BranchRef, BranchUpdate, Controller, Error, ErrorCode, LifecycleState, NewBranch, NewDatabase, Page,
+    Result,
+};
+use futures::future::try_join_all;
+use futures::{StreamExt, TryStreamExt, stream};
+
+use crate::coverage::Hit;
+use crate::engine::Running;
+use crate::oracle::{CommitId, OpId};
+use crate::world::{Seat, sleep};
+
+/// A status of a branch that is awake or waking here takes no longer than this, in milliseconds.
+const STATUS_WITHIN: u64 = 300;
+
+/// An operation on one branch, or on its database.
+#[derive(Clone, Debug)]
+pub(crate) struct Op {
+    pub target: BranchRef,
+    pub kind: Kind,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Kind {
+    /// `rounds` times, `width` commits and a read at once, and then a wait of `gap`.
+    Write {
+        rounds: u64,
+        width: u64,
+        gap: u64,
+    },
+    /// Keeps its snapshot for `wait` before it reads.
+    Read {
+        wait: u64,
+    },
+    Export {
+        wait: u64,
+    },
+    Stop {
+        force: bool,
+    },
+    Status,
+    Branch {
+        from: BranchRef,
+        at: At,
+        ttl: Option<u64>,
+    },
+    Reset {
+        at: Option<At>,
+    },
+    Update {
+        protected: bool,
+        ttl: Option<u64>,
+    },
+    Delete {
+        cascade: bool,
+    },
+    CreateDatabase,
+    Import {
+        state: CommitId,
+        wait: u64,
+    },
+    Copy {
+        from: BranchRef,
+    },
+    DeleteDatabase,
+    List,
+    Gc,
+    Check,
+}
+
+impl Op {
+    pub fn name(&self) -> &'static str {
+        match self.kind {
+            Kind::Write { .. } | Kind::Read { .. } | Kind::Stop { .. } | Kind::Status | Kind::List => "use",
+            Kind::Export { .. } | Kind::Copy { .. } => "export",
+            Kind::Branch { .. } => "branch",
+            Kind::Reset { .. } => "reset",
+            Kind::Update { .. } => "update",
+            Kind::Delete { .. } | Kind::DeleteDatabase => "delete",
+            Kind::CreateDatabase | Kind::Import { .. } => "create",
+            Kind::Gc => "gc",
+            Kind::Check => "check",
+        }
+    }
+
+    /// The other branch that it reads, if it names one.
+    pub fn source(&self) -> Option<&BranchRef> {
+        match &self.kind {
+            Kind::Branch { from, .. } | Kind::Copy { from } => Some(from),
+            _ => None,
+        }
+    }
+}
+
+impl fmt::Display for Op {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.kind {
+            Kind::Branch { from, at, ttl } => {
+                write!(f, "Branch {} from {from} at {at:?}, ttl {ttl:?}", self.target)
+            }
+            Kind::Copy { from } => write!(f, "Copy {from} to {}", self.target),
+            kind => write!(f, "{kind:?} {}", self.target),
+        }
+    }
+}
+
+tokio::task_local! {
+    static CURRENT: OpId;
+}
+
+/// The operation that this task performs, if it is a client's.
+pub(crate) fn current() -> Option<OpId> {
+    CURRENT.try_with(|op| *op).ok()
+}
+
+/// Performs `op`, and has the oracle judge what comes of it. It may be dropped half way, or panic.
+pub(crate) async fn perform(seat: &Seat, controller: &Controller, op: Op) -> Result<()> {
+    let id = seat.world().began(seat.host, op.clone());
+    let cancel = seat.strikes(Hit::Cancel).then(|| seat.roll(|dice| dice.up_to(30 * seat.plan.latency)));
+    let work = CURRENT.scope(id, call(seat.clone(), controller.clone(), id, op));
+    let work = tokio::spawn(async move {
+        match cancel {
+            Some(after) => tokio::time::timeout(Duration::from_millis(after), work).await.ok(),
+            None => Some(work.await),
+        }
+    });
+    let outcome = work.await.ok().flatten();
+    let outcome =
+        outcome.unwrap_or_else(|| Err(Error::new(ErrorCode::Crashed, "it was dropped, or panicked")));
+    seat.world().ended(id, &outcome);
+    outcome
+}
+
+async fn call(seat: Seat, controller: Controller, id: OpId, Op { target, kind }: Op) -> Result<()> {
+    let (db, branch) = (target.db.as_str(), target.branch.as_str());
+    let start = async || {
+        let queued = async {
+            sleep(1).await;
+            controller.supervisor().admission().queue_depth() > 0
+        };
+        let (handle, queued) = tokio::join!(controller.start(db, branch), queued);
+        let handle = handle?;
+        seat.world().hit_if(queued, Hit::WarmQueued);
+        seat.world().hit_if(handle.coalesced() && handle.timing().cache_warm_ms > 0.0, Hit::Coalesced);
+        handle.engine::<Running>().map(|engine| (handle, engine))
+    };
+    match kind {
+        Kind::Write { rounds, width, gap } => {
+            let (_hold, engine) = start().await?;
+            for _ in 0..rounds {
+                let commits = futures::future::join_all((0..width).map(|_| engine.commit()));
+                let read = async { if width > 1 { engine.read(0).await } else { Ok(()) } };
+                let (commits, read) = tokio::join!(commits, read);
+                commits.into_iter().chain([read]).collect::<Result<()>>()?;
+                sleep(gap).await;
+            }
+        }
+        Kind::Read { wait } => {
+            let (_hold, engine) = start().await?;
+            // The second finds out what a writer does that has been paused meanwhile.
+            try_join_all([wait, 0].map(|wait| engine.read(wait))).await?;
+            engine.read(0).await?;
+        }
+        Kind::Export { wait } => {
+            let export = controller.export(db, branch).await?;
+            sleep(wait).await;
+            let blocks: Vec<_> = export.bytes.try_collect().await?;
+            seat.world().exported(id, &blocks);
+        }
+        Kind::Stop { force: true } => drop(controller.force_stop(db, branch).await?),
+        Kind::Stop { force: false } => {
+            let status = controller.stop(db, branch).await?;
+            let awake = matches!(status.state, LifecycleState::Active | LifecycleState::Idle);
+            seat.world().hit_if(awake, Hit::StopCancelled);
+        }
+        Kind::Status => {
+            let is_here = controller.instances().iter().any(|(awake, _)| *awake == target);
+            let (began, status) = (seat.now(), controller.status(db, branch).await);
+            let mut world = seat.world();
+            if is_here && world.now > began + STATUS_WITHIN && world.hosts[seat.host].paused_until < began {
+                world.judge(Err(format!("the status of {target} was stuck behind the store")));
+            }
+            status?;
+        }
+        Kind::Branch { from, at, ttl } => {
+            let mut new = NewBranch::new(branch);
+            new.ttl = ttl.map(Duration::from_millis);
+            controller.create_branch(db, new, from.branch.as_str(), at).await?;
+        }
+        Kind::Reset { at } => drop(controller.reset_branch(db, branch, at).await?),
+        Kind::Update { protected, ttl } => {
+            let update = BranchUpdate::default().protected(protected).ttl(ttl.map(Duration::from_millis));
+            controller.update_branch(db, branch, update).await?;
+        }
+        Kind::Delete { cascade } => controller.delete_branch(db, branch, cascade).await?,
+        Kind::CreateDatabase => drop(controller.create_database(db).await?),
+        Kind::Import { state, wait } => {
+            let blocks = seat.world().blocks_of(state);
+            let slowly = stream::iter(blocks).then(move |block| async move {
+                sleep(wait).await;
+                Ok(block)
+            });
+            controller.import(db, Import::new("a file", slowly.boxed())).await?;
+        }
+        Kind::Copy { from } => {
+            controller.create_database(NewDatabase::new(db).template(from.to_string())).await?;
+        }
+        Kind::DeleteDatabase => controller.delete_database(db).await?,
+        Kind::List => {
+            let listed = controller.list_branches(db, &Page::default()).await?.branches;
+            listed.iter().try_for_each(|branch| branch.error.clone().map_or(Ok(()), Err))?;
+            seat.world().listed(id, &listed);
+        }
+        Kind::Gc => drop(controller.gc(db).await?),
+        Kind::Check => {
+            if let Some(problem) = controller.check(db).await?.problems.first() {
+                return Err(Error::new(ErrorCode::Corrupt, problem));
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,287 @@
+//! What is true, and whether the product agrees.
+//!
+//! A client often cannot know whether its operation took effect, or when. The oracle can, because it watches
+//! the store: a commit is durable when the first entry ever to take its position lands, and a branch is made,
+//! reset or deleted when its record does. So it keeps one exact history for each timeline, and holds every
+//! landing and every reply against that.
+
+/// Fails the check unless `$holds`.
+macro_rules! ensure {
+    ($holds:expr, $($why:tt)*) => {
+        if !$holds {
+            return Err(format!($($why)*));
+        }
+    };
+}
+
+mod births;
+mod data;
+mod format;
+mod records;
+mod replies;
+mod results;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use dormouse::{BranchRef, DatabaseName};
+use format::{Database, Record};
+pub(crate) use format::{commit_in, is_fence, is_tombstone};
+
+use crate::bucket::{Action, Answer};
+use crate::coverage::Hit;
+use crate::ops::Op;
+use crate::world::{Request, World};
+
+/// How many blocks a database has.
+pub(crate) const BLOCKS: usize = 6;
+
+/// Names a commit, and the state that it leaves. Zero is the empty state.
+pub(crate) type CommitId = usize;
+pub(crate) type OpId = usize;
+/// Orders what the oracle hears, also within a millisecond.
+type Tick = u64;
+type Verdict = Result<(), String>;
+
+pub(crate) struct Oracle {
+    tick: Tick,
+    commits: Vec<Commit>,
+    timelines: Vec<Timeline>,
+    names: BTreeMap<BranchRef, Name>,
+    databases: BTreeMap<DatabaseName, Database>,
+    calls: Vec<Call>,
+    /// The latest that any wall clock has read before it was changed.
+    latest_wall_clock: u64,
+    /// The least and the most that any wall clock has been off.
+    skews: (i64, i64),
+}
+
+struct Commit {
+    parent: CommitId,
+    /// For each block, the commit that wrote it, or zero if there is none.
+    blocks: [CommitId; BLOCKS],
+    /// Its client heard that it would never be durable.
+    refused: bool,
+}
+
+#[derive(Default)]
+struct Timeline {
+    id: String,
+    /// The branch's name, and the id that tells it from others of that name.
+    branch: String,
+    branch_id: String,
+    /// The LSN of `states[0]`, which it was born with.
+    start: u64,
+    states: Vec<State>,
+    /// When its record stopped naming it.
+    ended: Option<Tick>,
+    /// The time that the timeline which a reset put in its place starts at.
+    reset_at: Option<u64>,
+    /// Each position of its log that has ever been taken, and the highest epoch among them.
+    positions: BTreeSet<u64>,
+    highest_epoch: u64,
+    leases: BTreeMap<u64, Tenancy>,
+    merges: u64,
+    /// It ended in a delete, and no engine has been told.
+    engine_untold: bool,
+}
+
+struct State {
+    commit: CommitId,
+    /// By its writer's clock.
+    time: u64,
+    durable: Tick,
+    /// When a client first heard of it.
+    told: Option<Tick>,
+}
+
+/// One epoch's lease.
+#[derive(Default)]
+struct Tenancy {
+    /// Its holder's own deadline can be no later than this.
+    deadline: u64,
+    /// The record shows it no more.
+    replaced: bool,
+    /// It was taken in a way that does not wait for its deadline.
+    seized: bool,
+    has_engine: bool,
+}
+
+/// An engine's place: its host, its timeline and its epoch.
+#[derive(Clone, Copy)]
+pub(crate) struct Tenant {
+    host: usize,
+    timeline: usize,
+    epoch: u64,
+}
+
+/// What a branch's name stands for.
+#[derive(Default)]
+struct Name {
+    record: Option<Arc<Record>>,
+    /// When it last went from one branch to another, or to none.
+    changed: Tick,
+    /// Since when users can use it.
+    usable: Option<Tick>,
+    /// The branch has been protected at some time.
+    was_protected: bool,
+    /// The operation that marked it as deleting.
+    deleter: Option<OpId>,
+}
+
+struct Call {
+    op: Op,
+    host: usize,
+    began: Tick,
+    /// How many timelines it has started, and how many pins it has written.
+    births: u32,
+    pins: u32,
+}
+
+impl Oracle {
+    pub fn new() -> Self {
+        Self {
+            tick: 0,
+            commits: vec![Commit { parent: 0, blocks: [0; BLOCKS], refused: false }],
+            timelines: Vec::new(),
+            names: BTreeMap::new(),
+            databases: BTreeMap::new(),
+            calls: Vec::new(),
+            latest_wall_clock: 0,
+            skews: (0, 0),
+        }
+    }
+
+    fn tick(&mut self) -> Tick {
+        self.tick += 1;
+        self.tick
+    }
+
+    pub fn clock_read(&mut self, time: u64, skew: i64) {
+        self.latest_wall_clock = self.latest_wall_clock.max(time);
+        self.skews = (self.skews.0.min(skew), self.skews.1.max(skew));
+    }
+
+    pub fn op(&self, id: OpId) -> &Op {
+        &self.calls[id].op
+    }
+
+    fn timeline(&self, id: &str) -> Result<usize, String> {
+        self.timelines
+            .iter()
+            .rposition(|it| it.id == id)
+            .ok_or_else(|| format!("no record has named the timeline {id}"))
+    }
+
+    fn record(&self, target: &BranchRef) -> Option<&Arc<Record>> {
+        self.names.get(target)?.record.as_ref()
+    }
+
+    fn records(&self) -> impl Iterator<Item = (&BranchRef, &Name, &Record)> {
+        self.names.iter().filter_map(|(target, name)| Some((target, name, name.record.as_deref()?)))
+    }
+
+    /// Whether the branch has been there for users, without a break, since before `tick`.
+    fn usable_since(&self, target: &BranchRef, tick: Tick) -> bool {
+        self.names.get(target).and_then(|name| name.usable).is_some_and(|since| since < tick)
+    }
+
+    pub fn usable_branches(&self) -> Vec<BranchRef> {
+        self.records()
+            .filter(|(_, name, _)| name.usable.is_some())
+            .map(|(target, ..)| target.clone())
+            .collect()
+    }
+
+    pub fn protected_branches(&self) -> Vec<BranchRef> {
+        self.records()
+            .filter(|(.., record)| record.settings.protected)
+            .map(|(target, ..)| target.clone())
+            .collect()
+    }
+
+    /// The timelines that the branch has had, newest first.
+    fn past_of(&self, target: &BranchRef) -> impl Iterator<Item = &Timeline> {
+        let record = self.record(target);
+        self.timelines.iter().rev().filter(move |it| record.is_some_and(|record| record.id == it.branch_id))
+    }
+
+    /// The branch's head, and its head before its last reset.
+    pub fn heads_of(&self, target: &BranchRef) -> (u64, Option<u64>) {
+        let mut heads = self.past_of(target).map(Timeline::head);
+        (heads.next().unwrap_or_default(), heads.next())
+    }
+
+    pub fn no_writer_has_a_lease(&self) -> Verdict {
+        for (target, name, record) in self.records() {
+            let serves = record.lease.as_ref().is_some_and(|lease| lease.purpose == "serve");
+            ensure!(!serves || name.usable.is_none(), "{target} is Cold, but its lease was not released");
+        }
+        Ok(())
+    }
+
+    pub fn engines_know_of_deletes(&self) -> Verdict {
+        let untold = self.timelines.iter().find(|timeline| timeline.engine_untold);
+        untold
+            .map_or(Ok(()), |it| Err(format!("no engine was told that {} {} was deleted", it.branch, it.id)))
+    }
+}
+
+impl Timeline {
+    fn head(&self) -> u64 {
+        self.start + self.states.len() as u64 - 1
+    }
+
+    fn state(&self, lsn: u64) -> Option<&State> {
+        self.states.get(lsn.checked_sub(self.start)? as usize)
+    }
+
+    /// The last LSN that a client had heard of before `tick`. Whatever begins then must show it.
+    fn told_before(&self, tick: Tick) -> u64 {
+        let told = self.states.iter().rposition(|state| state.told.is_some_and(|told| told < tick));
+        self.start + told.unwrap_or(0) as u64
+    }
+
+    /// Whether `lsn` may be given as the head to an operation that began at `tick`.
+    fn is_fresh(&self, lsn: u64, tick: Tick) -> bool {
+        self.ended.is_none_or(|ended| ended > tick) && (self.told_before(tick)..=self.head()).contains(&lsn)
+    }
+}
+
+impl World {
+    /// Takes note of a request that has just landed.
+    pub fn landed(&mut self, request: &Request, answer: &Answer) -> Verdict {
+        if matches!(request.action, Action::Get | Action::List(_)) {
+            return Ok(());
+        }
+        let target = |db, branch| BranchRef::new(db, branch).map_err(|error| error.to_string());
+        let position = |text: &str| text.parse::<u64>().map_err(|error| error.to_string());
+        match (&request.key.split('/').collect::<Vec<_>>()[..], answer) {
+            (["records", "branches", db, branch], Answer::Stored(object)) => {
+                self.record_landed(request, &target(db, branch)?, format::content(&object.bytes))?;
+            }
+            (["records", "databases", db], Answer::Stored(object)) => {
+                self.database_landed(request, target(db, "main")?.db, format::content(&object.bytes))?;
+            }
+            (["records", "branches" | "databases", ..], Answer::Deleted) => {
+                return Err(format!("the record {} was deleted", request.key));
+            }
+            (["records", "branches", ..], Answer::Changed) => self.hit(Hit::LostSwap),
+            (["data", db, branch, timeline, "log", at], Answer::Stored(object)) => {
+                self.entry_landed(&target(db, branch)?, timeline, position(at)?, &object.bytes)?;
+            }
+            (["data", _, _, _, "log", _], Answer::Exists) => self.entry_refused(request),
+            (["data", _, _, timeline, "layers", _], Answer::Stored(object)) => {
+                self.layer_landed(request, timeline, &object.bytes)?;
+            }
+            (["data", db, ..], Answer::Deleted) => self.data_deleted(request, db)?,
+            (["pins", ..], Answer::Deleted) => self.hit(Hit::PinRemoved),
+            (["pins", ..], Answer::Stored(_)) if request.key.ends_with(".link") => self.hit(Hit::Linked),
+            (["pins", ..], Answer::Stored(_)) => {
+                request.op.into_iter().for_each(|op| self.oracle.calls[op].pins += 1)
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+}

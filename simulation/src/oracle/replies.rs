@@ -1,0 +1,180 @@
+//! What an engine is given, and what it tells its clients.
+
+use bytes::Bytes;
+use dormouse::{ErrorCode, Result};
+
+use super::format::{HEAD_PREFIX, commit_in};
+use super::{BLOCKS, Commit, CommitId, Tenancy, Tenant, Verdict};
+use crate::coverage::Hit;
+use crate::dice::Dice;
+use crate::world::World;
+
+impl World {
+    /// A new commit on top of `parent`, and the blocks that it writes. An empty one is a removal.
+    pub fn draft(&mut self, parent: CommitId) -> (CommitId, Vec<(u64, Bytes)>) {
+        let (id, mut blocks) = (self.oracle.commits.len(), self.oracle.commits[parent].blocks);
+        let mut written = vec![(0, self.block(0, id))];
+        blocks[0] = id;
+        for _ in 0..self.dice.within(1..=3) {
+            let key = self.dice.within(1..=BLOCKS as u64 - 1) as usize;
+            blocks[key] = if self.dice.percent(20) { 0 } else { id };
+            written.push((key as u64, self.block(key, blocks[key])));
+        }
+        self.oracle.commits.push(Commit { parent, blocks, refused: false });
+        (id, written)
+    }
+
+    /// What the commit `id` writes to a block.
+    fn block(&self, key: usize, id: CommitId) -> Bytes {
+        match (key, id) {
+            (_, 0) => Bytes::new(),
+            (0, _) => format!("{HEAD_PREFIX}{id};").into(),
+            _ => {
+                let mut noise = Dice::new((id * BLOCKS + key) as u64);
+                let words = noise.within(1..=1 + self.plan.block_size as u64 / 8);
+                (0..words).flat_map(|_| noise.roll().to_le_bytes()).collect()
+            }
+        }
+    }
+
+    /// Every block, as the commit `id` left them.
+    pub fn blocks_of(&self, id: CommitId) -> Vec<Bytes> {
+        self.oracle.commits[id]
+            .blocks
+            .iter()
+            .enumerate()
+            .map(|(key, writer)| self.block(key, *writer))
+            .collect()
+    }
+
+    /// The commit that left exactly these blocks. There is none if a commit shows in part.
+    pub(super) fn identify(&self, blocks: &[Bytes]) -> Result<CommitId, String> {
+        let id = commit_in(&blocks[0]);
+        let wrong = self.blocks_of(id).iter().zip(blocks).position(|(expected, found)| expected != found);
+        wrong.map_or(Ok(id), |key| {
+            Err(format!("a read shows commit {id}, but block {key} is not as that left it"))
+        })
+    }
+
+    fn tenancy(&mut self, tenant: Tenant) -> &mut Tenancy {
+        self.oracle.timelines[tenant.timeline].leases.entry(tenant.epoch).or_default()
+    }
+
+    fn is_replaced(&mut self, tenant: Tenant) -> bool {
+        self.tenancy(tenant).replaced
+    }
+
+    pub fn merges_of(&self, tenant: Tenant) -> u64 {
+        self.oracle.timelines[tenant.timeline].merges
+    }
+
+    pub fn engine_started(&mut self, host: usize, id: &str, epoch: u64) -> Tenant {
+        self.note(host, format_args!("  an engine starts on {id}, in epoch {epoch}"));
+        let tenant =
+            Tenant { host, timeline: self.oracle.timeline(id).expect("an engine's timeline exists"), epoch };
+        if std::mem::replace(&mut self.tenancy(tenant).has_engine, true) {
+            self.judge(Err(format!("two writers have epoch {epoch} of {id}")));
+        }
+        tenant
+    }
+
+    pub fn engine_told_of_delete(&mut self, id: &str) {
+        let verdict = self.oracle.timeline(id).and_then(|index| {
+            let timeline = &mut self.oracle.timelines[index];
+            timeline.engine_untold = false;
+            ensure!(
+                timeline.ended.is_some(),
+                "an engine was told to delete {}, which is live",
+                timeline.branch
+            );
+            Ok(())
+        });
+        self.judge(verdict);
+    }
+
+    /// A writer reads only within its lease. What it reads is stale only if that lease was seized.
+    pub fn snapshot_taken(&mut self, tenant: Tenant, lsn: u64, was_fenced: bool) {
+        let (now, Tenancy { deadline, replaced, seized, .. }) = (self.now, &*self.tenancy(tenant));
+        let (deadline, replaced, seized, epoch) = (*deadline, *replaced, *seized, tenant.epoch);
+        self.hit_if(replaced, Hit::StaleRead);
+        let timeline = &self.oracle.timelines[tenant.timeline];
+        let (branch, told) = (&timeline.branch, timeline.told_before(u64::MAX));
+        let check = || {
+            ensure!(!was_fenced, "epoch {epoch} of {branch} was fenced, and then read again");
+            ensure!(
+                now < deadline,
+                "epoch {epoch} of {branch} read {} ms after its lease ran out",
+                now - deadline
+            );
+            ensure!(
+                !replaced || seized,
+                "epoch {epoch} of {branch} read after its lease had gone to another"
+            );
+            ensure!(replaced || lsn >= told, "{branch} is at LSN {lsn}, but LSN {told} was acknowledged");
+            Ok(())
+        };
+        self.judge(check());
+    }
+
+    pub fn staged(&mut self, tenant: Tenant, id: CommitId, lsn: u64) {
+        self.note(
+            tenant.host,
+            format_args!("  commit {id} is staged at LSN {lsn}, in epoch {}", tenant.epoch),
+        );
+    }
+
+    /// A client hears how its commit went.
+    pub fn answered(&mut self, tenant: Tenant, id: CommitId, lsn: u64, outcome: &Result<()>) {
+        self.note(
+            tenant.host,
+            format_args!("  commit {id}: {:?}", outcome.as_ref().map_err(|error| error.code())),
+        );
+        let (replaced, timeline) = (self.is_replaced(tenant), &self.oracle.timelines[tenant.timeline]);
+        let durable = timeline.state(lsn).is_some_and(|state| state.commit == id);
+        let verdict = match outcome {
+            Ok(()) => {
+                self.hit(Hit::Acknowledged);
+                self.hit_if(replaced, Hit::AckAfterTakeover);
+                self.tell(tenant, lsn, id)
+                    .map_err(|why| format!("an acknowledged commit is not durable: {why}"))
+            }
+            Err(error) if self.plan.is_calm() && !replaced => {
+                Err(format!("commit {id} failed with no fault: {error}"))
+            }
+            Err(error) if error.code() == ErrorCode::OutcomeUnknown => {
+                self.hit(if durable { Hit::UnknownDurable } else { Hit::UnknownAbsent });
+                Ok(())
+            }
+            Err(error) if durable => Err(format!("commit {id} is durable, but its client was told: {error}")),
+            Err(_) => {
+                self.hit(Hit::Refused);
+                self.oracle.commits[id].refused = true;
+                Ok(())
+            }
+        };
+        self.judge(verdict);
+    }
+
+    /// A client is shown all the blocks of a snapshot.
+    pub fn shown(&mut self, tenant: Tenant, lsn: u64, blocks: &[Bytes]) {
+        self.note(tenant.host, format_args!("  a read shows commit {} at LSN {lsn}", commit_in(&blocks[0])));
+        self.hit(Hit::Read);
+        let verdict = self.identify(blocks).and_then(|id| {
+            self.tell(tenant, lsn, id).map_err(|why| format!("a read shows what is not durable: {why}"))
+        });
+        self.judge(verdict);
+    }
+
+    /// Whatever a client hears of is in the history, and binds all that begins later.
+    fn tell(&mut self, tenant: Tenant, lsn: u64, id: CommitId) -> Verdict {
+        let (tick, timeline) = (self.oracle.tick(), &mut self.oracle.timelines[tenant.timeline]);
+        let there = timeline.state(lsn).map(|state| state.commit);
+        ensure!(
+            there == Some(id),
+            "commit {id} is not at LSN {lsn} of {}, which has {there:?}",
+            timeline.branch
+        );
+        timeline.states[(lsn - timeline.start) as usize].told.get_or_insert(tick);
+        Ok(())
+    }
+}

@@ -1,0 +1,118 @@
+//! What a seed chooses before its run begins. Times are in milliseconds.
+//!
+//! Each seed switches most kinds of work and fault off, and makes a few common. A bug that needs three
+//! rare things at once shows sooner in such a swarm than in one even mix.
+
+use crate::coverage::Hit;
+use crate::dice::Dice;
+use crate::workload::Move;
+
+#[derive(Debug)]
+pub(crate) struct Plan {
+    pub hosts: usize,
+    pub clients_per_host: u64,
+    pub databases: &'static [&'static str],
+    pub branches: &'static [&'static str],
+    /// How long work and faults go on.
+    pub duration: u64,
+    /// The longest that a client rests between operations.
+    pub rest: u64,
+    pub moves: Vec<(Move, u64)>,
+    /// The size of the largest blocks, in bytes.
+    pub block_size: usize,
+
+    pub lease_ttl: u64,
+    pub idle_timeout: u64,
+    pub warm_deadline: u64,
+    pub drain_deadline: u64,
+    pub history_retention: u64,
+    pub reconcile_interval: u64,
+    pub max_concurrent_warms: usize,
+    pub memory_cache_size: u64,
+    pub advertise: bool,
+
+    /// The longest that a request takes each way, without a fault.
+    pub latency: u64,
+    /// How many objects a listing reads in one step.
+    pub page_size: usize,
+    /// The faults that are switched on, each with its chance in a thousand.
+    pub faults: Vec<(Hit, u64)>,
+    /// The chance in a thousand that a step which has not been seen before is ambushed.
+    pub ambush: u64,
+    /// If set, only requests for keys with this in them are ambushed.
+    pub ambush_keys: &'static str,
+}
+
+/// Each kind of fault, and its highest chance in a thousand: for each request, each second or each call.
+const FAULTS: &[(Hit, u64)] = &[
+    (Hit::Delay, 30),
+    (Hit::FailBefore, 80),
+    (Hit::FailAfter, 80),
+    (Hit::NoAnswer, 6),
+    (Hit::LandLate, 40),
+    (Hit::Repeat, 150),
+    (Hit::Echo, 100),
+    (Hit::Conflict, 80),
+    (Hit::Throttle, 600),
+    (Hit::StorePanic, 6),
+    (Hit::HostOutage, 150),
+    (Hit::FullOutage, 80),
+    (Hit::Pause, 200),
+    (Hit::Crash, 200),
+    (Hit::Shutdown, 100),
+    (Hit::Skew, 1000),
+    (Hit::ClockJump, 300),
+    (Hit::Cancel, 200),
+    (Hit::EnginePanic, 100),
+    (Hit::EngineFailure, 150),
+    (Hit::ActorKill, 100),
+];
+
+impl Plan {
+    pub fn new(dice: &mut Dice) -> Self {
+        let calm = dice.percent(6);
+        let share = if calm { 0 } else { dice.pick(&[10, 25, 25, 50]) };
+        let mut faults = Vec::new();
+        for (fault, most) in FAULTS {
+            if dice.percent(share) {
+                faults.push((*fault, dice.within(most / 6..=*most)));
+            }
+        }
+        let moves = Move::WEIGHTS.iter().map(|(kind, weight)| {
+            (*kind, weight * if *kind == Move::Write { 2 } else { dice.pick(&[0, 0, 1, 1, 2, 5]) })
+        });
+        Self {
+            moves: moves.collect(),
+            hosts: dice.pick(&[1, 2, 2, 2, 3, 3, 3]),
+            clients_per_host: dice.within(1..=3),
+            databases: dice.pick(&[&["db"][..], &["db"], &["db", "other"]]),
+            branches: dice.pick(&[&["main", "a"][..], &["main", "a", "b"], &["main", "a", "b", "c"]]),
+            duration: dice.within(8_000..=25_000),
+            rest: dice.pick(&[1500, 3000, 6000]),
+            block_size: dice.weighted(&[(0, 20), (300, 10), (40_000, 1)]),
+            lease_ttl: dice.pick(&[1000, 1000, 2000, 4000, 10_000]),
+            idle_timeout: dice.pick(&[20, 200, 1000, 5000]),
+            warm_deadline: dice.pick(&[2000, 10_000]),
+            drain_deadline: dice.pick(&[0, 300, 2000]),
+            history_retention: dice.pick(&[0, 0, 3000, 10_000, 86_400_000]),
+            reconcile_interval: dice.pick(&[2000, 5000, 60_000]),
+            max_concurrent_warms: dice.pick(&[1, 2, 64]),
+            memory_cache_size: dice.pick(&[0, 8000, 1 << 20, 64 << 20]),
+            advertise: dice.percent(50),
+            latency: dice.pick(&[1, 3, 3, 10, 20]),
+            page_size: dice.pick(&[2, 6, 1000, 1000]),
+            faults,
+            ambush: if calm { 0 } else { dice.pick(&[0, 30, 100, 200, 400]) },
+            ambush_keys: dice.pick(&["", "", "/log", "records/branches", "pins/", "data/"]),
+        }
+    }
+
+    /// Whether nothing goes wrong at all, so that errors have no excuse.
+    pub fn is_calm(&self) -> bool {
+        self.faults.is_empty() && self.ambush == 0
+    }
+
+    pub fn chance_of(&self, fault: Hit) -> u64 {
+        self.faults.iter().find(|(kind, _)| *kind == fault).map_or(0, |(_, chance)| *chance)
+    }
+}

@@ -1,0 +1,100 @@
+//! One run: whatever is due first happens next, be it a landing, a host's step or the weather.
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::Coverage;
+use crate::host::Host;
+use crate::panics;
+use crate::world::{Seat, World};
+
+/// A run that has not ended this long after its faults did, in milliseconds, never will.
+const TIME_LIMIT: u64 = 1_800_000;
+
+/// What came of one seed.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Outcome {
+    /// The first check that failed.
+    pub failure: Option<String>,
+    /// Of every request, fault and result, and its time.
+    pub digest: u64,
+    /// The same, to read. It is empty unless this is a [`replay`].
+    pub trace: String,
+    /// What the run reached.
+    pub coverage: Coverage,
+}
+
+/// Runs one seed. Call it outside any tokio runtime.
+pub fn run(seed: u64) -> Outcome {
+    simulate(seed, false)
+}
+
+/// As [`run`], and keeps the trace.
+pub fn replay(seed: u64) -> Outcome {
+    simulate(seed, true)
+}
+
+/// The command that prints a seed's trace.
+pub fn replay_command(seed: u64) -> String {
+    format!("cargo run --profile simulation -p dormouse-simulation -- --replay {seed}")
+}
+
+fn simulate(seed: u64, keep_text: bool) -> Outcome {
+    let (world, panics) = (Arc::new(Mutex::new(World::new(seed, keep_text))), panics::Watch::begin());
+    // A panic is a failure like any other, and the watch has its message.
+    let _ = std::panic::catch_unwind(AssertUnwindSafe(|| schedule(&world, &panics)));
+    let mut world = world.lock();
+    Outcome {
+        failure: panics.first().or(world.failure.take()),
+        digest: world.trace.digest(),
+        trace: world.trace.take_text(),
+        coverage: world.coverage.clone(),
+    }
+}
+
+fn schedule(shared: &Arc<Mutex<World>>, panics: &panics::Watch) {
+    let plan = shared.lock().plan.clone();
+    let boot = |host, due| Host::new(Seat { host, plan: plan.clone(), world: shared.clone() }, due);
+    shared.lock().set_clocks();
+    let mut hosts: Vec<Host> = (0..plan.hosts).map(|host| boot(host, 0)).collect();
+    let mut weather = 0;
+    loop {
+        let mut world = shared.lock();
+        if world.now > plan.duration + TIME_LIMIT {
+            world.judge(Err("the run did not end: something waits for ever".into()));
+        }
+        if world.done || world.failure.is_some() || panics.first().is_some() {
+            return;
+        }
+        if let Some(host) = world.hosts.iter().position(|state| state.restart_after.is_some()) {
+            let state = &mut world.hosts[host];
+            let down = state.restart_after.take().unwrap_or_default();
+            (state.paused_until, state.shutting_down, state.audited) = (0, false, 0);
+            let due = world.now + down;
+            drop(world);
+            hosts[host] = boot(host, due);
+            continue;
+        }
+
+        let due = |host: usize| hosts[host].due().max(world.hosts[host].paused_until);
+        let host = (0..hosts.len()).min_by_key(|host| due(*host)).expect("there is a host");
+        let (due, storm) = (due(host), if weather < plan.duration { weather } else { u64::MAX });
+        // A landing goes before a step at the same time, which may be waiting for its answer.
+        if let Some(landing) = world.next_landing().filter(|landing| *landing <= due.min(storm)) {
+            world.now = landing;
+            world.land_next();
+        } else if storm < due {
+            world.now = storm;
+            world.weather();
+            weather += world.dice.within(1..=2000);
+        } else {
+            world.now = due;
+            let suspended = world.hosts[host].suspended;
+            drop(world);
+            hosts[host].step(due, suspended);
+        }
+    }
+}

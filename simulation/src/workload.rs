@@ -1,0 +1,205 @@
+//! Which operations the clients choose.
+
+use dormouse::{At, BranchRef, Controller, ErrorCode, Lsn, Timestamp};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+
+use crate::coverage::Hit;
+use crate::ops::{Kind, Op, perform};
+use crate::world::{Seat, World, sleep};
+
+/// A kind of operation, before its details are chosen.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Move {
+    Write,
+    Stream,
+    Read,
+    Export,
+    Stop,
+    Look,
+    Branch,
+    Reset,
+    Update,
+    Delete,
+    Create,
+    Drop,
+    Gc,
+}
+
+impl Move {
+    pub const WEIGHTS: &[(Self, u64)] = &[
+        (Self::Write, 14),
+        (Self::Stream, 4),
+        (Self::Read, 8),
+        (Self::Export, 3),
+        (Self::Stop, 6),
+        (Self::Look, 4),
+        (Self::Branch, 10),
+        (Self::Reset, 5),
+        (Self::Update, 2),
+        (Self::Delete, 4),
+        (Self::Create, 2),
+        (Self::Drop, 1),
+        (Self::Gc, 8),
+    ];
+
+    /// What a rival does to a branch while an ambush holds someone else up. Each moves the branch on, and
+    /// then collects what the victim may still count on.
+    const CHASES: &[&[Self]] = &[
+        &[Self::Write, Self::Stop, Self::Gc],
+        &[Self::Write, Self::Gc, Self::Write, Self::Gc],
+        &[Self::Write, Self::Stop, Self::Gc, Self::Write],
+        &[Self::Write, Self::Stop, Self::Write, Self::Stop, Self::Gc],
+        &[Self::Write],
+        &[Self::Gc, Self::Write],
+        &[Self::Reset, Self::Gc],
+        &[Self::Reset, Self::Write, Self::Gc],
+        &[Self::Delete, Self::Gc, Self::Branch],
+        &[Self::Branch, Self::Delete, Self::Gc],
+        &[Self::Branch, Self::Reset, Self::Gc],
+    ];
+}
+
+/// Runs this host's clients until faults end. False if the host shut down instead.
+pub(crate) async fn run(seat: &Seat, controller: &Controller) -> bool {
+    let mut clients = JoinSet::new();
+    for _ in 0..seat.plan.clients_per_host {
+        clients.spawn(client(seat.clone(), controller.clone()));
+    }
+    let (chase, mut victims) = mpsc::unbounded_channel();
+    seat.world().hosts[seat.host].chase = Some(chase);
+    while seat.world().is_stormy() {
+        if seat.world().hosts[seat.host].shutting_down {
+            let _ = controller.shutdown().await;
+            return false;
+        }
+        tokio::select! {
+            biased;
+            Some((victim, until)) = victims.recv() => {
+                clients.spawn(rival(seat.clone(), controller.clone(), victim, until));
+            }
+            () = sleep(500) => kill_an_actor(seat, controller).await,
+        }
+    }
+    clients.join_all().await;
+    true
+}
+
+async fn kill_an_actor(seat: &Seat, controller: &Controller) {
+    let awake = controller.instances();
+    if !awake.is_empty() && seat.strikes(Hit::ActorKill) {
+        let (target, _) = seat.roll(|dice| dice.pick(&awake));
+        controller.supervisor().actor(&target).await.iter().for_each(|actor| actor.kill());
+    }
+}
+
+async fn client(seat: Seat, controller: Controller) {
+    while seat.world().is_stormy() {
+        let op = {
+            let mut world = seat.world();
+            let (chosen, target) = (world.dice.weighted(&seat.plan.moves), world.any_live_branch());
+            world.choose(seat.host, chosen, target)
+        };
+        // The oracle has judged it.
+        let _ = perform(&seat, &controller, op).await;
+        sleep(seat.roll(|dice| dice.up_to(seat.plan.rest))).await;
+    }
+}
+
+async fn rival(seat: Seat, controller: Controller, victim: BranchRef, until: u64) {
+    for chosen in seat.roll(|dice| dice.pick(Move::CHASES)) {
+        loop {
+            let op = seat.world().choose(seat.host, *chosen, victim.clone());
+            let held =
+                perform(&seat, &controller, op).await.is_err_and(|e| e.code() == ErrorCode::HeldElsewhere);
+            if !held || *chosen != Move::Write || seat.now() > until {
+                break;
+            }
+            sleep(seat.plan.lease_ttl / 4).await;
+        }
+    }
+}
+
+impl World {
+    fn any_name(&mut self) -> BranchRef {
+        let (db, branch) = (self.dice.pick(self.plan.databases), self.dice.pick(self.plan.branches));
+        BranchRef::new(db, branch).expect("the plan's names are valid")
+    }
+
+    /// Mostly a branch that exists.
+    pub fn any_live_branch(&mut self) -> BranchRef {
+        let live = self.oracle.usable_branches();
+        if live.is_empty() || self.dice.percent(5) { self.any_name() } else { self.dice.pick(&live) }
+    }
+
+    fn choose(&mut self, host: usize, chosen: Move, mut target: BranchRef) -> Op {
+        let live = self.oracle.usable_branches();
+        let chosen = if live.is_empty() { Move::Create } else { chosen };
+        let kind = match chosen {
+            Move::Write => {
+                Kind::Write { rounds: self.dice.within(1..=2), width: self.dice.pick(&[1, 1, 3]), gap: 0 }
+            }
+            Move::Stream => Kind::Write {
+                rounds: self.dice.within(4..=20),
+                width: self.dice.pick(&[1, 1, 2]),
+                gap: self.dice.up_to(400),
+            },
+            Move::Read => Kind::Read { wait: self.dice.up_to(8000) },
+            Move::Export => Kind::Export { wait: self.dice.up_to(8000) },
+            Move::Stop => Kind::Stop { force: self.dice.percent(40) },
+            Move::Look => self.dice.pick(&[Kind::Status, Kind::List, Kind::Check]),
+            Move::Branch => {
+                let names =
+                    self.plan.branches[1..].iter().flat_map(|name| BranchRef::new(target.db.as_str(), name));
+                let (taken, free): (Vec<_>, Vec<_>) = names.partition(|name| live.contains(name));
+                let new = self.dice.pick(if free.is_empty() { &taken } else { &free });
+                if free.is_empty() && self.dice.percent(70) {
+                    return Op { target: new, kind: Kind::Delete { cascade: self.dice.percent(30) } };
+                }
+                let from = std::mem::replace(&mut target, new);
+                let from =
+                    if from == target && !live.contains(&from) { self.any_live_branch() } else { from };
+                target.db = from.db.clone();
+                let at = if self.dice.percent(60) { At::Head } else { self.any_point(host, &from) };
+                Kind::Branch { from, at, ttl: self.any_ttl() }
+            }
+            Move::Reset => {
+                let to_parent = !target.branch.is_main() && self.dice.percent(50);
+                Kind::Reset { at: (!to_parent).then(|| self.any_point(host, &target)) }
+            }
+            Move::Update => Kind::Update {
+                protected: self.dice.percent(25),
+                ttl: self.any_ttl().filter(|_| !target.branch.is_main()),
+            },
+            Move::Delete if target.branch.is_main() && self.dice.percent(15) => Kind::DeleteDatabase,
+            Move::Delete => Kind::Delete { cascade: self.dice.percent(60) },
+            Move::Drop => Kind::DeleteDatabase,
+            Move::Gc => Kind::Gc,
+            Move::Create => {
+                let main = BranchRef::main(self.any_name().db);
+                let from = std::mem::replace(&mut target, main);
+                match self.dice.within(0..=3) {
+                    0 => Kind::Import { state: self.draft(0).0, wait: self.dice.up_to(300) },
+                    1 | 2 if live.contains(&from) => Kind::Copy { from },
+                    _ => Kind::CreateDatabase,
+                }
+            }
+        };
+        Op { target, kind }
+    }
+
+    fn any_ttl(&mut self) -> Option<u64> {
+        self.dice.percent(15).then(|| self.dice.within(1..=8000))
+    }
+
+    /// A point in the branch's past, or just beyond it.
+    fn any_point(&mut self, host: usize, target: &BranchRef) -> At {
+        let (head, before_reset) = self.oracle.heads_of(target);
+        match self.dice.within(0..=9) {
+            0..=2 => At::Time(Timestamp::from_millis(self.wall_clock(host) - self.dice.up_to(12_000))),
+            3..=5 => At::Lsn(Lsn::new(before_reset.unwrap_or(head))),
+            6..=8 => At::Lsn(Lsn::new(head.saturating_sub(self.dice.up_to(40)))),
+            _ => At::Lsn(Lsn::new(head + 1)),
+        }
+    }
+}

@@ -1,0 +1,203 @@
+//! All that the hosts of one run share. Times are milliseconds since the run began.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dormouse::actors::store::Clock;
+use dormouse::{BranchRef, Timestamp};
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::{mpsc, oneshot};
+
+use crate::bucket::{Action, Answer, Bucket};
+use crate::coverage::{Coverage, Hit};
+use crate::dice::Dice;
+use crate::faults::Faults;
+use crate::oracle::{OpId, Oracle};
+use crate::plan::Plan;
+use crate::trace::Trace;
+
+/// 2030-01-01.
+const START_OF_TIME: u64 = 1_893_456_000_000;
+
+pub(crate) struct World {
+    pub now: u64,
+    pub plan: Arc<Plan>,
+    pub dice: Dice,
+    pub bucket: Bucket,
+    pub oracle: Oracle,
+    pub faults: Faults,
+    pub hosts: Vec<HostState>,
+    pub trace: Trace,
+    pub coverage: Coverage,
+    /// The first check that failed.
+    pub failure: Option<String>,
+    /// The audit has ended.
+    pub done: bool,
+    /// Requests on their way to the store, by when they land and then by a random number.
+    in_flight: BTreeMap<(u64, u64), (Request, Option<oneshot::Sender<Answer>>)>,
+}
+
+#[derive(Default)]
+pub(crate) struct HostState {
+    /// How far its wall clock is ahead.
+    pub skew: i64,
+    /// It is not stepped before this.
+    pub paused_until: u64,
+    /// Its timers stand still during the pause, as they do when a machine sleeps.
+    pub suspended: bool,
+    pub cut_off_until: u64,
+    /// It is to be dropped, and started afresh after this long.
+    pub restart_after: Option<u64>,
+    /// It is to stop its branches, and then restart.
+    pub shutting_down: bool,
+    /// Where to send it after a branch, and until when.
+    pub chase: Option<mpsc::UnboundedSender<(BranchRef, u64)>>,
+    /// How many steps of the audit it has finished.
+    pub audited: usize,
+}
+
+#[derive(Clone)]
+pub(crate) struct Request {
+    pub host: usize,
+    /// The client's operation that sent it, unless a writer or a sweep did.
+    pub op: Option<OpId>,
+    pub sent: u64,
+    pub key: String,
+    pub action: Action,
+}
+
+impl World {
+    pub fn new(seed: u64, keep_text: bool) -> Self {
+        let mut dice = Dice::new(Dice::new(seed).roll());
+        let plan = Arc::new(Plan::new(&mut dice));
+        let mut trace = Trace::new(keep_text);
+        trace.detail(format_args!("seed {seed}: {plan:?}"));
+        Self {
+            now: 0,
+            hosts: (0..plan.hosts).map(|_| HostState::default()).collect(),
+            plan,
+            dice,
+            bucket: Bucket::default(),
+            oracle: Oracle::new(),
+            faults: Faults::default(),
+            trace,
+            coverage: Coverage::default(),
+            failure: None,
+            done: false,
+            in_flight: BTreeMap::new(),
+        }
+    }
+
+    /// Whether work and faults still go on.
+    pub fn is_stormy(&self) -> bool {
+        self.now < self.plan.duration
+    }
+
+    pub fn wall_clock(&self, host: usize) -> u64 {
+        (START_OF_TIME + self.now).saturating_add_signed(self.hosts[host].skew)
+    }
+
+    pub fn set_skew(&mut self, host: usize, skew: i64) {
+        self.oracle.clock_read(self.wall_clock(host), self.hosts[host].skew);
+        self.hosts[host].skew = skew;
+        self.oracle.clock_read(self.wall_clock(host), skew);
+        self.note(host, format_args!("its wall clock is now off by {skew} ms"));
+    }
+
+    pub fn note(&mut self, host: usize, line: fmt::Arguments<'_>) {
+        self.trace.line(self.now, host, line);
+    }
+
+    pub fn hit(&mut self, hit: Hit) {
+        self.coverage.hit(hit);
+    }
+
+    pub fn hit_if(&mut self, happened: bool, hit: Hit) {
+        if happened {
+            self.hit(hit);
+        }
+    }
+
+    /// Fails the run if `verdict` is an error.
+    pub fn judge(&mut self, verdict: Result<(), String>) {
+        if let Err(failure) = verdict {
+            self.failure.get_or_insert(failure);
+        }
+    }
+
+    pub fn land_at(&mut self, time: u64, request: Request, reply: Option<oneshot::Sender<Answer>>) {
+        self.in_flight.insert((time, self.dice.roll()), (request, reply));
+    }
+
+    pub fn next_landing(&self) -> Option<u64> {
+        self.in_flight.first_key_value().map(|((time, _), _)| *time)
+    }
+
+    /// Whether a request that was sent before `time` has yet to land.
+    pub fn has_stragglers(&self, time: u64) -> bool {
+        self.in_flight.values().any(|(request, _)| request.sent < time)
+    }
+
+    pub fn land_next(&mut self) {
+        let Some((_, (request, reply))) = self.in_flight.pop_first() else { return };
+        let answer = self.bucket.apply(&request.key, &request.action, self.plan.page_size);
+        let (verb, key) = (request.action.verb(), &request.key);
+        self.note(request.host, format_args!("    {verb} {key}: {answer}"));
+        if let Some(op) = request.op {
+            self.trace.detail(format_args!("[op {op}]"));
+        }
+        if self.now > request.sent + self.plan.latency {
+            self.trace.detail(format_args!("[sent {} ms ago]", self.now - request.sent));
+        }
+        let verdict = self.landed(&request, &answer);
+        self.judge(verdict);
+        if let Some(reply) = reply {
+            // Its caller may have given up, or crashed.
+            let _ = reply.send(answer);
+        }
+    }
+}
+
+/// The world, as one host sees it.
+#[derive(Clone)]
+pub(crate) struct Seat {
+    pub host: usize,
+    pub plan: Arc<Plan>,
+    pub world: Arc<Mutex<World>>,
+}
+
+impl Seat {
+    /// One thread has the whole run, so this never waits. It must not be held across a call of the product.
+    pub fn world(&self) -> MutexGuard<'_, World> {
+        self.world.try_lock().expect("the world is not locked twice")
+    }
+
+    pub fn roll<T>(&self, choose: impl FnOnce(&mut Dice) -> T) -> T {
+        choose(&mut self.world().dice)
+    }
+
+    pub fn now(&self) -> u64 {
+        self.world().now
+    }
+
+    /// Whether `fault` strikes here and now.
+    pub fn strikes(&self, fault: Hit) -> bool {
+        self.world().strikes(self.host, fault)
+    }
+}
+
+impl Clock for Seat {
+    fn now(&self) -> Timestamp {
+        Timestamp::from_millis(self.world().wall_clock(self.host))
+    }
+
+    fn monotonic(&self) -> Duration {
+        Duration::from_millis(self.world().now)
+    }
+}
+
+pub(crate) async fn sleep(millis: u64) {
+    tokio::time::sleep(Duration::from_millis(millis)).await;
+}
