@@ -7,11 +7,13 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use crate::objects::{ATTEMPTS, Put};
+use crate::objects::Put;
 use crate::{Error, FORMAT, Result, Store};
 
 /// Every tombstone has this size and no live record does, so a listing tells them apart with no GET.
 const TOMBSTONE_SIZE: usize = 128;
+/// Tries of one swap. Their pauses add up to over a second, since R2 and GCS take about one write a second to a key.
+const SWAP_ATTEMPTS: u32 = 7;
 /// How many lost races one change may meet.
 pub(crate) const RACES: u32 = 24;
 
@@ -129,7 +131,7 @@ impl Store {
         let bytes = encode(revision, value.as_ref());
         let mode = old.version.clone().map_or(PutMode::Create, PutMode::Update);
         let mut failure = Error::Contended(key.to_string());
-        for attempt in 0..ATTEMPTS {
+        for attempt in 0..SWAP_ATTEMPTS {
             if attempt > 0 {
                 self.env().back_off(attempt).await;
             }

@@ -213,3 +213,24 @@ async fn a_writer_whose_fence_fills_a_collected_hole_does_not_serve() {
     assert!(matches!(stale, Err(Error::Fenced(_))));
     assert_eq!(read(&bucket, "db", 1).await.unwrap(), "acknowledged");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_store_that_takes_one_write_a_second_to_a_key_only_slows_a_create_a_wake_and_a_stop() {
+    let host = Bucket::memory().host().await;
+    let mut written = std::collections::HashMap::new();
+    host.faults.inject(move |request| {
+        let now = tokio::time::Instant::now();
+        if request.verb != Verb::Put || !request.key.starts_with("records/") {
+            return None;
+        }
+        if written.get(&request.key).is_some_and(|last| now < *last + Duration::from_secs(1)) {
+            return Some(Fault::Fail);
+        }
+        written.insert(request.key.clone(), now);
+        None
+    });
+    host.store.create_database(&target("db").db, "test").await.unwrap();
+    for lsn in 1..=20 {
+        assert_eq!(write(&host.store, "db", 1, "x").await.get(), lsn);
+    }
+}

@@ -36,7 +36,7 @@ async fn a_failed_renewal_refuses_writes_and_one_in_time_resumes_them() {
     let (_writer, counters) = wake(&host).await;
     counters.add(0).await.unwrap();
     host.faults.always(Verb::Put, "records/", Fault::Fail);
-    sleep(TTL / 2).await;
+    sleep(TTL * 6 / 10).await;
     assert_eq!(counters.add(0).await.unwrap_err().code(), ErrorCode::Unavailable);
     assert_eq!(counters.get(0).await.unwrap(), 1);
 
