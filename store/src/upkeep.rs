@@ -63,13 +63,28 @@ impl Store {
             self.hint(&target, due).await?;
         }
 
-        let has_expired_layers = own().any(|layer| layer.last.time <= cutoff);
+        let opened = match own().any(|layer| layer.last.time <= cutoff) {
+            true => self.open_layers(&target.db, &record.manifest.layers).await,
+            false => Ok(Vec::new()),
+        };
+        let opened = self.unless_changed(&branch, opened).await?.unwrap_or_default();
+        let wasteful = layer::wasteful(&opened, &target.branch, cutoff).is_some();
         match record.lease.as_ref().filter(|lease| !self.lease_free_in(lease).is_zero()) {
-            Some(lease) if lease.purpose == Purpose::Serve && (thorough || has_expired_layers) => {
-                Ok(steward.compact(&target).await?)
+            None => self.compact_cold(branch, wasteful).await,
+            Some(lease) if lease.purpose == Purpose::Serve && lease.holder == self.holder() => {
+                if thorough || wasteful { Ok(steward.compact(&target).await?) } else { Ok(()) }
             }
+            // Its holder's own sweep may come first next time, or it may be Cold by then.
+            Some(_) if wasteful => self.hint(&target, round_up(self.soon(), step)).await,
             Some(_) => Ok(()),
-            None => self.compact_cold(branch, has_expired_layers).await,
+        }
+    }
+
+    /// What was read through `branch`'s record, or none if that failed because the branch has changed or gone.
+    async fn unless_changed<T>(&self, branch: &Branch, read: Result<T>) -> Result<Option<T>> {
+        match self.unless_stale(&mut branch.clone(), read).await {
+            Err(Error::NoBranch(_) | Error::NoDatabase(_)) => Ok(None),
+            read => read,
         }
     }
 
@@ -91,10 +106,7 @@ impl Store {
                 Ok(Some(former)) => former,
                 Ok(None) => return Ok((branch, ended_at)),
                 Err(damage) => {
-                    return self
-                        .unless_stale::<()>(&mut branch.clone(), Err(damage))
-                        .await
-                        .map(|_| (branch, ended_at));
+                    return self.unless_changed::<()>(&branch, Err(damage)).await.map(|_| (branch, ended_at));
                 }
             };
             if former.ended_at <= cutoff {
@@ -122,18 +134,13 @@ impl Store {
 
     /// Takes the lease of a branch that has no writer, if there is a log to flush or layers to merge.
     /// A client's wake takes the lease back at once, and then this comes to nothing.
-    async fn compact_cold(&self, branch: Branch, has_expired_layers: bool) -> Result<()> {
+    async fn compact_cold(&self, branch: Branch, wasteful: bool) -> Result<()> {
         let compact = async {
-            let (BranchRef { db, branch: name }, record) = (branch.target(), branch.record());
-            let layers = &record.manifest.layers;
+            let (record, layers) = (branch.record(), &branch.record().manifest.layers);
             let has_written =
                 layers.first().is_some_and(|newest| newest.extent.home.timeline == record.timeline);
             let sizes: Vec<u64> = layers.iter().map(|layer| layer.size).collect();
-            let worth_it = !record.clean
-                || (has_written && layer::tiered(&sizes).is_some())
-                || (has_expired_layers
-                    && layer::wasteful(&self.open_layers(db, layers).await?, name, self.history_cutoff())
-                        .is_some());
+            let worth_it = !record.clean || (has_written && layer::tiered(&sizes).is_some()) || wasteful;
             if !worth_it {
                 return Ok(());
             }
@@ -145,9 +152,8 @@ impl Store {
                 if let Some(job) = flushed {
                     timeline.install(job.run().await?);
                 }
-                for compaction in [Compaction::Expired, Compaction::Tiered]
-                    .into_iter()
-                    .filter(|_| has_written || has_expired_layers)
+                for compaction in
+                    [Compaction::Expired].into_iter().chain(has_written.then_some(Compaction::Tiered))
                 {
                     if let Some(job) = timeline.merge(compaction) {
                         timeline.install(job.run().await?);
@@ -160,13 +166,9 @@ impl Store {
                 Err(error) => Err(tenure.give_up(error).await),
             }
         };
-        let compacted = match compact.await {
-            Err(Error::Held(_) | Error::Fenced(_)) => return Ok(()),
-            compacted => compacted,
-        };
-        match self.unless_stale(&mut branch.clone(), compacted).await {
-            Err(Error::NoBranch(_) | Error::NoDatabase(_)) => Ok(()),
-            compacted => compacted.map(drop),
+        match compact.await {
+            Err(Error::Held(_) | Error::Fenced(_)) => Ok(()),
+            compacted => self.unless_changed(&branch, compacted).await.map(drop),
         }
     }
 }

@@ -182,3 +182,21 @@ async fn what_gc_took_behind_a_replaced_writer_is_not_called_damage() {
     assert!(matches!(replaced.timeline.snapshot().read(0).await, Err(Error::Fenced(_))));
     assert!(matches!(replaced.timeline.merge(Compaction::Tiered).unwrap().run().await, Err(Error::Fenced(_))));
 }
+
+#[tokio::test(start_paused = true)]
+async fn history_that_expires_while_another_host_has_the_branch_is_freed_once_it_sleeps() {
+    let bucket = Bucket::memory();
+    let (holder, sweeper) = (with_database(&bucket).await.store, bucket.host().await.store);
+    rewrite(&holder, "db", 10).await;
+    let mut pen = Pen::take(&holder, "db").await;
+    for _ in 0..30 {
+        tokio::time::advance(HOUR).await;
+        pen.publish().await;
+        sweeper.sweep(&Unattended).await.unwrap();
+    }
+    assert_eq!(stored_bytes(&bucket).await / TABLE, 10);
+    pen.close().await;
+    tokio::time::advance(HOUR * 2).await;
+    sweeper.sweep(&Unattended).await.unwrap();
+    assert_eq!(stored_bytes(&bucket).await / TABLE, 1);
+}
