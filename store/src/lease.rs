@@ -386,6 +386,13 @@ impl Tenure {
         self.store.update((*self.stored).clone(), release).await.map(drop)
     }
 
+    /// Whether the record lists these layers already.
+    pub fn has_published(&self, publication: &Publication) -> bool {
+        let record = self.record();
+        (&record.manifest, &record.retired, record.mark)
+            == (&publication.manifest, &publication.retired, publication.mark)
+    }
+
     fn published(&self, record: &BranchRecord, publication: Option<&Publication>) -> BranchRecord {
         let mut record = record.clone();
         if let Some(Publication { manifest, retired, mark, logged }) = publication.cloned() {

@@ -55,7 +55,7 @@ impl Supervisor {
 
     /// Wakes the branch if it is Cold, and holds it awake. Starts that overlap share one wake.
     ///
-    /// For a branch that serves here this sends no message and makes no store request. Dropping the
+    /// For a branch that serves here this waits on no actor and makes no store request. Dropping the
     /// future leaves the queue, unless others wait for the same branch.
     pub async fn start(&self, target: &BranchRef) -> Result<InstanceHandle> {
         if self.0.closing.load(Ordering::Relaxed) {

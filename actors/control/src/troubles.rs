@@ -43,7 +43,10 @@ impl Troubles {
         ) {
             return;
         }
-        tracing::warn!(%target, %error, "a branch failed");
+        // A delete or a reset fences on purpose, and the lease actor warns of any other fencing.
+        if error.code() != ErrorCode::Fenced {
+            tracing::warn!(%target, %error, "a branch failed");
+        }
         let before = self
             .0
             .get(target)

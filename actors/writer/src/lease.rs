@@ -31,7 +31,7 @@ pub enum LeaseMsg {
     Acquire(Box<Branch>, RpcReplyPort<store::Result<(Timeline, Appender)>>),
     /// From now on, each write of the record publishes what this gives.
     Attach(Publisher),
-    /// Write the record before the next heartbeat is due. The reply comes once that has landed.
+    /// Publish new layers before the next heartbeat is due. The reply comes once the record has them.
     Publish(RpcReplyPort<Result<()>>),
     /// Stop heartbeating and give the lease back. See [`Tenure::release`] for `closed`.
     ///
@@ -152,7 +152,7 @@ impl Actor for LeaseActor {
             LeaseMsg::Acquire(branch, reply) => state.acquire(*branch, reply),
             LeaseMsg::Acquired(result) => state.acquired(*result),
             LeaseMsg::Attach(publisher) => state.publisher = publisher,
-            LeaseMsg::Publish(reply) => state.waiting.push(reply),
+            LeaseMsg::Publish(reply) => state.publish(reply),
             LeaseMsg::Release { closed, reply } => state.release(closed, reply),
             LeaseMsg::Written(result) => state.written(result),
             LeaseMsg::Tick => {}
@@ -185,6 +185,13 @@ impl LeaseState {
             self.end(LeaseStatus::Lost(error.clone().into()));
         }
         let _ = reply.send(result);
+    }
+
+    fn publish(&mut self, reply: RpcReplyPort<Result<()>>) {
+        match self.tenure.as_ref().zip((self.publisher)()) {
+            Some((tenure, wanted)) if tenure.has_published(&wanted) => drop(reply.send(Ok(()))),
+            _ => self.waiting.push(reply),
+        }
     }
 
     fn release(&mut self, closed: bool, reply: RpcReplyPort<Result<()>>) {
@@ -303,6 +310,9 @@ impl LeaseState {
     }
 
     fn end(&mut self, status: LeaseStatus) {
+        if let (LeaseStatus::Lost(error), Some(_), None) = (&status, &self.tenure, &self.releasing) {
+            tracing::warn!(target = %self.options.target, %error, "the lease was lost");
+        }
         // The status goes first. Once the tenure is dropped, this host may take the lease again.
         self.status.send_replace(status);
         self.waiting.extend(self.writing.take().into_iter().flat_map(|write| write.waiting));

@@ -12,13 +12,16 @@ pub use tokio::sync::watch::error::RecvError;
 
 /// Changes the value. Clones share it.
 #[derive(Clone, Debug, Default)]
-pub struct Sender<T> {
+pub struct Sender<T>(Arc<Shared<T>>);
+
+#[derive(Debug, Default)]
+struct Shared<T> {
     value: inner::Sender<T>,
     /// After `value`, so that a waiter which this wakes on drop finds the channel closed.
     waiters: WakeOnDrop,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Debug, Default)]
 struct WakeOnDrop(Arc<Notify>);
 
 impl Drop for WakeOnDrop {
@@ -44,32 +47,32 @@ pub fn channel<T>(value: T) -> (Sender<T>, Receiver<T>) {
 impl<T> Sender<T> {
     /// A channel with no receivers yet.
     pub fn new(value: T) -> Self {
-        Self { value: inner::Sender::new(value), waiters: WakeOnDrop::default() }
+        Self(Arc::new(Shared { value: inner::Sender::new(value), waiters: WakeOnDrop::default() }))
     }
 
     /// A receiver that has seen the present value.
     pub fn subscribe(&self) -> Receiver<T> {
-        Receiver { value: self.value.subscribe(), waiters: self.waiters.0.clone() }
+        Receiver { value: self.0.value.subscribe(), waiters: self.0.waiters.0.clone() }
     }
 
     /// The value.
     pub fn borrow(&self) -> Ref<'_, T> {
-        self.value.borrow()
+        self.0.value.borrow()
     }
 
     /// Changes the value, and tells the receivers if `modify` says so.
     pub fn send_if_modified(&self, modify: impl FnOnce(&mut T) -> bool) -> bool {
-        let modified = self.value.send_if_modified(modify);
+        let modified = self.0.value.send_if_modified(modify);
         if modified {
-            self.waiters.0.notify_waiters();
+            self.0.waiters.0.notify_waiters();
         }
         modified
     }
 
     /// Changes the value.
     pub fn send_modify(&self, modify: impl FnOnce(&mut T)) {
-        self.value.send_modify(modify);
-        self.waiters.0.notify_waiters();
+        self.0.value.send_modify(modify);
+        self.0.waiters.0.notify_waiters();
     }
 
     /// Replaces the value, and returns the old one.
