@@ -7,7 +7,7 @@ use dormouse_control::Supervisor;
 use crate::engine::RunningEngine;
 use crate::{BranchRef, Epoch, Result, WakeTiming};
 
-/// A branch that is awake. It does not idle until this and its clones are dropped.
+/// A branch that is awake. Its writer does not idle until this and its clones are dropped.
 #[derive(Clone)]
 pub struct InstanceHandle {
     instance: dormouse_control::InstanceHandle,

@@ -63,7 +63,7 @@ pub(crate) struct InstanceList {
 ///
 /// assert_eq!(parse_at("42")?, At::Lsn(Lsn::new(42)));
 /// assert_eq!(parse_at("2030-01-02 14:00:00+02:00")?, parse_at("2030-01-02T12:00:00Z")?);
-/// # dormouse::Result::Ok(())
+/// # Ok::<(), dormouse::Error>(())
 /// ```
 pub fn parse_at(text: &str) -> Result<At> {
     const MAX_SHOWN_CHARS: usize = 64;

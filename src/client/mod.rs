@@ -34,7 +34,7 @@ use crate::{
 /// let client = dormouse::Client::new("http://127.0.0.1:7070")?;
 /// client.create_branch("shop", "pr-7", "main", dormouse::At::Head).await?;
 /// println!("{}", client.url("shop", "pr-7").await?);
-/// # dormouse::Result::Ok(())
+/// # Ok::<(), dormouse::Error>(())
 /// # }).unwrap();
 /// ```
 #[derive(Clone, Debug)]

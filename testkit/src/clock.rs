@@ -23,6 +23,11 @@ impl TestClock {
         Arc::new(Self { start, skew_ms: AtomicI64::new(0) })
     }
 
+    /// How far the wall clock is ahead of the true time.
+    pub fn skew_ms(&self) -> i64 {
+        self.skew_ms.load(Ordering::Relaxed)
+    }
+
     /// Puts the wall clock this far ahead of the true time, or behind it.
     pub fn set_skew_ms(&self, skew_ms: i64) {
         self.skew_ms.store(skew_ms, Ordering::Relaxed);
@@ -31,7 +36,7 @@ impl TestClock {
 
 impl Clock for TestClock {
     fn now(&self) -> Timestamp {
-        let start = START_MS.saturating_add_signed(self.skew_ms.load(Ordering::Relaxed));
+        let start = START_MS.saturating_add_signed(self.skew_ms());
         Timestamp::from_millis(start).plus(self.monotonic())
     }
 

@@ -6,6 +6,11 @@ mod api;
 mod cli;
 #[cfg(feature = "cli")]
 mod cli_transfer;
+mod layout;
+#[cfg(feature = "sqlite")]
+mod library;
+#[cfg(feature = "cli")]
+mod readme;
 #[cfg(feature = "cli")]
 mod serve;
 #[cfg(feature = "cli")]
