@@ -12,7 +12,7 @@ use dormouse_wire::{BranchRef, Error, Result};
 use serde::Deserialize;
 
 /// Far more than every pragma takes.
-const MAX_BYTES: usize = 16 << 10;
+pub(crate) const MAX_BYTES: usize = 16 << 10;
 
 /// Which stream a baton is for, and which of its turns.
 #[derive(Clone, Copy, Deserialize)]
@@ -59,7 +59,7 @@ impl Baton {
 }
 
 /// Catches a baton that was damaged, or sent to the wrong branch.
-fn checksum(json: &[u8], target: &BranchRef) -> [u8; 4] {
+pub(crate) fn checksum(json: &[u8], target: &BranchRef) -> [u8; 4] {
     let mut hasher = crc32fast::Hasher::new();
     [target.db.as_str().as_bytes(), b"/", target.branch.as_str().as_bytes(), json]
         .iter()

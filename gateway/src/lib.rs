@@ -20,6 +20,9 @@
 mod baton;
 mod body;
 mod errors;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod gateway;
 mod guard;
 mod hrana;

@@ -6,9 +6,8 @@
 use dormouse_wire::{BranchRef, DatabaseName, Error as Refusal};
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
-use serde::de::DeserializeOwned;
 
-use crate::document::{self, RACES, Stored, Swap};
+use crate::document::{self, Document, RACES, Stored, Swap};
 use crate::objects::FAN_OUT;
 use crate::steward::Unattended;
 use crate::{BranchRecord, DatabaseRecord, Error, Purpose, Result, Store, TimelineId, keys};
@@ -232,7 +231,7 @@ impl Store {
     }
 
     /// A page of the records in `folder` that are not tombstones, by name.
-    pub(crate) async fn list_records<T: DeserializeOwned>(
+    pub(crate) async fn list_records<T: Document>(
         &self,
         folder: &Path,
         page: &Page,

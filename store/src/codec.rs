@@ -8,6 +8,10 @@ use crate::{Error, FORMAT, Result};
 /// LZ4 cannot shrink data by more than this, which bounds what a damaged length can allocate.
 const LZ4_BEST_RATIO: usize = 255;
 
+/// The largest stored revision, epoch, LSN, log position or size that is believed. None can get here by
+/// counting, and sums of such numbers do not overflow.
+pub(crate) const MAX_COUNT: u64 = 1 << 60;
+
 /// What is wrong with some bytes.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Malformed {

@@ -20,6 +20,9 @@ pub(crate) const RACES: u32 = 24;
 /// Fields that a newer release wrote. A rewrite keeps them.
 pub(crate) type Unknown = serde_json::Map<String, serde_json::Value>;
 
+/// What a JSON object holds.
+pub(crate) trait Document: DeserializeOwned {}
+
 #[derive(Serialize, Deserialize)]
 struct Envelope<'a> {
     format: u32,
@@ -35,7 +38,7 @@ struct Envelope<'a> {
     content: &'a RawValue,
 }
 
-fn checksum(revision: u64, content: &RawValue) -> u32 {
+pub(crate) fn checksum(revision: u64, content: &RawValue) -> u32 {
     let mut hasher = crc32fast::Hasher::new();
     hasher.update(&revision.to_le_bytes());
     hasher.update(content.get().as_bytes());
@@ -59,7 +62,7 @@ pub(crate) fn encode<T: Serialize>(revision: u64, value: Option<&T>) -> Bytes {
     bytes.into()
 }
 
-pub(crate) fn decode<T: DeserializeOwned>(key: &Path, bytes: &[u8]) -> Result<(u64, Option<T>)> {
+pub(crate) fn decode<T: Document>(key: &Path, bytes: &[u8]) -> Result<(u64, Option<T>)> {
     #[derive(Deserialize)]
     struct Needs {
         format: u64,
@@ -116,13 +119,13 @@ impl<T> Swap<T> {
 }
 
 impl Store {
-    pub(crate) async fn load<T: DeserializeOwned>(&self, key: Path) -> Result<Stored<T>> {
+    pub(crate) async fn load<T: Document>(&self, key: Path) -> Result<Stored<T>> {
         let found = self.objects().get(&key).await?;
         parse(key, found)
     }
 
     /// Replaces `old` with `value`, or with a tombstone. After an error the swap may still land.
-    pub(crate) async fn swap<T: Serialize + DeserializeOwned>(
+    pub(crate) async fn swap<T: Serialize + Document>(
         &self,
         old: &Stored<T>,
         value: Option<T>,
@@ -161,7 +164,7 @@ impl Store {
     /// Applies `change` to the latest version, starting from `current`, and returns the result.
     ///
     /// `change` runs again after each lost race, perhaps on a version that already has its effect.
-    pub(crate) async fn update<T: Serialize + DeserializeOwned>(
+    pub(crate) async fn update<T: Serialize + Document>(
         &self,
         mut current: Stored<T>,
         mut change: impl FnMut(&Stored<T>) -> Result<Change<T>>,
@@ -192,7 +195,7 @@ pub(crate) enum Change<T> {
     Tombstone,
 }
 
-fn parse<T: DeserializeOwned>(key: Path, found: Option<(Bytes, UpdateVersion)>) -> Result<Stored<T>> {
+fn parse<T: Document>(key: Path, found: Option<(Bytes, UpdateVersion)>) -> Result<Stored<T>> {
     let Some((bytes, version)) = found else {
         return Ok(Stored { key, revision: 0, value: None, version: None });
     };

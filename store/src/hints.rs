@@ -27,6 +27,8 @@ pub(crate) struct Notice {
     pub engine: String,
 }
 
+impl document::Document for Notice {}
+
 impl Hint {
     pub fn key(&self) -> Path {
         let notice = self.notice.map(|timeline| format!(".{timeline}")).unwrap_or_default();

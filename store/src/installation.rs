@@ -19,6 +19,8 @@ pub(crate) struct Installation {
     unknown: Unknown,
 }
 
+impl crate::document::Document for Installation {}
+
 impl Store {
     /// Reads the installation record, and creates it in a new store.
     pub(crate) async fn install(&self) -> Result<Installation> {

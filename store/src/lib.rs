@@ -22,6 +22,9 @@ mod codec;
 mod document;
 mod env;
 mod error;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod gc;
 mod hints;
 mod history;

@@ -52,7 +52,7 @@ impl PinName {
         ))
     }
 
-    fn parse(key: &Path) -> Option<Self> {
+    pub fn parse(key: &Path) -> Option<Self> {
         let home = |branch: &str, timeline: &str| {
             Some(Home { branch: branch.parse().ok()?, timeline: timeline.parse().ok()? })
         };
@@ -92,6 +92,8 @@ pub(crate) struct Pin {
     /// For a reset, the timeline that it ended.
     pub former: Option<Former>,
 }
+
+impl document::Document for Pin {}
 
 impl Store {
     pub(crate) async fn put_pin(&self, db: &DatabaseName, name: &PinName, pin: &Pin) -> Result<()> {

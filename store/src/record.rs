@@ -5,7 +5,7 @@ use std::time::Duration;
 use dormouse_wire::{BranchName, Epoch, Lsn};
 use serde::{Deserialize, Serialize};
 
-use crate::document::Unknown;
+use crate::document::{Document, Unknown};
 use crate::keys::{Home, LayerName};
 use crate::layer::{Extent, LayerRef};
 use crate::process::ProcessId;
@@ -222,6 +222,8 @@ impl BranchRecord {
     }
 }
 
+impl Document for BranchRecord {}
+
 /// One database. Its `main` branch is written first, and this follows.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -235,3 +237,5 @@ pub struct DatabaseRecord {
     #[serde(flatten)]
     pub(crate) unknown: Unknown,
 }
+
+impl Document for DatabaseRecord {}

@@ -1,54 +1,42 @@
 //! Properties of the decoders, over seeded random input.
 
-use dormouse_wire::ErrorCode;
-use dormouse_wire::sql::{TransactionState, Value};
+use dormouse_wire::sql::Value;
 use proptest::prelude::*;
 use proptest::sample::Index;
 use proptest::test_runner::RngSeed;
 
 use super::value::{Argument, Cell};
-use super::{Plan, StoredSql, decode_cursor, decode_pipeline};
-use crate::Limits;
-use crate::baton::Baton;
-
-/// Both a pipeline and a cursor, with every kind of request, value and condition.
-const SAMPLE: &str = r#"{"baton":null,"requests":[{"type":"store_sql","sql_id":1,"sql":"SELECT ?"},
-{"type":"execute","stmt":{"sql_id":1,"args":[{"type":"integer","value":"-1"},{"type":"float","value":1.5},
-{"type":"text","value":"é\n"},{"type":"blob","base64":"AA=="}],"named_args":[{"name":"a","value":{"type":"null"}}]}},
-{"type":"sequence","sql":""},{"type":"describe","sql_id":1},{"type":"close_sql","sql_id":1},
-{"type":"get_autocommit"},{"type":"close"}],"batch":{"steps":[{"stmt":{"sql":"x","want_rows":false}},
-{"stmt":{"sql":"y"},"condition":{"type":"and","conds":[{"type":"ok","step":0},{"type":"not","cond":
-{"type":"or","conds":[{"type":"error","step":0},{"type":"is_autocommit"}]}}]}}]}}"#;
+use crate::fuzzing::{self, BATON, REQUEST as SAMPLE};
 
 const JUNK: &[&str] =
     &["null", "-1", "1e999", "99999999999999999999", "\"\"", "\"\\ud800\"", "\"a\\nb\"", "[\n]", "{}"];
 
-/// Decodes `body` every way, and says how many of the two bodies it is.
+/// Runs an entry point within its allocation limit.
+fn bounded<T: Default>(entry_point: fn(&[u8]) -> T, input: &[u8]) -> T {
+    let mut result = T::default();
+    let held = allocation_counter::measure(|| result = entry_point(input)).bytes_max;
+    assert!(held <= fuzzing::allocation_limit(input.len()), "{} bytes took {held}", input.len());
+    result
+}
+
 fn decode(body: &[u8]) -> usize {
-    let limits = Limits::default();
-    let mut accepted = 0;
-    for decoded in [decode_pipeline(body, &limits), decode_cursor(body, &limits)] {
-        match decoded {
-            Ok(pipeline) => {
-                let count = pipeline.requests.len();
-                let plan =
-                    Plan::new(pipeline.requests, StoredSql::default(), TransactionState::None, &limits);
-                let results =
-                    plan.operations.iter().map(|_| Err(dormouse_wire::Error::invalid(""))).collect();
-                assert_eq!(plan.answers(results).len(), count);
-                accepted += 1;
-            }
-            Err(error) => {
-                assert!(matches!(error.code(), ErrorCode::InvalidArgument | ErrorCode::TooLarge));
-                assert!(error.message().len() < 500 && !error.message().contains('\n'), "{error}");
-            }
+    bounded(fuzzing::hrana_request, body)
+}
+
+fn damaged(sample: &'static str) -> impl Strategy<Value = Vec<u8>> {
+    prop::collection::vec(any::<(Index, Option<u8>)>(), 1..4).prop_map(move |edits| {
+        let mut bytes = sample.as_bytes().to_vec();
+        for (at, byte) in edits {
+            let at = at.index(bytes.len());
+            bytes.splice(at..=at, byte);
         }
-    }
-    accepted
+        bytes
+    })
 }
 
 #[test]
-fn the_sample_is_valid() {
+fn the_samples_are_valid() {
+    assert!(fuzzing::baton(BATON.as_bytes()));
     assert_eq!(decode(SAMPLE.as_bytes()), 2);
 }
 
@@ -73,19 +61,17 @@ proptest! {
     #[test]
     fn random_bytes_are_refused(bytes: Vec<u8>) {
         prop_assert_eq!(decode(&bytes), 0);
-        prop_assert!(Baton::decode(&String::from_utf8_lossy(&bytes), &"shop".parse().unwrap()).is_err());
+        prop_assert!(!bounded(fuzzing::baton, &bytes));
     }
 
     #[test]
-    fn a_body_with_damaged_bytes_is_decoded_or_refused_in_one_line(
-        edits in prop::collection::vec(any::<(Index, Option<u8>)>(), 1..4),
-    ) {
-        let mut body = SAMPLE.as_bytes().to_vec();
-        for (at, byte) in edits {
-            let at = at.index(body.len());
-            body.splice(at..=at, byte);
-        }
+    fn a_body_with_damaged_bytes_is_decoded_or_refused_in_one_line(body in damaged(SAMPLE)) {
         decode(&body);
+    }
+
+    #[test]
+    fn a_damaged_baton_with_a_right_checksum_comes_back_exactly_or_is_refused(inside in damaged(BATON)) {
+        bounded(fuzzing::baton, &inside);
     }
 
     #[test]

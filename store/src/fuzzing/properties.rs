@@ -1,0 +1,49 @@
+//! The entry points over seeded input, and over what they once found.
+
+use proptest::prelude::*;
+use proptest::test_runner::{RngSeed, TestRunner};
+
+use super::*;
+
+/// Runs `entry_point` within its allocation limit, on inputs of which it must take some and refuse some.
+fn survives(entry_point: fn(&[u8]) -> bool, cases: u32) {
+    let config = ProptestConfig {
+        cases,
+        rng_seed: RngSeed::Fixed(4),
+        failure_persistence: None,
+        ..Default::default()
+    };
+    let (taken, _) = (std::cell::Cell::new(0), Sample::get());
+    let run = TestRunner::new(config).run(&prop::collection::vec(any::<u8>(), 4..12), |input| {
+        let used = allocation_counter::measure(|| taken.set(taken.get() + u32::from(entry_point(&input))));
+        prop_assert!(used.bytes_max <= allocation_limit(input.len()), "it held {} bytes", used.bytes_max);
+        Ok(())
+    });
+    run.unwrap();
+    assert!((cases / 20..cases).contains(&taken.get()), "it took {} of {cases}", taken.get());
+}
+
+/// Whether every use succeeds after `edit` to the document at `key`.
+fn sound_with(key: &str, edit: impl FnOnce(&mut Value)) -> bool {
+    let (key, bytes) = Sample::get().objects(key).next().unwrap();
+    let mut json = serde_json::from_slice(bytes).unwrap();
+    edit(&mut json);
+    Sample::get().use_with(vec![(key.clone(), sealed(json))])
+}
+
+#[test]
+fn every_use_of_the_sample_succeeds() {
+    assert!(Sample::get().use_with(Vec::new()));
+    assert!(sound_with("records/branches/db/main", |_| {}));
+    assert!(log_entry(&[]) && layer(&[]) && layer(&[0, 0, 1]) && record(&[]));
+}
+
+#[test]
+fn an_edited_log_entry_is_used_or_refused() {
+    survives(log_entry, 150);
+}
+
+#[test]
+fn an_edited_record_or_pin_is_used_or_refused() {
+    survives(record, 80);
+}
