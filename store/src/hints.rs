@@ -41,11 +41,12 @@ impl Hint {
             Some((branch, timeline)) => (branch, Some(timeline.parse().ok()?)),
             None => (name, None),
         };
-        Some(Self {
+        let hint = Self {
             due: Timestamp::from_millis(due.parse().ok()?),
             target: BranchRef::new(db, branch).ok()?,
             notice,
-        })
+        };
+        (hint.key() == *key).then_some(hint)
     }
 }
 

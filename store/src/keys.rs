@@ -9,6 +9,7 @@ use dormouse_wire::{BranchName, BranchRef, DatabaseName, Epoch};
 use object_store::path::Path;
 use serde::{Deserialize, Serialize};
 
+use crate::codec::MAX_COUNT;
 use crate::env::Id;
 
 /// Only objects under this prefix are ever replaced.
@@ -138,13 +139,22 @@ pub(crate) enum DataObject {
 
 /// Reads a name that [`Home`] wrote. Anything else is not ours, and is left alone.
 pub(crate) fn parse_data(key: &Path) -> Option<(Home, DataObject)> {
-    let ["data", _, branch, timeline, kind, name] = key.as_ref().split('/').collect::<Vec<_>>()[..] else {
+    let ["data", db, branch, timeline, kind, name] = key.as_ref().split('/').collect::<Vec<_>>()[..] else {
         return None;
     };
-    let object = match (kind, &name.split('-').map(|n| n.parse().ok()).collect::<Option<Vec<u64>>>()?[..]) {
-        ("log", &[position]) => DataObject::Entry(position),
-        ("layers", &[epoch, sequence, _]) => DataObject::LayerPart(LayerName(Epoch::new(epoch), sequence)),
+    let (db, home) =
+        (db.parse().ok()?, Home { branch: branch.parse().ok()?, timeline: timeline.parse().ok()? });
+    let numbers = name.split('-').map(|n| n.parse().ok()).collect::<Option<Vec<u64>>>()?;
+    let (object, written) = match (kind, &numbers[..]) {
+        ("log", &[position]) if position <= MAX_COUNT => {
+            (DataObject::Entry(position), home.entry(&db, position))
+        }
+        ("layers", &[epoch, sequence, part]) => {
+            let name = LayerName(Epoch::new(epoch), sequence);
+            (DataObject::LayerPart(name), home.layer(&db, name, part.try_into().ok()?))
+        }
         _ => return None,
     };
-    Some((Home { branch: branch.parse().ok()?, timeline: timeline.parse().ok()? }, object))
+    // Numbers and names have other spellings, such as "+1" and "MAIN".
+    (written == *key).then_some((home, object))
 }

@@ -56,7 +56,7 @@ impl PinName {
         let home = |branch: &str, timeline: &str| {
             Some(Home { branch: branch.parse().ok()?, timeline: timeline.parse().ok()? })
         };
-        let [_, _, branch, timeline, claimant] = key.as_ref().split('/').collect::<Vec<_>>()[..] else {
+        let [_, db, branch, timeline, claimant] = key.as_ref().split('/').collect::<Vec<_>>()[..] else {
             return None;
         };
         let claimant = match claimant.split('.').collect::<Vec<_>>()[..] {
@@ -67,7 +67,8 @@ impl PinName {
             [branch, timeline, "link"] => Claimant::Link(home(branch, timeline)?),
             _ => return None,
         };
-        Some(Self { under: home(branch, timeline)?, claimant })
+        let name = Self { under: home(branch, timeline)?, claimant };
+        (name.key(&db.parse().ok()?) == *key).then_some(name)
     }
 
     /// The timeline that it is for, unless it is a reader's.

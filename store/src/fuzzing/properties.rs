@@ -47,3 +47,15 @@ fn an_edited_log_entry_is_used_or_refused() {
 fn an_edited_record_or_pin_is_used_or_refused() {
     survives(record, 80);
 }
+
+#[test]
+fn an_edited_name_is_ours_to_the_letter_or_is_left_alone() {
+    survives(object_name, 100);
+}
+
+#[test]
+fn an_entry_at_a_position_that_no_log_reaches_is_left_alone() {
+    let (key, bytes) = Sample::get().objects("/log/").last().unwrap();
+    let (home, _) = keys::parse_data(key).unwrap();
+    assert!(Sample::get().use_with(vec![(home.entry(&db(), u64::MAX - 1), bytes.clone())]));
+}

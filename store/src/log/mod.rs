@@ -147,7 +147,7 @@ impl Log {
             .list_while(&self.home.log(&self.db), after.as_ref(), usize::MAX, |_| Some(true))
             .await?;
         let entries = listed.iter().filter_map(|object| match keys::parse_data(&object.location)? {
-            (_, DataObject::Entry(position)) if position < u64::MAX => Some((position, object.size)),
+            (_, DataObject::Entry(position)) => Some((position, object.size)),
             _ => None,
         });
         Ok(entries.collect())
