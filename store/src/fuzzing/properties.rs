@@ -59,3 +59,23 @@ fn an_entry_at_a_position_that_no_log_reaches_is_left_alone() {
     let (home, _) = keys::parse_data(key).unwrap();
     assert!(Sample::get().use_with(vec![(home.entry(&db(), u64::MAX - 1), bytes.clone())]));
 }
+
+#[test]
+fn an_edited_layer_is_used_or_refused() {
+    survives(layer, 200);
+}
+
+#[test]
+fn a_layer_that_is_listed_twice_fails_a_merge() {
+    assert!(!sound_with("records/branches/db/main", |json| {
+        let layers = json["content"]["manifest"]["layers"].as_array_mut().unwrap();
+        layers.push(layers[0].clone());
+    }));
+}
+
+#[test]
+fn layers_that_are_listed_out_of_order_fail_a_merge() {
+    assert!(!sound_with("records/branches/db/main", |json| {
+        json["content"]["manifest"]["layers"].as_array_mut().unwrap().reverse();
+    }));
+}

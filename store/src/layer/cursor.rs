@@ -7,14 +7,17 @@ use bytes::Bytes;
 use dormouse_wire::Lsn;
 
 use super::index::HistoryIndex;
-use super::{Body, Layer, Section, Version};
+use super::{Body, Layer, Place, Section, Version};
 use crate::Result;
 
 /// How many chunks the cursors of one scan fetch at a time, between them.
 const WINDOW_CHUNKS: usize = 256;
 
 /// Every version that some layers show, by key and then newest first.
-pub(crate) struct Versions(Vec<Cursor>);
+pub(crate) struct Versions {
+    cursors: Vec<Cursor>,
+    previous: Option<Place>,
+}
 
 impl Versions {
     /// The versions in `layers` that a read at `since` or later can see, and perhaps others.
@@ -39,17 +42,23 @@ impl Versions {
                 }
             }
         }
-        Ok(Self(cursors))
+        Ok(Self { cursors, previous: None })
     }
 
     pub async fn next(&mut self) -> Result<Option<Version>> {
-        let window = (WINDOW_CHUNKS / self.0.len().max(2)).max(1);
-        for cursor in &mut self.0 {
+        let window = (WINDOW_CHUNKS / self.cursors.len().max(2)).max(1);
+        for cursor in &mut self.cursors {
             while cursor.ready.is_empty() && cursor.refill(window).await? {}
         }
-        self.0.retain(|cursor| !cursor.ready.is_empty());
-        let first = self.0.iter_mut().min_by_key(|cursor| cursor.ready[0].place());
-        Ok(first.and_then(|cursor| cursor.ready.pop_front()))
+        self.cursors.retain(|cursor| !cursor.ready.is_empty());
+        let Some(first) = self.cursors.iter_mut().min_by_key(|cursor| cursor.ready[0].place()) else {
+            return Ok(None);
+        };
+        let place = Some(first.ready[0].place());
+        if std::mem::replace(&mut self.previous, place) >= place {
+            return Err(first.layer.out_of_order());
+        }
+        Ok(first.ready.pop_front())
     }
 }
 

@@ -24,7 +24,7 @@ pub(crate) async fn merge(
     Horizon { mut oldest, cutoff }: Horizon,
 ) -> Result<(LayerRef, Point)> {
     let (newest, first) = (layers[0].reference.last, layers[layers.len() - 1].reference.first);
-    let mut commits = Vec::new();
+    let mut commits: Vec<Point> = Vec::new();
     for layer in layers.iter().rev() {
         let last = layer.reference.last;
         if last.lsn <= oldest.lsn {
@@ -33,6 +33,9 @@ pub(crate) async fn merge(
         for commit in if last.time <= cutoff { vec![last] } else { layer.commits().await? } {
             match commit {
                 _ if commit.lsn <= oldest.lsn => {}
+                _ if commits.last().is_some_and(|last| last.lsn >= commit.lsn) => {
+                    return Err(layer.out_of_order());
+                }
                 _ if commit.time <= cutoff => oldest = commit,
                 _ => commits.push(commit),
             }

@@ -86,6 +86,15 @@ impl Layer {
         }
     }
 
+    /// The error for a layer whose content does not fit in with itself, or with the layers beside it.
+    pub fn out_of_order(&self) -> Error {
+        let key = match (&self.body, &self.reference.extent.home) {
+            (Body::Stored(stored), _) => stored.key(0),
+            (Body::Entries(_), home) => Path::from(format!("{}/{}/log", home.branch, home.timeline)),
+        };
+        Error::corrupt(key, "is damaged (it has versions out of order, or that another layer has too)")
+    }
+
     /// About how many of the top's chunks are cached in memory, and how many it has.
     pub fn cached_chunks(&self) -> (usize, usize) {
         let Body::Stored(stored) = &self.body else { return (0, 0) };
