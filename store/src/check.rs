@@ -131,7 +131,7 @@ impl Store {
         for layer in layers {
             if !sound.contains(&layer.extent) {
                 note(self.check_layer(&target.db, &layer).await.map(|()| {
-                    *bytes += layer.size;
+                    *bytes = bytes.saturating_add(layer.size);
                     sound.insert(layer.extent);
                 }))?;
             }

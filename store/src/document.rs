@@ -7,6 +7,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
+use crate::codec::MAX_COUNT;
 use crate::objects::Put;
 use crate::{Error, FORMAT, Result, Store};
 
@@ -21,7 +22,12 @@ pub(crate) const RACES: u32 = 24;
 pub(crate) type Unknown = serde_json::Map<String, serde_json::Value>;
 
 /// What a JSON object holds.
-pub(crate) trait Document: DeserializeOwned {}
+pub(crate) trait Document: DeserializeOwned {
+    /// The largest of its numbers that are counted on from or added up.
+    fn largest_count(&self) -> u64 {
+        0
+    }
+}
 
 #[derive(Serialize, Deserialize)]
 struct Envelope<'a> {
@@ -84,7 +90,11 @@ pub(crate) fn decode<T: Document>(key: &Path, bytes: &[u8]) -> Result<(u64, Opti
     if envelope.format != FORMAT || envelope.crc32 != checksum(envelope.revision, envelope.content) {
         return Err(Error::corrupt(key, "is damaged (its checksum is wrong)"));
     }
-    Ok((envelope.revision, serde_json::from_str(envelope.content.get()).map_err(damaged)?))
+    let value: Option<T> = serde_json::from_str(envelope.content.get()).map_err(damaged)?;
+    if value.as_ref().map_or(0, T::largest_count).max(envelope.revision) > MAX_COUNT {
+        return Err(Error::corrupt(key, "is damaged (a number is too large)"));
+    }
+    Ok((envelope.revision, value))
 }
 
 pub(crate) fn is_tombstone(object: &ObjectMeta) -> bool {

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::document::{self, Change, Stored};
 use crate::history::Former;
 use crate::keys::{self, Home};
-use crate::layer::Extent;
+use crate::layer::{Extent, LayerRef};
 use crate::{BranchRecord, Id, Result, Store, Timestamp};
 
 /// A pin's name: `pins/{db}/{branch}/{timeline}/{claimant}`, under the timeline that it keeps objects of.
@@ -94,7 +94,12 @@ pub(crate) struct Pin {
     pub former: Option<Former>,
 }
 
-impl document::Document for Pin {}
+impl document::Document for Pin {
+    fn largest_count(&self) -> u64 {
+        let history = self.former.as_ref().map(|former| &former.history);
+        history.map_or(0, |history| LayerRef::largest_count(&history.layers).max(history.head.lsn.get()))
+    }
+}
 
 impl Store {
     pub(crate) async fn put_pin(&self, db: &DatabaseName, name: &PinName, pin: &Pin) -> Result<()> {

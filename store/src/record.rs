@@ -222,7 +222,14 @@ impl BranchRecord {
     }
 }
 
-impl Document for BranchRecord {}
+impl Document for BranchRecord {
+    fn largest_count(&self) -> u64 {
+        let Manifest { layers, floor, flushed, .. } = &self.manifest;
+        let renewals = self.lease.as_ref().map_or(0, |lease| lease.renewals);
+        let counts = [self.epoch.get(), self.logged, renewals, *floor, flushed.lsn.get()];
+        counts.into_iter().fold(LayerRef::largest_count(layers), u64::max)
+    }
+}
 
 /// One database. Its `main` branch is written first, and this follows.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -79,3 +79,20 @@ fn layers_that_are_listed_out_of_order_fail_a_merge() {
         json["content"]["manifest"]["layers"].as_array_mut().unwrap().reverse();
     }));
 }
+
+#[test]
+fn no_number_in_a_record_or_a_pin_overflows() {
+    let sample = Sample::get();
+    for (key, bytes) in
+        sample.objects("records/branches/db/main").chain(sample.objects("pins/db/child").take(1))
+    {
+        let sound: Value = serde_json::from_slice(bytes).unwrap();
+        for place in edits::pointers(&sound).iter().filter(|place| sound.pointer(place).unwrap().is_u64()) {
+            let mut json = sound.clone();
+            *json.pointer_mut(place).unwrap() = u64::MAX.into();
+            let readable = use_document(key, json);
+            let counts = ["/revision", "/epoch", "/floor", "/logged", "/renewals", "/size", "/flushed/lsn"];
+            assert!(!(readable && counts.iter().any(|name| place.ends_with(name))), "{key}: {place}");
+        }
+    }
+}

@@ -101,3 +101,11 @@ pub(crate) struct LayerRef {
     #[serde(flatten)]
     pub unknown: Unknown,
 }
+
+impl LayerRef {
+    /// The larger of their total size and their last LSN.
+    pub fn largest_count(layers: &[Self]) -> u64 {
+        let size = layers.iter().map(|layer| layer.size).fold(0, u64::saturating_add);
+        layers.iter().map(|layer| layer.last.lsn.get()).fold(size, u64::max)
+    }
+}

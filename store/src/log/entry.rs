@@ -72,6 +72,7 @@ pub(crate) fn decode(timeline: TimelineId, position: u64, bytes: Bytes) -> Decod
     let mut weight = 0;
     while !body.is_empty() {
         let point = Point { lsn: Lsn::new(body.varint()?), time: Timestamp::from_millis(body.varint()?) };
+        ensure(point.lsn.get() <= codec::MAX_COUNT, "a number is too large")?;
         let mut changes = Changes::new();
         for _ in 0..body.varint()? {
             changes.set(body.varint()?, body.value()?);
