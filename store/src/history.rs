@@ -133,6 +133,13 @@ impl Store {
             claimant: Claimant::Timeline(Home { branch: name.clone(), timeline }),
         };
         let pin = self.get_pin(db, &name).await?.ok_or_else(|| Error::missing(name.key(db)))?;
+        // Births fall along the chain, so every walk of it ends.
+        if pin.former.as_ref().is_some_and(|former| former.history.timeline.born >= timeline.born) {
+            return Err(Error::corrupt(
+                name.key(db),
+                "is damaged (its former timeline is not an earlier one)",
+            ));
+        }
         Ok(pin.former.filter(|former| record.keeps(former.history.timeline)))
     }
 

@@ -96,3 +96,14 @@ fn no_number_in_a_record_or_a_pin_overflows() {
         }
     }
 }
+
+#[test]
+fn a_pin_that_names_its_own_timeline_as_the_former_one_is_damage() {
+    let middle =
+        Sample::get().objects("pins/db/main").map(|(key, _)| PinName::parse(key).unwrap()).max().unwrap();
+    assert!(!sound_with(middle.key(&db()).as_ref(), |json| {
+        let history = &mut json["content"]["former"]["history"];
+        history["timeline"] = serde_json::to_value(middle.child().unwrap().timeline).unwrap();
+        history["source"] = serde_json::to_value(&middle.under).unwrap();
+    }));
+}
