@@ -23,6 +23,8 @@ use crate::{
 const SEIZE_TTL: Duration = Duration::from_secs(5);
 /// How often one that waits for another looks again.
 const SEIZE_POLL: Duration = Duration::from_millis(50);
+/// How long it waits in all. A lease may claim any length, and its holder may renew it.
+const SEIZE_PATIENCE: Duration = Duration::from_secs(30);
 /// How many children an error names.
 const NAMED_CHILDREN: usize = 5;
 
@@ -54,7 +56,11 @@ impl Store {
         unread: bool,
     ) -> Result<Option<Seized>> {
         let (target, timeline) = (branch.target().clone(), branch.record().timeline);
-        while self.obstacle(&branch, Purpose::Manage).is_some() {
+        let deadline = self.env().monotonic() + SEIZE_PATIENCE;
+        while let Some(held) = self.obstacle(&branch, Purpose::Manage) {
+            if self.env().monotonic() > deadline {
+                return Err(Error::Held(Box::new(held)));
+            }
             tokio::time::sleep(SEIZE_POLL).await;
             match Branch::of(&target, self.load(keys::branch(&target)).await?) {
                 Some(fresh) if fresh.record().timeline == timeline => branch = fresh,

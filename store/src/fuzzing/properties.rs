@@ -107,3 +107,12 @@ fn a_pin_that_names_its_own_timeline_as_the_former_one_is_damage() {
         history["source"] = serde_json::to_value(&middle.under).unwrap();
     }));
 }
+
+#[test]
+fn a_delete_does_not_wait_for_ever_behind_another_that_claims_an_endless_lease() {
+    assert!(!sound_with("records/branches/db/main", |json| {
+        let lease = &mut json["content"]["lease"];
+        (lease["purpose"], lease["ttl_ms"], lease["expires_at"]) =
+            ("manage".into(), u64::MAX.into(), u64::MAX.into());
+    }));
+}
