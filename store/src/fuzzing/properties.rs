@@ -116,3 +116,14 @@ fn a_delete_does_not_wait_for_ever_behind_another_that_claims_an_endless_lease()
             ("manage".into(), u64::MAX.into(), u64::MAX.into());
     }));
 }
+
+#[test]
+fn an_entry_with_a_block_that_no_layer_could_hold_is_damage() {
+    let timeline = "1-1".parse().unwrap();
+    for (size, sound) in [(crate::MAX_BLOCK_BYTES, true), (crate::MAX_BLOCK_BYTES + 1, false)] {
+        let mut commit = crate::Commit { point: Default::default(), changes: Default::default() };
+        commit.changes.put(0, vec![0; size]);
+        let bytes = entry::encode(timeline, 0, Default::default(), &[commit]);
+        assert_eq!(entry::decode(timeline, 0, bytes).is_ok(), sound);
+    }
+}

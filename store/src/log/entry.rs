@@ -4,7 +4,7 @@ use bytes::{BufMut, Bytes};
 use dormouse_wire::{Epoch, Lsn};
 
 use crate::codec::{self, CUT_SHORT, Decoded, Decoder, ensure};
-use crate::{Changes, Point, TimelineId, Timestamp};
+use crate::{Changes, MAX_BLOCK_BYTES, Point, TimelineId, Timestamp};
 
 const MAGIC: &[u8; 4] = b"DMLG";
 /// The magic, the format, and the timeline, position and epoch.
@@ -75,7 +75,12 @@ pub(crate) fn decode(timeline: TimelineId, position: u64, bytes: Bytes) -> Decod
         ensure(point.lsn.get() <= codec::MAX_COUNT, "a number is too large")?;
         let mut changes = Changes::new();
         for _ in 0..body.varint()? {
-            changes.set(body.varint()?, body.value()?);
+            let (key, value) = (body.varint()?, body.value()?);
+            ensure(
+                value.as_ref().is_none_or(|block| block.len() <= MAX_BLOCK_BYTES),
+                "a block is too large",
+            )?;
+            changes.set(key, value);
             ensure(weight + changes.weight() <= MAX_ENTRY_BYTES, "it is too large")?;
         }
         weight += changes.weight();
