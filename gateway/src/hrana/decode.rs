@@ -7,6 +7,7 @@ use dormouse_wire::{Error, ErrorCode, Result};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
+use super::budget::{self, Counted};
 use super::value::Argument;
 use crate::Limits;
 
@@ -57,12 +58,12 @@ pub(crate) fn decode_pipeline(body: &[u8], limits: &Limits) -> Result<Pipeline> 
     #[serde(expecting = "an object with \"requests\"")]
     struct Body {
         baton: Option<String>,
-        requests: Vec<JsonRequest>,
+        requests: Vec<Counted<JsonRequest>>,
     }
     let Body { baton, requests } = parse(body, limits)?;
     check_count(requests.len(), "requests", limits)?;
-    check_count(requests.iter().map(JsonRequest::statements).sum(), "statements", limits)?;
-    let check = |(index, request): (usize, JsonRequest)| {
+    check_count(requests.iter().map(|request| request.0.statements()).sum(), "statements", limits)?;
+    let check = |(index, Counted(request)): (usize, Counted<JsonRequest>)| {
         request.check(limits).map_err(|error| error.context(format_args!("request {index}")))
     };
     Ok(Pipeline { baton, requests: requests.into_iter().enumerate().map(check).collect::<Result<_>>()? })
@@ -83,8 +84,15 @@ pub(crate) fn decode_cursor(body: &[u8], limits: &Limits) -> Result<Pipeline> {
 
 fn parse<T: DeserializeOwned>(body: &[u8], limits: &Limits) -> Result<T> {
     const MAX_CAUSE_BYTES: usize = 400;
-    serde_json::from_slice(body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body)).map_err(|error| {
+    let (body, max) = (body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body), limits.max_statements);
+    // There may be that many requests, and that many steps besides.
+    budget::within(max.saturating_mul(2), || serde_json::from_slice(body)).map_err(|error| {
         let cause = error.to_string();
+        if cause.starts_with(budget::SPENT) {
+            let message =
+                format!("the body has too many statements, and the limit is {max}; send them in parts");
+            return Error::new(ErrorCode::TooLarge, message);
+        }
         // Only conditions nest without end: unknown fields are skipped with no recursion.
         if cause.starts_with("recursion limit") {
             return too_deep(limits);
@@ -195,7 +203,7 @@ impl JsonStmt {
 #[derive(Deserialize)]
 #[serde(expecting = "an object with \"steps\"")]
 struct JsonBatch {
-    steps: Vec<JsonStep>,
+    steps: Vec<Counted<JsonStep>>,
 }
 
 #[derive(Deserialize)]
@@ -211,7 +219,7 @@ impl JsonBatch {
             let condition = step.condition.map(|condition| condition.check(index, 1, limits)).transpose()?;
             Ok((condition, step.stmt.check()?))
         };
-        let steps = self.steps.into_iter().enumerate().map(|(index, step)| {
+        let steps = self.steps.into_iter().enumerate().map(|(index, Counted(step))| {
             check(index, step).map_err(|error: Error| error.context(format_args!("step {index}")))
         });
         steps.collect::<Result<_>>().map(Request::Batch)

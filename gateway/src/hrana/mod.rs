@@ -1,5 +1,6 @@
 //! Hrana's JSON. All of this is pure: bytes in, messages out, and back.
 
+mod budget;
 mod decode;
 mod encode;
 mod plan;

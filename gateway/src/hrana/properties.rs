@@ -87,3 +87,20 @@ proptest! {
         prop_assert_eq!(serde_json::from_str::<Argument>(&json).unwrap().0, value);
     }
 }
+
+#[test]
+fn a_body_with_too_many_statements_is_refused_before_they_take_memory() {
+    let many = |item: &str| vec![item; 40_000].join(",");
+    let (requests, steps) = (many(r#"{"type":"close"}"#), many(r#"{"stmt":{}}"#));
+    for body in [
+        format!(r#"{{"requests":[{requests}]}}"#),
+        format!(r#"{{"requests":[{requests}"#),
+        format!(r#"[null,[{requests}]]"#),
+        format!(r#"{{"batch":{{"steps":[{steps}]}}}}"#),
+        format!(r#"{{"requests":[{{"type":"batch","batch":{{"steps":[{steps}]}}}}]}}"#),
+    ] {
+        let held =
+            allocation_counter::measure(|| assert_eq!(fuzzing::hrana_request(body.as_bytes()), 0)).bytes_max;
+        assert!(held < body.len() as u64, "{} bytes took {held}", body.len());
+    }
+}
