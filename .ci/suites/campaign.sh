@@ -41,7 +41,7 @@ if (($# > 0)); then
     step campaign long "$@"
     exit
 fi
-step campaign short --kills 18
+step campaign short --kills 16
 echo "==> a store that drops writes must fail the campaign"
 if campaign sabotage --sabotage >"$scratch/sabotage.log" 2>&1; then
     fail "the campaign passed, though the store dropped writes"

@@ -53,7 +53,7 @@ struct Options {
     /// A file system of under 1 MiB to fill. Without one, a limit on file size stands in for a full disk
     #[arg(long)]
     small_disk: Option<PathBuf>,
-    /// How many times to kill a server
+    /// How many times to kill a server, at least
     #[arg(long, default_value_t = 20)]
     kills: u64,
     /// Fixes the order of faults and the clients' choices

@@ -62,9 +62,14 @@ impl Tally {
         self.0.lock().get(LABELS[hit as usize]).copied().unwrap_or(0)
     }
 
+    /// Something that every run must hit, and that this one has not hit yet.
+    pub fn missed(&self) -> Option<&'static str> {
+        LABELS.iter().copied().find(|label| !self.0.lock().contains_key(*label))
+    }
+
     /// Fails if the run left a fault out, or did too little work to mean anything.
     pub fn require_coverage(&self, kills: u64) -> Result {
-        if let Some(missed) = LABELS.iter().find(|label| !self.0.lock().contains_key(**label)) {
+        if let Some(missed) = self.missed() {
             return Err(format!("\"{missed}\" was never hit; run with more --kills"));
         }
         let (done, least) =
