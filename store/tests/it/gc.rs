@@ -180,7 +180,10 @@ async fn what_gc_took_behind_a_replaced_writer_is_not_called_damage() {
     assert!(gc(&store).await > 0);
 
     assert!(matches!(replaced.timeline.snapshot().read(0).await, Err(Error::Fenced(_))));
-    assert!(matches!(replaced.timeline.merge(Compaction::Tiered).unwrap().run().await, Err(Error::Fenced(_))));
+    assert!(matches!(
+        replaced.timeline.merge(Compaction::Tiered).unwrap().run().await,
+        Err(Error::Fenced(_))
+    ));
 }
 
 #[tokio::test(start_paused = true)]
