@@ -110,7 +110,8 @@ impl State {
 }
 
 impl Store {
-    /// The branch's present timeline. Damage that this reports may be GC's work; see [`Self::unless_stale`].
+    /// The branch's present timeline. If the record has changed since, GC may have left its log looking
+    /// damaged, or merely shorter; see [`Self::unless_stale`].
     pub(crate) async fn present(&self, branch: &Branch) -> Result<History> {
         let tail = Log::new(self, branch.target(), branch.record()).find_end(branch.record()).await?;
         Ok(History::new(branch.target(), branch.record(), &tail))
@@ -215,14 +216,19 @@ impl Store {
         Ok(Some(found))
     }
 
-    /// Passes on what was read through `branch`'s record, unless it was damage and the record has changed
-    /// since. GC may then have taken what is missing, so `branch` is brought up to date for another try.
+    /// Passes on what was read through `branch`'s record, unless something was missing and the record has
+    /// changed since. GC may then have taken it, so `branch` is brought up to date for another try.
     pub(crate) async fn unless_stale<T>(&self, branch: &mut Branch, read: Result<T>) -> Result<Option<T>> {
-        let Err(damage @ Error::Corrupt { .. }) = read else { return read.map(Some) };
+        let missed = read
+            .as_ref()
+            .is_err_and(|error| matches!(error.code(), ErrorCode::Corrupt | ErrorCode::OutOfRange));
+        if !missed {
+            return read.map(Some);
+        }
         let fresh = self.find(branch.target()).await?;
         let (old, new) = (branch.record(), fresh.record());
         if (old.timeline, &old.manifest, old.kept_from) == (new.timeline, &new.manifest, new.kept_from) {
-            return Err(damage);
+            return read.map(Some);
         }
         *branch = fresh;
         Ok(None)

@@ -34,6 +34,17 @@ impl Store {
             else {
                 continue;
             };
+            // A log that GC has been at looks merely shorter, so its floor must still be where it was.
+            if !branch.record().clean {
+                let (target, floor) =
+                    (branch.target(), |it: &Branch| (it.record().timeline, it.record().manifest.floor));
+                let fresh = Branch::of(target, self.load(keys::branch(target)).await?);
+                let fresh = fresh.ok_or_else(|| Error::NoBranch(target.clone()))?;
+                if floor(&fresh) != floor(&branch) {
+                    branch = fresh;
+                    continue;
+                }
+            }
             let bytes = |own: bool| {
                 layers
                     .iter()
@@ -83,7 +94,7 @@ impl Store {
                 Err(error) => Err(error),
             };
             match summary {
-                Err(Error::NoBranch(_)) => Ok(None),
+                Err(Error::NoBranch(_) | Error::NoDatabase(_)) => Ok(None),
                 Err(error) if error.retryable() => Err(error),
                 summary => Ok(Some((target, summary))),
             }

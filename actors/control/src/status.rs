@@ -4,7 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use dormouse_store::{Branch, Found, Store};
-use dormouse_wire::{BranchRef, Epoch, Error, Lsn, Result};
+use dormouse_wire::{BranchRef, Epoch, Error, ErrorCode, Lsn, Result};
 use serde::{Deserialize, Serialize};
 
 use crate::Observed;
@@ -166,7 +166,9 @@ impl Context {
         let mut status = InstanceStatus { lease, ..self.describe(target, state, None) };
         match store.summarize(branch).await {
             Ok(summary) => status.head_lsn = Some(summary.head_lsn),
-            Err(error) if error.retryable() => return Err(error.into()),
+            Err(error) if error.retryable() || error.code() == ErrorCode::NotFound => {
+                return Err(error.into());
+            }
             Err(error) => (status.phase, status.last_error) = (Phase::Error, Some(error.to_string())),
         }
         Ok(InstanceStatus { phase: phase.unwrap_or(status.phase), ..status })

@@ -203,3 +203,21 @@ async fn history_that_expires_while_another_host_has_the_branch_is_freed_once_it
     sweeper.sweep(&Unattended).await.unwrap();
     assert_eq!(stored_bytes(&bucket).await / TABLE, 1);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_log_that_is_collected_while_it_is_looked_at_does_not_seem_shorter() {
+    let bucket = Bucket::memory();
+    let (store, slow) = (with_database(&bucket).await.store, bucket.host().await);
+    let mut pen = Pen::take(&store, "db").await;
+    let lsn = pen.put(1, "acknowledged").await;
+    let (before, gate) = (store.find(&target("db")).await.unwrap(), slow.faults.stall(Verb::List, "/log"));
+    let collect = async {
+        gate.reached().await;
+        pen.close().await;
+        gc(&store).await;
+        gate.open();
+    };
+    let (made, ()) = tokio::join!(branch_at(&slow.store, "db", "child", At::Lsn(lsn)), collect);
+    assert_eq!(made.unwrap().record().parent.as_ref().unwrap().lsn, lsn);
+    assert_eq!(store.summarize(before).await.unwrap().head_lsn, lsn);
+}
