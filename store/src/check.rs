@@ -10,7 +10,7 @@ use crate::history::History;
 use crate::layer::{Extent, LayerRef, Objects};
 use crate::log::Log;
 use crate::pins::{Claimant, PinName};
-use crate::{Branch, DatabaseRecord, Error, Result, Store, keys};
+use crate::{Branch, BranchRecord, DatabaseRecord, Error, Result, Store, keys};
 
 /// What a [check](Store::check) found.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -37,6 +37,7 @@ impl Store {
             Ok(stored) if stored.revision > 0 || targets.is_empty() => {
                 return Err(Error::NoDatabase(db.clone()));
             }
+            Ok(_) if self.is_unannounced(db).await? => {}
             Ok(stored) => report.problems.push(Error::missing(stored.key).to_string()),
             Err(error) if error.retryable() => return Err(error),
             Err(error) => report.problems.push(error.to_string()),
@@ -54,6 +55,18 @@ impl Store {
             report.problems.extend(problems.iter().map(|problem| format!("{target}: {problem}")));
         }
         Ok(report)
+    }
+
+    /// Whether a database whose record was not found is only new: that record is written after its `main`.
+    async fn is_unannounced(&self, db: &DatabaseName) -> Result<bool> {
+        match self.load::<BranchRecord>(keys::branch(&BranchRef::main(db.clone()))).await {
+            Ok(main) if main.revision > 0 && main.value.as_ref().is_none_or(|main| main.importing) => {
+                Err(Error::NoDatabase(db.clone()))
+            }
+            Ok(main) if main.value.as_ref().is_some_and(|main| main.fresh) => Ok(true),
+            Err(error) if error.retryable() => Err(error),
+            _ => Ok(self.load::<DatabaseRecord>(keys::database(db)).await?.revision > 0),
+        }
     }
 
     async fn check_branch(

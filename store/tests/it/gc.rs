@@ -221,3 +221,12 @@ async fn a_log_that_is_collected_while_it_is_looked_at_does_not_seem_shorter() {
     assert_eq!(made.unwrap().record().parent.as_ref().unwrap().lsn, lsn);
     assert_eq!(store.summarize(before).await.unwrap().head_lsn, lsn);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_database_whose_creation_was_cut_short_checks_as_sound() {
+    let host = Bucket::memory().host().await;
+    host.faults.always(Verb::Put, "records/databases", Fault::Fail);
+    host.store.create_database(&target("db").db, "test").await.unwrap_err();
+    let report = host.store.check(&target("db").db).await.unwrap();
+    assert_eq!((report.branches, report.problems), (1, vec![]));
+}
