@@ -23,14 +23,14 @@ use crate::{
 pub struct WaiterId(u64);
 
 impl WaiterId {
-    /// An id that no other waiter has.
+    /// An id that no other waiter has, and that is above all earlier ones.
     pub fn unique() -> Self {
         static NEXT: AtomicU64 = AtomicU64::new(0);
         Self(NEXT.fetch_add(1, Ordering::Relaxed))
     }
 }
 
-/// The actor had retired, and did nothing. Ask the supervisor for a fresh one.
+/// The actor has retired, and has no answer for this start. Ask the supervisor for a fresh one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Retired;
 
@@ -76,6 +76,8 @@ pub struct InstanceState {
     step: Tagged,
     timer: Tagged,
     waiters: BTreeMap<WaiterId, RpcReplyPort<Result<Result<InstanceHandle>, Retired>>>,
+    /// Starts with lower ids began before the last launch did.
+    launched_after: WaiterId,
     stoppers: Vec<RpcReplyPort<LifecycleState>>,
     ticket: Option<Ticket>,
     obstacle: Option<Box<Held>>,
@@ -133,6 +135,7 @@ impl Actor for InstanceActor {
             step: Tagged::default(),
             timer: Tagged::default(),
             waiters: BTreeMap::new(),
+            launched_after: WaiterId::unique(),
             stoppers: Vec::new(),
             ticket: None,
             obstacle: None,
@@ -317,9 +320,11 @@ impl InstanceState {
             }
             Effect::Fail(cause) => {
                 self.warm = None;
-                std::mem::take(&mut self.waiters)
-                    .into_values()
-                    .for_each(|reply| drop(reply.send(Ok(Err(cause.clone())))));
+                for (id, reply) in std::mem::take(&mut self.waiters) {
+                    // The branch may have been created between the launch's look and this start.
+                    let too_early = cause.code() == ErrorCode::NotFound && id > self.launched_after;
+                    let _ = reply.send(if too_early { Err(Retired) } else { Ok(Err(cause.clone())) });
+                }
             }
             Effect::SetIdleTimer => self.set_timer(context.options.idle_timeout, Event::IdleTimeout),
             Effect::CancelTimer => drop(self.timer.cancel()),
@@ -368,6 +373,7 @@ impl InstanceState {
     }
 
     fn launch(&mut self) {
+        self.launched_after = WaiterId::unique();
         if let Some((began, queued)) = &mut self.warm {
             *queued = began.elapsed();
         }

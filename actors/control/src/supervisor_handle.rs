@@ -75,11 +75,11 @@ impl Supervisor {
                 format!("{MAX_WAITING_STARTS} clients already wait for a wake; try again shortly"),
             )
         })?;
+        let id = WaiterId::unique();
         loop {
-            let mut waiter = Waiter { slot: self.slot(target).await?, id: Some(WaiterId::unique()) };
+            let mut waiter = Waiter { slot: self.slot(target).await?, id: Some(id) };
             let (reply, answer) = oneshot::channel();
-            let _ =
-                waiter.slot.actor.cast(InstanceMsg::Start(waiter.id.expect("it was just set"), reply.into()));
+            let _ = waiter.slot.actor.cast(InstanceMsg::Start(id, reply.into()));
             let answer = answer.await;
             waiter.id = None;
             match answer {

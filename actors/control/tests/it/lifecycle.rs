@@ -75,6 +75,26 @@ async fn a_database_that_does_not_exist_leaves_nothing_behind() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_start_after_a_create_does_not_share_an_earlier_starts_not_found() {
+    let (bucket, node) = Node::first().await;
+    let (gate, other) = (dormouse_testkit::Gate::default(), Node::join(&bucket, |_| {}).await);
+    let slow = dormouse_testkit::Fault::StallReply(gate.clone());
+    node.host.faults.once(dormouse_testkit::Verb::Get, "branches/new", slow);
+    let late = async {
+        gate.reached().await;
+        other.create("new").await;
+        tokio::join!(node.start("new"), async {
+            settle().await;
+            gate.open()
+        })
+        .0
+    };
+    let (early, late) = tokio::join!(node.start("new"), late);
+    assert_eq!(early.unwrap_err().code(), ErrorCode::NotFound);
+    late.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_connection_while_draining_cancels_the_stop() {
     let (_bucket, node) = Node::first().await;
     let _held = node.start("db").await.unwrap();
