@@ -59,6 +59,9 @@ impl Store {
                         let link =
                             PinName { under: pin.under.clone(), claimant: Claimant::Link(child.clone()) };
                         self.put_pin(db, &link, &Pin::default()).await?;
+                        // The child may have been deleted and collected since its record was read.
+                        self.hint(&BranchRef { db: db.clone(), branch: child.branch.clone() }, self.soon())
+                            .await?;
                     }
                     _ => {}
                 }
