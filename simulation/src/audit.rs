@@ -2,6 +2,8 @@
 //!
 //! Every host goes through the same steps, and waits for the others between them.
 
+use std::collections::BTreeSet;
+
 use dormouse::{At, BranchRef, Controller, ErrorCode, Lsn};
 
 use crate::ops::{Kind, Op, perform};
@@ -133,10 +135,13 @@ impl Audit<'_> {
         for host in 0..self.seat.plan.hosts {
             self.seat.world().set_skew(host, LONG_AFTER);
         }
+        let before: BTreeSet<String> =
+            self.seat.world().bucket.objects().map(|(key, _)| key.to_owned()).collect();
         for main in self.mains() {
             self.insist(&main, Kind::Gc).await?;
         }
-        self.only_remains(|key| key.starts_with("due/"))?;
+        // A sweep that began before the deletes may still add something.
+        self.only_remains(|key| key.starts_with("due/") || !before.contains(key))?;
         // Sweeps use up the hints, and tell the engine of any delete that it has not heard of.
         self.eventually(|| self.only_remains(|_| false)).await?;
         self.seat.world().oracle.engines_know_of_deletes()

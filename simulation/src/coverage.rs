@@ -24,6 +24,7 @@ hits! {
     Throttle "fault: a write is throttled"
     HostOutage "fault: an outage for one host"
     FullOutage "fault: an outage for all hosts"
+    Full "fault: the store takes records, but no data"
     HoldRequest "fault: a request is held back while others work"
     HoldAnswer "fault: an answer is held back while others work"
     Pause "fault: a host is paused"

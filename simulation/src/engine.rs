@@ -32,7 +32,8 @@ impl Engine for Registers {
 
     async fn start(&self, context: EngineContext) -> Result<Arc<dyn RunningEngine>> {
         let (seat, timeline) = (self.0.clone(), context.timeline.to_string());
-        let tenant = seat.world().engine_started(seat.host, &timeline, context.epoch.get());
+        let (epoch, head) = (context.epoch.get(), context.blocks.head().get());
+        let tenant = seat.world().engine_started(seat.host, &timeline, epoch, head);
         misbehave(&seat).await?;
         Ok(Arc::new(Running { seat, context, tenant, turn: Default::default(), refused: false.into() }))
     }
@@ -140,6 +141,13 @@ impl Running {
         world.hit_if(merged, Hit::ReadAcrossMerge);
         world.shown(self.tenant, snapshot.lsn().get(), &blocks);
         Ok(())
+    }
+
+    /// Asks for a snapshot just as the lease runs out, unless it is renewed by then.
+    pub async fn read_at_deadline(&self) -> Result<()> {
+        let left = self.seat.world().lease_left(self.tenant);
+        sleep(left).await;
+        self.snapshot().map(drop)
     }
 
     fn snapshot(&self) -> Result<Snapshot> {

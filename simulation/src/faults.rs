@@ -38,6 +38,8 @@ pub(crate) struct Faults {
     last_write: BTreeMap<String, u64>,
     /// The keys that have met a 409.
     conflicts: BTreeSet<String>,
+    /// Until when writes fail for keys with this in them.
+    full: (u64, &'static str),
 }
 
 impl World {
@@ -65,6 +67,7 @@ impl World {
             None => (true, Reply::Truth),
             Some(Hit::HostOutage) if self.dice.percent(10) => (false, Reply::Never),
             Some(Hit::HostOutage | Hit::FailBefore) => (false, failed("connection refused")),
+            Some(Hit::Full) => (false, failed("507 Insufficient Storage")),
             Some(Hit::Throttle) => (false, failed("503 Slow Down")),
             Some(Hit::Conflict) => {
                 self.faults.conflicts.insert(request.key.clone());
@@ -109,6 +112,12 @@ impl World {
         }
         if self.now < self.hosts[host].cut_off_until {
             return Some(Hit::HostOutage);
+        }
+        if self.now < self.faults.full.0
+            && matches!(request.action, Action::Put(..))
+            && request.key.contains(self.faults.full.1)
+        {
+            return Some(Hit::Full);
         }
         if self.is_worth_an_ambush(request) {
             use Hit::*;
@@ -163,8 +172,14 @@ impl World {
         *seen += 1;
         self.faults.ambushes.retain(|end| *end > self.now);
         let narrow = if self.plan.ambush_keys.is_empty() { 1 } else { 2 };
+        // A takeover needs a stall of its own before a second one can overtake it.
+        let overtakes = step.1 == "fence" && !self.faults.ambushes.is_empty();
         self.faults.ambushes.len() < AMBUSHES
-            && self.dice.per_mille(narrow * self.plan.ambush / (1 + *seen).min(20))
+            && self.dice.per_mille(if overtakes {
+                300
+            } else {
+                narrow * self.plan.ambush / (1 + *seen).min(20)
+            })
     }
 
     /// Stalls one request, or its whole host, and sets another client on the same branch meanwhile.
@@ -250,6 +265,14 @@ impl World {
         self.set_skew(host, skew);
     }
 
+    /// Puts a host's clock so far ahead that it takes a branch in the making for abandoned.
+    pub fn leap(&mut self, host: usize) {
+        if self.is_stormy() && !self.plan.is_calm() {
+            self.struck(host, Hit::ClockJump);
+            self.set_skew(host, self.hosts[host].skew + 400_000);
+        }
+    }
+
     /// The faults that come by the clock. This is called about once a second.
     pub fn weather(&mut self) {
         let host = self.dice.roll() as usize % self.hosts.len();
@@ -259,6 +282,9 @@ impl World {
         }
         if self.strikes(host, Hit::FullOutage) {
             self.hosts.iter_mut().for_each(|state| state.cut_off_until = outage);
+        }
+        if self.strikes(host, Hit::Full) {
+            self.faults.full = (outage + 1000, self.dice.pick(&["data/", "/layers/"]));
         }
         if self.strikes(host, Hit::ClockJump) {
             self.jump_clock(host);

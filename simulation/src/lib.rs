@@ -8,7 +8,7 @@
 //! - `workload` chooses operations and `ops` performs them, with the key-value `engine`.
 //! - `oracle` judges all that lands in the store or is told to a client, and `launcher` counts warms.
 //! - `audit` is the end of a run, once faults have stopped.
-//! - `trace` and `coverage` say what happened.
+//! - `trace` and `coverage` say what happened, with the `panics` and `warnings` of background tasks.
 
 mod audit;
 mod bucket;
@@ -25,6 +25,7 @@ mod panics;
 mod plan;
 mod scheduler;
 mod trace;
+mod warnings;
 mod workload;
 mod world;
 

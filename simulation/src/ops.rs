@@ -8,7 +8,7 @@ use dormouse::{
     At, BranchRef, BranchUpdate, Controller, Error, ErrorCode, LifecycleState, NewBranch, NewDatabase, Page,
     Result,
 };
-use futures::future::try_join_all;
+use futures::future::{join_all, try_join_all};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::coverage::Hit;
@@ -37,6 +37,10 @@ pub(crate) enum Kind {
     /// Keeps its snapshot for `wait` before it reads.
     Read {
         wait: u64,
+    },
+    /// Stays until the lease that it finds would run out, `times` over.
+    Linger {
+        times: u64,
     },
     Export {
         wait: u64,
@@ -77,7 +81,12 @@ pub(crate) enum Kind {
 impl Op {
     pub fn name(&self) -> &'static str {
         match self.kind {
-            Kind::Write { .. } | Kind::Read { .. } | Kind::Stop { .. } | Kind::Status | Kind::List => "use",
+            Kind::Write { .. }
+            | Kind::Read { .. }
+            | Kind::Linger { .. }
+            | Kind::Stop { .. }
+            | Kind::Status
+            | Kind::List => "use",
             Kind::Export { .. } | Kind::Copy { .. } => "export",
             Kind::Branch { .. } => "branch",
             Kind::Reset { .. } => "reset",
@@ -154,7 +163,14 @@ async fn call(seat: Seat, controller: Controller, id: OpId, Op { target, kind }:
         Kind::Write { rounds, width, gap } => {
             let (_hold, engine) = start().await?;
             for _ in 0..rounds {
-                let commits = futures::future::join_all((0..width).map(|_| engine.commit()));
+                // Some come while an append is in flight, and so share the next.
+                let commit = async |number| {
+                    if number > 0 {
+                        sleep(seat.roll(|dice| dice.within(0..=seat.plan.latency))).await;
+                    }
+                    engine.commit().await
+                };
+                let commits = join_all((0..width).map(commit));
                 let read = async { if width > 1 { engine.read(0).await } else { Ok(()) } };
                 let (commits, read) = tokio::join!(commits, read);
                 commits.into_iter().chain([read]).collect::<Result<()>>()?;
@@ -166,6 +182,12 @@ async fn call(seat: Seat, controller: Controller, id: OpId, Op { target, kind }:
             // The second finds out what a writer does that has been paused meanwhile.
             try_join_all([wait, 0].map(|wait| engine.read(wait))).await?;
             engine.read(0).await?;
+        }
+        Kind::Linger { times } => {
+            let (_hold, engine) = start().await?;
+            for _ in 0..times {
+                engine.read_at_deadline().await?;
+            }
         }
         Kind::Export { wait } => {
             let export = controller.export(db, branch).await?;

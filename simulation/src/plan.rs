@@ -57,6 +57,7 @@ const FAULTS: &[(Hit, u64)] = &[
     (Hit::StorePanic, 6),
     (Hit::HostOutage, 150),
     (Hit::FullOutage, 80),
+    (Hit::Full, 150),
     (Hit::Pause, 200),
     (Hit::Crash, 200),
     (Hit::Shutdown, 100),

@@ -7,8 +7,8 @@ use parking_lot::Mutex;
 
 use crate::Coverage;
 use crate::host::Host;
-use crate::panics;
 use crate::world::{Seat, World};
+use crate::{panics, warnings};
 
 /// A run that has not ended this long after its faults did, in milliseconds, never will.
 const TIME_LIMIT: u64 = 1_800_000;
@@ -56,6 +56,7 @@ fn simulate(seed: u64, keep_text: bool) -> Outcome {
 }
 
 fn schedule(shared: &Arc<Mutex<World>>, panics: &panics::Watch) {
+    warnings::listen();
     let plan = shared.lock().plan.clone();
     let boot = |host, due| Host::new(Seat { host, plan: plan.clone(), world: shared.clone() }, due);
     shared.lock().set_clocks();
@@ -95,6 +96,7 @@ fn schedule(shared: &Arc<Mutex<World>>, panics: &panics::Watch) {
             let suspended = world.hosts[host].suspended;
             drop(world);
             hosts[host].step(due, suspended);
+            warnings::take().iter().for_each(|warning| shared.lock().warned(host, warning));
         }
     }
 }

@@ -24,6 +24,9 @@ pub(crate) enum Move {
     Create,
     Drop,
     Gc,
+    /// A jump of the clock, and then a GC.
+    Leap,
+    Linger,
 }
 
 impl Move {
@@ -32,6 +35,7 @@ impl Move {
         (Self::Stream, 4),
         (Self::Read, 8),
         (Self::Export, 3),
+        (Self::Linger, 3),
         (Self::Stop, 6),
         (Self::Look, 4),
         (Self::Branch, 10),
@@ -41,6 +45,19 @@ impl Move {
         (Self::Create, 2),
         (Self::Drop, 1),
         (Self::Gc, 8),
+    ];
+
+    /// Enough flushes for a merge.
+    const CHURN: &[Self] = &[
+        Self::Write,
+        Self::Gc,
+        Self::Write,
+        Self::Gc,
+        Self::Write,
+        Self::Gc,
+        Self::Write,
+        Self::Gc,
+        Self::Gc,
     ];
 
     /// What a rival does to a branch while an ambush holds someone else up. Each moves the branch on, and
@@ -57,6 +74,12 @@ impl Move {
         &[Self::Delete, Self::Gc, Self::Branch],
         &[Self::Branch, Self::Delete, Self::Gc],
         &[Self::Branch, Self::Reset, Self::Gc],
+        &[Self::Branch, Self::Stop],
+        &[Self::Branch, Self::Write, Self::Stop],
+        &[Self::Delete],
+        &[Self::Gc],
+        &[Self::Leap, Self::Write, Self::Stop, Self::Gc],
+        Self::CHURN,
     ];
 }
 
@@ -74,12 +97,13 @@ pub(crate) async fn run(seat: &Seat, controller: &Controller) -> bool {
             return false;
         }
         tokio::select! {
-            biased;
-            Some((victim, until)) = victims.recv() => {
-                clients.spawn(rival(seat.clone(), controller.clone(), victim, until));
-            }
-            () = sleep(500) => kill_an_actor(seat, controller).await,
-        }
+                   biased;
+                   Some((victim, until)) = victims.recv() => {
+                       let moves = seat.roll(|dice| dice.pick(Move::CHASES));
+        clients.spawn(rival(seat.clone(), controller.clone(), victim, moves, until));
+                   }
+                   () = sleep(500) => kill_an_actor(seat, controller).await,
+               }
     }
     clients.join_all().await;
     true
@@ -100,14 +124,18 @@ async fn client(seat: Seat, controller: Controller) {
             let (chosen, target) = (world.dice.weighted(&seat.plan.moves), world.any_live_branch());
             world.choose(seat.host, chosen, target)
         };
+        // A snapshot that is kept for long should see its layers replaced.
+        let is_long = matches!(op.kind, Kind::Read { wait } | Kind::Export { wait } if wait > 500);
+        let moves = if is_long && seat.roll(|dice| dice.percent(40)) { Move::CHURN } else { &[] };
+        let churn = rival(seat.clone(), controller.clone(), op.target.clone(), moves, 0);
         // The oracle has judged it.
-        let _ = perform(&seat, &controller, op).await;
+        let _ = tokio::join!(perform(&seat, &controller, op), churn);
         sleep(seat.roll(|dice| dice.up_to(seat.plan.rest))).await;
     }
 }
 
-async fn rival(seat: Seat, controller: Controller, victim: BranchRef, until: u64) {
-    for chosen in seat.roll(|dice| dice.pick(Move::CHASES)) {
+async fn rival(seat: Seat, controller: Controller, victim: BranchRef, moves: &[Move], until: u64) {
+    for chosen in moves {
         loop {
             let op = seat.world().choose(seat.host, *chosen, victim.clone());
             let held =
@@ -175,6 +203,11 @@ impl World {
             Move::Delete => Kind::Delete { cascade: self.dice.percent(60) },
             Move::Drop => Kind::DeleteDatabase,
             Move::Gc => Kind::Gc,
+            Move::Leap => {
+                self.leap(host);
+                Kind::Gc
+            }
+            Move::Linger => Kind::Linger { times: 1 + 3000 / self.plan.lease_ttl },
             Move::Create => {
                 let main = BranchRef::main(self.any_name().db);
                 let from = std::mem::replace(&mut target, main);

@@ -72,6 +72,11 @@ impl World {
                     "{} has another parent",
                     call.op
                 );
+                ensure!(
+                    !oracle.cascaded.contains(&source.branch_id),
+                    "{} was made after a cascade took its parent",
+                    call.op
+                );
                 hits.extend(
                     [Hit::Branched]
                         .into_iter()
@@ -116,7 +121,7 @@ impl World {
             branch,
             branch_id: new.id.clone(),
             start: start.lsn,
-            states: vec![State { commit, time: start.time, durable: tick, told: None }],
+            states: vec![State { commit, epoch: 0, time: start.time, durable: tick, told: None }],
             ..Timeline::default()
         });
         Ok(())

@@ -1,8 +1,8 @@
-//! Log entries and layers, as they land and as they are deleted.
+//! Log entries, layers and pins, as they land and as they are deleted.
 
 use dormouse::BranchRef;
 
-use super::format::{self, Record};
+use super::format::{self, Pin, Record};
 use super::{State, Verdict};
 use crate::bucket::{Action, Answer};
 use crate::coverage::Hit;
@@ -60,7 +60,7 @@ impl World {
                 commit.parent,
                 timeline.head()
             );
-            timeline.states.push(State { commit: *id, time: point.time, durable: tick, told: None });
+            timeline.states.push(State { commit: *id, epoch, time: point.time, durable: tick, told: None });
         }
         self.hit_if(commits.is_empty(), Hit::Fence);
         self.hit_if(commits.len() > 1, Hit::GroupCommit);
@@ -111,6 +111,41 @@ impl World {
             let needed = position.is_some_and(|position| position >= record.manifest.floor)
                 || near.flat_map(|layer| layer.extent.keys(db)).any(|key| key == request.key);
             ensure!(!needed, "{} was deleted, but {target} reads it", request.key);
+        }
+        Ok(())
+    }
+
+    pub(super) fn pin_landed(&mut self, request: &Request, bytes: &[u8]) -> Verdict {
+        let extents = format::content::<Pin>(bytes).map(|pin| pin.extents).unwrap_or_default();
+        let replaced = self.oracle.pins.insert(request.key.clone(), extents).is_some();
+        if request.key.ends_with(".link") {
+            self.hit(Hit::Linked);
+        } else if let Some(op) = request.op.filter(|_| !replaced) {
+            self.oracle.calls[op].pins += 1;
+        }
+        if replaced { self.inheritances_are_pinned() } else { Ok(()) }
+    }
+
+    pub(super) fn pin_deleted(&mut self, key: &str) -> Verdict {
+        self.hit(Hit::PinRemoved);
+        self.oracle.pins.remove(key);
+        self.inheritances_are_pinned()
+    }
+
+    /// What has no pin goes as soon as its own timeline has done with it, which may be after the run.
+    pub(super) fn inheritances_are_pinned(&self) -> Verdict {
+        for (target, _, record) in self.oracle.records().filter(|(_, name, _)| name.usable.is_some()) {
+            let extents = record.manifest.layers.iter().map(|layer| &layer.extent);
+            for extent in extents.filter(|extent| extent.home.timeline != record.timeline) {
+                let keeps = |(key, kept): (&String, &Vec<_>)| {
+                    kept.contains(extent) && key.contains(&format!("/{}/", extent.home.timeline))
+                };
+                ensure!(
+                    self.oracle.pins.iter().any(keeps),
+                    "{target} inherits {:?}, which no pin keeps",
+                    extent.keys(target.db.as_str())
+                );
+            }
         }
         Ok(())
     }

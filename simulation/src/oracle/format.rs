@@ -44,6 +44,11 @@ pub(super) struct Record {
 }
 
 #[derive(Deserialize)]
+pub(super) struct Pin {
+    pub extents: Vec<Extent>,
+}
+
+#[derive(Deserialize)]
 pub(super) struct Parent {
     pub id: String,
 }

@@ -25,7 +25,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use dormouse::{BranchRef, DatabaseName};
-use format::{Database, Record};
+use format::{Database, Extent, Record};
 pub(crate) use format::{commit_in, is_fence, is_tombstone};
 
 use crate::bucket::{Action, Answer};
@@ -50,6 +50,10 @@ pub(crate) struct Oracle {
     names: BTreeMap<BranchRef, Name>,
     databases: BTreeMap<DatabaseName, Database>,
     calls: Vec<Call>,
+    /// What each pin in the store keeps.
+    pins: BTreeMap<String, Vec<Extent>>,
+    /// The ids of the branches that went with a cascade.
+    cascaded: BTreeSet<String>,
     /// The latest that any wall clock has read before it was changed.
     latest_wall_clock: u64,
     /// The least and the most that any wall clock has been off.
@@ -88,6 +92,8 @@ struct Timeline {
 
 struct State {
     commit: CommitId,
+    /// Zero for the state that a timeline is born with.
+    epoch: u64,
     /// By its writer's clock.
     time: u64,
     durable: Tick,
@@ -147,6 +153,8 @@ impl Oracle {
             names: BTreeMap::new(),
             databases: BTreeMap::new(),
             calls: Vec::new(),
+            pins: BTreeMap::new(),
+            cascaded: BTreeSet::new(),
             latest_wall_clock: 0,
             skews: (0, 0),
         }
@@ -275,11 +283,8 @@ impl World {
                 self.layer_landed(request, timeline, &object.bytes)?;
             }
             (["data", db, ..], Answer::Deleted) => self.data_deleted(request, db)?,
-            (["pins", ..], Answer::Deleted) => self.hit(Hit::PinRemoved),
-            (["pins", ..], Answer::Stored(_)) if request.key.ends_with(".link") => self.hit(Hit::Linked),
-            (["pins", ..], Answer::Stored(_)) => {
-                request.op.into_iter().for_each(|op| self.oracle.calls[op].pins += 1)
-            }
+            (["pins", ..], Answer::Deleted) => self.pin_deleted(&request.key)?,
+            (["pins", ..], Answer::Stored(object)) => self.pin_landed(request, &object.bytes)?,
             _ => {}
         }
         Ok(())

@@ -97,6 +97,9 @@ impl World {
         );
         if self.oracle.names[target].usable.is_some() {
             self.lists_what_exists(target, &new)?;
+            if old.is_none_or(|old| old.timeline != new.timeline) {
+                self.inheritances_are_pinned()?;
+            }
         }
         Ok(())
     }
@@ -178,6 +181,7 @@ impl World {
             })?;
             self.hit_if(old.deleting && name.deleter != request.op, Hit::DeleteResumed);
             self.hit_if(old.importing, Hit::ImportAbandoned);
+            self.oracle.cascaded.extend(old.cascade.then(|| old.id.clone()));
         }
         let timeline = &mut self.oracle.timelines[index];
         (timeline.ended, timeline.reset_at) = (Some(tick), reset.map(|new| new.manifest.flushed.time));

@@ -64,16 +64,30 @@ impl World {
         self.tenancy(tenant).replaced
     }
 
+    /// How long until the writer must stop reading, unless it renews its lease.
+    pub fn lease_left(&mut self, tenant: Tenant) -> u64 {
+        self.tenancy(tenant).deadline.saturating_sub(self.now)
+    }
+
     pub fn merges_of(&self, tenant: Tenant) -> u64 {
         self.oracle.timelines[tenant.timeline].merges
     }
 
-    pub fn engine_started(&mut self, host: usize, id: &str, epoch: u64) -> Tenant {
+    /// A writer starts with every commit of earlier epochs, and has its own epoch to itself.
+    pub fn engine_started(&mut self, host: usize, id: &str, epoch: u64, head: u64) -> Tenant {
         self.note(host, format_args!("  an engine starts on {id}, in epoch {epoch}"));
         let tenant =
             Tenant { host, timeline: self.oracle.timeline(id).expect("an engine's timeline exists"), epoch };
         if std::mem::replace(&mut self.tenancy(tenant).has_engine, true) {
             self.judge(Err(format!("two writers have epoch {epoch} of {id}")));
+        }
+        let timeline = &self.oracle.timelines[tenant.timeline];
+        let earlier = timeline.start
+            + timeline.states.iter().rposition(|state| state.epoch < epoch).unwrap_or(0) as u64;
+        if head != earlier {
+            self.judge(Err(format!(
+                "epoch {epoch} of {id} starts at LSN {head}, but earlier ones reached {earlier}"
+            )));
         }
         tenant
     }

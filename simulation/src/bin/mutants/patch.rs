@@ -63,8 +63,7 @@ pub fn apply(root: &Path, mutants: &[Mutant]) -> Result<BTreeMap<String, String>
             let mut text = files.remove(file).map_or_else(|| read(file), Ok)?;
             match &occurrences(&text, find)[..] {
                 [found] => {
-                    let switched =
-                        replace.replace("BROKEN", &format!("(*dormouse_wire::MUTANT == {name:?})"));
+                    let switched = replace.replace("BROKEN", &format!("dormouse_wire::MUTANT.eq({name:?})"));
                     text.replace_range(found.clone(), &switched.replace("SAME", &text[found.clone()]));
                 }
                 all => stale.push(format!("{name}: {file} has `{find}` {} times, not once", all.len())),
