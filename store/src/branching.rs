@@ -15,6 +15,10 @@ use crate::{
     At, Branch, BranchRecord, Error, Manifest, Parent, Point, Result, Settings, Steward, Store, Timestamp,
 };
 
+/// How long a new timeline waits for its source's writer to flush a long log, and how often it looks.
+const FLUSH_PATIENCE: Duration = Duration::from_secs(3);
+const FLUSH_POLL: Duration = Duration::from_millis(100);
+
 impl Store {
     /// Makes a branch of `parent`. It copies no data, takes no lease and wakes nothing.
     ///
@@ -53,7 +57,8 @@ impl Store {
             // The hint finds the pin if we crash, and then the branch when it expires.
             let hint = self.hint(&target, self.soon().min(expires_at.unwrap_or(self.soon())));
             let claimant = Claimant::Timeline(Home { branch: name.clone(), timeline });
-            let (Some(state), ()) = tokio::try_join!(self.pin_state(&mut parent, at, claimant, None), hint)?
+            let (Some(state), ()) =
+                tokio::try_join!(self.pin_state(&mut parent, at, claimant, None, attempt), hint)?
             else {
                 self.pause_before_retry(attempt).await;
                 continue;
@@ -82,15 +87,22 @@ impl Store {
 
     /// Pins the state `at` of `source` for `claimant`. None if the source changed meanwhile: then `source`
     /// is up to date, and another try needs another claimant.
+    ///
+    /// A first try waits for a long log to be flushed, since its heir would read all of it at every wake.
     pub(crate) async fn pin_state(
         &self,
         source: &mut Branch,
         at: At,
         claimant: Claimant,
         former: Option<Former>,
+        attempt: u32,
     ) -> Result<Option<State>> {
         let located = async { self.locate(source, self.present(source).await?, at).await }.await;
         let Some(state) = self.unless_stale(source, located).await? else { return Ok(None) };
+        if let Some(end) = state.long_log_end().filter(|_| attempt == 0 && self.live_writer(source).is_some())
+        {
+            return self.await_flush(source, end).await.map(|()| None);
+        }
         let extents = state.layers().into_iter().map(|layer| layer.extent).collect();
         let name = PinName {
             under: Home { branch: source.target().branch.clone(), timeline: state.history.timeline },
@@ -111,6 +123,19 @@ impl Store {
             new.id == old.id && new.keeps(state.history.timeline)
         };
         Ok(still_needed.then_some(state))
+    }
+
+    /// Waits for a while until `branch`'s floor has reached `end`, and leaves it up to date.
+    async fn await_flush(&self, branch: &mut Branch, end: u64) -> Result<()> {
+        let (timeline, give_up_at) = (branch.record().timeline, self.env().monotonic() + FLUSH_PATIENCE);
+        while branch.record().timeline == timeline
+            && branch.record().manifest.floor < end
+            && self.env().monotonic() < give_up_at
+        {
+            tokio::time::sleep(FLUSH_POLL).await;
+            *branch = self.find(branch.target()).await?;
+        }
+        Ok(())
     }
 
     pub(crate) async fn pause_before_retry(&self, attempt: u32) {
@@ -155,7 +180,8 @@ impl Store {
             let Some(seized) = self.seize(branch, steward, false).await? else { continue };
             let timeline = self.new_timeline(&seized.branch.stored);
             tried.push(timeline);
-            let restarted = self.restart(&seized.branch, parent, at.unwrap_or_default(), timeline).await;
+            let restarted =
+                self.restart(&seized.branch, parent, at.unwrap_or_default(), timeline, attempt).await;
             match restarted {
                 Ok(Some(branch)) => {
                     steward.evict(target, ended).await;
@@ -178,6 +204,7 @@ impl Store {
         parent: Option<Branch>,
         at: At,
         timeline: crate::TimelineId,
+        attempt: u32,
     ) -> Result<Option<Branch>> {
         let (target, old) = (branch.target(), branch.record());
         refuse_if_protected(target, old)?;
@@ -191,7 +218,7 @@ impl Store {
         let (source_id, claimant) =
             (source.record().id, Claimant::Timeline(Home { branch: target.branch.clone(), timeline }));
         let (state, ()) = tokio::try_join!(
-            self.pin_state(&mut source, at, claimant, former),
+            self.pin_state(&mut source, at, claimant, former, attempt),
             self.hint(target, self.soon())
         )?;
         let Some(state) = state.filter(|_| source.record().id == source_id) else { return Ok(None) };

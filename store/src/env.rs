@@ -135,7 +135,7 @@ impl Clock for SystemClock {
 
 /// How long this host has been suspended since it booted. Tokio's clock stands still meanwhile, and a
 /// lease's must not.
-#[cfg(any(target_os = "linux", target_os = "macos"))]
+#[cfg(target_os = "linux")]
 fn time_suspended() -> Duration {
     use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -145,15 +145,7 @@ fn time_suspended() -> Duration {
     let read = |clock| Duration::try_from(clock_gettime(clock)).unwrap_or_default();
     // The clock that includes suspension is read first, so a pause between the two reads can only
     // make the difference too small, which the running maximum hides.
-    #[cfg(target_os = "linux")]
     let suspended = read(ClockId::Boottime).saturating_sub(read(ClockId::Monotonic));
-    #[cfg(target_os = "macos")]
-    let suspended = {
-        static START: std::sync::LazyLock<std::time::Instant> =
-            std::sync::LazyLock::new(std::time::Instant::now);
-        let start = *START;
-        read(ClockId::Monotonic).saturating_sub(start.elapsed())
-    };
     let (now, longest) = (millis(suspended), LONGEST_MS.load(Ordering::Relaxed));
     if now > longest {
         LONGEST_MS.fetch_max(now, Ordering::Relaxed);
@@ -161,7 +153,7 @@ fn time_suspended() -> Duration {
     Duration::from_millis(now.max(longest))
 }
 
-#[cfg(not(any(target_os = "linux", target_os = "macos")))]
+#[cfg(not(target_os = "linux"))]
 fn time_suspended() -> Duration {
     Duration::ZERO
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::keys::Home;
 use crate::layer::{Extent, Layer, LayerRef, Objects};
-use crate::log::{Log, Tail};
+use crate::log::{LONG_LOG, Log, Tail};
 use crate::pins::{Claimant, PinName};
 use crate::{Branch, BranchRecord, Error, Id, Point, Result, Store, TimelineId, Timestamp};
 
@@ -50,6 +50,9 @@ pub(crate) struct History {
     pub oldest: Point,
     pub head: Point,
     pub first_write: Option<Timestamp>,
+    /// Its first layer is log entries that a writer flushes as soon as it can.
+    #[serde(skip)]
+    pub has_long_log: bool,
 }
 
 /// A timeline that a reset ended. It is in the pin of the timeline that followed it, so the record stays
@@ -91,6 +94,8 @@ impl History {
             source: record.source.clone(),
             base: record.parent.as_ref().map(|parent| parent.lsn),
             layers: entries.into_iter().chain(manifest.layers.iter().cloned()).collect(),
+            has_long_log: tail.end - manifest.floor >= LONG_LOG.0
+                || (tail.stored_bytes as usize).max(tail.table.weight()) >= LONG_LOG.1,
             oldest: manifest.oldest,
             head: tail.head,
             first_write: manifest.first_write.or(has_tail.then_some(tail.head.time)),
@@ -99,6 +104,21 @@ impl History {
 }
 
 impl State {
+    /// Where the log ends, if it is long and this state needs it.
+    pub fn long_log_end(&self) -> Option<u64> {
+        match self
+            .history
+            .layers
+            .first()
+            .filter(|log| self.history.has_long_log && log.first <= self.lsn)?
+            .extent
+            .objects
+        {
+            Objects::Entries(ref positions) => Some(positions.end),
+            Objects::Layer(_) => None,
+        }
+    }
+
     /// The layers that show this state and nothing later, for a timeline that starts from it.
     pub fn layers(&self) -> Vec<LayerRef> {
         let visible = self.history.layers.iter().filter(|layer| layer.first <= self.lsn);

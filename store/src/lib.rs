@@ -61,7 +61,7 @@ pub use import::Importer;
 pub use keys::TimelineId;
 pub use layer::MAX_LAYERS;
 pub use lease::{Acquired, Claim, SKEW_ALLOWANCE, Tenure};
-pub use log::{Appended, Appender, Commit, MAX_ENTRY_BYTES};
+pub use log::{Appended, Appender, Commit, LONG_LOG, MAX_ENTRY_BYTES};
 pub use objects::request_timeout;
 pub use record::{BranchRecord, DatabaseRecord, Lease, Manifest, Parent, Point, Purpose, Settings};
 pub use snapshot::Snapshot;

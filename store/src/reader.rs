@@ -53,7 +53,7 @@ impl Store {
                 target: target.clone(),
             };
             let present = branch.record().timeline;
-            let Some(state) = self.pin_state(&mut branch, at, claimant.clone(), None).await? else {
+            let Some(state) = self.pin_state(&mut branch, at, claimant.clone(), None, attempt).await? else {
                 drop(pin_under(present));
                 self.pause_before_retry(attempt).await;
                 continue;

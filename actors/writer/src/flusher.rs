@@ -3,15 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use dormouse_store::Timeline;
+use dormouse_store::{LONG_LOG, Timeline};
 use dormouse_wire::{Error, Result};
 use tokio::time::{Instant, timeout_at};
 
 use crate::{Blocks, LeaseHandle};
 
-/// A log this long is flushed, as (entries, bytes). That bounds a wake after a crash.
-const LONG_LOG: (u64, usize) = (128, 4 << 20);
-/// A log this long is flushed once commits pause, to free its memory and to make its branches cheap to wake.
+/// A log of this many entries or bytes is flushed once commits pause, to free its memory and to make its branches cheap to wake.
 const IDLE_LOG: (u64, usize) = (16, 256 << 10);
 const PAUSE: Duration = Duration::from_secs(1);
 

@@ -17,6 +17,9 @@ use crate::memtable::MemTable;
 use crate::objects::{FAN_OUT, Put};
 use crate::{BranchRecord, Error, Point, Result, Store};
 
+/// A writer flushes a log of this many entries, or this many bytes, at once. That bounds a wake after a crash.
+pub const LONG_LOG: (u64, usize) = (128, 4 << 20);
+
 /// One timeline's log.
 #[derive(Clone)]
 pub(crate) struct Log {

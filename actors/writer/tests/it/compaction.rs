@@ -74,3 +74,25 @@ async fn a_busy_parent_does_not_starve_a_branch() {
     }
     assert!(!busy.is_finished());
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_branch_made_just_after_a_bulk_load_inherits_a_layer_and_not_the_log() {
+    let (bucket, host) = setup().await;
+    let (_writer, counters) = wake(&host).await;
+    host.faults.set_latency(L * 5, None);
+    counters.add(0).await.unwrap();
+    let mut bulk = dormouse_writer::Changes::new();
+    bulk.put(9, vec![7; 4 << 20]);
+    counters.context.blocks.commit(bulk).await.unwrap();
+    let other = bucket.host().await;
+    other
+        .store
+        .create_branch(&target("db"), &"child".parse().unwrap(), dormouse_store::At::Head, None, |_| Ok(()))
+        .await
+        .unwrap();
+
+    other.faults.take_requests();
+    let (_child, ready) = other.start(Counters::new(), "db/child").await.unwrap();
+    assert_eq!(RunningCounters::of(&ready.engine).get(0).await.unwrap(), 1);
+    assert!(!other.faults.take_requests().iter().any(|request| request.key.contains("/log/")));
+}
