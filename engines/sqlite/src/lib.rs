@@ -24,6 +24,7 @@ mod layout;
 mod lend;
 mod limits;
 mod lock;
+mod math;
 mod pool;
 mod pragmas;
 mod session;

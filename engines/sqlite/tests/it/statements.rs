@@ -191,3 +191,13 @@ async fn the_pragmas_that_orms_send_answer_as_they_expect() {
     db.crash().await;
     assert_eq!(db.session().ok("PRAGMA user_version").await, "7");
 }
+
+#[tokio::test]
+async fn math_functions_work_in_a_schema() {
+    let mut session = Db::new().await.session();
+    for sql in ["CREATE TABLE m (x, root AS (sqrt(x)))", "INSERT INTO m VALUES (6.25)"] {
+        session.statement(Statement::new(sql)).await.unwrap();
+    }
+    let rows = session.statement(Statement::new("SELECT root, floor(root) FROM m")).await.unwrap().rows;
+    assert_eq!(rows, [[Value::Real(2.5), Value::Real(2.0)]]);
+}
