@@ -57,8 +57,9 @@ impl Store {
             // The hint finds the pin if we crash, and then the branch when it expires.
             let hint = self.hint(&target, self.soon().min(expires_at.unwrap_or(self.soon())));
             let claimant = Claimant::Timeline(Home { branch: name.clone(), timeline });
-            let (Some(state), ()) =
-                tokio::try_join!(self.pin_state(&mut parent, at, claimant, None, attempt), hint)?
+            let is_new = self.refuse_if_lost(&target, old.revision);
+            let (Some(state), (), ()) =
+                tokio::try_join!(self.pin_state(&mut parent, at, claimant, None, attempt), hint, is_new)?
             else {
                 self.pause_before_retry(attempt).await;
                 continue;

@@ -119,7 +119,7 @@ impl Store {
                     return Err(Error::AlreadyExists(db.to_string()));
                 }
                 (None, Some(_)) => {}
-                (None, None) => return Ok(main),
+                (None, None) => return self.refuse_if_lost(&target, main.revision).await.map(|()| main),
             }
         }
         Err(Error::Contended(keys::database(db).to_string()))
@@ -204,11 +204,30 @@ impl Store {
                     }
                 }
                 (_, Some(_)) if !steady => {}
-                (Some(database), _) if !database.deleting => return Err(Error::NoBranch(target.clone())),
-                _ => return Err(Error::NoDatabase(target.db.clone())),
+                (database, _) => {
+                    self.refuse_if_lost(target, revisions.1).await?;
+                    return Err(match database {
+                        Some(database) if !database.deleting => Error::NoBranch(target.clone()),
+                        _ => Error::NoDatabase(target.db.clone()),
+                    });
+                }
             }
         }
         Err(Error::Contended(keys::branch(target).to_string()))
+    }
+
+    /// Fails if a name has data but no record. Records come first and are never deleted, so that is damage,
+    /// and a new branch of that name would have GC take the data.
+    pub(crate) async fn refuse_if_lost(&self, target: &BranchRef, revision: u64) -> Result<()> {
+        let is_ours = |object: &object_store::ObjectMeta| Some(keys::parse_data(&object.location).is_some());
+        if revision > 0
+            || self.objects().list_while(&keys::branch_data(target), None, 1, is_ours).await?.is_empty()
+        {
+            return Ok(());
+        }
+        // It may have been made since the caller looked.
+        let stored = self.load::<BranchRecord>(keys::branch(target)).await?;
+        if stored.revision == 0 { Err(Error::missing(stored.key)) } else { Ok(()) }
     }
 
     /// The lease of the engine that serves the branch, if one does as far as the record shows.

@@ -157,7 +157,7 @@ impl Store {
             Objects::Layer(name) => crate::layer::verify(self, db, layer, *name).await,
             Objects::Entries(positions) => {
                 Log { store: self.clone(), db: db.clone(), home: layer.extent.home.clone() }
-                    .read_range(positions.clone())
+                    .read_range(positions.clone(), layer.id)
                     .await
                     .map(drop)
             }

@@ -42,6 +42,9 @@ impl Store {
             .chain(holding.map(|(home, _)| home.branch))
             .chain(pinning);
         let freed = self.tend(db, scope.collect(), steward, true).await?;
+        if database.value.is_none() {
+            self.drop_hints(db).await?;
+        }
         self.purge_cache(db).await.map(|()| freed)
     }
 

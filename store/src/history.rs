@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::keys::Home;
 use crate::layer::{Extent, Layer, LayerRef, Objects};
-use crate::log::{LONG_LOG, Log, Tail};
+use crate::log::{LONG_LOG, Log, Tail, entries_id};
 use crate::pins::{Claimant, PinName};
-use crate::{Branch, BranchRecord, Error, Id, Point, Result, Store, TimelineId, Timestamp};
+use crate::{Branch, BranchRecord, Error, Point, Result, Store, TimelineId, Timestamp};
 
 /// A caller's clock may be this far ahead before its "now" counts as the future.
 const CLOCK_LEEWAY: std::time::Duration = std::time::Duration::from_secs(1);
@@ -78,11 +78,7 @@ impl History {
                 home: record.home(&target.branch),
                 objects: Objects::Entries(manifest.floor..tail.end),
             },
-            // Branches made at one moment get one id, and so share these entries in the cache.
-            id: Id(record.timeline.id.0
-                ^ manifest.floor.rotate_left(32)
-                ^ tail.end
-                ^ tail.head.time.as_millis().reverse_bits()),
+            id: entries_id(record.timeline, &(manifest.floor..tail.end), tail.head),
             first: manifest.flushed.lsn.next(),
             last: tail.head,
             size: tail.stored_bytes,
@@ -196,6 +192,8 @@ impl Store {
                 let (target, retention) = (branch.target(), format_duration(self.history_retention()));
                 let problem = if in_future {
                     "is in the future".to_owned()
+                } else if at_cutoff.is_none() {
+                    "is not in its history".to_owned()
                 } else {
                     format!("is not kept (history_retention is {retention})")
                 };

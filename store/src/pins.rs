@@ -127,8 +127,9 @@ impl Store {
         db: &DatabaseName,
         child: &Home,
     ) -> Result<Stored<BranchRecord>> {
-        let stored =
-            self.load(keys::branch(&BranchRef { db: db.clone(), branch: child.branch.clone() })).await?;
+        let target = BranchRef { db: db.clone(), branch: child.branch.clone() };
+        let stored = self.load(keys::branch(&target)).await?;
+        self.refuse_if_lost(&target, stored.revision).await?;
         let raise_revision = |stored: &Stored<BranchRecord>| {
             let pending = stored.revision < child.timeline.born;
             Ok(if pending {

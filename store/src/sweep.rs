@@ -59,6 +59,24 @@ impl Store {
         }
     }
 
+    /// Removes the hints of a database that is deleted and collected. Notices stay until an engine takes them.
+    pub(crate) async fn drop_hints(&self, db: &DatabaseName) -> Result<()> {
+        let is_its_own = |object: &object_store::ObjectMeta| {
+            Some(
+                Hint::parse(&object.location)
+                    .is_some_and(|hint| hint.target.db == *db && hint.notice.is_none()),
+            )
+        };
+        let hints = self.objects().list_while(&keys::hints(), None, usize::MAX, is_its_own).await?;
+        // After the listing, so that the hints of a new database of that name are left.
+        let pins = keys::pins(db);
+        let (branches, pins) = tokio::try_join!(self.branch_names(db), self.list_pins(&pins))?;
+        if branches.is_empty() && pins.is_empty() {
+            self.objects().delete(&hints.into_iter().map(|hint| hint.location).collect::<Vec<_>>()).await?;
+        }
+        Ok(())
+    }
+
     async fn follow(&self, db: &DatabaseName, hints: Vec<Hint>, steward: &dyn Steward) -> Result<()> {
         let tended = self
             .tend(db, hints.iter().map(|hint| hint.target.branch.clone()).collect(), steward, false)

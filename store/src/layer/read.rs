@@ -60,7 +60,9 @@ impl Layer {
             }
             Objects::Entries(positions) => {
                 let log = Log { store: store.clone(), db: db.clone(), home };
-                let load = async { Ok(Cached::Entries(Arc::new(log.read_range(positions.clone()).await?))) };
+                let load = async {
+                    Ok(Cached::Entries(Arc::new(log.read_range(positions.clone(), reference.id).await?)))
+                };
                 let Cached::Entries(table) = store.cache().get_or_load(key, load).await? else {
                     return Err(Error::corrupt(log.home.log(db), "has the id of a layer"));
                 };

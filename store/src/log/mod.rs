@@ -15,10 +15,19 @@ use object_store::path::Path;
 use crate::keys::{self, DataObject, Home};
 use crate::memtable::MemTable;
 use crate::objects::{FAN_OUT, Put};
-use crate::{BranchRecord, Error, Point, Result, Store};
+use crate::{BranchRecord, Error, Id, Point, Result, Store, TimelineId};
 
 /// A writer flushes a log of this many entries, or this many bytes, at once. That bounds a wake after a crash.
 pub const LONG_LOG: (u64, usize) = (128, 4 << 20);
+
+/// Names some entries by their place and their last commit. Branches that are made at one moment get one
+/// id, and so share those entries in the cache.
+pub(crate) fn entries_id(timeline: TimelineId, positions: &Range<u64>, last: Point) -> Id {
+    let parts = [positions.start, positions.end, last.lsn.get(), last.time.as_millis()];
+    Id(parts
+        .into_iter()
+        .fold(timeline.id.0, |id, part| (id.rotate_left(23) ^ part).wrapping_mul(0x9e37_79b9_7f4a_7c15)))
+}
 
 /// One timeline's log.
 #[derive(Clone)]
@@ -95,15 +104,21 @@ impl Log {
         Ok(Some((entry::decode(self.home.timeline, position, bytes).map_err(|why| why.of(&key))?, size)))
     }
 
-    /// The commits of entries that must all exist.
-    pub async fn read_range(&self, positions: Range<u64>) -> Result<MemTable> {
+    /// The commits of entries that a branch inherited under the name `id`.
+    pub async fn read_range(&self, positions: Range<u64>, id: Id) -> Result<MemTable> {
         let read = |position| async move {
             self.get(position).await?.ok_or_else(|| Error::missing(self.key(position)))
         };
-        let table = MemTable::default();
-        let mut entries = stream::iter(positions).map(read).buffered(4 * FAN_OUT);
+        let (table, mut last) = (MemTable::default(), Point::default());
+        let mut entries = stream::iter(positions.clone()).map(read).buffered(4 * FAN_OUT);
         while let Some((entry, _)) = entries.try_next().await? {
             entry.commits.iter().for_each(|commit| table.insert(commit));
+            last = entry.commits.last().map_or(last, |commit| commit.point);
+        }
+        // If the end of a crashed writer's log is lost, the next writer puts other entries in its place.
+        if entries_id(self.home.timeline, &positions, last) != id {
+            let problem = "or an entry before it is not the one that this branch inherited";
+            return Err(Error::corrupt(self.key(positions.end.saturating_sub(1)), problem));
         }
         Ok(table)
     }

@@ -138,3 +138,60 @@ async fn a_rewrite_keeps_unknown_fields_and_an_unknown_feature_is_refused() {
     let error = store.find(&target("db")).await.unwrap_err();
     assert!(error.code() == ErrorCode::NewerFormat && error.to_string().contains("zip"), "{error}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_branch_never_reads_entries_that_took_the_place_of_those_it_inherited() {
+    for lost in 1..=2 {
+        let bucket = Bucket::memory();
+        let store = with_database(&bucket).await.store;
+        let mut crashed = Pen::take(&store, "db").await;
+        for value in ["1", "2", "3"] {
+            crashed.put(1, value).await;
+        }
+        branch(&store, "db", "child").await;
+        drop(crashed);
+        let entries = bucket.list("data").await;
+        for (key, _) in entries.iter().rev().take(lost) {
+            bucket.remove(key).await;
+        }
+        write(&store, "db", 1, "later").await;
+
+        let error =
+            Pen::try_take(&bucket.host().await.store, "db/child", Purpose::Serve).await.err().unwrap();
+        assert!(error.code() == ErrorCode::Corrupt && error.to_string().contains(&entries[2].0), "{error}");
+        assert_eq!(store.check(&target("db").db).await.unwrap().problems.len(), 1);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_name_with_data_and_no_record_is_damage_until_its_data_is_removed_too() {
+    let bucket = Bucket::memory();
+    let (store, db) = (with_database(&bucket).await.store, target("db").db);
+    write(&store, "db", 1, "main's").await;
+    branch(&store, "db", "child").await;
+    write(&store, "db/child", 1, "the child's").await;
+    gc(&store).await;
+    let data = bucket.list("data").await;
+    let names = |key: &str, result: Result<()>| {
+        let error = result.unwrap_err();
+        assert!(error.code() == ErrorCode::Corrupt && error.to_string().contains(key), "{error}");
+    };
+
+    const CHILD: &str = "records/branches/db/child";
+    bucket.remove(CHILD).await;
+    names(CHILD, store.find(&target("db/child")).await.map(drop));
+    names(CHILD, branch_at(&store, "db", "child", At::Head).await.map(drop));
+    tokio::time::advance(HOUR).await;
+    names(CHILD, store.gc(&db, &Unattended).await.map(drop));
+    assert_eq!(bucket.list("data").await, data);
+
+    for (key, _) in bucket.list("data/db/child").await {
+        bucket.remove(&key).await;
+    }
+    branch(&store, "db", "child").await;
+    for (key, _) in bucket.list("records").await {
+        bucket.remove(&key).await;
+    }
+    names("records/branches/db/main", store.find(&target("db")).await.map(drop));
+    names("records/branches/db/main", store.create_database(&db, "test").await.map(drop));
+}

@@ -37,6 +37,10 @@ async fn a_deleted_database_leaves_only_tombstones_and_fences(bucket: &Bucket) {
     assert_eq!(sizes("data").await, [34; 3]);
     assert_eq!([sizes("records/branches").await, sizes("records/databases").await].concat(), [128; 5]);
     assert_eq!(sizes("pins").await, [0; 0]);
+    assert!(
+        bucket.list("due").await.iter().all(|(key, _)| key.contains('.')),
+        "only notices, which no engine took"
+    );
 }
 
 #[tokio::test(start_paused = true)]

@@ -16,9 +16,11 @@ async fn a_branch_costs_the_same_few_requests_at_any_size_and_stores_only_its_ow
 
         node.controller.create_branch(db, "child", "main", At::Head).await.unwrap();
         let requests = node.faults.take_requests();
-        assert_eq!(requests.len(), 8, "{requests:?}");
+        assert_eq!(requests.len(), 9, "{requests:?}");
         assert!(requests.iter().map(|request| request.bytes).sum::<u64>() < 12_000);
-        assert!(!requests.iter().any(|request| request.key.starts_with("data/")));
+        assert!(
+            !requests.iter().any(|request| request.verb != Verb::List && request.key.starts_with("data/"))
+        );
 
         let sql = node.sql(&format!("{db}/child")).await;
         assert_eq!(sql.query_one::<u32>("SELECT length(v) FROM t WHERE id = ?", [rows / 2]).await, Ok(1000));
@@ -69,8 +71,7 @@ async fn a_deleted_database_leaves_none_of_its_data_in_the_store_or_the_disk_cac
                     || String::from_utf8_lossy(&bucket.get(&key).await).contains("\"content\":null")
             }
             "data" => key.contains("/log/") && size == 34,
-            // A hint has only a name, and goes at the sweep that it asks for.
-            kind => kind == "due" && size < 130,
+            _ => false,
         };
         assert!(is_harmless, "{key} has {size} bytes");
     }
