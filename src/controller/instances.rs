@@ -40,6 +40,10 @@ impl Controller {
                     format!("{target} runs under another controller, {}{at}; stop it there", lease.holder);
                 Err(crate::Error::new(crate::ErrorCode::HeldElsewhere, message))
             }
+            // A client that waited for the stop to end may have woken it again already.
+            _ if ended_in == LifecycleState::Cold && status.state != LifecycleState::Cold => {
+                Ok(status.as_stopped())
+            }
             _ => Ok(status),
         }
     }

@@ -126,6 +126,23 @@ pub struct InstanceStatus {
     pub freeze_new_checkouts: bool,
 }
 
+impl InstanceStatus {
+    /// This status as it was when a stop ended, before the wake that has followed.
+    #[must_use]
+    pub fn as_stopped(&self) -> Self {
+        let (state, phase) = (LifecycleState::Cold, Phase::Stopped);
+        Self {
+            state,
+            phase,
+            lease: None,
+            cache_warm_pct: 0,
+            current_scale: 0,
+            target_scale: 0,
+            ..self.clone()
+        }
+    }
+}
+
 impl Context {
     /// Asks no actor and wakes nothing. For a branch that serves here it makes no store request.
     pub(crate) async fn status(&self, target: &BranchRef) -> Result<InstanceStatus> {

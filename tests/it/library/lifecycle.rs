@@ -168,3 +168,44 @@ async fn a_hosts_engine_hears_of_each_deleted_branch_and_an_unknown_engine_is_re
         "a sweep passes on what another host deleted"
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_forced_stop_answers_cold_though_a_client_waits_to_wake_it() {
+    let node = Node::join(&Bucket::memory(), |builder| builder.default_engine(Counters::new())).await;
+    node.controller.create_database("db").await.unwrap();
+    node.faults.set_latency(Duration::from_millis(20), None);
+    let _held = node.controller.start("db", "main").await.unwrap();
+    let connect = async {
+        tokio::time::sleep(Duration::from_millis(5)).await;
+        node.controller.start("db", "main").await.unwrap()
+    };
+    let (status, handle) = tokio::join!(node.controller.force_stop("db", "main"), connect);
+    let status = status.unwrap();
+    assert_eq!((status.state, status.lease, handle.epoch().get()), (LifecycleState::Cold, None, 2));
+}
+
+#[tokio::test]
+#[ignore = "needs a small disk of its own"]
+async fn a_full_store_fails_writes_clearly_loses_nothing_and_resumes_on_a_small_disk() {
+    let disk =
+        std::path::PathBuf::from(std::env::var_os("DORMOUSE_TEST_SMALL_DISK").expect("run `.ci/run disk`"));
+    let controller =
+        Controller::builder(disk.join("store")).lease_ttl(Duration::from_secs(1)).build().await.unwrap();
+    controller.create_database("shop").await.unwrap();
+    let sql = controller.start("shop", "main").await.unwrap().sqlite().clone();
+    sql.batch("CREATE TABLE t (v); INSERT INTO t VALUES ('acknowledged')").await.unwrap();
+
+    let ballast = disk.join("ballast");
+    assert_eq!(
+        std::fs::write(&ballast, vec![0; 4 << 20]).unwrap_err().kind(),
+        std::io::ErrorKind::StorageFull
+    );
+    for _ in 0..2 {
+        let error = sql.execute("INSERT INTO t VALUES (randomblob(50000))", ()).await.unwrap_err();
+        assert!(error.message().contains("space"), "{error}");
+    }
+    std::fs::remove_file(ballast).unwrap();
+    eventually("writes resume", async || sql.execute(INSERT, ()).await.is_ok()).await;
+    assert_eq!(sql.query::<String>("SELECT v FROM t", ()).await.unwrap(), ["acknowledged", "one more"]);
+    assert_eq!(controller.check("shop").await.unwrap().problems, [""; 0]);
+}
