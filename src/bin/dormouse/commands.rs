@@ -161,7 +161,9 @@ impl Commands<'_> {
                 let before = client.branch(db, branch).await.ok();
                 let info = client.reset_branch(db, branch, at).await?;
                 let to = at.map_or("its parent's head".to_owned(), |at| at.to_string());
-                let undo = before.map(|before| format!("; to undo, reset it with --at {}", before.head_lsn));
+                let undo = before.map(|before| {
+                    format!("; to undo it within history_retention, reset with --at {}", before.head_lsn)
+                });
                 self.show(&info, format!("Reset {target} to {to}{}", undo.unwrap_or_default()))
             }
         }
