@@ -154,7 +154,7 @@ impl<'a> Auditor<'a> {
             if reconcile(world, bank, &name, &[]).await? != books {
                 return Err(format!("{}/{name} has changed, and nobody wrote to it", bank.name));
             }
-            world.tally.hit(Hit::BranchAudited);
+            world.tally.add("work: branch audited again, and deleted", 1);
             let path = format!("/{}/branches/{name}?if_exists=true", bank.name);
             anywhere(world, "deleting", async |via| via.control(Method::DELETE, &path, Value::Null).await)
                 .await?;

@@ -39,7 +39,6 @@ hits! {
     RolledBack = "transfer: rolled back by its client",
     Slept = "work: database seen asleep",
     Branched = "work: branch taken under load",
-    BranchAudited = "work: branch audited",
     Collected = "work: GC freed something",
     Audited = "work: database audited",
     Checked = "work: dormouse check",
