@@ -16,9 +16,15 @@ status=0
 for target in "${targets[@]}"; do
     mkdir -p "corpus/$target"
     sample=../gateway/src/fuzzing/$target.json
-    [[ ! -e $sample ]] || cp "$sample" "corpus/$target"
+    if [[ -e $sample ]]; then
+        cp "$sample" "corpus/$target"
+        lengths=(-max_len=4096)
+    else
+        # An edit takes a few bytes. Left to itself, a slow target would stay at one edit for minutes.
+        lengths=(-max_len=48 -len_control=0)
+    fi
     # These parsers have no unsafe code, so a sanitizer would only slow them. Overflow checks are on.
     cargo +nightly fuzz run --sanitizer none --codegen-units 16 "$target" -- \
-        -max_total_time="$seconds" -timeout=10 -print_final_stats=1 || status=1
+        -max_total_time="$seconds" "${lengths[@]}" -timeout=10 -print_final_stats=1 || status=1
 done
 exit "$status"
