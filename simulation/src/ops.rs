@@ -239,7 +239,7 @@ async fn call(seat: Seat, controller: Controller, id: OpId, Op { target, kind }:
             listed.iter().try_for_each(|branch| branch.error.clone().map_or(Ok(()), Err))?;
             seat.world().listed(id, &listed);
         }
-        Kind::Gc => drop(controller.gc(db).await?),
+        Kind::Gc => _ = controller.gc(db).await?,
         Kind::Check => {
             if let Some(problem) = controller.check(db).await?.problems.first() {
                 return Err(Error::new(ErrorCode::Corrupt, problem));

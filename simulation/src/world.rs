@@ -21,6 +21,9 @@ use crate::trace::Trace;
 /// 2030-01-01.
 const START_OF_TIME: u64 = 1_893_456_000_000;
 
+/// None for a request whose sender hears something else, or nothing.
+type ReplyTo = Option<oneshot::Sender<Answer>>;
+
 pub(crate) struct World {
     pub now: u64,
     pub plan: Arc<Plan>,
@@ -36,7 +39,7 @@ pub(crate) struct World {
     /// The audit has ended.
     pub done: bool,
     /// Requests on their way to the store, by when they land and then by a random number.
-    in_flight: BTreeMap<(u64, u64), (Request, Option<oneshot::Sender<Answer>>)>,
+    in_flight: BTreeMap<(u64, u64), (Request, ReplyTo)>,
 }
 
 #[derive(Default)]
@@ -127,7 +130,7 @@ impl World {
         }
     }
 
-    pub fn land_at(&mut self, time: u64, request: Request, reply: Option<oneshot::Sender<Answer>>) {
+    pub fn land_at(&mut self, time: u64, request: Request, reply: ReplyTo) {
         self.in_flight.insert((time, self.dice.roll()), (request, reply));
     }
 

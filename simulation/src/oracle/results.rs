@@ -70,9 +70,18 @@ impl World {
                 return Err("found damage".into());
             }
             ErrorCode::NotFound => {
-                // A reset to a parent that is deleted meanwhile names the parent.
-                let needs_parent = matches!(kind, Kind::Reset { at: None });
-                ensure!(needs_parent || !oracle.usable_since(subject, call.began), "did not find {subject}");
+                // The missing one may be the parent that a reset needs, or the branch that the call has just made.
+                let needs_parent = matches!(kind, Kind::Reset { at: None })
+                    && !error.message().contains(&format!("\"{target}\""));
+                let made_and_deleted = call.births > 0
+                    && oracle
+                        .timelines
+                        .iter()
+                        .any(|it| it.branch == target.to_string() && it.ended > Some(call.began));
+                ensure!(
+                    needs_parent || made_and_deleted || !oracle.usable_since(subject, call.began),
+                    "did not find {subject}"
+                );
             }
             ErrorCode::AlreadyExists => {
                 let name = oracle.names.get(target);
