@@ -49,15 +49,15 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         println!("{:>4} s  {}", began.elapsed().as_secs(), event.state);
         assert_eq!((event.state, began.elapsed().as_secs()), (state, second));
     };
-    let start = async || {
+    let actor = supervisor.actor(&target).await?;
+    let start = || {
         let (reply, answer) = oneshot::channel();
-        let actor = supervisor.actor(&target).await.expect("the supervisor runs");
         actor.cast(InstanceMsg::Start(WaiterId::unique(), reply.into())).expect("the actor runs");
         async { answer.await.expect("the actor answers").expect("it has not retired") }
     };
 
     // Two starts in one mailbox share one warm.
-    let (first, second) = (start().await, start().await);
+    let (first, second) = (start(), start());
     expect(LifecycleState::Warming, 0).await;
     expect(LifecycleState::Active, 2).await;
     let (first, second) = (first.await?, second.await?);
@@ -65,13 +65,9 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
 
     // A stop waits for the holds, and a start meanwhile cancels it.
     let (reply, stopped) = oneshot::channel();
-    supervisor
-        .actor(&target)
-        .await?
-        .cast(InstanceMsg::Stop(StopMode::Gentle, reply.into()))
-        .expect("the actor runs");
+    actor.cast(InstanceMsg::Stop(StopMode::Gentle, reply.into())).expect("the actor runs");
     expect(LifecycleState::Stopping, 2).await;
-    let third = start().await.await?;
+    let third = start().await?;
     expect(LifecycleState::Active, 2).await;
     assert_eq!(stopped.await?, LifecycleState::Active);
 
