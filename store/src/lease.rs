@@ -154,10 +154,11 @@ impl Store {
         }?;
         let (record, recovering) = (tenure.record().clone(), tenure.clone());
         let open = async {
+            // Even if the list has changed: whoever else wants a layer that this is fetching waits for it.
+            early.as_mut().await;
             if record.manifest.layers != expected {
                 return self.open_layers(&target.db, &record.manifest.layers).await;
             }
-            early.as_mut().await;
             early.take_output().expect("it is done")
         };
         let (layers, tail) =

@@ -168,3 +168,21 @@ async fn both_caches_stay_within_their_bounds() {
     gc(&host.store).await;
     assert!((1..=2 << 20).contains(&cached_bytes(folder.path())));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_wake_whose_layers_changed_does_not_wait_for_its_own_early_read() {
+    let bucket = Bucket::memory();
+    let (store, slow) = (with_database(&bucket).await.store, bucket.host().await);
+    write(&store, "db", 1, "first").await;
+    let stale = slow.store.find(&target("db")).await.unwrap();
+    write(&store, "db", 2, "second").await;
+
+    let (gate, claim) = (slow.faults.stall(Verb::Get, "/layers/"), Claim::new(Purpose::Serve, TTL));
+    let answer_late = async {
+        tokio::time::sleep(TTL / 10).await;
+        gate.open();
+    };
+    let (acquired, ()) =
+        tokio::join!(tokio::time::timeout(TTL, slow.store.acquire(stale, &claim)), answer_late);
+    assert_eq!(acquired.unwrap().unwrap().timeline.layer_count(), 2);
+}
