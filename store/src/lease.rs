@@ -172,12 +172,14 @@ impl Store {
 
     /// Raises the epoch by CAS, and says whether the record was clean.
     pub(crate) async fn take_lease(&self, branch: Branch, claim: &Claim) -> Result<(Tenure, bool)> {
-        let (id, alive) = (branch.record().id, self.new_nonce());
+        let id = branch.record().id;
         let mut branch = branch;
         for _ in 0..RACES {
             if let Some(held) = self.obstacle(&branch, claim.purpose) {
                 return Err(Error::Held(Box::new(held)));
             }
+            // A new one for each try: a host that watched an earlier try's lease would think this one stale.
+            let alive = self.new_nonce();
             let (sent, was_clean) = (self.env().monotonic(), branch.record().clean);
             let record =
                 self.leased(BranchRecord { fresh: false, ..branch.record().clone() }, claim, alive.0);

@@ -234,3 +234,23 @@ async fn a_store_that_takes_one_write_a_second_to_a_key_only_slows_a_create_a_wa
         assert_eq!(write(&host.store, "db", 1, "x").await.get(), lsn);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_lease_won_at_a_second_try_is_not_taken_for_the_first_tries() {
+    let bucket = Bucket::memory();
+    let (slow, rival) = (with_database(&bucket).await, bucket.host().await.store);
+    let (reply, ttl) = (dormouse_testkit::Gate::default(), Duration::from_secs(1));
+    slow.faults.once(Verb::Put, "records/", Fault::StallReply(reply.clone()));
+    let acquire = async |store: &Store| {
+        store.acquire(store.find(&target("db")).await?, &Claim::new(Purpose::Serve, ttl)).await
+    };
+    let come_and_go = async {
+        reply.reached().await;
+        assert!(matches!(acquire(&rival).await, Err(Error::Held(_))));
+        tokio::time::sleep(ttl).await;
+        acquire(&rival).await.unwrap().tenure.release(None, false).await.unwrap();
+    };
+    let (second_try, ()) = tokio::join!(acquire(&slow.store), come_and_go);
+    assert_eq!(second_try.as_ref().unwrap().tenure.epoch().get(), 3);
+    assert!(matches!(acquire(&rival).await, Err(Error::Held(_))));
+}
