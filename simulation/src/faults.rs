@@ -8,6 +8,7 @@ use tokio::sync::oneshot;
 use crate::bucket::{Action, Answer, Condition};
 use crate::coverage::Hit;
 use crate::oracle::OpId;
+use crate::plan::Hunt;
 use crate::world::{Request, World};
 
 /// Just under the time after which the product gives a request up.
@@ -121,7 +122,13 @@ impl World {
         }
         if self.is_worth_an_ambush(request) {
             use Hit::*;
-            let kind = self.dice.weighted(&[(HoldRequest, 5), (HoldAnswer, 2), (Pause, 7), (Crash, 1)]);
+            let (holds, pauses) = match self.plan.hunt {
+                Hunt::Anywhere => (5, 7),
+                Hunt::Branches => (50, 7),
+                Hunt::Takeovers => (5, 70),
+            };
+            let kind =
+                self.dice.weighted(&[(HoldRequest, holds), (HoldAnswer, 2), (Pause, pauses), (Crash, 1)]);
             return Some(kind);
         }
         let (writes, conditional) = match &request.action {
@@ -159,10 +166,22 @@ impl World {
     /// The rarer a step is in this run, the likelier. So the one step of a reset where a race matters is
     /// chosen about as often as all the heartbeats together.
     fn is_worth_an_ambush(&mut self, request: &Request) -> bool {
+        let sender = request.op.map_or("", |op| self.oracle.op(op).name());
+        self.faults.ambushes.retain(|end| *end > self.now);
+        if self.plan.hunt == Hunt::Takeovers {
+            let wanted = [("/log/", 15), ("fence", 80)].get(self.faults.ambushes.len()).copied();
+            let writes = matches!(request.action, Action::Put(..));
+            return wanted.is_some_and(|(kind, chance)| {
+                writes && kind_of(request) == kind && self.dice.percent(chance)
+            });
+        }
+        if self.plan.hunt == Hunt::Branches {
+            let decides = matches!(request.action, Action::Put(..)) && !request.key.starts_with("due/");
+            return sender == "branch" && decides && self.dice.percent(35);
+        }
         if self.plan.ambush == 0 {
             return false;
         }
-        let sender = request.op.map_or("", |op| self.oracle.op(op).name());
         let step = (request.action.verb(), kind_of(request), sender);
         let before = self.faults.last_step.insert((request.host, request.op), step);
         if !request.key.contains(self.plan.ambush_keys) || step.1.is_empty() {
@@ -170,16 +189,10 @@ impl World {
         }
         let seen = self.faults.seen.entry((before, step)).or_default();
         *seen += 1;
-        self.faults.ambushes.retain(|end| *end > self.now);
         let narrow = if self.plan.ambush_keys.is_empty() { 1 } else { 2 };
-        // A takeover needs a stall of its own before a second one can overtake it.
-        let overtakes = step.1 == "fence" && !self.faults.ambushes.is_empty();
+
         self.faults.ambushes.len() < AMBUSHES
-            && self.dice.per_mille(if overtakes {
-                300
-            } else {
-                narrow * self.plan.ambush / (1 + *seen).min(20)
-            })
+            && self.dice.per_mille(narrow * self.plan.ambush / (1 + *seen).min(20))
     }
 
     /// Stalls one request, or its whole host, and sets another client on the same branch meanwhile.

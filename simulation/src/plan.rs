@@ -41,6 +41,18 @@ pub(crate) struct Plan {
     pub ambush: u64,
     /// If set, only requests for keys with this in them are ambushed.
     pub ambush_keys: &'static str,
+    pub hunt: Hunt,
+}
+
+/// Where a run sets its ambushes. Two races need too many things at once to be left to chance.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Hunt {
+    /// At any step, and the rarer the likelier.
+    Anywhere,
+    /// Branches are made often, and held up as they pin and as they publish.
+    Branches,
+    /// A writer is paused at an append, and then its successor at its fence.
+    Takeovers,
 }
 
 /// Each kind of fault, and its highest chance in a thousand: for each request, each second or each call.
@@ -79,11 +91,22 @@ impl Plan {
                 faults.push((*fault, dice.within(most / 6..=*most)));
             }
         }
+        let hunt = if calm {
+            Hunt::Anywhere
+        } else {
+            dice.weighted(&[(Hunt::Anywhere, 75), (Hunt::Branches, 15), (Hunt::Takeovers, 10)])
+        };
         let moves = Move::WEIGHTS.iter().map(|(kind, weight)| {
-            (*kind, weight * if *kind == Move::Write { 2 } else { dice.pick(&[0, 0, 1, 1, 2, 5]) })
+            let factor = match kind {
+                Move::Write => 2,
+                Move::Branch if hunt == Hunt::Branches => 6,
+                _ => dice.pick(&[0, 0, 1, 1, 2, 5]),
+            };
+            (*kind, weight * factor)
         });
         Self {
             moves: moves.collect(),
+            hunt,
             hosts: dice.pick(&[1, 2, 2, 2, 3, 3, 3]),
             clients_per_host: dice.within(1..=3),
             databases: dice.pick(&[&["db"][..], &["db"], &["db", "other"]]),
@@ -110,7 +133,7 @@ impl Plan {
 
     /// Whether nothing goes wrong at all, so that errors have no excuse.
     pub fn is_calm(&self) -> bool {
-        self.faults.is_empty() && self.ambush == 0
+        self.faults.is_empty() && self.ambush == 0 && self.hunt == Hunt::Anywhere
     }
 
     pub fn chance_of(&self, fault: Hit) -> u64 {

@@ -6,6 +6,7 @@ use tokio::task::JoinSet;
 
 use crate::coverage::Hit;
 use crate::ops::{Kind, Op, perform};
+use crate::plan::Hunt;
 use crate::world::{Seat, World, sleep};
 
 /// A kind of operation, before its details are chosen.
@@ -45,6 +46,15 @@ impl Move {
         (Self::Create, 2),
         (Self::Drop, 1),
         (Self::Gc, 8),
+    ];
+
+    /// What a rival does to the parent of a branch in the making.
+    const PARENT_CHASES: &[&[Self]] = &[
+        &[Self::Delete],
+        &[Self::Delete, Self::Branch],
+        &[Self::Reset, Self::Gc],
+        &[Self::Gc],
+        &[Self::Stop, Self::Gc],
     ];
 
     /// Enough flushes for a merge.
@@ -99,7 +109,7 @@ pub(crate) async fn run(seat: &Seat, controller: &Controller) -> bool {
         tokio::select! {
                    biased;
                    Some((victim, until)) = victims.recv() => {
-                       let moves = seat.roll(|dice| dice.pick(Move::CHASES));
+                       let moves = seat.roll(|dice| match seat.plan.hunt { Hunt::Branches if dice.percent(70) => dice.pick(Move::PARENT_CHASES), Hunt::Takeovers if dice.percent(70) => &[Move::Write, Move::Stop, Move::Gc], _ => dice.pick(Move::CHASES) });
         clients.spawn(rival(seat.clone(), controller.clone(), victim, moves, until));
                    }
                    () = sleep(500) => kill_an_actor(seat, controller).await,
@@ -185,6 +195,15 @@ impl World {
                     return Op { target: new, kind: Kind::Delete { cascade: self.dice.percent(30) } };
                 }
                 let from = std::mem::replace(&mut target, new);
+                let from = if !taken.is_empty()
+                    && live.contains(&from)
+                    && self.plan.hunt == Hunt::Branches
+                    && self.dice.percent(40)
+                {
+                    self.dice.pick(&taken)
+                } else {
+                    from
+                };
                 let from =
                     if from == target && !live.contains(&from) { self.any_live_branch() } else { from };
                 target.db = from.db.clone();
