@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use dormouse::actors::control::{InProcessLauncher, LaunchError, Launcher, WriterHandle};
+use dormouse::actors::store::Store;
 use dormouse::actors::writer::{Progress, WriterOptions};
 use dormouse::{BranchRef, Result};
 use parking_lot::Mutex;
@@ -13,6 +14,7 @@ use crate::world::Seat;
 
 pub(crate) struct CountingLauncher {
     seat: Seat,
+    store: Store,
     inner: InProcessLauncher,
     warming: Mutex<BTreeSet<BranchRef>>,
 }
@@ -27,7 +29,12 @@ impl Drop for Warm<'_> {
 
 impl CountingLauncher {
     pub fn new(seat: Seat, options: WriterOptions) -> Self {
-        Self { seat, inner: InProcessLauncher::new(options), warming: Mutex::default() }
+        Self {
+            seat,
+            store: options.store.clone(),
+            inner: InProcessLauncher::new(options),
+            warming: Mutex::default(),
+        }
     }
 
     fn count(&self, target: &BranchRef) -> Result<(), String> {
@@ -51,7 +58,16 @@ impl Launcher for CountingLauncher {
     ) -> Result<Arc<dyn WriterHandle>, LaunchError> {
         self.seat.world().judge(self.count(target));
         let _warm = Warm(self, target);
-        self.inner.launch(target, progress).await
+        if let Some(branch) = self.store.recall(target) {
+            self.seat.world().recalled(target, branch.record().epoch.get());
+            self.store.remember(branch);
+        }
+        let doomed = self.seat.world().oracle.doomed_timeline(target);
+        let writer = self.inner.launch(target, progress).await?;
+        if doomed == Some(writer.info().timeline.to_string()) {
+            self.seat.world().judge(Err(format!("{target} woke, though its delete had begun before")));
+        }
+        Ok(writer)
     }
 
     async fn list(&self) -> Result<Vec<Arc<dyn WriterHandle>>> {

@@ -13,16 +13,19 @@ use crate::steward::Unattended;
 use crate::{BranchRecord, DatabaseRecord, Error, Purpose, Result, Store, TimelineId, keys};
 
 /// A branch that exists, as of one read of its record.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
+#[serde(into = "crate::recall::Carried", try_from = "crate::recall::Carried")]
 pub struct Branch {
     target: BranchRef,
     pub(crate) stored: Stored<BranchRecord>,
+    /// It was not read for the present call, and neither was its database's record.
+    pub(crate) is_recalled: bool,
 }
 
 impl Branch {
     /// None if `stored` is absent or a tombstone.
     pub(crate) fn of(target: &BranchRef, stored: Stored<BranchRecord>) -> Option<Self> {
-        stored.value.is_some().then(|| Self { target: target.clone(), stored })
+        stored.value.is_some().then(|| Self { target: target.clone(), stored, is_recalled: false })
     }
 
     /// Its name.
@@ -82,7 +85,9 @@ impl Store {
             let record = self.new_main(engine, &vacant);
             let stored = self.swap(&vacant, Some(record.clone())).await?.latest();
             if let Some(main) = Branch::of(&target, stored).filter(|main| main.record().id == record.id) {
-                self.announce(db).await?;
+                if self.announce(db).await? {
+                    self.remember(main.clone());
+                }
                 return Ok(main);
             }
         }

@@ -27,6 +27,11 @@ pub(crate) trait Document: DeserializeOwned {
     fn largest_count(&self) -> u64 {
         0
     }
+
+    /// Whether the host that writes it may later [recall](Store::recall) it.
+    fn is_worth_remembering(&self) -> bool {
+        false
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -109,7 +114,7 @@ pub(crate) struct Stored<T> {
     pub revision: u64,
     /// None if the record is absent or a tombstone.
     pub value: Option<T>,
-    version: Option<UpdateVersion>,
+    pub version: Option<UpdateVersion>,
 }
 
 /// The settled outcome of a compare-and-swap.
@@ -150,6 +155,8 @@ impl Store {
             }
             match self.objects().put(&key, bytes.clone(), mode.clone()).await {
                 Ok(Put::Stored(version)) => {
+                    let kept = value.as_ref().is_some_and(T::is_worth_remembering);
+                    self.remembered().set(&key, kept.then_some((&bytes, &version)));
                     return Ok(Swap::Won(Stored { key, revision, value, version: Some(version) }));
                 }
                 Ok(Put::Refused) => {}
@@ -205,7 +212,7 @@ pub(crate) enum Change<T> {
     Tombstone,
 }
 
-fn parse<T: Document>(key: Path, found: Option<(Bytes, UpdateVersion)>) -> Result<Stored<T>> {
+pub(crate) fn parse<T: Document>(key: Path, found: Option<(Bytes, UpdateVersion)>) -> Result<Stored<T>> {
     let Some((bytes, version)) = found else {
         return Ok(Stored { key, revision: 0, value: None, version: None });
     };

@@ -146,7 +146,7 @@ impl Store {
         let (target, expected) = (branch.target().clone(), branch.record().manifest.layers.clone());
         // Layers never change, so they can be read before the lease is ours.
         let mut early = pin!(maybe_done(self.open_layers(&target.db, &expected)));
-        let mut taking = pin!(self.take_lease(branch, claim));
+        let mut taking = pin!(self.take_usable(branch, claim));
         let (mut tenure, was_clean) = tokio::select! {
             biased;
             taken = &mut taking => taken,

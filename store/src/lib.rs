@@ -39,6 +39,7 @@ mod objects;
 mod pins;
 mod process;
 mod reader;
+mod recall;
 mod record;
 mod removal;
 mod snapshot;

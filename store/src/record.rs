@@ -229,6 +229,11 @@ impl Document for BranchRecord {
         let counts = [self.epoch.get(), self.logged, renewals, *floor, flushed.lsn.get()];
         counts.into_iter().fold(LayerRef::largest_count(layers), u64::max)
     }
+
+    /// A new `main` must not be leased before its database's record is known to be there.
+    fn is_worth_remembering(&self) -> bool {
+        self.is_at_rest() && !(self.fresh && self.parent.is_none())
+    }
 }
 
 /// One database. Its `main` branch is written first, and this follows.

@@ -8,6 +8,7 @@ use std::time::Duration;
 use crate::cache::Cache;
 use crate::lease::Watch;
 use crate::objects::Objects;
+use crate::recall::Remembered;
 use crate::{Backend, Env, Result};
 
 /// How a host uses a store.
@@ -49,6 +50,7 @@ struct Inner {
     objects: Objects,
     env: Env,
     cache: Cache,
+    remembered: Remembered,
     holder: String,
     watch: Watch,
     history_retention: Duration,
@@ -70,6 +72,7 @@ impl Store {
         Ok(Self(Arc::new(Inner {
             objects: Objects::new(backend.objects, backend.sorted, env.clone()),
             cache: Cache::open(memory_cache_size, cache_dir.map(|folder| (folder, cache_size))).await?,
+            remembered: Remembered::new(),
             holder: env.uuid(),
             watch: Watch::new(),
             history_retention,
@@ -108,6 +111,10 @@ impl Store {
 
     pub(crate) fn cache(&self) -> &Cache {
         &self.0.cache
+    }
+
+    pub(crate) fn remembered(&self) -> &Remembered {
+        &self.0.remembered
     }
 
     pub(crate) fn watch(&self) -> &Watch {

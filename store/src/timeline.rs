@@ -21,6 +21,7 @@ pub struct Timeline {
     store: Store,
     db: DatabaseName,
     home: Home,
+    engine: String,
     manifest: Manifest,
     view: Arc<View>,
     holder: Arc<Holder>,
@@ -100,6 +101,7 @@ impl Timeline {
             store: store.clone(),
             db: target.db.clone(),
             home: record.home(&target.branch),
+            engine: record.engine.clone(),
             manifest: Manifest { first_write, ..record.manifest.clone() },
             view: Arc::new(View {
                 table: Arc::new(tail.table),
@@ -119,6 +121,11 @@ impl Timeline {
     /// Its id.
     pub fn id(&self) -> TimelineId {
         self.home.timeline
+    }
+
+    /// The kind of engine that reads it.
+    pub fn engine(&self) -> &str {
+        &self.engine
     }
 
     /// Its holder's epoch.

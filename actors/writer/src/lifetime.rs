@@ -113,9 +113,15 @@ impl Lifetime {
     ) -> store::Result<Ready> {
         let WriterOptions { store, engines, timing, .. } = &self.options;
         let began = Instant::now();
-        let branch = store.find(&self.target).await?;
-        let engine = engines.get(&branch.record().engine).map_err(|error| error.context(&self.target))?;
+        let engine_for = |kind: &str| engines.get(kind).map_err(|error| error.context(&self.target));
+        let branch = match store.recall(&self.target) {
+            Some(branch) if engines.get(&branch.record().engine).is_ok() => branch,
+            _ => store.find(&self.target).await?,
+        };
+        engine_for(&branch.record().engine)?;
         let (timeline, appender) = parts.lease.acquire(branch).await?;
+        // A name that was recalled may stand for another database by now.
+        let engine = engine_for(timeline.engine())?;
         let (id, epoch, acquired) = (timeline.id(), timeline.epoch(), Instant::now());
 
         let blocks = Blocks::new(

@@ -18,6 +18,13 @@ impl Oracle {
             .is_some_and(|database| database.id == record.database && !database.deleting)
     }
 
+    /// The branch's timeline, if its delete or its database's has begun.
+    pub fn doomed_timeline(&self, target: &BranchRef) -> Option<String> {
+        let record = self.record(target)?;
+        let database = self.databases.get(&target.db).filter(|database| database.id == record.database);
+        (record.deleting || database.is_some_and(|it| it.deleting)).then(|| record.timeline.clone())
+    }
+
     fn review_usable(&mut self) {
         let usable = |(target, _, record): (&BranchRef, _, &Record)| {
             (!record.deleting && !record.importing && self.is_in_live_database(target, record))
@@ -36,6 +43,13 @@ impl Oracle {
 }
 
 impl World {
+    /// A wake starts from a record that its host remembers, with this epoch.
+    pub fn recalled(&mut self, target: &BranchRef, epoch: u64) {
+        let is_stale = self.oracle.record(target).is_none_or(|record| record.epoch != epoch);
+        self.hit(if is_stale { Hit::RecalledStale } else { Hit::Recalled });
+        self.hit_if(self.oracle.doomed_timeline(target).is_some(), Hit::RecalledDoomed);
+    }
+
     pub(super) fn database_landed(
         &mut self,
         request: &Request,

@@ -44,4 +44,5 @@ mod gc;
 mod layers;
 mod opening;
 mod pen;
+mod recall;
 mod resets;
