@@ -1,18 +1,35 @@
 //! Setting up a [`Controller`].
 
 use std::ffi::{OsStr, OsString};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dormouse_control::{InProcessLauncher, Launcher, Supervisor, SupervisorOptions};
+use dormouse_control::{
+    InProcessLauncher, Launcher, Reconciler, ReconcilerOptions, Supervisor, SupervisorOptions,
+};
+use dormouse_link::{Network, Peers, Server, Tcp};
 use dormouse_store::{Backend, Env, Store};
 use dormouse_writer::{Engines, Timing, WriterOptions};
 
+use crate::catalog::Catalog;
 use crate::engine::Engine;
+#[cfg(unix)]
+use crate::worker::{self, ProcessLauncher, WorkerCommand};
 use crate::{Controller, Error, Result};
 
 type MakeLauncher = Box<dyn FnOnce(WriterOptions) -> Arc<dyn Launcher> + Send + Sync>;
+
+/// Shorter leases would be lost to ordinary scheduling delays.
+const MIN_RECONCILER_LEASE_TTL: Duration = Duration::from_millis(100);
+
+enum Placement {
+    InProcess,
+    #[cfg(unix)]
+    Workers(WorkerCommand),
+    Own(MakeLauncher),
+}
 
 enum Location {
     Url(OsString),
@@ -26,10 +43,14 @@ pub struct ControllerBuilder {
     store: dormouse_store::Options,
     engines: Engines,
     default_engine: Option<String>,
-    launcher: Option<MakeLauncher>,
+    placement: Placement,
+    spare_workers: usize,
+    network: Arc<dyn Network>,
     advertise_url: Option<String>,
-    idle_timeout: Option<Duration>,
-    warm_deadline: Option<Duration>,
+    peer_listen: Option<SocketAddr>,
+    reconciler: ReconcilerOptions,
+    idle_timeout: Duration,
+    warm_deadline: Duration,
     max_concurrent_warms: Option<usize>,
     drain_deadline: Duration,
     lease_ttl: Duration,
@@ -57,10 +78,14 @@ impl ControllerBuilder {
             store: Default::default(),
             engines: Engines::default(),
             default_engine: None,
-            launcher: None,
+            placement: Placement::InProcess,
+            spare_workers: 2,
+            network: Arc::new(Tcp),
             advertise_url: None,
-            idle_timeout: None,
-            warm_deadline: None,
+            peer_listen: None,
+            reconciler: ReconcilerOptions::default(),
+            idle_timeout: SupervisorOptions::IDLE_TIMEOUT,
+            warm_deadline: SupervisorOptions::WARM_DEADLINE,
             max_concurrent_warms: None,
             drain_deadline: timing.drain_deadline(),
             lease_ttl: timing.lease_ttl(),
@@ -72,13 +97,13 @@ impl ControllerBuilder {
     }
 
     /// How long a branch with no work and no holds stays awake. The default is 30 s.
-    pub fn idle_timeout(self, timeout: Duration) -> Self {
-        Self { idle_timeout: Some(timeout), ..self }
+    pub fn idle_timeout(self, idle_timeout: Duration) -> Self {
+        Self { idle_timeout, ..self }
     }
 
     /// How long a wake may take, once it has its turn. The default is 10 s.
-    pub fn warm_deadline(self, deadline: Duration) -> Self {
-        Self { warm_deadline: Some(deadline), ..self }
+    pub fn warm_deadline(self, warm_deadline: Duration) -> Self {
+        Self { warm_deadline, ..self }
     }
 
     /// How long a stop waits for holds and open transactions. The default is 5 s.
@@ -96,7 +121,7 @@ impl ControllerBuilder {
         Self { heartbeat_interval: Some(interval), ..self }
     }
 
-    /// How many branches may wake at once. The default is 64 for each CPU.
+    /// How many branches may wake at once. The default is 64 for each CPU, or 8 with worker processes.
     pub fn max_concurrent_warms(self, warms: usize) -> Self {
         Self { max_concurrent_warms: Some(warms), ..self }
     }
@@ -107,9 +132,28 @@ impl ControllerBuilder {
         self
     }
 
-    /// How often the store is swept for garbage and expired branches. The default is 60 s.
+    /// How often the reconciler repairs, and sweeps for garbage and expired branches. The default is 60 s.
     pub fn reconcile_interval(mut self, interval: Duration) -> Self {
-        self.store.gc_delay = interval;
+        (self.store.gc_delay, self.reconciler.interval) = (interval, interval);
+        self
+    }
+
+    /// How long the reconciler's lease lasts if it is not renewed. The default is 30 s.
+    pub fn reconciler_lease_ttl(mut self, ttl: Duration) -> Self {
+        self.reconciler.lease_ttl = ttl;
+        self
+    }
+
+    /// How long something must look orphaned before the reconciler removes it. The default is 5 minutes.
+    pub fn orphan_grace(mut self, grace: Duration) -> Self {
+        self.reconciler.orphan_grace = grace;
+        self
+    }
+
+    /// With true it is always the reconciler, and spends no request on that lease. If there are other
+    /// replicas after all, they only repeat its work. The default is false, except on `memory://`.
+    pub fn single_replica(mut self, single_replica: bool) -> Self {
+        self.reconciler.single_replica = single_replica;
         self
     }
 
@@ -131,9 +175,37 @@ impl ControllerBuilder {
         self
     }
 
-    /// Where other hosts can reach this one. Its leases carry it.
+    /// Serves this host's writers to other replicas and to gateways, at `http://HOST:PORT`. Leases carry it.
+    ///
+    /// Port 0 takes a free one, as each worker process always does. It listens on every interface unless
+    /// the host is loopback, and takes only callers that can read the store. Traffic is not encrypted.
     pub fn advertise_url(self, url: impl Into<String>) -> Self {
         Self { advertise_url: Some(url.into()), ..self }
+    }
+
+    /// Where to listen for those who call [`advertise_url`](Self::advertise_url), if not as that says.
+    pub fn peer_listen(self, address: SocketAddr) -> Self {
+        Self { peer_listen: Some(address), ..self }
+    }
+
+    /// Makes and takes those calls through `network` and not TCP, for a test that must be repeatable.
+    pub fn network(self, network: Arc<dyn Network>) -> Self {
+        Self { network, ..self }
+    }
+
+    /// Runs each writer in a process of its own, which outlives this controller. See
+    /// [`run_worker`](Self::run_worker).
+    ///
+    /// With no [`advertise_url`](Self::advertise_url), only this host reaches them.
+    #[cfg(unix)]
+    pub fn worker_command(self, command: WorkerCommand) -> Self {
+        Self { placement: Placement::Workers(command), ..self }
+    }
+
+    /// How many worker processes are kept started and unassigned, so that a wake does not wait for one.
+    /// The default is 2.
+    pub fn spare_workers(self, spare_workers: usize) -> Self {
+        Self { spare_workers, ..self }
     }
 
     /// Adds an engine, in place of any of the same kind. New databases get the first kind that was added,
@@ -153,7 +225,7 @@ impl ControllerBuilder {
         self,
         make: impl FnOnce(WriterOptions) -> Arc<dyn Launcher> + Send + Sync + 'static,
     ) -> Self {
-        Self { launcher: Some(Box::new(make)), ..self }
+        Self { placement: Placement::Own(Box::new(make)), ..self }
     }
 
     /// Takes clocks and random numbers from `env`, for a test that must be repeatable.
@@ -162,11 +234,114 @@ impl ControllerBuilder {
         self
     }
 
-    /// Checks the settings, opens the store, and proves that it honours conditional writes.
-    pub async fn build(self) -> Result<Controller> {
-        let timing = Timing::new(self.lease_ttl, self.heartbeat_interval, self.drain_deadline)?;
+    /// Checks the settings, opens the store, proves that it honours conditional writes, and adopts this
+    /// host's running workers.
+    pub async fn build(mut self) -> Result<Controller> {
+        self.reconciler.single_replica |= self.is_in_memory();
+        let (catalog, peers) = self.open(true).await?;
+        let (mut writers, mut server) = (writer_options(&catalog), None);
+        let mut warms = SupervisorOptions::default_concurrent_warms();
+        if let (Some(url), Placement::InProcess | Placement::Own(_)) = (&self.advertise_url, &self.placement)
+        {
+            let listener = self.network.listen(url, self.peer_listen).await?;
+            server = Some(Server::spawn(listener, &mut writers, peers.secret().clone(), true));
+        }
+        let launcher: Arc<dyn Launcher> = match self.placement {
+            Placement::InProcess => Arc::new(InProcessLauncher::new(writers)),
+            Placement::Own(make) => make(writers),
+            #[cfg(unix)]
+            Placement::Workers(command) => {
+                // The start of a process takes a CPU, where a wake in process mostly waits.
+                warms /= 8;
+                let reach = (catalog.store.clone(), peers.clone());
+                Arc::new(ProcessLauncher::new(command, reach, self.spare_workers).await?)
+            }
+        };
+        let mut options = SupervisorOptions::new(catalog.store.clone(), launcher);
+        (options.peers, options.max_concurrent_warms) =
+            (Some(peers), self.max_concurrent_warms.unwrap_or(warms));
+        (options.idle_timeout, options.warm_deadline) = (self.idle_timeout, self.warm_deadline);
+        let supervisor = Supervisor::spawn(options).await?;
+        let reconciler = Reconciler::spawn(supervisor.clone(), catalog.engines.clone(), self.reconciler);
+        Ok(Controller::new(catalog, supervisor, reconciler, server))
+    }
+
+    /// Is the whole life of a worker process: it waits for the controller that started it to name a branch,
+    /// and runs that branch's writer. Exit once it returns.
+    ///
+    /// Call it on a builder with the same store, engines and settings as the controller's. When `shutdown`
+    /// is ready, as on SIGTERM, the writer drains and releases its lease. A worker caches only in memory.
+    ///
+    /// ```no_run
+    /// # tokio_test::block_on(async {
+    /// use dormouse::{Controller, WorkerCommand};
+    ///
+    /// let builder = Controller::builder("s3://bucket/prefix");
+    /// if std::env::args().any(|arg| arg == "--worker") {
+    ///     return builder.run_worker(std::future::pending()).await;
+    /// }
+    /// let this_program = WorkerCommand::new(std::env::current_exe().unwrap()).arg("--worker");
+    /// let controller = builder.worker_command(this_program).build().await?;
+    /// # controller.shutdown().await
+    /// # }).unwrap();
+    /// ```
+    #[cfg(unix)]
+    pub async fn run_worker(mut self, shutdown: impl Future<Output = ()>) -> Result<()> {
+        let setup = async {
+            self.store.cache_dir = None;
+            let catalog = self.open_catalog(false).await?;
+            let url = self.advertise_url.as_deref().unwrap_or("http://127.0.0.1:0");
+            let (host, _) = Tcp::parse(url).map_err(|error| error.context("advertise_url"))?;
+            let address = self.peer_listen.map(|address| (address.ip(), 0).into());
+            Ok(worker::life::Setup {
+                writers: writer_options(&catalog),
+                listener: self.network.listen(&format!("http://{host}:0"), address).await?,
+                idle_timeout: self.idle_timeout,
+                warm_deadline: self.warm_deadline,
+            })
+        };
+        worker::life::run(setup, shutdown).await
+    }
+
+    pub(crate) fn is_in_memory(&self) -> bool {
+        let is_memory = |url: &str| url.trim().to_ascii_lowercase().starts_with("memory://");
+        matches!(&self.location, Location::Url(url) if url.to_str().is_some_and(is_memory))
+    }
+
+    /// `prove` also tries the store's conditional writes.
+    pub(crate) async fn open(&self, prove: bool) -> Result<(Catalog, Peers)> {
+        let catalog = self.open_catalog(prove).await?;
+        let peers = Peers::new(catalog.store.clone(), self.network.clone()).await?;
+        Ok((catalog, peers))
+    }
+
+    async fn open_catalog(&self, prove: bool) -> Result<Catalog> {
+        let timing = self.check()?;
+        let open = async |backend| match prove {
+            true => Store::open(backend, self.store.clone()).await,
+            false => Store::open_unchecked(backend, self.store.clone()).await,
+        };
+        let store = match &self.location {
+            Location::Backend(backend) => open(backend.clone()).await?,
+            Location::Url(url) => {
+                let url = url
+                    .to_str()
+                    .ok_or_else(|| Error::invalid(format!("the store {url:?} is not UTF-8; rename it")))?;
+                let opened = open(Backend::from_url(url)?).await;
+                opened.map_err(|error| Error::from(error).context(format_args!("cannot open {url}")))?
+            }
+        };
+        Ok(Catalog {
+            store,
+            engines: self.engines.clone(),
+            default_engine: self.default_engine.clone(),
+            timing,
+        })
+    }
+
+    fn check(&self) -> Result<Timing> {
         for (name, is_zero, example) in [
-            ("warm_deadline", self.warm_deadline == Some(Duration::ZERO), "10s"),
+            ("warm_deadline", self.warm_deadline.is_zero(), "10s"),
             ("reconcile_interval", self.store.gc_delay.is_zero(), "60s"),
             ("max_concurrent_warms", self.max_concurrent_warms == Some(0), "128"),
         ] {
@@ -174,29 +349,23 @@ impl ControllerBuilder {
                 return Err(Error::invalid(format!("{name} is zero; set it above that, such as {example}")));
             }
         }
-        let sweep_interval = self.store.gc_delay;
-        let store = match self.location {
-            Location::Backend(backend) => Store::open(backend, self.store).await?,
-            Location::Url(url) => {
-                let url = url
-                    .to_str()
-                    .ok_or_else(|| Error::invalid(format!("the store {url:?} is not UTF-8; rename it")))?;
-                let opened = Store::open(Backend::from_url(url)?, self.store).await;
-                opened.map_err(|error| Error::from(error).context(format_args!("cannot open {url}")))?
-            }
-        };
-
-        let mut writers = WriterOptions::new(store.clone(), self.engines.clone());
-        (writers.timing, writers.endpoint) = (timing, self.advertise_url);
-        let launcher = match self.launcher {
-            Some(make) => make(writers),
-            None => Arc::new(InProcessLauncher::new(writers)),
-        };
-        let mut options = SupervisorOptions::new(store.clone(), launcher);
-        options.idle_timeout = self.idle_timeout.unwrap_or(options.idle_timeout);
-        options.warm_deadline = self.warm_deadline.unwrap_or(options.warm_deadline);
-        options.max_concurrent_warms = self.max_concurrent_warms.unwrap_or(options.max_concurrent_warms);
-        let supervisor = Supervisor::spawn(options).await?;
-        Ok(Controller::new(store, supervisor, self.engines, self.default_engine, timing, sweep_interval))
+        if self.reconciler.lease_ttl < MIN_RECONCILER_LEASE_TTL {
+            return Err(Error::invalid(
+                "reconciler_lease_ttl is too short to keep; use at least 100ms, such as 30s",
+            ));
+        }
+        #[cfg(unix)]
+        if self.is_in_memory() && matches!(self.placement, Placement::Workers(_)) {
+            return Err(Error::invalid(
+                "worker processes cannot share memory://; use a folder or a bucket, or run writers in process",
+            ));
+        }
+        Timing::new(self.lease_ttl, self.heartbeat_interval, self.drain_deadline)
     }
+}
+
+fn writer_options(catalog: &Catalog) -> WriterOptions {
+    let mut writers = WriterOptions::new(catalog.store.clone(), catalog.engines.clone());
+    writers.timing = catalog.timing;
+    writers
 }

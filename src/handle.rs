@@ -39,6 +39,11 @@ impl InstanceHandle {
         self.instance.epoch()
     }
 
+    /// Where other replicas and gateways reach that writer, if they can. It is the same on every replica.
+    pub fn endpoint(&self) -> Option<&str> {
+        self.instance.endpoint()
+    }
+
     /// False for the one start that caused the wake; true for those that joined it or found the branch awake.
     pub fn coalesced(&self) -> bool {
         self.instance.coalesced()

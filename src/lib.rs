@@ -28,6 +28,7 @@
 mod api;
 mod branch_control;
 mod builder;
+mod catalog;
 #[cfg(feature = "client")]
 mod client;
 mod controller;
@@ -36,11 +37,14 @@ mod handle;
 mod messages;
 #[cfg(feature = "server")]
 mod spelling;
-mod sweeper;
 mod types;
+#[cfg(unix)]
+mod worker;
 
 #[cfg(feature = "server")]
 pub use api::{Api, ApiBuilder};
+#[cfg(all(feature = "server", feature = "client"))]
+pub use api::{Gateway, GatewayBuilder};
 pub use branch_control::BranchControl;
 pub use builder::ControllerBuilder;
 #[cfg(feature = "client")]
@@ -57,12 +61,14 @@ pub use dormouse_store::{At, CheckReport, Page, Timestamp};
 pub use dormouse_wire::{BranchName, BranchRef, DatabaseName, Epoch, Error, ErrorCode, Lsn, Result};
 pub use handle::InstanceHandle;
 #[cfg(any(feature = "server", feature = "client"))]
-pub use messages::{ServerInfo, Started, parse_at};
+pub use messages::{ClusterInfo, ServerInfo, Started, parse_at};
 pub use object_store;
 pub use types::{
     BranchInfo, BranchList, BranchUpdate, DatabaseInfo, DatabaseList, DivergeStats, GcReport, NewBranch,
     NewDatabase,
 };
+#[cfg(unix)]
+pub use worker::WorkerCommand;
 
 /// What a host needs to write an engine of its own.
 pub mod engine {
@@ -77,7 +83,7 @@ pub mod engine {
 /// The crates under [`Controller`], for a host that drives the actors itself or brings its own launcher.
 pub mod actors {
     pub use {
-        dormouse_control as control, dormouse_store as store, dormouse_wire as wire,
+        dormouse_control as control, dormouse_link as link, dormouse_store as store, dormouse_wire as wire,
         dormouse_writer as writer,
     };
 }

@@ -17,6 +17,9 @@ pub struct Started {
     pub epoch: Epoch,
     /// Where a SQL client reaches it.
     pub url: String,
+    /// Where other replicas and gateways reach its writer. It is the same on every replica.
+    #[serde(default)]
+    pub endpoint: Option<String>,
     /// False for the one start that caused the wake.
     pub coalesced: bool,
     /// Where the time of the wake went.
@@ -27,12 +30,28 @@ pub struct Started {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ServerInfo {
-    /// Its controller's UUID, which its leases carry.
+    /// Its controller's UUID.
     pub replica: String,
     /// Its release of Dormouse.
     pub version: String,
     /// The root of its data port, with a slash at the end.
     pub sql_url: String,
+}
+
+/// Which replica answered, and which is the reconciler.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ClusterInfo {
+    /// The UUID of the replica that answered.
+    pub replica: String,
+    /// The reconciler's. None between two of them.
+    pub reconciler: Option<String>,
+}
+
+/// What a gateway gets for a wake.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Woken {
+    pub endpoint: String,
 }
 
 #[derive(Serialize, Deserialize)]

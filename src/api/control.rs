@@ -9,13 +9,16 @@ use super::Api;
 use super::fields::{Fields, Target};
 use super::reply::{self, Reply, created, deleted, ok};
 use crate::messages::{BranchUrl, Instance, InstanceList};
-use crate::{BranchUpdate, Error, ErrorCode, NewBranch, NewDatabase, Page, Result, ServerInfo, Started};
+use crate::{
+    BranchUpdate, ClusterInfo, Error, ErrorCode, NewBranch, NewDatabase, Page, Result, ServerInfo, Started,
+};
 
 /// A fixed segment wins over `{branch}` only where the rest of its route matches too. So a branch may be
 /// named `gc`, and since none is named `branches`, `…/branches/status` is the branch `status`.
 pub(super) fn routes() -> Router<Api> {
     Router::new()
         .route("/v1/server", get(server))
+        .route("/v1/cluster", get(cluster))
         .route("/v1/instances", get(instances))
         .route("/v1/db", get(list_databases).post(create_database))
         .route("/v1/db/{db}", delete(delete_database))
@@ -41,8 +44,17 @@ pub(super) fn health_routes() -> Router<Api> {
 }
 
 async fn ready(State(api): State<Api>) -> Reply {
-    api.controller()?;
+    if !api.controller()?.is_ready() {
+        let message = "this replica has not reconciled yet; if that lasts, check the store";
+        return Err(Error::new(ErrorCode::Unavailable, message).into());
+    }
     ok(json!({"status": "ready"}))
+}
+
+async fn cluster(State(api): State<Api>, fields: Fields) -> Reply {
+    fields.allow(&[])?;
+    let controller = &api.0.controller;
+    ok(ClusterInfo { replica: controller.id().to_owned(), reconciler: controller.reconciler().await? })
 }
 
 async fn server(State(api): State<Api>, fields: Fields) -> Reply {
@@ -152,6 +164,7 @@ async fn start(State(api): State<Api>, target: Target, fields: Fields) -> Reply 
         db: target.0.db,
         branch: target.0.branch,
         epoch: handle.epoch(),
+        endpoint: handle.endpoint().map(str::to_owned),
         coalesced: handle.coalesced(),
         timing: handle.timing(),
     })

@@ -3,7 +3,10 @@
 mod control;
 mod fields;
 mod reply;
+#[cfg(feature = "client")]
+mod standalone;
 mod transfer;
+mod wake;
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -12,7 +15,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use axum::Router;
 use axum::http::uri::Authority;
-use dormouse_gateway::{Gateway, Guard};
+use dormouse_gateway::Guard;
+#[cfg(feature = "client")]
+pub use standalone::{Gateway, GatewayBuilder};
+use transfer::Transfers;
 
 use crate::messages::root_url;
 use crate::{BranchRef, Controller, Error, ErrorCode, GatewayLimits, Result};
@@ -38,12 +44,12 @@ pub struct Api(Arc<Shared>);
 
 struct Shared {
     controller: Controller,
-    gateway: Gateway,
+    gateway: dormouse_gateway::Gateway,
     guard: Guard,
     sql_root: SqlRoot,
     manual_control: bool,
     limits: GatewayLimits,
-    is_closing: AtomicBool,
+    is_closing: Arc<AtomicBool>,
 }
 
 enum SqlRoot {
@@ -96,9 +102,6 @@ impl ApiBuilder {
     /// Checks the settings.
     pub fn build(self) -> Result<Api> {
         let Self { controller, token, sql_address, public_sql_url, manual_control, limits } = self;
-        if token.as_ref().is_some_and(|token| token.trim().is_empty()) {
-            return Err(Error::invalid("the token is empty; give a long random one, or none"));
-        }
         let sql_root = match (public_sql_url, sql_address) {
             (Some(url), _) => SqlRoot::Url(root_url("public_sql_url", &url)?.into()),
             (None, Some(address)) if address.ip().is_unspecified() => {
@@ -112,11 +115,12 @@ impl ApiBuilder {
             }
         };
         let guard = match &sql_root {
-            SqlRoot::Url(url) => Guard::new(token).allow_host(url),
-            SqlRoot::CallersHost { .. } => Guard::new(token),
+            SqlRoot::Url(url) => guard(token)?.allow_host(url),
+            SqlRoot::CallersHost { .. } => guard(token)?,
         };
-        let gateway = Gateway::new(Arc::new(controller.supervisor().clone()), limits.clone());
-        let is_closing = AtomicBool::new(false);
+        let gateway =
+            dormouse_gateway::Gateway::new(Arc::new(controller.supervisor().clone()), limits.clone());
+        let is_closing = Arc::default();
         Ok(Api(Arc::new(Shared { controller, gateway, guard, sql_root, manual_control, limits, is_closing })))
     }
 }
@@ -136,12 +140,15 @@ impl Api {
 
     /// The routes under `/v1/`, with `/healthz` and `/readyz`. They carry no SQL and no data.
     pub fn control_router(&self) -> Router {
-        self.0.guard.protect(control::routes()).merge(control::health_routes()).with_state(self.clone())
+        let open = control::health_routes().merge(wake::routes());
+        self.0.guard.protect(control::routes()).merge(open).with_state(self.clone())
     }
 
     /// The routes under `/db/`: SQL over Hrana, import and export.
     pub fn data_router(&self) -> Router {
-        self.0.guard.protect(self.0.gateway.router().merge(transfer::routes().with_state(self.clone())))
+        let Shared { controller, gateway, guard, limits, is_closing, .. } = &*self.0;
+        let transfers = Transfers::new(controller.catalog().clone(), limits, is_closing.clone());
+        guard.protect(gateway.router().merge(transfers.routes()))
     }
 
     /// Fails `/readyz`, refuses new work, and [shuts the controller down](Controller::shutdown).
@@ -154,11 +161,7 @@ impl Api {
 
     /// The controller, unless it is shutting down.
     fn controller(&self) -> Result<&Controller> {
-        if self.0.is_closing.load(Ordering::Relaxed) {
-            let message = "this server is shutting down; try again once it is back, or use another";
-            return Err(Error::new(ErrorCode::Unavailable, message));
-        }
-        Ok(&self.0.controller)
+        refuse_if(&self.0.is_closing).map(|()| &self.0.controller)
     }
 
     /// The root of the data port, for a caller that reached the control API at `host`.
@@ -176,6 +179,21 @@ impl Api {
     fn sql_url(&self, host: Option<&Authority>, target: &BranchRef) -> String {
         format!("{}db/{target}/", self.sql_root(host))
     }
+}
+
+fn guard(token: Option<String>) -> Result<Guard> {
+    if token.as_ref().is_some_and(|token| token.trim().is_empty()) {
+        return Err(Error::invalid("the token is empty; give a long random one, or none"));
+    }
+    Ok(Guard::new(token))
+}
+
+fn refuse_if(is_closing: &AtomicBool) -> Result<()> {
+    if is_closing.load(Ordering::Relaxed) {
+        let message = "this server is shutting down; try again once it is back, or use another";
+        return Err(Error::new(ErrorCode::Unavailable, message));
+    }
+    Ok(())
 }
 
 impl fmt::Debug for Api {

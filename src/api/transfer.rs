@@ -1,5 +1,9 @@
 //! Import and export, on the data port. Both stream, at the pace of the slower side.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
 use axum::Router;
 use axum::body::Body;
 use axum::extract::{Request, State};
@@ -8,22 +12,40 @@ use axum::response::IntoResponse;
 use axum::routing::{get, post};
 use futures::{StreamExt, TryStreamExt};
 
-use super::Api;
 use super::fields::{self, Fields, Target};
 use super::reply::{self, Reply, created, excerpt};
-use crate::NewDatabase;
+use crate::catalog::Catalog;
 use crate::engine::Import;
+use crate::{GatewayLimits, NewDatabase, Result};
 
-pub(super) fn routes() -> Router<Api> {
-    Router::new()
-        .route("/db/{db}/import", post(import))
-        .route("/db/{db}/{branch}/export", get(export))
-        .method_not_allowed_fallback(reply::wrong_method)
+#[derive(Clone)]
+pub(super) struct Transfers {
+    catalog: Catalog,
+    body_timeout: Duration,
+    is_closing: Arc<AtomicBool>,
 }
 
-async fn import(State(api): State<Api>, target: Target, request: Request) -> Reply {
+impl Transfers {
+    pub fn new(catalog: Catalog, limits: &GatewayLimits, is_closing: Arc<AtomicBool>) -> Self {
+        Self { catalog, body_timeout: limits.body_timeout, is_closing }
+    }
+
+    pub fn routes(self) -> Router {
+        Router::new()
+            .route("/db/{db}/import", post(import))
+            .route("/db/{db}/{branch}/export", get(export))
+            .method_not_allowed_fallback(reply::wrong_method)
+            .with_state(self)
+    }
+
+    fn catalog(&self) -> Result<&Catalog> {
+        super::refuse_if(&self.is_closing).map(|()| &self.catalog)
+    }
+}
+
+async fn import(State(transfers): State<Transfers>, target: Target, request: Request) -> Reply {
     let (parts, body) = request.into_parts();
-    let (fields, bytes) = (Fields::of_query(&parts), fields::chunks(body, api.0.limits.body_timeout).boxed());
+    let (fields, bytes) = (Fields::of_query(&parts), fields::chunks(body, transfers.body_timeout).boxed());
     fields.allow(&["engine", "file", "if_not_exists"])?;
     let new = NewDatabase {
         engine: fields.text("engine")?,
@@ -32,15 +54,16 @@ async fn import(State(api): State<Api>, target: Target, request: Request) -> Rep
     };
     let name = fields.text("file")?;
     created(
-        api.controller()?
+        transfers
+            .catalog()?
             .import(new, Import::new(name.as_deref().map_or("the file", excerpt), bytes))
             .await?,
     )
 }
 
-async fn export(State(api): State<Api>, target: Target, fields: Fields) -> Reply {
+async fn export(State(transfers): State<Transfers>, target: Target, fields: Fields) -> Reply {
     fields.allow(&[])?;
-    let export = api.controller()?.export(target.db(), target.branch()).await?;
+    let export = transfers.catalog()?.export(&target.0).await?;
     // The status has gone by then. The client sees a broken connection, and only this log has the cause.
     let bytes = export.bytes.inspect_err(move |error| tracing::error!("cannot export {}: {error}", target.0));
     let length = export.size.map(|size| [(header::CONTENT_LENGTH, size)]);

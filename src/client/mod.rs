@@ -1,5 +1,7 @@
 //! The controller's operations, over HTTP.
 
+#[cfg(feature = "server")]
+pub(crate) mod alarm;
 mod port;
 mod sql;
 mod transfer;
@@ -18,9 +20,9 @@ use tokio::sync::OnceCell;
 
 use crate::messages::{BranchUrl, InstanceList, root_url};
 use crate::{
-    At, BranchInfo, BranchList, BranchRef, BranchUpdate, CheckReport, DatabaseInfo, DatabaseList,
-    DatabaseName, DivergeStats, Error, GcReport, InstanceStatus, LifecycleState, NewBranch, NewDatabase,
-    Page, Result, ServerInfo, Started,
+    At, BranchInfo, BranchList, BranchRef, BranchUpdate, CheckReport, ClusterInfo, DatabaseInfo,
+    DatabaseList, DatabaseName, DivergeStats, Error, GcReport, InstanceStatus, LifecycleState, NewBranch,
+    NewDatabase, Page, Result, ServerInfo, Started,
 };
 
 /// A server's controller, over its control API. Clones are cheap, and share their connections.

@@ -25,9 +25,9 @@ impl Controller {
         let (parent, name) = (BranchRef::new(db, from)?, new.name.parse()?);
         check_ttl(new.ttl)?;
         let allow = |parent: &dormouse_store::BranchRecord| {
-            self.require(&parent.engine, "branched", |can| can.branch)
+            self.catalog().require(&parent.engine, "branched", |can| can.branch)
         };
-        match self.0.store.create_branch(&parent, &name, at, new.ttl, allow).await {
+        match self.store().create_branch(&parent, &name, at, new.ttl, allow).await {
             Err(StoreError::AlreadyExists(_)) if new.if_not_exists => self.branch(db, name.as_str()).await,
             created => self.changed(created?).await,
         }
@@ -35,13 +35,13 @@ impl Controller {
 
     /// One branch.
     pub async fn branch(&self, db: &str, branch: &str) -> Result<BranchInfo> {
-        let branch = self.0.store.find(&BranchRef::new(db, branch)?).await?;
-        Ok(self.describe(&self.0.store.summarize(branch).await?))
+        let branch = self.store().find(&BranchRef::new(db, branch)?).await?;
+        Ok(self.describe(&self.store().summarize(branch).await?))
     }
 
     /// A page of a database's branches.
     pub async fn list_branches(&self, db: &str, page: &Page) -> Result<BranchList> {
-        let listing = self.0.store.list_branches(&db.parse()?, page).await?;
+        let listing = self.store().list_branches(&db.parse()?, page).await?;
         let branches = listing.items.into_iter().map(|(target, summary)| match summary {
             Ok(summary) => self.describe(&summary),
             Err(error) => BranchInfo::unreadable(target, error.into()),
@@ -57,12 +57,12 @@ impl Controller {
     /// Changes a branch's settings, which are stored with it.
     pub async fn update_branch(&self, db: &str, branch: &str, update: BranchUpdate) -> Result<BranchInfo> {
         check_ttl(update.ttl.flatten())?;
-        let now = self.0.store.env().now();
+        let now = self.store().env().now();
         let change = |settings: &mut dormouse_store::Settings| {
             settings.protected = update.protected.unwrap_or(settings.protected);
             settings.expires_at = update.ttl.map_or(settings.expires_at, |ttl| ttl.map(|ttl| now.plus(ttl)));
         };
-        self.changed(self.0.store.update_settings(&BranchRef::new(db, branch)?, change).await?).await
+        self.changed(self.store().update_settings(&BranchRef::new(db, branch)?, change).await?).await
     }
 
     /// Moves a branch to its parent's head, dropping its own writes, or with `at` back to a state in its own
@@ -70,10 +70,15 @@ impl Controller {
     ///
     /// To undo it within `history_retention`, reset to the LSN that was its head.
     pub async fn reset_branch(&self, db: &str, branch: &str, at: Option<At>) -> Result<BranchInfo> {
-        let allow =
-            |record: &dormouse_store::BranchRecord| self.require(&record.engine, "reset", |can| can.reset);
-        self.changed(self.0.store.reset_branch(&BranchRef::new(db, branch)?, at, &*self.0.host, allow).await?)
-            .await
+        let allow = |record: &dormouse_store::BranchRecord| {
+            self.catalog().require(&record.engine, "reset", |can| can.reset)
+        };
+        self.changed(
+            self.store()
+                .reset_branch(&BranchRef::new(db, branch)?, at, self.0.reconciler.steward(), allow)
+                .await?,
+        )
+        .await
     }
 
     /// Deletes a branch. One that has children is refused, unless `cascade` takes them too. Writers are
@@ -81,24 +86,27 @@ impl Controller {
     ///
     /// If the future is dropped, the branch is either untouched, or hidden and then removed by a sweep.
     pub async fn delete_branch(&self, db: &str, branch: &str, cascade: bool) -> Result<()> {
-        Ok(self.0.store.delete_branch(&BranchRef::new(db, branch)?, cascade, &*self.0.host).await?)
+        Ok(self
+            .store()
+            .delete_branch(&BranchRef::new(db, branch)?, cascade, self.0.reconciler.steward())
+            .await?)
     }
 
     /// Frees now what no live branch and no retained history of the database can read. A sweep does the
     /// same by itself. It is safe beside every other operation, and works on a deleted database too.
     pub async fn gc(&self, db: &str) -> Result<GcReport> {
-        Ok(GcReport { freed_bytes: self.0.store.gc(&db.parse()?, &*self.0.host).await? })
+        Ok(GcReport { freed_bytes: self.store().gc(&db.parse()?, self.0.reconciler.steward()).await? })
     }
 
     async fn changed(&self, branch: Branch) -> Result<BranchInfo> {
         if let Some(expires_at) = branch.record().settings.expires_at {
-            self.0.sweeper.expect(expires_at);
+            self.0.reconciler.expect(expires_at);
         }
-        Ok(self.describe(&self.0.store.summarize(branch).await?))
+        Ok(self.describe(&self.store().summarize(branch).await?))
     }
 
     fn describe(&self, summary: &Summary) -> BranchInfo {
-        BranchInfo::new(summary, self.0.store.live_writer(&summary.branch).is_some())
+        BranchInfo::new(summary, self.store().live_writer(&summary.branch).is_some())
     }
 }
 

@@ -16,7 +16,7 @@ impl Controller {
         Ok(InstanceHandle::new(instance, self.supervisor()))
     }
 
-    /// Stops a branch, and returns its status: Cold, or Active if a start cancelled the stop.
+    /// Stops a branch, on whichever host it runs, and returns its status: Cold, or Active if a start cancelled the stop.
     ///
     /// Handles and open transactions get until `drain_deadline` to end. Commits in flight are always
     /// settled. Dropping the future does not cancel the stop.
@@ -30,22 +30,11 @@ impl Controller {
     }
 
     async fn stop_as(&self, target: &BranchRef, mode: StopMode) -> Result<InstanceStatus> {
-        let ended_in = self.supervisor().stop(target, mode).await;
+        let ended_in = self.supervisor().stop_anywhere(target, mode).await?;
         let status = self.supervisor().status(target).await?;
-        match &status.lease {
-            Some(lease) if ended_in == LifecycleState::Cold && lease.holder != self.id() => {
-                let at =
-                    lease.endpoint.as_ref().map(|endpoint| format!(" at {endpoint}")).unwrap_or_default();
-                let message =
-                    format!("{target} runs under another controller, {}{at}; stop it there", lease.holder);
-                Err(crate::Error::new(crate::ErrorCode::HeldElsewhere, message))
-            }
-            // A client that waited for the stop to end may have woken it again already.
-            _ if ended_in == LifecycleState::Cold && status.state != LifecycleState::Cold => {
-                Ok(status.as_stopped())
-            }
-            _ => Ok(status),
-        }
+        // A client that waited for the stop to end may have woken it again already.
+        let is_awake_again = ended_in == LifecycleState::Cold && status.state != LifecycleState::Cold;
+        Ok(if is_awake_again { status.as_stopped() } else { status })
     }
 
     /// What a branch is doing. Asking never wakes it.
@@ -53,7 +42,7 @@ impl Controller {
         self.supervisor().status(&BranchRef::new(db, branch)?).await
     }
 
-    /// The branches that are not Cold under this controller, in order.
+    /// The branches that this controller watches or is waking, in order.
     pub fn instances(&self) -> Vec<(BranchRef, LifecycleState)> {
         let mut instances = self.supervisor().instances();
         instances.retain(|(_, state)| *state != LifecycleState::Cold);

@@ -6,14 +6,13 @@ mod instances;
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
 
-use dormouse_control::Supervisor;
+use dormouse_control::{Reconciler, Supervisor};
+use dormouse_link::Server;
 use dormouse_store::Store;
-use dormouse_writer::{Capabilities, Engines, Timing};
 
-use crate::sweeper::{Host, Sweeper};
-use crate::{Error, ErrorCode, Result};
+use crate::Result;
+use crate::catalog::Catalog;
 
 /// Runs the databases of one store. Clones are cheap, and share everything.
 ///
@@ -24,55 +23,61 @@ use crate::{Error, ErrorCode, Result};
 pub struct Controller(Arc<Inner>);
 
 struct Inner {
-    store: Store,
-    host: Arc<Host>,
-    default_engine: Option<String>,
-    timing: Timing,
-    sweeper: Sweeper,
+    catalog: Catalog,
+    supervisor: Supervisor,
+    reconciler: Reconciler,
+    /// Offers the writers in this process to other replicas and to gateways.
+    server: Option<Server>,
 }
 
 impl Controller {
     pub(crate) fn new(
-        store: Store,
+        catalog: Catalog,
         supervisor: Supervisor,
-        engines: Engines,
-        default_engine: Option<String>,
-        timing: Timing,
-        sweep_interval: Duration,
+        reconciler: Reconciler,
+        server: Option<Server>,
     ) -> Self {
-        let host = Arc::new(Host { supervisor, engines });
-        let sweeper = Sweeper::spawn(store.clone(), host.clone(), sweep_interval);
-        Self(Arc::new(Inner { store, host, default_engine, timing, sweeper }))
+        Self(Arc::new(Inner { catalog, supervisor, reconciler, server }))
     }
 
-    /// This controller's UUID, which its leases carry as their holder.
+    /// This replica's UUID, which is fresh at each start. The leases of writers in its process carry it.
     pub fn id(&self) -> &str {
-        self.0.store.holder()
+        self.store().holder()
+    }
+
+    /// Whether it has reconciled once since its start, or has found that another replica does.
+    pub fn is_ready(&self) -> bool {
+        self.0.reconciler.is_ready()
+    }
+
+    /// The [`id`](Self::id) of the replica that repairs and sweeps the store. None between two of them.
+    pub async fn reconciler(&self) -> Result<Option<String>> {
+        self.0.reconciler.leader().await
     }
 
     /// The actors underneath.
     pub fn supervisor(&self) -> &Supervisor {
-        &self.0.host.supervisor
+        &self.0.supervisor
     }
 
-    /// Refuses further starts, gives open transactions until `drain_deadline`, and stops every branch.
+    /// Refuses further starts, gives open transactions until `drain_deadline`, and stops every writer in this
+    /// process. Workers and other replicas' writers run on, and another replica becomes the reconciler.
     ///
     /// Commits in flight are settled and leases are released, as far as the store allows.
     pub async fn shutdown(&self) -> Result<()> {
-        self.0.sweeper.stop();
-        self.supervisor().shutdown().await;
+        futures::join!(self.0.reconciler.shutdown(), self.supervisor().shutdown());
+        if let Some(server) = &self.0.server {
+            server.close().await;
+        }
         Ok(())
     }
 
-    /// Refuses `action` unless the engine `kind` is known and is `able` to do it.
-    fn require(&self, kind: &str, action: &str, able: fn(Capabilities) -> bool) -> Result<()> {
-        if able(self.0.host.engines.get(kind)?.capabilities()) {
-            return Ok(());
-        }
-        Err(Error::new(
-            ErrorCode::Unsupported,
-            format!("databases of the engine {kind:?} cannot be {action}"),
-        ))
+    pub(crate) fn catalog(&self) -> &Catalog {
+        &self.0.catalog
+    }
+
+    fn store(&self) -> &Store {
+        &self.0.catalog.store
     }
 }
 

@@ -60,6 +60,9 @@ impl Store {
     ) -> Result<u64> {
         let database = self.load::<DatabaseRecord>(keys::database(db)).await?.value;
         if let Some(deleting) = database.as_ref().filter(|database| database.deleting) {
+            if !thorough && !steward.is_orphan(deleting.id) {
+                return self.hint(&BranchRef::main(db.clone()), self.soon()).await.map(|()| 0);
+            }
             self.finish_deleting_database(db, deleting.id, steward).await?;
         }
         let database = database.filter(|database| !database.deleting).map(|database| database.id);

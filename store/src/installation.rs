@@ -21,7 +21,23 @@ pub(crate) struct Installation {
 
 impl crate::document::Document for Installation {}
 
+/// What tells one store from another, and the key that all who can read it share. It has no `Debug`.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Identity {
+    /// A UUID.
+    pub id: String,
+    /// A secret, from which others derive.
+    pub key: String,
+}
+
 impl Store {
+    /// The store's identity. After [`open`](Self::open) this makes no request.
+    pub async fn identity(&self) -> Result<&Identity> {
+        let read = async || self.install().await.map(|Installation { id, key, .. }| Identity { id, key });
+        self.known_identity().get_or_try_init(read).await
+    }
+
     /// Reads the installation record, and creates it in a new store.
     pub(crate) async fn install(&self) -> Result<Installation> {
         let env = self.env();

@@ -19,6 +19,14 @@ pub(crate) fn installation() -> Path {
     Path::from("records/installation")
 }
 
+pub(crate) fn reconciler() -> Path {
+    Path::from("records/reconciler")
+}
+
+pub(crate) fn awake() -> Path {
+    Path::from("awake")
+}
+
 pub(crate) fn probe(id: Id) -> Path {
     Path::from(format!("records/probes/{id}"))
 }

@@ -55,7 +55,13 @@ impl Watch {
 }
 
 /// Lists a nonce as live for as long as it exists.
-struct Alive(Id, Arc<Mutex<BTreeSet<Id>>>);
+pub(crate) struct Alive(Id, Arc<Mutex<BTreeSet<Id>>>);
+
+impl Alive {
+    pub fn nonce(&self) -> Id {
+        self.0
+    }
+}
 
 impl Drop for Alive {
     fn drop(&mut self) {
@@ -217,7 +223,7 @@ impl Store {
         Ok(ours.then(|| Tenure::new(self, target, stored, claim.ttl, sent, alive)))
     }
 
-    fn new_nonce(&self) -> Arc<Alive> {
+    pub(crate) fn new_nonce(&self) -> Arc<Alive> {
         let nonce = self.env().id();
         self.watch().live.lock().insert(nonce);
         Arc::new(Alive(nonce, self.watch().live.clone()))
@@ -228,7 +234,12 @@ impl Store {
         record.clean = false;
         record.mark = LayerName(record.epoch, 0);
         record.retired.clear();
-        record.lease = Some(Lease {
+        record.lease = Some(self.new_lease(claim, nonce));
+        record
+    }
+
+    pub(crate) fn new_lease(&self, claim: &Claim, nonce: Id) -> Lease {
+        Lease {
             nonce,
             holder: self.holder().to_owned(),
             purpose: claim.purpose,
@@ -238,8 +249,7 @@ impl Store {
             expires_at: self.env().now().plus(claim.ttl),
             renewals: 0,
             unknown: Default::default(),
-        });
-        record
+        }
     }
 
     /// Clears the branch's lease if its holder was on this host and has ended, so that other hosts do

@@ -12,6 +12,7 @@
 //! Branches are made by [`Store::create_branch`], and garbage goes by [`Store::gc`] and [`Store::sweep`].
 //! `docs/format.md` describes the objects, and `docs/protocol.md` the rules.
 
+mod awake;
 mod backend;
 mod branching;
 mod cache;
@@ -32,6 +33,7 @@ mod import;
 mod installation;
 mod keys;
 mod layer;
+mod leadership;
 mod lease;
 mod log;
 mod memtable;
@@ -51,6 +53,7 @@ mod timeline;
 mod unpin;
 mod upkeep;
 
+pub use awake::AwakeMark;
 pub use backend::{Backend, FolderStore};
 pub use catalog::{Branch, Found, Listing, Page};
 pub use changes::{Changes, MAX_BLOCK_BYTES, MAX_COMMIT_BYTES};
@@ -59,11 +62,14 @@ pub use env::{Clock, Env, Id, Timestamp};
 pub use error::{Error, Held, Result};
 pub use history::At;
 pub use import::Importer;
+pub use installation::Identity;
 pub use keys::TimelineId;
 pub use layer::MAX_LAYERS;
+pub use leadership::{Election, Leadership};
 pub use lease::{Acquired, Claim, SKEW_ALLOWANCE, Tenure};
 pub use log::{Appended, Appender, Commit, LONG_LOG, MAX_ENTRY_BYTES};
 pub use objects::request_timeout;
+pub use process::ProcessId;
 pub use record::{BranchRecord, DatabaseRecord, Lease, Manifest, Parent, Point, Purpose, Settings};
 pub use snapshot::Snapshot;
 pub use steward::{Steward, Unattended};

@@ -32,6 +32,11 @@ impl ProcessId {
         Some(Self { scope: format!("{} {} {}", boot.trim(), namespace.display(), user()), pid, started })
     }
 
+    /// Its pid, if that means the same to `observer`.
+    pub fn pid_for(&self, observer: &Self) -> Option<u32> {
+        (self.scope == observer.scope).then_some(self.pid)
+    }
+
     /// Whether `observer` can prove that this process has ended.
     pub fn has_ended(&self, observer: &Self) -> bool {
         if self.scope != observer.scope {

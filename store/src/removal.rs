@@ -70,6 +70,7 @@ impl Store {
         if branch.record().clean {
             return Ok(Some(Seized { branch, tenure: None }));
         }
+        let endpoint = self.live_writer(&branch).and_then(|lease| lease.endpoint.clone());
         let (mut tenure, was_clean) =
             match self.take_lease(branch, &Claim::new(Purpose::Manage, SEIZE_TTL)).await {
                 Err(Error::Held(_) | Error::Fenced(_)) => return Ok(None),
@@ -78,7 +79,7 @@ impl Store {
         let fencing = tenure.clone();
         let fence = async {
             // Only now, so that no client can wake the branch in between.
-            steward.evict(&target, fencing.record().timeline).await;
+            steward.evict(&target, fencing.record().timeline, endpoint.as_deref()).await;
             match fencing.recover(was_clean).await {
                 Err(Error::Corrupt { .. } | Error::NewerFormat { .. }) if unread => {
                     Log::new(self, &target, fencing.record()).fence_unread(fencing.record()).await
@@ -273,7 +274,7 @@ impl Store {
             }
             branch = still;
         }
-        steward.evict(&target, timeline).await;
+        steward.evict(&target, timeline, None).await;
         // A parent whose ttl has run out waits for its last child.
         let due = self.soon();
         let hint_parent = async {

@@ -5,11 +5,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::OnceCell;
+
 use crate::cache::Cache;
 use crate::lease::Watch;
 use crate::objects::Objects;
 use crate::recall::Remembered;
-use crate::{Backend, Env, Result};
+use crate::{Backend, Env, Identity, Result};
 
 /// How a host uses a store.
 #[derive(Clone, Debug)]
@@ -52,6 +54,7 @@ struct Inner {
     cache: Cache,
     remembered: Remembered,
     holder: String,
+    identity: OnceCell<Identity>,
     watch: Watch,
     history_retention: Duration,
     gc_delay: Duration,
@@ -62,7 +65,7 @@ impl Store {
     pub async fn open(backend: Backend, options: Options) -> Result<Self> {
         let store = Self::open_unchecked(backend, options).await?;
         store.prove_conditional_writes().await?;
-        store.install().await?;
+        store.identity().await?;
         Ok(store)
     }
 
@@ -74,6 +77,7 @@ impl Store {
             cache: Cache::open(memory_cache_size, cache_dir.map(|folder| (folder, cache_size))).await?,
             remembered: Remembered::new(),
             holder: env.uuid(),
+            identity: OnceCell::new(),
             watch: Watch::new(),
             history_retention,
             gc_delay,
@@ -99,6 +103,10 @@ impl Store {
     /// How many bytes of layers are cached in memory.
     pub fn cached_bytes(&self) -> u64 {
         self.0.cache.memory_used()
+    }
+
+    pub(crate) fn known_identity(&self) -> &OnceCell<Identity> {
+        &self.0.identity
     }
 
     pub(crate) fn gc_delay(&self) -> Duration {

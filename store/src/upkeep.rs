@@ -28,8 +28,14 @@ impl Store {
             return Ok(());
         };
         let (record, now) = (branch.record(), self.env().now());
+        let is_held = record.lease.as_ref().is_some_and(|lease| !self.lease_free_in(lease).is_zero());
+        let is_half_done = record.importing || record.deleting;
+        if (record.importing && is_held) || (is_half_done && !thorough && !steward.is_orphan(record.id)) {
+            return self.hint(&target, self.soon()).await;
+        }
         if record.importing {
-            return self.end_import_if_abandoned(branch).await;
+            // If the importer was only slow, one of the two swaps loses.
+            return self.swap(&branch.stored, None).await.map(drop);
         }
         if Some(record.database) != database {
             return if target.branch.is_main() {
@@ -71,12 +77,17 @@ impl Store {
         let wasteful = layer::wasteful(&opened, &target.branch, cutoff).is_some();
         match record.lease.as_ref().filter(|lease| !self.lease_free_in(lease).is_zero()) {
             None => self.compact_cold(branch, wasteful).await,
-            Some(lease) if lease.purpose == Purpose::Serve && lease.holder == self.holder() => {
-                if thorough || wasteful { Ok(steward.compact(&target).await?) } else { Ok(()) }
+            Some(lease) => {
+                let is_here = lease.purpose == Purpose::Serve && lease.holder == self.holder();
+                if wasteful && !is_here {
+                    // Its holder may be out of reach. By the next look it may be Cold.
+                    self.hint(&target, round_up(self.soon(), step)).await?;
+                }
+                if lease.purpose == Purpose::Serve && (thorough || wasteful) {
+                    steward.compact(&target, lease.endpoint.as_deref()).await?;
+                }
+                Ok(())
             }
-            // Its holder's own sweep may come first next time, or it may be Cold by then.
-            Some(_) if wasteful => self.hint(&target, round_up(self.soon(), step)).await,
-            Some(_) => Ok(()),
         }
     }
 
@@ -86,14 +97,6 @@ impl Store {
             Err(Error::NoBranch(_) | Error::NoDatabase(_)) => Ok(None),
             read => read,
         }
-    }
-
-    async fn end_import_if_abandoned(&self, branch: Branch) -> Result<()> {
-        if branch.record().lease.as_ref().is_some_and(|lease| !self.lease_free_in(lease).is_zero()) {
-            return self.hint(branch.target(), self.soon()).await;
-        }
-        // If the importer was only slow, one of the two swaps loses.
-        self.swap(&branch.stored, None).await.map(drop)
     }
 
     /// Stops keeping the timelines whose resets are older than `history_retention`. Also gives the time

@@ -5,14 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dashmap::DashMap;
-use dormouse_store::{Store, Timestamp};
+use dormouse_link::{Peers, Role, wait_for_lease};
+use dormouse_store::{Held, Store, Timestamp};
 use dormouse_wire::{BranchRef, Epoch, Error, ErrorCode};
 use dormouse_writer::watch;
 use ractor::ActorRef;
 use tokio::sync::broadcast;
 
 use crate::troubles::Troubles;
-use crate::{Admission, InstanceMsg, Launcher, LifecycleState, WaiterId, WriterHandle};
+use crate::{Admission, InstanceMsg, Launcher, LifecycleState, RemoteWriter, WaiterId, WriterHandle};
 
 /// How many events a subscriber may fall behind before it misses some.
 const EVENT_BACKLOG: usize = 4096;
@@ -25,6 +26,8 @@ pub struct SupervisorOptions {
     pub store: Store,
     /// Where writers run.
     pub launcher: Arc<dyn Launcher>,
+    /// How to reach a writer that another replica started. With none, its branch is `HeldElsewhere`.
+    pub peers: Option<Peers>,
     /// How long a branch with no work and no holds stays awake.
     pub idle_timeout: Duration,
     /// How long a warm may take, from its admission or its last progress.
@@ -36,6 +39,10 @@ pub struct SupervisorOptions {
 }
 
 impl SupervisorOptions {
+    /// The default `idle_timeout`.
+    pub const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+    /// The default `warm_deadline`.
+    pub const WARM_DEADLINE: Duration = Duration::from_secs(10);
     /// The default limit of the admission queue.
     pub const WARM_QUEUE_LIMIT: usize = 16_384;
 
@@ -44,8 +51,9 @@ impl SupervisorOptions {
         Self {
             store,
             launcher,
-            idle_timeout: Duration::from_secs(30),
-            warm_deadline: Duration::from_secs(10),
+            peers: None,
+            idle_timeout: Self::IDLE_TIMEOUT,
+            warm_deadline: Self::WARM_DEADLINE,
             max_concurrent_warms: Self::default_concurrent_warms(),
             warm_queue_limit: Self::WARM_QUEUE_LIMIT,
         }
@@ -145,6 +153,15 @@ impl Context {
             error,
             at: self.options.store.env().now(),
         });
+    }
+
+    /// The writer that holds the lease, or none once the lease can be taken.
+    pub async fn follow(&self, held: Held) -> Result<Option<Arc<dyn WriterHandle>>, Error> {
+        let found = match &self.options.peers {
+            Some(peers) => self.unless_closing(peers.follow(held, Role::Supervisor)).await,
+            None => self.unless_closing(wait_for_lease(&self.options.store, held)).await.map(|()| None),
+        };
+        Ok(found?.map(RemoteWriter::found))
     }
 
     /// Runs `wait`, unless the supervisor shuts down first.

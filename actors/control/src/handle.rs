@@ -63,6 +63,11 @@ impl InstanceHandle {
         self.writer.info().epoch
     }
 
+    /// Where other processes reach its writer, if they can.
+    pub fn endpoint(&self) -> Option<&str> {
+        self.writer.info().endpoint.as_deref()
+    }
+
     /// False for the one start that caused the wake; true for those that joined it or found the branch awake.
     pub fn coalesced(&self) -> bool {
         self.coalesced

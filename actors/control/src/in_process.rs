@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use dormouse_store::Store;
 use dormouse_wire::sql::SqlEndpoint;
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
 use dormouse_writer::{
-    Drain, Hold, LeaseStatus, Phase, Progress, Ready, Report, RunningEngine, Writer, WriterOptions, watch,
+    Drain, Hold, Phase, Progress, Ready, Report, RunningEngine, Writer, WriterOptions, watch,
 };
 use parking_lot::Mutex;
 
@@ -44,9 +45,10 @@ impl Launcher for InProcessLauncher {
         let ready = ready.await.inspect_err(|_| drop(self.writers.lock().remove(target)))?;
         let mut info = WriterInfo::new(target.clone(), ready.timeline, ready.epoch);
         (info.process_start, info.cache_warm) = (ready.process_start, ready.cache_warm);
+        info.endpoint.clone_from(&self.options.endpoint);
         let sql = ready.engine.clone().sql();
         let handle: Arc<dyn WriterHandle> =
-            Arc::new(Local { writer: writer.clone(), ready, info, sql, options: self.options.clone() });
+            Arc::new(Local { writer: writer.clone(), ready, info, sql, store: self.options.store.clone() });
         self.writers.lock().insert(target.clone(), Launched { writer, handle: Some(handle.clone()) });
         Ok(handle)
     }
@@ -84,7 +86,7 @@ struct Local {
     ready: Ready,
     info: WriterInfo,
     sql: Option<Arc<dyn SqlEndpoint>>,
-    options: WriterOptions,
+    store: Store,
 }
 
 #[async_trait]
@@ -94,19 +96,12 @@ impl WriterHandle for Local {
     }
 
     fn observe(&self) -> Observed {
-        let store = &self.options.store;
-        let lease = match *self.ready.lease.borrow() {
-            LeaseStatus::Held { valid_until, .. } => {
-                let left = valid_until.saturating_sub(store.env().monotonic());
-                Some(LeaseInfo::new(store.holder(), self.info.epoch, left, self.options.endpoint.clone()))
-            }
-            LeaseStatus::Wanted | LeaseStatus::Released | LeaseStatus::Lost(_) => None,
-        };
-        let cached = || self.ready.blocks.snapshot().map_or(0, |snapshot| snapshot.cached_pct());
+        let store = &self.store;
+        let lease = |left| LeaseInfo::new(store.holder(), self.info.epoch, left, self.info.endpoint.clone());
         Observed {
             head_lsn: self.ready.blocks.durable_lsn(),
-            lease,
-            cache_warm_pct: self.ready.engine.warmth().unwrap_or_else(cached),
+            lease: self.ready.lease_left(store.env()).map(lease),
+            cache_warm_pct: self.ready.cache_warm_pct(),
         }
     }
 

@@ -14,9 +14,7 @@ use tokio::time::Instant;
 
 use crate::context::{Context, View};
 use crate::machine::{self, Effect, Event, State, Stop, Warm};
-use crate::{
-    InstanceHandle, LaunchError, LifecycleState, StopMode, Ticket, WakeTiming, WriterHandle, lease_wait,
-};
+use crate::{InstanceHandle, LaunchError, LifecycleState, StopMode, Ticket, WakeTiming, WriterHandle};
 
 /// Tells one waiting start from the others, so that it can give up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -62,6 +60,7 @@ pub enum Outcome {
     Admitted(Ticket),
     Launched(Arc<dyn WriterHandle>),
     Held(Box<Held>),
+    Found(Arc<dyn WriterHandle>),
     Event(Event),
 }
 
@@ -202,6 +201,7 @@ impl InstanceState {
                 self.obstacle = Some(held);
                 Event::LeaseHeld
             }
+            Outcome::Found(writer) => return self.adopt(writer),
             Outcome::Event(event) => event,
         };
         self.feed([event]);
@@ -209,7 +209,9 @@ impl InstanceState {
 
     fn adopt(&mut self, writer: Arc<dyn WriterHandle>) {
         if machine::step(self.machine.clone(), Event::Found).1.contains(&Effect::Watch) {
-            self.writer = Some(writer);
+            self.context.troubles.woke(&self.target);
+            // Its waiters caused no wake.
+            (self.writer, self.warm) = (Some(writer), None);
             self.feed([Event::Found]);
         }
     }
@@ -226,7 +228,7 @@ impl InstanceState {
                     .into_iter()
                     .flatten(),
             ),
-            Phase::Draining { forced: false } => {}
+            Phase::Draining { forced: false } => self.feed([Event::Draining]),
             Phase::Draining { forced: true } | Phase::Closing => self.feed([Event::Closing]),
             Phase::Ended(exit) => {
                 match exit {
@@ -309,15 +311,17 @@ impl InstanceState {
             Effect::AwaitLease => {
                 let held = *self.obstacle.take().expect("a lease was found held");
                 self.start_step(async move {
-                    let freed =
-                        context.unless_closing(lease_wait::until_free(&context.options.store, held)).await;
-                    Outcome::Event(freed.map_or_else(Event::WarmFailed, |()| Event::LeaseFree))
+                    match context.follow(held).await {
+                        Ok(Some(writer)) => Outcome::Found(writer),
+                        Ok(None) => Outcome::Event(Event::LeaseFree),
+                        Err(cause) => Outcome::Event(Event::WarmFailed(cause)),
+                    }
                 });
             }
             Effect::Watch => self.watch(),
-            Effect::Serve => {
-                events.extend(if self.serve() { vec![] } else { vec![Event::Closing, Event::Start] })
-            }
+            Effect::Serve if self.serve() => {}
+            // The writer's report says how far its stop has gone, and whether a start can still cancel it.
+            Effect::Serve => events.extend([Event::Draining, Event::Start]),
             Effect::Fail(cause) => {
                 self.warm = None;
                 for (id, reply) in std::mem::take(&mut self.waiters) {
@@ -330,6 +334,7 @@ impl InstanceState {
             Effect::CancelTimer => drop(self.timer.cancel()),
             Effect::StopIfIdle => self.writer().drain(Drain::IfIdle(self.uses)),
             Effect::Drain(StopMode::Gentle) => self.writer().drain(Drain::Gently),
+            Effect::Drain(StopMode::Force) if *context.closing.borrow() => self.writer().leave(),
             Effect::Drain(StopMode::Force) => self.writer().drain(Drain::Force),
             Effect::Resume => self.writer().resume(),
             Effect::Reclaim => self.start_step(async move {

@@ -28,7 +28,37 @@ pub trait Launcher: Send + Sync + 'static {
     async fn list(&self) -> Result<Vec<Arc<dyn WriterHandle>>>;
 
     /// Ends the branch's writer if it still runs, frees its lease if the store allows, and forgets it.
+    ///
+    /// One that its handle has [left](WriterHandle::leave) running is only forgotten.
     async fn reclaim(&self, target: &BranchRef);
+
+    /// Every process or Pod that has been given a branch and still exists, whoever started it and whether or
+    /// not it answers.
+    async fn workers(&self) -> Result<Vec<Worker>> {
+        Ok(Vec::new())
+    }
+
+    /// Ends one of the [`workers`](Self::workers), which holds no lease.
+    async fn remove(&self, worker: &Worker) {
+        let _ = worker;
+    }
+}
+
+/// A process or a Pod that was started to run one writer.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub struct Worker {
+    /// Its branch.
+    pub target: BranchRef,
+    /// The id that its lease carries, if it has one. No other worker has the same.
+    pub holder: String,
+}
+
+impl Worker {
+    /// The worker `holder`, which was given `target`.
+    pub fn new(target: BranchRef, holder: impl Into<String>) -> Self {
+        Self { target, holder: holder.into() }
+    }
 }
 
 /// Why no writer was started.
@@ -56,7 +86,7 @@ impl From<dormouse_store::Error> for LaunchError {
     }
 }
 
-/// A writer that can serve, wherever it runs. Only [`compact`](Self::compact) may wait.
+/// A writer that can serve, wherever it runs. Only its `async` methods may wait.
 #[async_trait]
 pub trait WriterHandle: Send + Sync + 'static {
     /// What is fixed for its life.
@@ -64,6 +94,9 @@ pub trait WriterHandle: Send + Sync + 'static {
 
     /// What it is known to be doing now.
     fn observe(&self) -> Observed;
+
+    /// Brings what is [observed](Self::observe) up to date, for a writer in another process.
+    async fn refresh(&self) {}
 
     /// Its reports. The last says that it has ended.
     fn reports(&self) -> watch::Receiver<Report>;
@@ -79,6 +112,12 @@ pub trait WriterHandle: Send + Sync + 'static {
 
     /// Ends it with no drain. Commits in flight fail with `cause`.
     fn kill(&self, cause: Error);
+
+    /// Its supervisor is shutting down. A writer that can outlive that is left running, and its handle reports
+    /// an end once this process's requests and transactions are done. Any other is stopped.
+    fn leave(&self) {
+        self.drain(Drain::Force);
+    }
 
     /// Its engine, if that is in this process.
     fn engine(&self) -> Option<Arc<dyn RunningEngine>>;
@@ -100,6 +139,8 @@ pub struct WriterInfo {
     pub timeline: TimelineId,
     /// Its epoch.
     pub epoch: Epoch,
+    /// Where other processes reach it, if they can.
+    pub endpoint: Option<String>,
     /// How long its process and its engine took to start.
     pub process_start: Duration,
     /// How long its record, its lease and its first layers took.
@@ -109,7 +150,14 @@ pub struct WriterInfo {
 impl WriterInfo {
     /// A writer that took no time to start.
     pub fn new(target: BranchRef, timeline: TimelineId, epoch: Epoch) -> Self {
-        Self { target, timeline, epoch, process_start: Duration::ZERO, cache_warm: Duration::ZERO }
+        Self {
+            target,
+            timeline,
+            epoch,
+            endpoint: None,
+            process_start: Duration::ZERO,
+            cache_warm: Duration::ZERO,
+        }
     }
 }
 

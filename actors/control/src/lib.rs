@@ -8,7 +8,7 @@
 //!
 //! Start at [`Supervisor`], the handle on a [`DbSupervisor`]. That has one [`InstanceActor`] for each live
 //! branch, which owns the state [`machine`], queues at [`WarmAdmission`], and runs its writer through a
-//! [`Launcher`].
+//! [`Launcher`]. Of the replicas that share a store, one at a time runs the [`Reconciler`].
 
 mod admission;
 mod context;
@@ -16,11 +16,14 @@ mod handle;
 mod in_process;
 mod instance;
 mod launcher;
-mod lease_wait;
 pub mod machine;
+mod reconciler;
+mod remote;
 mod status;
+mod steward;
 mod supervisor;
 mod supervisor_handle;
+mod suspects;
 mod troubles;
 
 pub use admission::{Admission, AdmissionMsg, AdmissionState, Ticket, WarmAdmission};
@@ -28,8 +31,10 @@ pub use context::{LifecycleEvent, SupervisorOptions};
 pub use handle::{InstanceHandle, WakeTiming};
 pub use in_process::InProcessLauncher;
 pub use instance::{InstanceActor, InstanceMsg, InstanceState, Retired, WaiterId};
-pub use launcher::{LaunchError, Launcher, Observed, WriterHandle, WriterInfo};
+pub use launcher::{LaunchError, Launcher, Observed, Worker, WriterHandle, WriterInfo};
 pub use machine::StopMode;
+pub use reconciler::{Reconciler, ReconcilerOptions};
+pub use remote::RemoteWriter;
 pub use status::{InstanceStatus, LeaseInfo, LifecycleState, Phase, ScaleState};
 pub use supervisor::{DbSupervisor, SupervisorMsg, SupervisorState};
 pub use supervisor_handle::Supervisor;

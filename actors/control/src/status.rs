@@ -3,16 +3,18 @@
 use std::fmt;
 use std::time::Duration;
 
+use dormouse_link::Role;
 use dormouse_store::{Branch, Found, Store};
 use dormouse_wire::{BranchRef, Epoch, Error, ErrorCode, Lsn, Result};
+use dormouse_writer::Report;
 use serde::{Deserialize, Serialize};
 
 use crate::Observed;
 use crate::context::Context;
 use crate::troubles::is_crash;
 
-/// How long the status of a branch that is changing state waits for the store.
-const STORE_PATIENCE: Duration = Duration::from_millis(250);
+/// How long a status waits for a writer, or for the store while the branch is changing state.
+const PATIENCE: Duration = Duration::from_millis(250);
 
 /// Where a branch is in its life.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -96,7 +98,7 @@ impl LeaseInfo {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct InstanceStatus {
-    /// Where it is in its life. A branch that another host serves is Active.
+    /// Where it is in its life. A branch whose holder cannot be reached is Active.
     pub state: LifecycleState,
     /// The catalog's view of the same.
     pub phase: Phase,
@@ -104,7 +106,7 @@ pub struct InstanceStatus {
     pub lease: Option<LeaseInfo>,
     /// Its last durable commit. None only if the store could not say.
     pub head_lsn: Option<Lsn>,
-    /// How much of it is in this host's memory, from 0 to 100. Zero unless it is awake here.
+    /// How much of what it will need is in its writer's memory, from 0 to 100.
     pub cache_warm_pct: u8,
     /// How many branches wait for an admission slot on this host.
     pub warm_queue_depth: usize,
@@ -148,17 +150,15 @@ impl Context {
     pub(crate) async fn status(&self, target: &BranchRef) -> Result<InstanceStatus> {
         let view = self.slots.get(target).map(|slot| slot.view.borrow().clone()).unwrap_or_default();
         if let Some(writer) = &view.writer {
-            // A start on the fast path has not told the actor yet.
-            let state = match view.state {
-                Some(LifecycleState::Idle) if writer.reports().borrow().is_busy() => LifecycleState::Active,
-                state => state.unwrap_or(LifecycleState::Active),
-            };
+            let _ = tokio::time::timeout(PATIENCE, writer.refresh()).await;
+            // The actor may not have heard the latest, such as a start on the fast path.
+            let state = state_of(&writer.reports().borrow());
             return Ok(self.describe(target, state, Some(writer.observe())));
         }
         match view.state {
             None | Some(LifecycleState::Cold) => self.stored_status(target).await,
             Some(state) => {
-                let stored = tokio::time::timeout(STORE_PATIENCE, self.stored_status(target)).await;
+                let stored = tokio::time::timeout(PATIENCE, self.stored_status(target)).await;
                 let local = self.describe(target, state, None);
                 match stored {
                     Ok(Ok(stored)) => {
@@ -179,6 +179,9 @@ impl Context {
             Found::Deleting(branch) => (branch, Some(Phase::Deleting)),
         };
         let lease = lease_of(store, &branch);
+        if let Some(status) = self.reported_status(target, lease.as_ref().filter(|_| phase.is_none())).await {
+            return Ok(status);
+        }
         let state = if lease.is_some() { LifecycleState::Active } else { LifecycleState::Cold };
         let mut status = InstanceStatus { lease, ..self.describe(target, state, None) };
         match store.summarize(branch).await {
@@ -189,6 +192,15 @@ impl Context {
             Err(error) => (status.phase, status.last_error) = (Phase::Error, Some(error.to_string())),
         }
         Ok(InstanceStatus { phase: phase.unwrap_or(status.phase), ..status })
+    }
+
+    /// What the holder of `lease` says of itself, if it answers in time.
+    async fn reported_status(&self, target: &BranchRef, lease: Option<&LeaseInfo>) -> Option<InstanceStatus> {
+        let connecting =
+            self.options.peers.as_ref()?.connect(target, lease?.endpoint.as_ref()?, Role::Client);
+        let remote = tokio::time::timeout(PATIENCE, connecting).await.ok()?.ok()?;
+        let state = state_of(&remote.reports().borrow());
+        Some(self.describe(target, state, Some(crate::remote::observed(&remote))))
     }
 
     fn describe(
@@ -221,6 +233,14 @@ impl Context {
             scale_state: ScaleState::Steady,
             freeze_new_checkouts: false,
         }
+    }
+}
+
+fn state_of(report: &Report) -> LifecycleState {
+    match report.phase {
+        dormouse_writer::Phase::Open if report.is_busy() => LifecycleState::Active,
+        dormouse_writer::Phase::Open => LifecycleState::Idle,
+        _ => LifecycleState::Stopping,
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use async_trait::async_trait;
-use dormouse_store::TimelineId;
+use dormouse_store::{Purpose, TimelineId};
 use dormouse_wire::sql::{Route, Waker};
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
 use ractor::{Actor, ActorRef};
@@ -48,9 +48,50 @@ impl Supervisor {
             closing: AtomicBool::new(false),
         }));
         for writer in running {
-            let _ = this.actor(&writer.info().target).await?.cast(InstanceMsg::Adopt(writer));
+            this.adopt(writer).await?;
         }
         Ok(this)
+    }
+
+    /// Watches a writer that already runs, unless its branch has one here or is launching one.
+    pub async fn adopt(&self, writer: Arc<dyn WriterHandle>) -> Result<()> {
+        if self.0.closing.load(Ordering::Relaxed) {
+            return Err(shutting_down());
+        }
+        let _ = self.actor(&writer.info().target).await?.cast(InstanceMsg::Adopt(writer));
+        Ok(())
+    }
+
+    /// As [`stop`](Self::stop), but it also reaches a writer that another replica started.
+    ///
+    /// It fails with `HeldElsewhere` if that is alive and out of reach, and waits for the lease of one that
+    /// is silent.
+    pub async fn stop_anywhere(&self, target: &BranchRef, mode: StopMode) -> Result<LifecycleState> {
+        let context = self.context();
+        let store = &context.options.store;
+        // The writer that was asked to stop. A later one is a new wake, which this stop does not concern.
+        let mut asked = self.writer(target).map(|writer| (writer.info().timeline, writer.info().epoch));
+        loop {
+            let is_here = self.writer(target).is_some_and(|writer| writer.engine().is_some());
+            let state = self.stop(target, mode).await;
+            if is_here || state != LifecycleState::Cold {
+                return Ok(state);
+            }
+            let branch = store.find(target).await?;
+            let holder = (branch.record().timeline, branch.record().epoch);
+            let is_to_stop = asked.is_none_or(|asked| asked == holder);
+            let held = store.obstacle(&branch, Purpose::Serve).filter(|held| held.purpose == Purpose::Serve);
+            let Some(held) = held.filter(|held| is_to_stop && held.holder != store.holder()) else {
+                return Ok(LifecycleState::Cold);
+            };
+            match context.follow(held).await? {
+                Some(writer) => {
+                    asked = Some((writer.info().timeline, writer.info().epoch));
+                    self.adopt(writer).await?;
+                }
+                None => return Ok(LifecycleState::Cold),
+            }
+        }
     }
 
     /// Wakes the branch if it is Cold, and holds it awake. Starts that overlap share one wake.
@@ -99,7 +140,7 @@ impl Supervisor {
         Err(cause.unwrap_or_else(shutting_down))
     }
 
-    /// Stops the branch's writer on this host. Returns Cold, or Active if a start cancelled the stop.
+    /// Stops the branch's writer, if this supervisor watches it. Returns Cold, or Active if a start cancelled the stop.
     ///
     /// Every commit that was staged is settled first. Dropping the future does not cancel the stop.
     pub async fn stop(&self, target: &BranchRef, mode: StopMode) -> LifecycleState {
@@ -147,7 +188,7 @@ impl Supervisor {
             let _ = view.wait_for(|view| !view.launching).await;
         }
         if let Some(writer) = self.writer(target).filter(|writer| writer.info().timeline == timeline) {
-            writer.kill(Error::new(ErrorCode::Fenced, format!("{target} was deleted or reset; try again")));
+            writer.kill(crate::steward::evicted(target));
             let _ = writer
                 .reports()
                 .wait_for(|report| matches!(report.phase, dormouse_writer::Phase::Ended(_)))
@@ -165,7 +206,8 @@ impl Supervisor {
         self.0.context.troubles.forget(target);
     }
 
-    /// Refuses further starts, stops every branch as [`StopMode::Force`] does, and waits until all are Cold.
+    /// Refuses further starts, and waits until it watches no branch. Writers in this process are stopped as
+    /// [`StopMode::Force`] does, and those in others are left running.
     pub async fn shutdown(&self) {
         let context = &self.0.context;
         self.0.closing.store(true, Ordering::Relaxed);
@@ -194,6 +236,10 @@ impl Supervisor {
     /// The admission queue.
     pub fn admission(&self) -> &Admission {
         &self.0.context.admission
+    }
+
+    pub(crate) fn context(&self) -> &Context {
+        &self.0.context
     }
 
     fn live_slot(&self, target: &BranchRef) -> Option<Arc<Slot>> {

@@ -55,6 +55,11 @@ pub struct Report {
 }
 
 impl Report {
+    /// A report on a writer that runs elsewhere.
+    pub fn new(phase: Phase, holds: usize, work: usize, uses: u64) -> Self {
+        Self { phase, holds, work, uses }
+    }
+
     /// Whether anything keeps it awake.
     pub fn is_busy(&self) -> bool {
         self.holds + self.work > 0

@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dormouse_store::{
-    self as store, Acquired, Appender, Branch, Claim, Publication, Purpose, Store, Tenure, Timeline,
+    self as store, Acquired, Appender, AwakeMark, Branch, Claim, Publication, Purpose, Store, Tenure,
+    Timeline,
 };
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
 use futures::FutureExt;
@@ -106,6 +107,8 @@ pub struct LeaseState {
     /// No write but a release starts before this.
     not_before: Duration,
     timer: Option<AbortHandle>,
+    /// Stored beside the first renewal, so that a wake does not pay for it, nor a brief stay.
+    mark: Option<AwakeMark>,
 }
 
 struct Write {
@@ -139,6 +142,7 @@ impl Actor for LeaseActor {
             writing: None,
             not_before: Duration::ZERO,
             timer: None,
+            mark: None,
         })
     }
 
@@ -281,15 +285,30 @@ impl LeaseState {
             waiting: std::mem::take(&mut self.waiting),
         });
         // One request that hangs must leave time for others.
-        self.tasks.spawn(
-            within(self.options.timing.lease_ttl() / 3, async move {
-                match closed {
-                    Some(closed) => tenure.release(publication.as_ref(), closed).await.map(|()| None),
-                    None => tenure.renew(publication.as_ref()).await.map(|renewed| Some(Box::new(renewed))),
-                }
-            })
-            .map(LeaseMsg::Written),
-        );
+        let written = within(self.options.timing.lease_ttl() / 3, async move {
+            match closed {
+                Some(closed) => tenure.release(publication.as_ref(), closed).await.map(|()| None),
+                None => tenure.renew(publication.as_ref()).await.map(|renewed| Some(Box::new(renewed))),
+            }
+        });
+        let unmarked = self.tend_mark(closed);
+        self.tasks.spawn(async move { LeaseMsg::Written(futures::join!(written, unmarked).0) });
+    }
+
+    /// Stores the mark beside the first renewal. The future removes it, beside a release that is `closed`.
+    /// Neither has to succeed.
+    fn tend_mark(&mut self, closed: Option<bool>) -> impl Future<Output = ()> + use<> {
+        let LeaseOptions { store, target, timing, .. } = self.options.clone();
+        if closed.is_none() && self.mark.is_none() {
+            let (store, mark) = (store.clone(), self.mark.insert(store.new_mark(&target)).clone());
+            self.tasks.spawn(async move { store.mark(&mark).map(|_| None).await });
+        }
+        let mark = self.mark.take_if(|_| closed == Some(true));
+        async move {
+            if let Some(mark) = mark {
+                let _ = within(timing.heartbeat_interval() / 2, store.unmark(&mark)).await;
+            }
+        }
     }
 
     fn answer_without_lease(&mut self) {

@@ -17,6 +17,7 @@ mod engine;
 mod flusher;
 mod lease;
 mod lifetime;
+mod roster;
 mod tasks;
 mod timing;
 pub mod watch;
@@ -29,6 +30,7 @@ pub use engine::{
     ByteStream, Capabilities, Engine, EngineContext, Engines, Export, Import, Progress, RunningEngine,
 };
 pub use lease::{LeaseActor, LeaseHandle, LeaseMsg, LeaseOptions, LeaseState, LeaseStatus, Publisher};
+pub use roster::Roster;
 pub use tasks::Tasks;
 pub use timing::Timing;
 pub use writer::{Ready, Writer, WriterOptions};

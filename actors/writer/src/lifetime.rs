@@ -7,7 +7,7 @@ use std::time::Duration;
 use dormouse_store as store;
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
 use futures::FutureExt;
-use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -55,7 +55,7 @@ impl Drop for Parts {
 impl Lifetime {
     pub async fn run(
         self,
-        ready: oneshot::Sender<store::Result<Ready>>,
+        ready: watch::Sender<Option<store::Result<Ready>>>,
         requests: mpsc::Receiver<compactor::Request>,
     ) {
         let mut lease =
@@ -82,13 +82,13 @@ impl Lifetime {
         let blocks = match started {
             Ok(started) => {
                 let blocks = started.blocks.clone();
-                let _ = ready.send(Ok(started));
+                ready.send_replace(Some(Ok(started)));
                 blocks
             }
             Err(error) => {
                 let cause = self.abandon(&mut parts, error.clone().into()).await;
                 self.activity.end(Exit::Failed(cause));
-                let _ = ready.send(Err(error));
+                ready.send_replace(Some(Err(error)));
                 return;
             }
         };

@@ -4,13 +4,13 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dormouse_store::{self as store, Store, TimelineId};
+use dormouse_store::{self as store, Env, Store, TimelineId};
 use dormouse_wire::{BranchRef, Epoch, Error, ErrorCode, Result};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::activity::stopped;
 use crate::{
-    Activity, Blocks, Engines, Exit, LeaseStatus, Phase, Progress, RunningEngine, Timing, compactor,
+    Activity, Blocks, Engines, Exit, LeaseStatus, Phase, Progress, Roster, RunningEngine, Timing, compactor,
     lifetime, watch,
 };
 
@@ -26,12 +26,14 @@ pub struct WriterOptions {
     pub timing: Timing,
     /// Where other hosts can reach them.
     pub endpoint: Option<String>,
+    /// Where whatever listens at that endpoint finds them.
+    pub roster: Roster,
 }
 
 impl WriterOptions {
     /// Options with the default timing and no endpoint.
     pub fn new(store: Store, engines: Engines) -> Self {
-        Self { store, engines, timing: Timing::default(), endpoint: None }
+        Self { store, engines, timing: Timing::default(), endpoint: None, roster: Roster::default() }
     }
 }
 
@@ -55,6 +57,23 @@ pub struct Ready {
     pub process_start: Duration,
 }
 
+impl Ready {
+    /// How long its lease lasts if it is not renewed, while it has one.
+    pub fn lease_left(&self, env: &Env) -> Option<Duration> {
+        match *self.lease.borrow() {
+            LeaseStatus::Held { valid_until, .. } => Some(valid_until.saturating_sub(env.monotonic())),
+            LeaseStatus::Wanted | LeaseStatus::Released | LeaseStatus::Lost(_) => None,
+        }
+    }
+
+    /// How much of what it will need is cached, from 0 to 100.
+    pub fn cache_warm_pct(&self) -> u8 {
+        self.engine
+            .warmth()
+            .unwrap_or_else(|| self.blocks.snapshot().map_or(0, |snapshot| snapshot.cached_pct()))
+    }
+}
+
 impl fmt::Debug for Ready {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Ready")
@@ -68,14 +87,16 @@ impl fmt::Debug for Ready {
 ///
 /// Clones share the writer. Dropping the last stops it, as [`Drain::Force`](crate::Drain::Force) does.
 #[derive(Clone, Debug)]
-pub struct Writer(Arc<Inner>);
+pub struct Writer(pub(crate) Arc<Inner>);
 
 #[derive(Debug)]
-struct Inner {
+pub(crate) struct Inner {
     target: BranchRef,
     activity: Activity,
     killed: watch::Sender<Option<Error>>,
     compact: mpsc::Sender<compactor::Request>,
+    outcome: watch::Receiver<Option<store::Result<Ready>>>,
+    roster: Roster,
 }
 
 impl Writer {
@@ -89,7 +110,8 @@ impl Writer {
     ) -> (Self, impl Future<Output = store::Result<Ready>> + Send + 'static) {
         let activity = Activity::new(target.clone());
         let ((killed, kills), (compact, requests), (ready, outcome)) =
-            (watch::channel(None), mpsc::channel(1), oneshot::channel());
+            (watch::channel(None), mpsc::channel(1), watch::channel(None));
+        let roster = options.roster.clone();
         let life = lifetime::Lifetime {
             options,
             target: target.clone(),
@@ -98,13 +120,21 @@ impl Writer {
             kills,
         };
         tokio::spawn(life.run(ready, requests));
-        let gone = Error::new(
-            ErrorCode::Crashed,
-            format!("the writer of {target} ended before it was ready; try again"),
-        );
-        (Self(Arc::new(Inner { target, activity, killed, compact })), async move {
-            outcome.await.unwrap_or(Err(gone.into()))
-        })
+        let writer = Self(Arc::new(Inner { target, activity, killed, compact, outcome, roster }));
+        writer.0.roster.add(&writer);
+        let ready = writer.ready();
+        (writer, ready)
+    }
+
+    /// How its start went, once that is known. The future does not keep the writer running.
+    pub fn ready(&self) -> impl Future<Output = store::Result<Ready>> + Send + use<> {
+        let (mut outcome, target) = (self.0.outcome.clone(), self.0.target.clone());
+        async move {
+            outcome.wait_for(Option::is_some).await.ok().flatten().unwrap_or_else(|| {
+                let message = format!("the writer of {target} ended before it was ready; try again");
+                Err(Error::new(ErrorCode::Crashed, message).into())
+            })
+        }
     }
 
     /// Its branch.
@@ -145,5 +175,6 @@ impl Writer {
 impl Drop for Inner {
     fn drop(&mut self) {
         self.activity.drain(crate::Drain::Force);
+        self.roster.prune(&self.target);
     }
 }

@@ -16,7 +16,7 @@ pub enum Value {
     /// Text.
     Text(String),
     /// Bytes.
-    Blob(Vec<u8>),
+    Blob(#[serde(with = "serde_bytes")] Vec<u8>),
 }
 
 /// One statement and its arguments.

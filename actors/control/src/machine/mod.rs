@@ -108,6 +108,8 @@ pub enum Event {
     Quiet,
     /// It has been Idle for `idle_timeout`.
     IdleTimeout,
+    /// The writer takes no new holds. Another replica may have asked it to stop.
+    Draining,
     /// The writer is past the point of no return.
     Closing,
     /// The writer ended: it released, crashed or was fenced, or its branch was deleted or reset.
@@ -192,7 +194,7 @@ macro_rules! of_a_warm {
 /// The events that only a running writer can cause.
 macro_rules! of_a_writer {
     () => {
-        Event::Work | Event::Quiet | Event::IdleTimeout | Event::Closing | Event::Ended
+        Event::Work | Event::Quiet | Event::IdleTimeout | Event::Draining | Event::Closing | Event::Ended
     };
 }
 
@@ -250,6 +252,7 @@ fn serving(state: State, event: Event) -> (State, Vec<Effect>) {
         Event::Quiet if state == State::Active => (State::Idle, vec![SetIdleTimer]),
         Event::IdleTimeout if state == State::Idle => stop(Stop::IfIdle, vec![StopIfIdle]),
         Event::Stop(mode) => stop(Stop::Draining(mode), vec![CancelTimer, Drain(mode)]),
+        Event::Draining => stop(Stop::Draining(StopMode::Gentle), vec![CancelTimer]),
         Event::Closing => stop(Stop::Closing, vec![CancelTimer]),
         Event::Ended => stop(Stop::Reclaiming, vec![CancelTimer, Reclaim]),
         Event::Quiet
@@ -276,9 +279,13 @@ fn stopping(step: Stop, restart: bool, event: Event) -> (State, Vec<Effect>) {
         (Stop::IfIdle | Stop::Draining(StopMode::Gentle) | Stop::Resuming, Event::Stop(mode)) => {
             to(Stop::Draining(mode), vec![Drain(mode)])
         }
-        // The writer is open after all.
-        (Stop::IfIdle | Stop::Resuming, Event::Work) => (State::Active, vec![Serve, AnswerStops]),
-        (Stop::Resuming, Event::Quiet) => (State::Idle, vec![SetIdleTimer, Serve, AnswerStops]),
+        // The writer is open after all, perhaps for a start on another replica.
+        (Stop::IfIdle | Stop::Resuming | Stop::Draining(StopMode::Gentle), Event::Work) => {
+            (State::Active, vec![Serve, AnswerStops])
+        }
+        (Stop::IfIdle | Stop::Resuming | Stop::Draining(StopMode::Gentle), Event::Quiet) => {
+            (State::Idle, vec![SetIdleTimer, Serve, AnswerStops])
+        }
         (Stop::IfIdle | Stop::Draining(_) | Stop::Resuming, Event::Closing) => to(Stop::Closing, vec![]),
         (Stop::IfIdle | Stop::Draining(_) | Stop::Resuming | Stop::Closing, Event::Ended) => {
             to(Stop::Reclaiming, vec![Reclaim])

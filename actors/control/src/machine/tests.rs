@@ -117,6 +117,14 @@ fn a_start_that_is_too_late_to_cancel_the_stop_gets_a_fresh_warm() {
 }
 
 #[test]
+fn a_stop_and_its_cancel_by_another_replica_are_followed() {
+    assert_eq!(then(IDLE, &[Event::Draining]), (after(DRAINING).0, vec![Effect::CancelTimer]));
+    assert_eq!(then(IDLE, &[Event::Draining, Event::Start]).1, [Effect::Resume]);
+    assert_eq!(then(DRAINING, &[Event::Work]), (State::Active, vec![Effect::Serve, Effect::AnswerStops]));
+    assert_eq!(then(DRAINING, &[Event::Quiet]).0, State::Idle);
+}
+
+#[test]
 fn a_writer_that_ends_in_any_state_is_reclaimed_before_cold() {
     for before in [ACTIVE, IDLE, DRAINING] {
         let (state, effects) = then(before, &[Event::Ended]);
@@ -146,6 +154,7 @@ fn from_every_reachable_state_a_stop_leads_to_cold_and_nothing_launches_twice() 
         Event::Work,
         Event::Quiet,
         Event::IdleTimeout,
+        Event::Draining,
         Event::Closing,
     ];
     let (mut seen, mut next) = (vec![State::Cold], 0);

@@ -1,0 +1,174 @@
+//! The one replica at a time that repairs: it adopts writers that nobody watches, removes orphans, and
+//! sweeps for garbage and expired branches. Each of those is safe if two replicas do it at once.
+
+mod election;
+mod repairs;
+
+use std::fmt;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dormouse_store::{Steward, Store, Timestamp};
+use dormouse_wire::Result;
+use dormouse_writer::{Engines, watch};
+use futures::FutureExt;
+use tokio::task::AbortHandle;
+use tokio::time::{Instant, sleep_until, timeout_at};
+
+use crate::Supervisor;
+use crate::steward::Host;
+use crate::suspects::Suspects;
+
+/// How a [`Reconciler`] works. Start from the default, and set fields.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ReconcilerOptions {
+    /// How long its lease lasts. It is renewed at a third of that, and a standby looks at a tenth.
+    pub lease_ttl: Duration,
+    /// How often it repairs and sweeps.
+    pub interval: Duration,
+    /// How long something must look orphaned before it is removed.
+    pub orphan_grace: Duration,
+    /// It takes no lease, and always acts.
+    pub single_replica: bool,
+}
+
+impl Default for ReconcilerOptions {
+    fn default() -> Self {
+        let [lease_ttl, interval, orphan_grace] = [30, 60, 300].map(Duration::from_secs);
+        Self { lease_ttl, interval, orphan_grace, single_replica: false }
+    }
+}
+
+/// Stands by, and does the upkeep of the whole store while it holds the reconciler's lease. Dropping it ends it,
+/// and leaves the lease to run out.
+pub struct Reconciler {
+    shared: Arc<Shared>,
+    task: AbortHandle,
+    /// Closed once the task has ended.
+    running: watch::Receiver<()>,
+}
+
+struct Shared {
+    store: Store,
+    host: Host,
+    options: ReconcilerOptions,
+    /// The earliest time that this host has made something due since the last sweep began.
+    expected: watch::Sender<Option<Timestamp>>,
+    ready: watch::Sender<bool>,
+    closing: watch::Sender<bool>,
+}
+
+impl Reconciler {
+    /// Starts to stand for the lease.
+    pub fn spawn(supervisor: Supervisor, engines: Engines, options: ReconcilerOptions) -> Self {
+        let shared = Arc::new(Shared {
+            store: supervisor.context().options.store.clone(),
+            host: Host::new(supervisor, engines, Suspects::new(options.orphan_grace, options.interval)),
+            options,
+            expected: watch::Sender::new(None),
+            ready: watch::Sender::new(false),
+            closing: watch::Sender::new(false),
+        });
+        let ((alive, running), standing) = (watch::channel(()), election::stand(shared.clone()));
+        let task = tokio::spawn(async move { (standing.await, drop(alive)) }).abort_handle();
+        Self { shared, task, running }
+    }
+
+    /// What deletes, resets and GC on this replica need, whether or not it leads.
+    pub fn steward(&self) -> &dyn Steward {
+        &self.shared.host
+    }
+
+    /// Whether it has reconciled once: it has looked at every awake branch, or found that another replica leads.
+    pub fn is_ready(&self) -> bool {
+        *self.shared.ready.borrow()
+    }
+
+    /// The id of the replica that leads, if one does.
+    pub async fn leader(&self) -> Result<Option<String>> {
+        let Shared { store, options, .. } = &*self.shared;
+        Ok(if options.single_replica { Some(store.holder().to_owned()) } else { store.reconciler().await? })
+    }
+
+    /// Says that something falls due at `time`. A leader that is not told finds out within its interval.
+    pub fn expect(&self, time: Timestamp) {
+        self.shared.expected.send_if_modified(|expected| {
+            let sooner = expected.is_none_or(|known| time < known);
+            *expected = if sooner { Some(time) } else { *expected };
+            sooner
+        });
+    }
+
+    /// Stops, and gives the lease back if the store allows.
+    pub async fn shutdown(&self) {
+        self.shared.closing.send_replace(true);
+        let _ = self.running.clone().changed().await;
+    }
+}
+
+impl Drop for Reconciler {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+impl fmt::Debug for Reconciler {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Reconciler").field("options", &self.shared.options).finish_non_exhaustive()
+    }
+}
+
+impl Shared {
+    /// A leader's work. It ends only by being dropped. A long sweep holds up no repair.
+    async fn lead(&self) {
+        futures::join!(self.keep_repairing(), self.keep_sweeping());
+    }
+
+    async fn keep_repairing(&self) {
+        /// The longest wait after a first pass that failed, since the replica is not ready until one ends.
+        const FIRST_RETRY: Duration = Duration::from_secs(1);
+        let repairs = repairs::Repairs::new(&self.host.supervisor, &self.options);
+        loop {
+            let began = Instant::now();
+            if survive("repair", repairs.pass()).await.is_some() {
+                self.ready.send_replace(true);
+            }
+            let interval = self.options.interval;
+            sleep_until(began + if *self.ready.borrow() { interval } else { interval.min(FIRST_RETRY) })
+                .await;
+        }
+    }
+
+    /// Sweeps at once, then every interval, and sooner when it knows of something due.
+    async fn keep_sweeping(&self) {
+        let (interval, mut expectations) = (self.options.interval, self.expected.subscribe());
+        loop {
+            self.expected.send_replace(None);
+            let listed = survive("sweep", self.store.sweep(&self.host)).await.flatten();
+            self.host.half_done.forget_the_unseen();
+            let latest = Instant::now() + interval;
+            loop {
+                let due = listed.into_iter().chain(*expectations.borrow_and_update()).min();
+                let wait = due.map_or(interval, |due| {
+                    due.since(self.store.env().now()).min(interval) + Duration::from_millis(1)
+                });
+                if timeout_at(latest.min(Instant::now() + wait), expectations.changed()).await.is_err() {
+                    break;
+                }
+            }
+        }
+    }
+}
+
+/// A failure, or a panic in an engine's hook or in the store's client, must not be the end of all upkeep.
+async fn survive<T>(what: &str, work: impl Future<Output = dormouse_store::Result<T>>) -> Option<T> {
+    match AssertUnwindSafe(work).catch_unwind().await {
+        Ok(done) => done.inspect_err(|error| tracing::warn!(%error, "the {what} failed")).ok(),
+        Err(_) => {
+            tracing::error!("the {what} panicked");
+            None
+        }
+    }
+}

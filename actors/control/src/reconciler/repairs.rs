@@ -1,0 +1,97 @@
+//! Comparing what the store says is awake with what runs.
+
+use dormouse_link::Role;
+use dormouse_store::{AwakeMark, Purpose, Result, Store};
+use futures::{StreamExt, stream};
+
+use super::ReconcilerOptions;
+use crate::suspects::Suspects;
+use crate::{RemoteWriter, Supervisor, Worker};
+
+/// How many branches are looked at at once.
+const AT_ONCE: usize = 32;
+
+/// What one term of a leader has seen.
+pub(super) struct Repairs<'a> {
+    supervisor: &'a Supervisor,
+    store: &'a Store,
+    marks: Suspects<AwakeMark>,
+    workers: Suspects<Worker>,
+}
+
+impl<'a> Repairs<'a> {
+    pub fn new(supervisor: &'a Supervisor, options: &ReconcilerOptions) -> Self {
+        let ReconcilerOptions { orphan_grace, interval, .. } = *options;
+        Self {
+            supervisor,
+            store: &supervisor.context().options.store,
+            marks: Suspects::new(orphan_grace, interval),
+            workers: Suspects::new(orphan_grace, interval),
+        }
+    }
+
+    /// One listing, and one read for each awake branch that this replica does not watch. A branch that fails
+    /// holds up no other.
+    pub async fn pass(&self) -> Result<()> {
+        let warn = async |looked: Result<()>| {
+            if let Err(error) = looked {
+                tracing::warn!(%error, "a repair failed, and will be tried again");
+            }
+        };
+        let marks = stream::iter(self.store.marks().await?);
+        marks.map(|mark| self.look_at_mark(mark)).buffered(AT_ONCE).for_each(warn).await;
+        let workers = stream::iter(self.supervisor.context().options.launcher.workers().await?);
+        workers.map(|worker| self.look_at_worker(worker)).buffered(AT_ONCE).for_each(warn).await;
+        self.marks.forget_the_unseen();
+        self.workers.forget_the_unseen();
+        Ok(())
+    }
+
+    /// Adopts a writer that nobody watches, and clears up after one that is gone.
+    async fn look_at_mark(&self, mark: AwakeMark) -> Result<()> {
+        let target = mark.target();
+        if self.supervisor.writer(target).is_some() {
+            self.marks.acquit(&mark);
+            return Ok(());
+        }
+        let branch = self.store.record(target).await?;
+        let Some(held) = branch.as_ref().and_then(|branch| self.store.obstacle(branch, Purpose::Compact))
+        else {
+            return if self.marks.is_orphan(mark.clone()) {
+                self.store.bury_mark(&mark, branch).await
+            } else {
+                Ok(())
+            };
+        };
+        self.marks.acquit(&mark);
+        let Some((peers, endpoint)) = self.supervisor.context().options.peers.as_ref().zip(held.endpoint)
+        else {
+            return Ok(());
+        };
+        // One that cannot be reached stops by itself once it is idle.
+        if peers.connect(target, &endpoint, Role::Client).await.is_ok_and(|it| !it.status().supervised)
+            && let Ok(remote) = peers.connect(target, &endpoint, Role::Supervisor).await
+        {
+            tracing::info!(%target, "adopted a writer that no controller watched");
+            self.supervisor.adopt(RemoteWriter::found(remote)).await?;
+        }
+        Ok(())
+    }
+
+    /// Ends a worker that the branch's record does not name. One that runs finds that out at its next
+    /// heartbeat and exits, so this one is hung or frozen.
+    async fn look_at_worker(&self, worker: Worker) -> Result<()> {
+        let is_watched = self.supervisor.writer(&worker.target).and_then(|writer| writer.observe().lease);
+        let is_named = is_watched.is_some_and(|lease| lease.holder == worker.holder)
+            || self.store.record(&worker.target).await?.is_some_and(|branch| {
+                self.store.live_writer(&branch).is_some_and(|lease| lease.holder == worker.holder)
+            });
+        if is_named {
+            self.workers.acquit(&worker);
+        } else if self.workers.is_orphan(worker.clone()) {
+            tracing::warn!(target = %worker.target, "ending a worker that holds no lease");
+            self.supervisor.context().options.launcher.remove(&worker).await;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,101 @@
+//! A writer in another process, as a supervisor sees it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use dormouse_link::Remote;
+use dormouse_wire::sql::SqlEndpoint;
+use dormouse_wire::{Error, Result};
+use dormouse_writer::{Drain, Hold, Report, RunningEngine, watch};
+
+use crate::{LeaseInfo, Observed, WriterHandle, WriterInfo};
+
+/// The handle that a [`Launcher`](crate::Launcher) gives for a writer that it reaches over a link.
+#[derive(Debug)]
+pub struct RemoteWriter {
+    remote: Arc<Remote>,
+    info: WriterInfo,
+    has_sql: bool,
+}
+
+impl RemoteWriter {
+    /// A writer that was running already.
+    pub fn found(remote: Arc<Remote>) -> Arc<dyn WriterHandle> {
+        Self::launched(remote, Duration::ZERO, Duration::ZERO)
+    }
+
+    /// A writer whose start took these times. See [`WriterInfo`].
+    pub fn launched(
+        remote: Arc<Remote>,
+        process_start: Duration,
+        cache_warm: Duration,
+    ) -> Arc<dyn WriterHandle> {
+        let status = remote.status();
+        let mut info = WriterInfo::new(remote.target().clone(), status.timeline, status.epoch);
+        (info.process_start, info.cache_warm) = (process_start, cache_warm);
+        info.endpoint = Some(remote.endpoint().to_owned());
+        Arc::new(Self { remote, info, has_sql: status.has_sql })
+    }
+}
+
+pub(crate) fn observed(remote: &Remote) -> Observed {
+    let status = remote.status();
+    let lease = |left| LeaseInfo::new(&status.holder, status.epoch, left, Some(remote.endpoint().to_owned()));
+    Observed {
+        head_lsn: status.head_lsn,
+        lease: status.lease_left.map(lease),
+        cache_warm_pct: status.cache_warm_pct,
+    }
+}
+
+#[async_trait]
+impl WriterHandle for RemoteWriter {
+    fn info(&self) -> &WriterInfo {
+        &self.info
+    }
+
+    fn observe(&self) -> Observed {
+        observed(&self.remote)
+    }
+
+    async fn refresh(&self) {
+        self.remote.refresh().await;
+    }
+
+    fn reports(&self) -> watch::Receiver<Report> {
+        self.remote.reports()
+    }
+
+    fn hold(&self) -> Option<Hold> {
+        self.remote.hold()
+    }
+
+    fn drain(&self, drain: Drain) {
+        self.remote.drain(drain);
+    }
+
+    fn resume(&self) {
+        self.remote.resume();
+    }
+
+    fn kill(&self, cause: Error) {
+        self.remote.kill(cause);
+    }
+
+    fn leave(&self) {
+        self.remote.leave();
+    }
+
+    fn engine(&self) -> Option<Arc<dyn RunningEngine>> {
+        None
+    }
+
+    fn sql(&self) -> Option<Arc<dyn SqlEndpoint>> {
+        self.has_sql.then(|| self.remote.clone() as _)
+    }
+
+    async fn compact(&self) -> Result<()> {
+        self.remote.compact().await
+    }
+}

@@ -1,0 +1,268 @@
+//! A writer's side of one connection.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dormouse_wire::sql::{Request, SessionId, SqlEndpoint, TransactionState};
+use dormouse_wire::{BranchRef, Error, ErrorCode};
+use dormouse_writer::{Drain, Hold, Phase, Ready, Writer, WriterOptions, watch};
+use futures::future::{AbortHandle, Abortable, BoxFuture};
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::frames::{Inbox, Outbox};
+use crate::messages::{Call, Command, Reply, Stage, Status};
+use crate::{Pipe, Secret, handshake};
+
+const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
+/// How often a caller is told that the writer still warms.
+const WARMING_EVERY: Duration = Duration::from_secs(1);
+/// How long the last answers get, once the writer has ended.
+pub(crate) const FAREWELL: Duration = Duration::from_secs(3);
+
+pub(crate) struct Host {
+    pub writers: WriterOptions,
+    pub secret: Secret,
+    pub supervisors: watch::Sender<usize>,
+}
+
+pub(crate) async fn attend(pipe: Box<dyn Pipe>, host: Arc<Host>) {
+    let greeted = handshake::answer(pipe, (&host.secret, host.writers.store.env()));
+    let Ok(Ok(Some((hello, mut inbox, outlet)))) = timeout(HANDSHAKE_TIME, greeted).await else { return };
+    let (outbox, pump) = Outbox::new(outlet);
+    let mut pump = pin!(pump);
+    let talk = async {
+        match warm(&host, &hello.target, &outbox, &mut inbox).await {
+            Ok((writer, ready)) => {
+                Connection::new(&host, writer, ready, outbox, hello.supervises).serve(&mut inbox).await
+            }
+            Err(refusal) => {
+                outbox.send(&Reply::Refused(refusal));
+                drop(outbox);
+                Ok(())
+            }
+        }
+    };
+    let ended = tokio::select! {
+        biased;
+        ended = talk => ended,
+        broken = &mut pump => broken,
+    };
+    if ended.is_ok() {
+        let _ = timeout(FAREWELL, futures::future::join(pump, inbox.exhaust())).await;
+    }
+}
+
+/// The branch's writer, once it is ready.
+async fn warm(
+    host: &Host,
+    target: &BranchRef,
+    outbox: &Outbox,
+    inbox: &mut Inbox,
+) -> Result<(Writer, Ready), Error> {
+    let absent = || Error::new(ErrorCode::Stopped, format!("no writer of {target} runs there"));
+    let writer = host.writers.roster.find(target).ok_or_else(absent)?;
+    let mut ready = pin!(writer.ready());
+    loop {
+        tokio::select! {
+            biased;
+            ready = &mut ready => return ready.map(|ready| (writer, ready)).map_err(|_| absent()),
+            // A caller says nothing before the first status, so it has left.
+            _ = inbox.next::<Call>() => return Err(absent()),
+            () = async {
+                outbox.send(&Reply::Warming);
+                sleep(WARMING_EVERY).await;
+            } => {}
+        }
+    }
+}
+
+struct Connection<'a> {
+    host: &'a Host,
+    writer: Writer,
+    ready: Ready,
+    sql: Option<Arc<dyn SqlEndpoint>>,
+    outbox: Outbox,
+    supervises: bool,
+    obeyed: u64,
+    wants_hold: bool,
+    hold: Option<Hold>,
+    /// They are polled here and not spawned, so that one which is cancelled can do nothing more.
+    running: FuturesUnordered<Abortable<BoxFuture<'static, Reply>>>,
+    runs: BTreeMap<u64, (SessionId, AbortHandle)>,
+    /// Those for which the engine may keep something.
+    sessions: BTreeSet<SessionId>,
+}
+
+impl<'a> Connection<'a> {
+    fn new(host: &'a Host, writer: Writer, ready: Ready, outbox: Outbox, supervises: bool) -> Self {
+        host.supervisors.send_modify(|count| *count += usize::from(supervises));
+        Self {
+            host,
+            writer,
+            sql: ready.engine.clone().sql(),
+            ready,
+            outbox,
+            supervises,
+            obeyed: 0,
+            wants_hold: false,
+            hold: None,
+            running: FuturesUnordered::new(),
+            runs: BTreeMap::new(),
+            sessions: BTreeSet::new(),
+        }
+    }
+
+    /// Ends well once the caller has been told that the writer has ended.
+    async fn serve(mut self, inbox: &mut Inbox) -> io::Result<()> {
+        let ttl = self.host.writers.timing.lease_ttl();
+        let (mut reports, mut lapse) = (self.writer.activity().reports(), pin!(sleep(ttl)));
+        self.report();
+        while !matches!(reports.borrow().phase, Phase::Ended(_)) {
+            tokio::select! {
+                biased;
+                Some(reply) = self.running.next() => reply.map_or((), |reply| self.reply(reply)),
+                _ = reports.changed() => self.report(),
+                call = inbox.next() => {
+                    lapse.as_mut().reset(Instant::now() + ttl);
+                    self.take(call?);
+                }
+                () = &mut lapse => return Err(io::ErrorKind::TimedOut.into()),
+            }
+        }
+        let answers = async {
+            while let Some(reply) = self.running.next().await {
+                reply.map_or((), |reply| self.reply(reply));
+            }
+        };
+        timeout(FAREWELL, answers).await?;
+        self.outbox.send(&Reply::Status(Box::new(self.status())));
+        Ok(())
+    }
+
+    fn take(&mut self, call: Call) {
+        match call {
+            Call::Ping(id) => self.outbox.send(&Reply::Done(id, Ok(()))),
+            Call::Look(id) => {
+                self.report();
+                self.outbox.send(&Reply::Done(id, Ok(())));
+            }
+            Call::Hold(wanted) => {
+                self.wants_hold = wanted;
+                self.keep_hold();
+            }
+            Call::Run(id, request) => self.run(id, request),
+            Call::Cancel(id) => self.runs.remove(&id).map_or((), |(_, run)| run.abort()),
+            Call::Close(session) => {
+                self.sessions.remove(&session);
+                self.sql.iter().for_each(|sql| sql.close(session));
+            }
+            Call::Command(number, command) => {
+                let activity = self.writer.activity();
+                match command {
+                    Command::StopIfIdle { uses } => _ = activity.drain(Drain::IfIdle(uses)),
+                    Command::Drain { forced: false } => _ = activity.drain(Drain::Gently),
+                    Command::Drain { forced: true } => _ = activity.drain(Drain::Force),
+                    Command::Resume => _ = activity.resume(),
+                    Command::Kill(cause) => self.writer.kill(cause),
+                }
+                self.obeyed = number;
+                self.report();
+            }
+            Call::Compact(id) => {
+                let writer = self.writer.clone();
+                self.start(async move { Reply::Done(id, writer.compact().await) });
+            }
+        }
+    }
+
+    fn run(&mut self, id: u64, request: Request) {
+        let Some(sql) = self.sql.clone() else {
+            let refusal = Error::new(ErrorCode::Unsupported, "this engine does not take SQL this way");
+            return self.outbox.send(&Reply::Ran(id, Err(refusal)));
+        };
+        let (session, outbox) = (request.session, self.outbox.clone());
+        self.sessions.insert(session);
+        let run = self.start(async move {
+            // A caller that does not read its answers gets no more of them.
+            outbox.room().await;
+            Reply::Ran(id, sql.run(request).await)
+        });
+        self.runs.insert(id, (session, run));
+    }
+
+    fn start(&mut self, work: impl Future<Output = Reply> + Send + 'static) -> AbortHandle {
+        let (abort, registration) = AbortHandle::new_pair();
+        self.running.push(Abortable::new(work.boxed(), registration));
+        abort
+    }
+
+    fn reply(&mut self, reply: Reply) {
+        if let Reply::Ran(id, result) = &reply {
+            let session = self.runs.remove(id).map(|(session, _)| session);
+            match (result, session) {
+                (Ok(response), Some(session))
+                    if response.state.transaction != TransactionState::Open && !response.state.pinned =>
+                {
+                    self.sessions.remove(&session);
+                }
+                // First, so that a caller which tries again knows not to try here.
+                (Err(_), _) => self.report(),
+                _ => {}
+            }
+        }
+        self.outbox.send(&reply);
+    }
+
+    /// A hold that was refused during a drain is granted if that is cancelled.
+    fn keep_hold(&mut self) {
+        if self.wants_hold != self.hold.is_some() {
+            self.hold = self.wants_hold.then(|| self.writer.activity().hold()).flatten();
+        }
+    }
+
+    fn report(&mut self) {
+        self.keep_hold();
+        let mut status = self.status();
+        if let Stage::Ended(_) = status.stage {
+            // That comes last.
+            status.stage = Stage::Closing;
+        }
+        self.outbox.send(&Reply::Status(Box::new(status)));
+    }
+
+    fn status(&self) -> Status {
+        let WriterOptions { store, timing, .. } = &self.host.writers;
+        let report = self.writer.activity().reports().borrow().clone();
+        Status {
+            holder: store.holder().to_owned(),
+            timeline: self.ready.timeline,
+            epoch: self.ready.epoch,
+            busy: report.is_busy(),
+            supervised: *self.host.supervisors.borrow() > 0,
+            has_sql: self.sql.is_some(),
+            head_lsn: self.ready.blocks.durable_lsn(),
+            cache_warm_pct: self.ready.cache_warm_pct(),
+            lease_left: self.ready.lease_left(store.env()),
+            stage: report.phase.into(),
+            uses: report.uses,
+            obeyed: self.obeyed,
+            lease_ttl: timing.lease_ttl(),
+            drain_deadline: timing.drain_deadline(),
+        }
+    }
+}
+
+impl Drop for Connection<'_> {
+    fn drop(&mut self) {
+        self.running.clear();
+        if let Some(sql) = &self.sql {
+            self.sessions.iter().for_each(|session| sql.close(*session));
+        }
+        self.host.supervisors.send_modify(|count| *count -= usize::from(self.supervises));
+    }
+}

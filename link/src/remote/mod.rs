@@ -1,0 +1,257 @@
+//! A caller's handle on a writer in another process.
+
+mod keeper;
+mod mirror;
+mod vigil;
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use dormouse_wire::sql::{Request, Response, SessionId, SqlEndpoint, TransactionState};
+use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
+use dormouse_writer::{Activity, Drain, Hold, Phase, Report, watch};
+use mirror::{Answer, Mirror};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot};
+use tokio::task::AbortHandle;
+use tokio::time::{Instant, timeout};
+
+use crate::frames;
+use crate::messages::{Call, Command};
+use crate::peers::Line;
+use crate::{Peers, Role, Status};
+
+/// An answer to a ping that takes longer than this is a reason to look at the writer's record.
+const OVERDUE: Duration = Duration::from_millis(100);
+/// How long a writer that is killed has to say that it has ended.
+const KILL_TIME: Duration = Duration::from_secs(1);
+
+/// How a [`Remote`] came to its last report.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Ending {
+    /// The writer said that it had ended.
+    Reported,
+    /// It said nothing, and has lost its lease or did not obey a kill. Its process may still exist.
+    Presumed,
+    /// It runs on: it was [left](Remote::leave), or it renews its lease but cannot be reached.
+    LeftRunning,
+}
+
+/// One writer, in another process. It reconnects by itself, until the writer ends or this is dropped.
+pub struct Remote {
+    shared: Arc<Shared>,
+    keeper: AbortHandle,
+}
+
+struct Shared {
+    peers: Peers,
+    target: BranchRef,
+    endpoint: String,
+    role: Role,
+    /// This process's holds, requests and transactions.
+    claims: Activity,
+    mirror: Mutex<Mirror>,
+    /// Tells the keeper that the mirror has a new deadline or doubt.
+    attention: Notify,
+}
+
+impl Remote {
+    pub(crate) fn spawn(
+        peers: Peers,
+        target: BranchRef,
+        endpoint: String,
+        role: Role,
+        line: Line,
+    ) -> Arc<Self> {
+        let claims = Activity::new(target.clone());
+        let (mut mirror, Line { inbox, outlet, status }) =
+            (Mirror::new(claims.reports(), &line.status), line);
+        let (outbox, pump) = frames::Outbox::new(outlet);
+        mirror.connected(outbox, status);
+        let mirror = Mutex::new(mirror);
+        let shared =
+            Arc::new(Shared { peers, target, endpoint, role, claims, mirror, attention: Notify::new() });
+        let keeper = tokio::spawn(keeper::run(shared.clone(), inbox, Box::pin(pump))).abort_handle();
+        Arc::new(Self { shared, keeper })
+    }
+
+    /// Its branch.
+    pub fn target(&self) -> &BranchRef {
+        &self.shared.target
+    }
+
+    /// Where it serves.
+    pub fn endpoint(&self) -> &str {
+        &self.shared.endpoint
+    }
+
+    /// What it last said, with the time since then taken off its lease.
+    pub fn status(&self) -> Status {
+        self.shared.mirror.lock().status()
+    }
+
+    /// Asks for a fresh [`status`](Self::status), and waits for it, or for the writer's end.
+    pub async fn refresh(&self) {
+        let _ = self.ping(Call::Look).await;
+    }
+
+    /// Its reports. While it cannot be heard it shows as busy, and a stop shows from when it is asked for.
+    pub fn reports(&self) -> watch::Receiver<Report> {
+        self.shared.mirror.lock().reports()
+    }
+
+    /// How it came to its last report, once it has.
+    pub fn ending(&self) -> Option<Ending> {
+        self.shared.mirror.lock().ending()
+    }
+
+    /// Waits for its last report.
+    pub async fn ended(&self) {
+        let _ = self.reports().wait_for(|report| matches!(report.phase, Phase::Ended(_))).await;
+    }
+
+    /// Keeps it awake, unless it is known to have begun to stop.
+    pub fn hold(&self) -> Option<Hold> {
+        let mirror = self.shared.mirror.lock();
+        mirror.is_open().then(|| self.shared.claims.hold()).flatten()
+    }
+
+    /// Asks it to stop. Its reports say what came of that.
+    pub fn drain(&self, drain: Drain) {
+        let mut mirror = self.shared.mirror.lock();
+        match drain {
+            Drain::IfIdle(uses) => mirror.stop_if_idle(uses),
+            Drain::Gently => mirror.command(Command::Drain { forced: false }),
+            Drain::Force => mirror.command(Command::Drain { forced: true }),
+        }
+    }
+
+    /// Asks it to cancel its stop. Its reports say what came of that.
+    pub fn resume(&self) {
+        self.shared.mirror.lock().command(Command::Resume);
+    }
+
+    /// Ends it with no drain. The last report comes within a second, whether or not the writer answers.
+    pub fn kill(&self, cause: Error) {
+        self.shared.mirror.lock().kill(cause, Instant::now() + KILL_TIME);
+        self.shared.attention.notify_one();
+    }
+
+    /// Lets go of it, and leaves it running. Open transactions get until its `drain_deadline`.
+    pub fn leave(&self) {
+        self.shared.mirror.lock().leave();
+        self.shared.claims.drain(Drain::Force);
+        self.shared.attention.notify_one();
+    }
+
+    /// Has it flush its log and drop expired history.
+    pub async fn compact(&self) -> Result<()> {
+        self.ping(Call::Ping).await?;
+        let (_, answer) = self.ask(Call::Compact).ok_or_else(|| self.stopped())?;
+        match answer.await {
+            Ok(Answer::Done(result)) => result,
+            _ => Err(self.stopped()),
+        }
+    }
+
+    /// Waits until the writer answers a call that is safe to repeat. It fails if the writer ends first.
+    async fn ping(&self, call: fn(u64) -> Call) -> Result<()> {
+        let mut reports = self.reports();
+        while self.ending().is_none() {
+            reports.mark_unchanged();
+            let Some((_, mut answer)) = self.ask(call) else {
+                if self.ending().is_none() {
+                    let _ = reports.changed().await;
+                }
+                continue;
+            };
+            let answer = match timeout(OVERDUE, &mut answer).await {
+                Ok(answer) => answer,
+                Err(_) => {
+                    self.shared.mirror.lock().doubt();
+                    self.shared.attention.notify_one();
+                    answer.await
+                }
+            };
+            if let Ok(Answer::Done(_)) = answer {
+                return Ok(());
+            }
+        }
+        Err(self.stopped())
+    }
+
+    /// None while there is no connection.
+    fn ask(&self, call: impl FnOnce(u64) -> Call) -> Option<(u64, oneshot::Receiver<Answer>)> {
+        let id = self.shared.mirror.lock().next_id();
+        // A request may be large, so it is encoded with no lock.
+        let frame = frames::encode(&call(id));
+        self.shared.mirror.lock().ask(id, frame).map(|answer| (id, answer))
+    }
+
+    fn stopped(&self) -> Error {
+        Error::new(ErrorCode::Stopped, format!("the writer of {} has stopped; try again", self.target()))
+    }
+}
+
+#[async_trait]
+impl SqlEndpoint for Remote {
+    async fn run(&self, request: Request) -> Result<Response> {
+        let (session, work) = (request.session, self.shared.claims.work()?);
+        let (id, answer) = loop {
+            let outbox = self.shared.mirror.lock().outbox();
+            if let Some(outbox) = outbox {
+                outbox.room().await;
+            }
+            // Once sent, a request may run at any time, and so can go to no other writer. A writer that is
+            // dead or frozen is therefore found out with a call that does nothing.
+            self.ping(Call::Ping).await?;
+            if let Some(asked) = self.ask(|id| Call::Run(id, request.clone())) {
+                break asked;
+            }
+        };
+        let _unanswered = CancelOnDrop(&self.shared, id);
+        let response = match answer.await {
+            Ok(Answer::Ran(result)) => result?,
+            Ok(Answer::NotRun | Answer::Done(_)) => return Err(self.stopped()),
+            Err(_) => {
+                let message = format!(
+                    "the writer of {} was lost in the middle of the request; look before you repeat it",
+                    self.target()
+                );
+                return Err(Error::new(ErrorCode::OutcomeUnknown, message));
+            }
+        };
+        let is_open = response.state.transaction == TransactionState::Open;
+        self.shared.mirror.lock().set_transaction(session, is_open.then_some(work));
+        Ok(response)
+    }
+
+    fn close(&self, session: SessionId) {
+        let mut mirror = self.shared.mirror.lock();
+        mirror.set_transaction(session, None);
+        mirror.send(&Call::Close(session));
+    }
+}
+
+struct CancelOnDrop<'a>(&'a Shared, u64);
+
+impl Drop for CancelOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.mirror.lock().cancel(self.1);
+    }
+}
+
+impl Drop for Remote {
+    fn drop(&mut self) {
+        self.keeper.abort();
+    }
+}
+
+impl fmt::Debug for Remote {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Remote").field("target", self.target()).field("endpoint", &self.endpoint()).finish()
+    }
+}

@@ -1,0 +1,62 @@
+//! The secrets that derive from a store's key.
+
+use std::fmt;
+use std::sync::Arc;
+
+use dormouse_wire::BranchRef;
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::Sha256;
+use subtle::ConstantTimeEq;
+
+/// The key of a store's [`Identity`](dormouse_store::Identity). It is never sent over a network.
+#[derive(Clone)]
+pub struct Secret(Arc<str>);
+
+impl Secret {
+    /// The secret with this key.
+    pub fn new(key: &str) -> Self {
+        Self(key.into())
+    }
+
+    /// The bearer token with which a gateway asks a controller for a wake. It is good for nothing else.
+    pub fn wake_token(&self) -> String {
+        self.sign(&[b"wake"]).iter().map(|byte| format!("{byte:02x}")).collect()
+    }
+
+    /// Whether `token` is [`wake_token`](Self::wake_token), in a time that does not show where they differ.
+    pub fn is_wake_token(&self, token: &[u8]) -> bool {
+        self.wake_token().as_bytes().ct_eq(token).into()
+    }
+
+    /// What `speaker` says to show that it has the key. It is good for one handshake.
+    pub(crate) fn proof(&self, speaker: &str, target: &BranchRef, nonces: [Nonce; 2]) -> Proof {
+        let nonces: Vec<u8> = nonces.as_flattened().iter().flat_map(|half| half.to_be_bytes()).collect();
+        Proof(self.sign(&[speaker.as_bytes(), target.to_string().as_bytes(), &nonces]))
+    }
+
+    fn sign(&self, parts: &[&[u8]]) -> Vec<u8> {
+        let mut mac = Hmac::<Sha256>::new_from_slice(self.0.as_bytes()).expect("HMAC takes any key");
+        for part in parts {
+            mac.update(&(part.len() as u64).to_be_bytes());
+            mac.update(part);
+        }
+        mac.finalize().into_bytes().to_vec()
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret")
+    }
+}
+
+pub(crate) type Nonce = [u64; 2];
+
+#[derive(serde::Serialize, serde::Deserialize)]
+pub(crate) struct Proof(#[serde(with = "serde_bytes")] Vec<u8>);
+
+impl Proof {
+    pub fn matches(&self, other: &Self) -> bool {
+        self.0.ct_eq(&other.0).into()
+    }
+}

@@ -1,0 +1,136 @@
+//! A data port with no controller in its process.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use axum::Router;
+use axum::routing::get;
+use dormouse_gateway::Guard;
+use dormouse_link::Routes;
+use serde_json::json;
+
+use super::reply::{self, Reply, ok};
+use super::transfer::Transfers;
+use crate::client::alarm::Controllers;
+use crate::{ControllerBuilder, Error, GatewayLimits, Result};
+
+/// The routes of [`Api::data_router`](crate::Api::data_router), for a process that runs no controller.
+///
+/// It finds running writers through the store, so it needs a controller only to wake a Cold branch.
+///
+/// ```no_run
+/// # tokio_test::block_on(async {
+/// let store = dormouse::Controller::builder("s3://bucket/prefix");
+/// let gateway = dormouse::Gateway::builder(store, ["http://10.0.0.1:7070", "http://10.0.0.2:7070"])
+///     .token("a-long-random-secret")
+///     .build()
+///     .await?;
+/// let app = axum::Router::new().nest("/sql", gateway.router());
+/// # Ok::<(), dormouse::Error>(())
+/// # }).unwrap();
+/// ```
+#[derive(Clone)]
+pub struct Gateway {
+    gateway: dormouse_gateway::Gateway,
+    transfers: Transfers,
+    guard: Guard,
+    is_closing: Arc<AtomicBool>,
+}
+
+/// The settings of a [`Gateway`].
+#[must_use = "call `build`"]
+pub struct GatewayBuilder {
+    store: ControllerBuilder,
+    controllers: Vec<String>,
+    token: Option<String>,
+    public_sql_url: Option<String>,
+    limits: GatewayLimits,
+}
+
+impl GatewayBuilder {
+    /// Asks for this bearer token on every route but the health checks. With none, only requests to a
+    /// loopback name, or to the host of the public SQL URL, are answered.
+    pub fn token(self, token: impl Into<String>) -> Self {
+        Self { token: Some(token.into()), ..self }
+    }
+
+    /// Where clients reach it.
+    pub fn public_sql_url(self, url: impl Into<String>) -> Self {
+        Self { public_sql_url: Some(url.into()), ..self }
+    }
+
+    /// Its bounds.
+    pub fn limits(self, limits: GatewayLimits) -> Self {
+        Self { limits, ..self }
+    }
+
+    /// Checks the settings and opens the store. No controller has to be up.
+    pub async fn build(self) -> Result<Gateway> {
+        let Self { store, controllers, token, public_sql_url, limits } = self;
+        let guard = public_sql_url.iter().fold(super::guard(token)?, Guard::allow_host);
+        if store.is_in_memory() {
+            return Err(Error::invalid(
+                "a gateway cannot share memory:// with a controller; use a folder or a bucket",
+            ));
+        }
+        let controllers = Controllers::new(&controllers)?;
+        let (catalog, peers) = store.open(true).await?;
+        let alarm = Arc::new(controllers.with_token(&peers.secret().wake_token())?);
+        let is_closing = Arc::<AtomicBool>::default();
+        Ok(Gateway {
+            transfers: Transfers::new(catalog, &limits, is_closing.clone()),
+            gateway: dormouse_gateway::Gateway::new(Arc::new(Routes::new(peers, alarm)), limits),
+            guard,
+            is_closing,
+        })
+    }
+}
+
+impl Gateway {
+    /// A gateway that asks the control APIs at `controllers` for wakes, each in turn.
+    ///
+    /// Of `store` it uses the store, the cache and the engines, which import and export need. It starts no
+    /// controller.
+    pub fn builder(
+        store: ControllerBuilder,
+        controllers: impl IntoIterator<Item: Into<String>>,
+    ) -> GatewayBuilder {
+        let controllers = controllers.into_iter().map(Into::into).collect();
+        GatewayBuilder {
+            store,
+            controllers,
+            token: None,
+            public_sql_url: None,
+            limits: GatewayLimits::default(),
+        }
+    }
+
+    /// The routes under `/db/`, with `/healthz` and `/readyz`. It is ready with every controller down.
+    pub fn router(&self) -> Router {
+        let is_closing = self.is_closing.clone();
+        let ready = async move || -> Reply {
+            super::refuse_if(&is_closing)?;
+            ok(json!({"status": "ready"}))
+        };
+        let health = Router::new()
+            .route("/healthz", get(async || ok(json!({"status": "ok"}))))
+            .route("/readyz", get(ready))
+            .method_not_allowed_fallback(reply::wrong_method);
+        self.guard.protect(self.gateway.router().merge(self.transfers.clone().routes())).merge(health)
+    }
+
+    /// Fails `/readyz`, refuses new imports and exports, and waits until no transaction is open.
+    ///
+    /// Keep serving the router meanwhile, and bound the wait: queries are still taken.
+    pub async fn drain(&self) {
+        self.is_closing.store(true, Ordering::Relaxed);
+        self.gateway.no_transactions().await;
+    }
+}
+
+impl fmt::Debug for Gateway {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.gateway.fmt(f)
+    }
+}

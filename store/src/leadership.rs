@@ -1,0 +1,115 @@
+//! The lease that makes one replica at a time the reconciler.
+//!
+//! It only saves work: all that a reconciler does is safe beside another.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::document::{Change, Document, Stored, Unknown};
+use crate::lease::Alive;
+use crate::{Claim, Lease, Purpose, Result, Store, keys};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct ReconcilerRecord {
+    lease: Option<Lease>,
+    #[serde(flatten)]
+    unknown: Unknown,
+}
+
+impl Document for ReconcilerRecord {
+    fn largest_count(&self) -> u64 {
+        self.lease.as_ref().map_or(0, |lease| lease.renewals)
+    }
+}
+
+/// What came of one try at the reconciler's lease.
+pub enum Election {
+    /// It is ours.
+    Won(Box<Leadership>),
+    /// Another replica has it. Unless that renews it, it can be taken after this long.
+    Lost(Duration),
+}
+
+/// The reconciler's lease. Once it is dropped, this host may take the lease again at once.
+pub struct Leadership {
+    store: Store,
+    stored: Stored<ReconcilerRecord>,
+    ttl: Duration,
+    valid_until: Duration,
+    alive: Arc<Alive>,
+}
+
+fn lease_in(stored: &Stored<ReconcilerRecord>) -> Option<&Lease> {
+    stored.value.as_ref()?.lease.as_ref()
+}
+
+fn with_lease(stored: &Stored<ReconcilerRecord>, lease: Option<Lease>) -> ReconcilerRecord {
+    ReconcilerRecord { lease, ..stored.value.clone().unwrap_or_default() }
+}
+
+impl Store {
+    /// Takes the reconciler's lease, if nobody has it or it has run out.
+    pub async fn elect(&self, ttl: Duration) -> Result<Election> {
+        let free_in = |stored: &Stored<ReconcilerRecord>| {
+            lease_in(stored).map_or(Duration::ZERO, |lease| self.lease_free_in(lease))
+        };
+        let stored = self.load::<ReconcilerRecord>(keys::reconciler()).await?;
+        if !free_in(&stored).is_zero() {
+            return Ok(Election::Lost(free_in(&stored)));
+        }
+        let (alive, sent) = (self.new_nonce(), self.env().monotonic());
+        let lease = self.new_lease(&Claim::new(Purpose::Manage, ttl), alive.nonce());
+        let stored = self.swap(&stored, Some(with_lease(&stored, Some(lease)))).await?.latest();
+        if lease_in(&stored).is_none_or(|lease| lease.nonce != alive.nonce()) {
+            return Ok(Election::Lost(free_in(&stored)));
+        }
+        let leadership = Leadership { store: self.clone(), stored, ttl, valid_until: sent + ttl, alive };
+        Ok(Election::Won(Box::new(leadership)))
+    }
+
+    /// The id of the replica whose reconciler's lease has not run out.
+    pub async fn reconciler(&self) -> Result<Option<String>> {
+        let stored = self.load::<ReconcilerRecord>(keys::reconciler()).await?;
+        let live = lease_in(&stored).filter(|lease| !self.lease_free_in(lease).is_zero());
+        Ok(live.map(|lease| lease.holder.clone()))
+    }
+}
+
+impl Leadership {
+    /// When it ends unless renewed, on [`Env::monotonic`](crate::Env::monotonic).
+    pub fn valid_until(&self) -> Duration {
+        self.valid_until
+    }
+
+    /// Extends it. False if another replica has taken it.
+    pub async fn renew(&mut self) -> Result<bool> {
+        let env = self.store.env();
+        let (sent, expires_at) = (env.monotonic(), env.now().plus(self.ttl));
+        let renewed =
+            |lease: &Lease| Some(Lease { expires_at, renewals: lease.renewals + 1, ..lease.clone() });
+        self.stored = self.change(renewed).await?;
+        let kept = self.ours(&self.stored).is_some();
+        if kept {
+            self.valid_until = sent + self.ttl;
+        }
+        Ok(kept)
+    }
+
+    /// Gives it back, so that a standby need not wait for it to run out.
+    pub async fn release(self) -> Result<()> {
+        self.change(|_| None).await.map(drop)
+    }
+
+    async fn change(&self, change: impl Fn(&Lease) -> Option<Lease>) -> Result<Stored<ReconcilerRecord>> {
+        let if_ours = |stored: &Stored<ReconcilerRecord>| {
+            Ok(self.ours(stored).map_or(Change::Keep, |lease| Change::Set(with_lease(stored, change(lease)))))
+        };
+        self.store.update(self.stored.clone(), if_ours).await
+    }
+
+    fn ours<'a>(&self, stored: &'a Stored<ReconcilerRecord>) -> Option<&'a Lease> {
+        lease_in(stored).filter(|lease| lease.nonce == self.alive.nonce())
+    }
+}
