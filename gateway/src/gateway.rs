@@ -4,16 +4,18 @@ use std::fmt;
 use std::sync::Arc;
 
 use axum::Router;
+use axum::body::Body;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, Request, State};
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get, post};
-use dormouse_wire::sql::{Outcome, Rows, Value, Waker};
+use dormouse_wire::sql::Waker;
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
+use futures::{StreamExt, stream};
 
 use crate::errors::hrana_error_response;
-use crate::hrana::{self, Answer, Pipeline, Reply};
+use crate::hrana::{self, Answer, Chunks, Pipeline};
 use crate::streams::Streams;
 use crate::{Limits, body, wrong_path};
 
@@ -54,6 +56,11 @@ impl Gateway {
     pub fn open_streams(&self) -> usize {
         self.streams.len()
     }
+
+    /// Waits until no stream is in a transaction or is running a request.
+    pub async fn no_transactions(&self) {
+        self.streams.all_idle().await;
+    }
 }
 
 impl fmt::Debug for Gateway {
@@ -83,7 +90,7 @@ async fn probe(names: Result<Path<Names>, PathRejection>) -> Response {
 #[derive(Clone, Copy)]
 struct Format {
     decode: fn(&[u8], &Limits) -> Result<Pipeline>,
-    encode: fn(Option<&str>, &[Answer]) -> Vec<u8>,
+    encode: fn(Option<&str>, Vec<Answer>) -> Chunks,
     content_type: &'static str,
 }
 
@@ -115,7 +122,13 @@ impl Format {
         let body = body::read(request, &limits).await?;
         let pipeline = compute(body.len(), move || (self.decode)(&body, &limits)).await??;
         let (baton, answers) = streams.run(target, pipeline).await?;
-        let body = compute(size_of_rows(&answers), move || (self.encode)(baton.as_deref(), &answers)).await?;
+        let (first, rest) =
+            next_chunk((self.encode)(baton.as_deref(), answers)).await?.expect("an answer is never empty");
+        let body = if rest.is_finished() {
+            Body::from(first)
+        } else {
+            Body::from_stream(stream::iter([Ok(first)]).chain(stream::try_unfold(rest, next_chunk)))
+        };
         Ok(([(header::CONTENT_TYPE, self.content_type)], body).into_response())
     }
 }
@@ -130,19 +143,8 @@ async fn compute<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T + Sen
     })
 }
 
-/// Roughly how long the JSON of `answers` will be.
-fn size_of_rows(answers: &[Answer]) -> usize {
-    const OVERHEAD: usize = 32;
-    let of_value = |value: &Value| match value {
-        Value::Text(text) => OVERHEAD + text.len(),
-        Value::Blob(blob) => OVERHEAD + blob.len(),
-        Value::Null | Value::Integer(_) | Value::Real(_) => OVERHEAD,
-    };
-    let of_rows = |rows: &Rows| OVERHEAD + rows.rows.iter().flatten().map(of_value).sum::<usize>();
-    let of_answer = |answer: &Answer| match answer {
-        Ok(Reply::Ran(Outcome::Rows(rows))) => of_rows(rows),
-        Ok(Reply::Ran(Outcome::Batch(steps))) => steps.iter().flatten().flatten().map(of_rows).sum(),
-        _ => OVERHEAD,
-    };
-    answers.iter().map(of_answer).sum()
+async fn next_chunk(mut chunks: Chunks) -> Result<Option<(Vec<u8>, Chunks)>> {
+    // A client that reads as fast as we write would otherwise keep this thread to itself.
+    tokio::task::coop::consume_budget().await;
+    compute(chunks.next_size(), move || chunks.next().map(|chunk| (chunk, chunks))).await
 }

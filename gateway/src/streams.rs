@@ -7,6 +7,7 @@ use dormouse_wire::sql::{SessionState, Waker};
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
 use parking_lot::Mutex;
 use subtle::ConstantTimeEq;
+use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::Limits;
@@ -20,6 +21,8 @@ pub(crate) struct Streams {
     /// Tells this gateway's batons from those of its predecessor or its peers.
     id: u64,
     table: Mutex<Table>,
+    /// A request has ended, or a transaction has timed out.
+    settled: Notify,
 }
 
 #[derive(Default)]
@@ -45,11 +48,22 @@ struct Slot {
 
 impl Streams {
     pub fn new(waker: Arc<dyn Waker>, limits: Limits) -> Arc<Self> {
-        Arc::new(Self { waker, limits, id: secret() as u64, table: Mutex::default() })
+        Arc::new(Self { waker, limits, id: secret() as u64, table: Mutex::default(), settled: Notify::new() })
     }
 
     pub fn len(&self) -> usize {
         self.table.lock().slots.len()
+    }
+
+    pub async fn all_idle(&self) {
+        let is_idle = |table: &Table| table.slots.len() == table.idle.len();
+        loop {
+            let settled = self.settled.notified();
+            if is_idle(&self.table.lock()) {
+                return;
+            }
+            settled.await;
+        }
     }
 
     /// Runs a pipeline on its stream, and gives the next baton unless it closed the stream.
@@ -143,6 +157,7 @@ async fn expire(streams: Weak<Streams>, ticket: Ticket, pause: tokio::time::Slee
         tracing::info!(branch = %stream.session().target(), "rolled back a transaction that its client left");
         stream.abandon();
         streams.park(&mut table, ticket, stream);
+        streams.settled.notify_waiters();
     }
 }
 
@@ -231,8 +246,10 @@ impl Turn<'_> {
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        let Some(stream) = self.stream.take() else { return };
         let mut table = self.streams.table.lock();
+        // Those who wake look only once the lock is free.
+        self.streams.settled.notify_waiters();
+        let Some(stream) = self.stream.take() else { return };
         match self.if_unanswered {
             IfUnanswered::Keep => self.streams.park(&mut table, self.ticket, stream),
             IfUnanswered::Evict => {

@@ -69,6 +69,11 @@ impl Client {
         self.get("v1/server").await
     }
 
+    /// Which replica answered, and which is the reconciler.
+    pub async fn cluster(&self) -> Result<ClusterInfo> {
+        self.get("v1/cluster").await
+    }
+
     /// Creates a database with the branch `main`. Nothing runs.
     pub async fn create_database(&self, new: impl Into<NewDatabase>) -> Result<DatabaseInfo> {
         let NewDatabase { name, engine, template, if_not_exists } = new.into();

@@ -52,7 +52,8 @@ pub fn hrana_request(body: &[u8]) -> usize {
         let answers = plan.answers(results);
         assert_eq!(answers.len(), count);
         let encode = if is_cursor { hrana::encode_cursor } else { hrana::encode_pipeline };
-        for line in encode(None, &answers).split_inclusive(|byte| *byte == b'\n') {
+        for line in encode(None, answers).collect::<Vec<_>>().concat().split_inclusive(|byte| *byte == b'\n')
+        {
             serde_json::from_slice::<serde::de::IgnoredAny>(line).expect("each line of an answer is JSON");
         }
         accepted += 1;

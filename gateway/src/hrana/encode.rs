@@ -4,11 +4,12 @@ use dormouse_wire::sql::{Column, Outcome, Rows, Value};
 use dormouse_wire::{Error, ErrorCode, Result};
 use serde::{Serialize, Serializer};
 
+use super::chunks::{Chunks, Gap, write};
 use super::value::Cell;
 use super::{Answer, Reply};
 
 /// The body that answers `pipeline`.
-pub(crate) fn encode_pipeline(baton: Option<&str>, answers: &[Answer]) -> Vec<u8> {
+pub(crate) fn encode_pipeline(baton: Option<&str>, answers: Vec<Answer>) -> Chunks {
     #[derive(Serialize)]
     struct Body<'a> {
         #[serde(flatten)]
@@ -21,18 +22,21 @@ pub(crate) fn encode_pipeline(baton: Option<&str>, answers: &[Answer]) -> Vec<u8
     });
     let mut body = Vec::new();
     line(&mut body, Body { head: Head { baton, base_url: () }, results: results.collect() });
-    body
+    Chunks::new(body, answers, |body, row, is_first| {
+        body.extend((!is_first).then_some(b','));
+        write(body, Row(row));
+    })
 }
 
 /// The lines that answer `cursor`, whose one request was a batch.
-pub(crate) fn encode_cursor(baton: Option<&str>, answers: &[Answer]) -> Vec<u8> {
+pub(crate) fn encode_cursor(baton: Option<&str>, answers: Vec<Answer>) -> Chunks {
     let mut body = Vec::new();
     line(&mut body, Head { baton, base_url: () });
-    let steps = match answers {
-        [Ok(Reply::Ran(Outcome::Batch(steps)))] => steps,
+    let steps = match &answers[..] {
+        [Ok(Reply::Ran(Outcome::Batch(steps)))] => &steps[..],
         [Err(error)] => {
             line(&mut body, Entry::Error { error: error.into() });
-            return body;
+            &[]
         }
         _ => unreachable!("a cursor is one batch"),
     };
@@ -42,16 +46,16 @@ pub(crate) fn encode_cursor(baton: Option<&str>, answers: &[Answer]) -> Vec<u8> 
             Some(Err(error)) => line(&mut body, Entry::StepError { step, error: error.into() }),
             Some(Ok(rows)) => {
                 line(&mut body, Entry::StepBegin { step, cols: &rows.columns });
-                rows.rows.iter().for_each(|row| line(&mut body, Entry::Row { row: Row(row) }));
+                write(&mut body, Gap);
                 line(&mut body, Entry::StepEnd(rows.into()));
             }
         }
     }
-    body
+    Chunks::new(body, answers, |body, row, _| line(body, Entry::Row { row: Row(row) }))
 }
 
 fn line(body: &mut Vec<u8>, value: impl Serialize) {
-    serde_json::to_writer(&mut *body, &value).expect("these types always serialize");
+    write(body, value);
     body.push(b'\n');
 }
 
@@ -128,18 +132,14 @@ enum Entry<'a> {
 #[derive(Serialize)]
 struct StmtResult<'a> {
     cols: &'a [Column],
-    rows: Vec<Row<'a>>,
+    rows: [Gap; 1],
     #[serde(flatten)]
     effect: Effect,
 }
 
 impl<'a> From<&'a Rows> for StmtResult<'a> {
     fn from(rows: &'a Rows) -> Self {
-        Self {
-            cols: &rows.columns,
-            rows: rows.rows.iter().map(|row| Row(row)).collect(),
-            effect: rows.into(),
-        }
+        Self { cols: &rows.columns, rows: [Gap], effect: rows.into() }
     }
 }
 

@@ -1,6 +1,7 @@
 //! Hrana's JSON. All of this is pure: bytes in, messages out, and back.
 
 mod budget;
+mod chunks;
 mod decode;
 mod encode;
 mod plan;
@@ -8,6 +9,7 @@ mod plan;
 mod properties;
 mod value;
 
+pub(crate) use chunks::Chunks;
 pub(crate) use decode::{Pipeline, Request, decode_cursor, decode_pipeline};
 pub(crate) use encode::{encode_cursor, encode_pipeline};
 pub(crate) use plan::{Answer, Plan, Reply, StoredSql};

@@ -59,7 +59,14 @@ pub enum Command {
     /// Run the server
     #[command(after_help = "A flag beats its DORMOUSE_* variable, which beats the file.\n\nExample:\n  \
                             dormouse serve --store s3://bucket/prefix --idle-timeout 5m")]
-    Serve(settings::Flags),
+    Serve(settings::Flags<true>),
+    /// Serve SQL alone. Running branches stay reachable with every controller down
+    #[command(after_help = "Example:\n  dormouse gateway --store s3://bucket/prefix \
+                            --control http://10.0.0.1:7070,http://10.0.0.2:7070")]
+    Gateway(settings::Flags<false>),
+    /// Run one branch's writer. `serve --launcher process` starts these
+    #[command(hide = true)]
+    Worker,
     #[command(flatten)]
     Remote(Remote),
     /// Verify all that is stored for a database. It needs no server, and writes nothing

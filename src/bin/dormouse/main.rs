@@ -3,7 +3,8 @@
 //! | module | job |
 //! |---|---|
 //! | `args`, `settings` | the command line, and the table of `serve`'s settings |
-//! | `serve`, `check` | the commands that open a store |
+//! | `serve`, `gateway`, `worker`, `check` | the commands that open a store |
+//! | `process`, `ports`, `opening` | what the first three share: logs and limits, listeners, and the store |
 //! | `commands`, `sql`, `transfer` | those that call a server |
 //! | `output`, `table` | printing |
 //! | `signals`, `spelling` | SIGTERM and Ctrl-C; the nearest key to a mistyped one |
@@ -11,7 +12,11 @@
 mod args;
 mod check;
 mod commands;
+mod gateway;
+mod opening;
 mod output;
+mod ports;
+mod process;
 mod serve;
 mod settings;
 mod signals;
@@ -20,6 +25,7 @@ mod spelling;
 mod sql;
 mod table;
 mod transfer;
+mod worker;
 
 use std::process::ExitCode;
 
@@ -58,15 +64,22 @@ fn main() -> ExitCode {
 
 fn run(command: Command, options: &args::ClientOptions) -> Result<(), Failure> {
     let mut runtime = match command {
-        Command::Serve(_) | Command::Check { .. } => tokio::runtime::Builder::new_multi_thread(),
         Command::Remote(_) => tokio::runtime::Builder::new_current_thread(),
+        _ => tokio::runtime::Builder::new_multi_thread(),
     };
+    if matches!(command, Command::Worker) {
+        runtime.worker_threads(worker::THREADS);
+    }
     let runtime = runtime.enable_all().build().map_err(|cause| {
         Error::new(ErrorCode::Unavailable, format!("cannot start: {cause}; check this user's limits"))
     })?;
     let result = runtime.block_on(async {
         match command {
             Command::Serve(flags) => serve::run(flags.resolve(options).map_err(Failure::WrongCall)?).await,
+            Command::Gateway(flags) => {
+                gateway::run(flags.resolve(options).map_err(Failure::WrongCall)?).await
+            }
+            Command::Worker => worker::run().await,
             Command::Check { db, store } => check::run(&db, &store, options.json).await,
             Command::Remote(command) => {
                 let client = options.client().map_err(Failure::WrongCall)?;

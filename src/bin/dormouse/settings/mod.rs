@@ -1,4 +1,4 @@
-//! The settings of `serve`, from a file, the environment and flags. [`table`] lists them.
+//! The settings of `serve`, `gateway` and a worker, from a file, the environment and flags. [`table`] lists them.
 
 mod file;
 mod table;
@@ -10,8 +10,8 @@ use std::path::PathBuf;
 use clap::{Arg, ArgMatches, Args, Command, FromArgMatches, value_parser};
 use dormouse::{Error, Result};
 use dormouse_writer::Timing;
-pub use table::{DEFAULT_STORE, Settings};
-use table::{Setting, TABLE};
+pub use table::{DEFAULT_STORE, Launcher, Settings};
+use table::{GATEWAY_KEYS, Setting, TABLE};
 pub use values::{boolean, path};
 
 use crate::args::ClientOptions;
@@ -27,19 +27,23 @@ struct Given {
     origin: String,
 }
 
-/// What `serve` was given on its command line.
-pub struct Flags(ArgMatches);
+/// What `serve`, or else `gateway`, was given on its command line.
+pub struct Flags<const SERVE: bool>(ArgMatches);
 
-impl Args for Flags {
+impl<const SERVE: bool> Args for Flags<SERVE> {
     fn augment_args(command: Command) -> Command {
         let config =
             (Arg::new("config").long("config").value_name("FILE").value_parser(value_parser!(PathBuf)))
                 .help("A TOML file of settings, with keys such as idle_timeout");
         // `--token` is common to all commands.
-        let flags = TABLE.iter().filter(|setting| setting.key != "token").map(|setting| {
+        let flags = Self::settings().filter(|setting| setting.key != "token").map(|setting| {
             let default = setting.default.map(|text| format!(" [default: {text}]")).unwrap_or_default();
-            (Arg::new(setting.key).long(setting.flag()).value_name(setting.kind).allow_negative_numbers(true))
-                .help(format!("{}{default}", setting.help))
+            let flag = (Arg::new(setting.key)
+                .long(setting.flag())
+                .value_name(setting.kind)
+                .allow_negative_numbers(true))
+            .help(format!("{}{default}", setting.help));
+            if setting.kind == "BOOL" { flag.num_args(0..=1).default_missing_value("true") } else { flag }
         });
         command.arg(config).args(flags)
     }
@@ -49,7 +53,7 @@ impl Args for Flags {
     }
 }
 
-impl FromArgMatches for Flags {
+impl<const SERVE: bool> FromArgMatches for Flags<SERVE> {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
         Ok(Self(matches.clone()))
     }
@@ -60,11 +64,18 @@ impl FromArgMatches for Flags {
     }
 }
 
-impl Flags {
+impl<const SERVE: bool> Flags<SERVE> {
+    fn settings() -> impl Iterator<Item = &'static Setting> {
+        TABLE.iter().filter(|setting| {
+            if SERVE { setting.key != "control" } else { GATEWAY_KEYS.contains(&setting.key) }
+        })
+    }
+
     /// Reads every source, and checks the result. It opens no port and no store.
     pub fn resolve(&self, common: &ClientOptions) -> Result<Settings> {
         if common.url.is_some() {
-            return Err(Error::invalid("--url is for commands that call a server; `serve` takes --listen"));
+            let cure = if SERVE { "`serve` takes --listen" } else { "`gateway` takes --control" };
+            return Err(Error::invalid(format!("--url is for commands that call a server; {cure}")));
         }
         let config = self.0.get_one::<PathBuf>("config").cloned();
         let mut given = match config.or(variable("DORMOUSE_CONFIG")?.map(PathBuf::from)) {
@@ -72,7 +83,7 @@ impl Flags {
             None => BTreeMap::new(),
         };
         let mut settings = Settings::default();
-        for setting in TABLE {
+        for setting in Self::settings() {
             let flag =
                 if setting.key == "token" { common.token.as_ref() } else { self.0.get_one(setting.key) };
             if let Some(text) = flag.cloned() {
@@ -82,10 +93,38 @@ impl Flags {
             }
             if let Some(Given { text, origin }) = given.get(setting.key) {
                 (setting.set)(&mut settings, text.trim()).map_err(|error| error.context(origin))?;
+                settings.given.push((setting.key, text.trim().to_owned()));
             }
         }
         check_together(&settings, &given)?;
+        if !SERVE && settings.control.is_empty() {
+            return Err(Error::invalid(
+                "a gateway needs a controller to wake branches; give --control http://127.0.0.1:7070, or several with commas",
+            ));
+        }
         warn_of_slips();
+        Ok(settings)
+    }
+}
+
+impl Settings {
+    /// The variables from which a worker gets these settings. One that is none must be removed.
+    pub fn for_worker(&self) -> impl Iterator<Item = (String, Option<&str>)> {
+        TABLE.iter().map(|setting| {
+            let given = self.given.iter().find(|(key, _)| *key == setting.key && *key != "token");
+            (setting.variable(), given.map(|(_, text)| text.as_str()))
+        })
+    }
+
+    /// What [`for_worker`](Self::for_worker) set. It reads no file: that may have changed since the server started.
+    pub fn of_worker() -> Result<Self> {
+        let mut settings = Self::default();
+        // A name is looked up only where it is used.
+        for setting in TABLE.iter().filter(|setting| setting.key != "listen") {
+            if let Some(text) = variable(&setting.variable())? {
+                (setting.set)(&mut settings, &text).map_err(|error| error.context(setting.variable()))?;
+            }
+        }
         Ok(settings)
     }
 }
@@ -97,7 +136,8 @@ fn check_together(settings: &Settings, given: &BTreeMap<&str, Given>) -> Result<
             .map_err(|error| blame(key, error))?;
     }
     for (key, address) in [("listen", settings.listen), ("sql_listen", settings.sql_listen)] {
-        if settings.token.is_none() && !address.ip().to_canonical().is_loopback() {
+        let is_bound = key == "listen" || !settings.no_gateway;
+        if is_bound && settings.token.is_none() && !address.ip().to_canonical().is_loopback() {
             let message = format!(
                 "other hosts can reach {address}, so it needs a token; set DORMOUSE_TOKEN, or listen on 127.0.0.1"
             );

@@ -7,7 +7,10 @@ use std::time::Duration;
 use dormouse::{GatewayLimits, Result, sqlite};
 use dormouse_wire::parse_duration;
 
-use super::values::{address, boolean, count, launcher, limit, path, public_url, size, timeout, token};
+use super::values::{
+    address, boolean, controllers, count, count_or_zero, endpoint, launcher, limit, path, public_url, size,
+    timeout, token,
+};
 
 pub const DEFAULT_STORE: &str = "./dormouse-data";
 
@@ -19,6 +22,15 @@ pub struct Settings {
     pub public_sql_url: Option<String>,
     pub token: Option<String>,
     pub manual_control: bool,
+    pub no_gateway: bool,
+    pub control: Vec<String>,
+    pub launcher: Launcher,
+    pub spare_workers: usize,
+    pub advertise_url: Option<String>,
+    pub peer_listen: Option<SocketAddr>,
+    pub single_replica: bool,
+    pub reconciler_lease_ttl: Duration,
+    pub orphan_grace: Duration,
     pub cache_dir: Option<PathBuf>,
     pub cache_size: u64,
     pub memory_cache_size: u64,
@@ -32,6 +44,15 @@ pub struct Settings {
     pub reconcile_interval: Duration,
     pub sqlite: sqlite::Limits,
     pub gateway: GatewayLimits,
+    /// What was given, by key, to hand on to workers.
+    pub given: Vec<(&'static str, String)>,
+}
+
+/// Where writers run.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Launcher {
+    InProcess,
+    Process,
 }
 
 impl Default for Settings {
@@ -44,6 +65,15 @@ impl Default for Settings {
             public_sql_url: None,
             token: None,
             manual_control: false,
+            no_gateway: false,
+            control: Vec::new(),
+            launcher: Launcher::InProcess,
+            spare_workers: 0,
+            advertise_url: None,
+            peer_listen: None,
+            single_replica: false,
+            reconciler_lease_ttl: Duration::ZERO,
+            orphan_grace: Duration::ZERO,
             cache_dir: None,
             cache_size: 0,
             memory_cache_size: 0,
@@ -57,6 +87,7 @@ impl Default for Settings {
             reconcile_interval: Duration::ZERO,
             sqlite: sqlite::Limits::default(),
             gateway: GatewayLimits::default(),
+            given: Vec::new(),
         };
         for setting in TABLE {
             if let Some(default) = setting.default {
@@ -120,8 +151,20 @@ pub const TABLE: &[Setting] = table! {
     token: TOKEN, |s, text| s.token = Some(token(text)?);
     /// Whether the API may start and stop branches
     manual_control: BOOL = "true", |s, text| s.manual_control = boolean(text)?;
-    /// Where writers run
-    launcher: KIND = "in-process", |_, text| launcher(text)?;
+    /// Serve no SQL port, and leave that to `dormouse gateway`
+    no_gateway: BOOL = "false", |s, text| s.no_gateway = boolean(text)?;
+    /// The control APIs to ask for wakes, with commas between them
+    control: URL, |s, text| s.control = controllers(text)?;
+    /// Where writers run: in-process, or process for workers that outlive the server
+    launcher: KIND = "in-process", |s, text| s.launcher = launcher(text)?;
+    /// How many worker processes wait, started, for a wake
+    spare_workers: COUNT = "2", |s, text| s.spare_workers = count_or_zero(text)?;
+    /// Where other replicas and gateways reach this host's writers [default: a free port at sql_listen's address]
+    advertise_url: URL, |s, text| s.advertise_url = Some(endpoint(text)?);
+    /// Where to listen for them, if not as advertise_url says
+    peer_listen: ADDR, |s, text| s.peer_listen = Some(address(text)?);
+    /// Act as the reconciler without taking its lease
+    single_replica: BOOL = "false", |s, text| s.single_replica = boolean(text)?;
     /// Where to cache on disk [default: dormouse, in the user's cache folder]
     cache_dir: DIR, |s, text| s.cache_dir = Some(path(text)?);
     /// How much to cache on disk
@@ -138,12 +181,16 @@ pub const TABLE: &[Setting] = table! {
     lease_ttl: DURATION = "10s", |s, text| s.lease_ttl = timeout(text)?;
     /// How often a lease is renewed [default: a quarter of lease_ttl]
     heartbeat_interval: DURATION, |s, text| s.heartbeat_interval = Some(timeout(text)?);
-    /// How many branches may wake at once [default: 64 for each CPU]
+    /// How many branches may wake at once [default: 64 for each CPU, or 8 with workers]
     max_concurrent_warms: COUNT, |s, text| s.max_concurrent_warms = Some(count(text)?);
     /// How far back a branch can be made or reset
     history_retention: DURATION = "24h", |s, text| s.history_retention = parse_duration(text)?;
-    /// How often the store is swept for garbage and expired branches
+    /// How often the reconciler repairs, and sweeps for garbage and expired branches
     reconcile_interval: DURATION = "60s", |s, text| s.reconcile_interval = timeout(text)?;
+    /// How long the reconciler's lease lasts if it is not renewed
+    reconciler_lease_ttl: DURATION = "30s", |s, text| s.reconciler_lease_ttl = timeout(text)?;
+    /// How long something must look orphaned before it is removed
+    orphan_grace: DURATION = "300s", |s, text| s.orphan_grace = parse_duration(text)?;
     /// How long one statement may run
     statement_timeout: DURATION = "30s", |s, text| s.sqlite.statement_timeout = timeout(text)?;
     /// How long a transaction may pause between requests
@@ -159,6 +206,24 @@ pub const TABLE: &[Setting] = table! {
     /// How many client streams are kept
     max_streams: COUNT = "32768", |s, text| s.gateway.max_streams = count(text)?;
 };
+
+/// What `dormouse gateway` uses. It passes over the rest, so that it can share a file with `serve`.
+pub const GATEWAY_KEYS: &[&str] = &[
+    "store",
+    "control",
+    "sql_listen",
+    "public_sql_url",
+    "token",
+    "cache_dir",
+    "cache_size",
+    "memory_cache_size",
+    "drain_deadline",
+    "lease_ttl",
+    "transaction_timeout",
+    "max_request_bytes",
+    "max_import_bytes",
+    "max_streams",
+];
 
 #[cfg(test)]
 mod tests {

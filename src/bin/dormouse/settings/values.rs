@@ -4,8 +4,10 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use dormouse::{Error, Result};
+use dormouse::{Client, Error, Result};
 use dormouse_wire::parse_duration;
+
+use super::Launcher;
 
 /// A smaller size with no unit was more likely meant as megabytes than as bytes.
 const MIN_BARE_SIZE: f64 = 65_536.0;
@@ -24,6 +26,11 @@ pub fn boolean(text: &str) -> Result<bool> {
 pub fn count(text: &str) -> Result<usize> {
     let count = text.parse().ok().filter(|count| (1..=MAX_COUNT).contains(count));
     count.ok_or_else(|| Error::invalid(format!("{text:?} is not a whole number from 1 to {MAX_COUNT}")))
+}
+
+pub fn count_or_zero(text: &str) -> Result<usize> {
+    let count = text.parse().ok().filter(|count| *count <= MAX_COUNT);
+    count.ok_or_else(|| Error::invalid(format!("{text:?} is not a whole number from 0 to {MAX_COUNT}")))
 }
 
 /// A duration above zero.
@@ -103,11 +110,23 @@ pub fn token(text: &str) -> Result<String> {
     Ok(text.to_owned())
 }
 
-pub fn launcher(text: &str) -> Result<()> {
+pub fn launcher(text: &str) -> Result<Launcher> {
     match text {
-        "in-process" => Ok(()),
-        _ => Err(Error::invalid(format!("this release has no launcher {text:?}; use \"in-process\""))),
+        "in-process" => Ok(Launcher::InProcess),
+        "process" => Ok(Launcher::Process),
+        _ => Err(Error::invalid(format!(
+            "this release has no launcher {text:?}; use \"in-process\" or \"process\""
+        ))),
     }
+}
+
+pub fn endpoint(text: &str) -> Result<String> {
+    dormouse_link::Tcp::parse(text).map(|_| text.to_owned())
+}
+
+pub fn controllers(text: &str) -> Result<Vec<String>> {
+    let urls = text.split(',').map(str::trim).filter(|url| !url.is_empty());
+    urls.map(|url| Client::new(url).map(|_| url.to_owned())).collect()
 }
 
 #[cfg(test)]

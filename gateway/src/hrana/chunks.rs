@@ -1,0 +1,110 @@
+//! An answer, written a piece at a time as its client takes it.
+
+use std::collections::VecDeque;
+use std::io;
+
+use dormouse_wire::sql::{Outcome, Value};
+use serde::{Serialize, Serializer};
+
+use super::{Answer, Reply};
+
+/// A chunk ends with the row that takes it past this.
+const CHUNK_BYTES: usize = 64 << 10;
+/// Stands in a frame where a statement's rows go. JSON has no such byte.
+const GAP: u8 = 0;
+
+/// Writes one row, given whether it is its statement's first.
+pub(super) type WriteRow = fn(&mut Vec<u8>, &[Value], bool);
+
+/// Serializes as a [`GAP`].
+pub(super) struct Gap;
+
+impl Serialize for Gap {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(&[])
+    }
+}
+
+struct WithGaps;
+
+impl serde_json::ser::Formatter for WithGaps {
+    fn write_byte_array<W: io::Write + ?Sized>(&mut self, writer: &mut W, _: &[u8]) -> io::Result<()> {
+        writer.write_all(&[GAP])
+    }
+}
+
+pub(super) fn write(body: &mut Vec<u8>, value: impl Serialize) {
+    let mut serializer = serde_json::Serializer::with_formatter(body, WithGaps);
+    value.serialize(&mut serializer).expect("these types always serialize");
+}
+
+/// The pieces of one response body. Each row is freed once it is written.
+pub(crate) struct Chunks {
+    /// All but the rows, with a gap for each statement that succeeded.
+    frame: Vec<u8>,
+    written: usize,
+    tables: VecDeque<std::vec::IntoIter<Vec<Value>>>,
+    is_first_row: bool,
+    write_row: WriteRow,
+}
+
+impl Chunks {
+    pub(super) fn new(frame: Vec<u8>, answers: Vec<Answer>, write_row: WriteRow) -> Self {
+        let mut tables = VecDeque::new();
+        for answer in answers {
+            match answer {
+                Ok(Reply::Ran(Outcome::Rows(rows))) => tables.push_back(rows.rows.into_iter()),
+                Ok(Reply::Ran(Outcome::Batch(steps))) => {
+                    tables.extend(steps.into_iter().flatten().flatten().map(|rows| rows.rows.into_iter()));
+                }
+                _ => {}
+            }
+        }
+        Self { frame, written: 0, tables, is_first_row: true, write_row }
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.written == self.frame.len()
+    }
+
+    /// Roughly how long the next chunk will be. One large row makes a large chunk.
+    pub fn next_size(&self) -> usize {
+        const OVERHEAD: usize = 32;
+        let of_value = |value: &Value| match value {
+            Value::Text(text) => OVERHEAD + text.len(),
+            Value::Blob(blob) => OVERHEAD + blob.len(),
+            Value::Null | Value::Integer(_) | Value::Real(_) => OVERHEAD,
+        };
+        let mut size = 0;
+        for row in self.tables.iter().flat_map(|rows| rows.as_slice()) {
+            size += row.iter().map(of_value).sum::<usize>();
+            // The overhead is a guess, so this looks well past where the chunk should end.
+            if size > 2 * CHUNK_BYTES {
+                break;
+            }
+        }
+        size
+    }
+}
+
+impl Iterator for Chunks {
+    type Item = Vec<u8>;
+
+    fn next(&mut self) -> Option<Vec<u8>> {
+        let mut chunk = Vec::new();
+        while chunk.len() < CHUNK_BYTES && !self.is_finished() {
+            let rest = &self.frame[self.written..];
+            let text = rest.iter().position(|byte| *byte == GAP).unwrap_or(rest.len());
+            if text > 0 {
+                chunk.extend_from_slice(&rest[..text]);
+                self.written += text;
+            } else if let Some(row) = self.tables.front_mut().and_then(Iterator::next) {
+                (self.write_row)(&mut chunk, &row, std::mem::take(&mut self.is_first_row));
+            } else {
+                self.tables.pop_front();
+                (self.written, self.is_first_row) = (self.written + 1, true);
+            }
+        }
+        (!chunk.is_empty()).then_some(chunk)
+    }
+}

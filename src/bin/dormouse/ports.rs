@@ -1,0 +1,95 @@
+//! Listening for HTTP, until a signal says to drain.
+
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use axum::Router;
+use axum::serve::ListenerExt;
+use dormouse::{Error, ErrorCode, Result};
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use crate::output;
+use crate::signals::Signals;
+
+/// Connections that may wait to be accepted. The kernel may allow fewer.
+const BACKLOG: u32 = 8192;
+/// How long the last answers get to leave, if the drain took all its time.
+const MIN_FAREWELL: Duration = Duration::from_secs(1);
+
+/// Serves the routers until a signal, and then while `drain` runs. A second signal cuts that short.
+pub async fn serve(
+    routers: impl IntoIterator<Item = (TcpListener, Router)>,
+    mut signals: Signals,
+    drain_deadline: Duration,
+    drain: impl Future<Output = Result<()>>,
+) -> Result<()> {
+    let closing = CancellationToken::new();
+    let serve = |(listener, router)| tokio::spawn(serve_port(listener, router, closing.clone()));
+    let ports: Vec<_> = routers.into_iter().map(serve).collect();
+
+    signals.next().await;
+    output::note("Stopping. A second signal exits at once.");
+    let drain = async {
+        let deadline = Instant::now() + drain_deadline;
+        // The ports stay open meanwhile: a transaction's COMMIT may come on a new connection.
+        drain.await?;
+        closing.cancel();
+        let deadline = deadline.max(Instant::now() + MIN_FAREWELL);
+        if tokio::time::timeout_at(deadline, futures::future::join_all(ports)).await.is_err() {
+            tracing::warn!("requests were still under way at drain_deadline, and were cut off");
+        }
+        Ok(())
+    };
+    tokio::select! {
+        drained = drain => drained,
+        () = signals.next() => {
+            let message = "stopped before the drain ended; no acknowledged commit is lost, but other hosts must \
+                           wait for the leases to run out";
+            Err(Error::new(ErrorCode::Stopped, message))
+        }
+    }
+}
+
+pub fn bind(address: SocketAddr, flag: &str) -> Result<(TcpListener, SocketAddr)> {
+    let listen = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        // Otherwise a restart would have to wait for its predecessor's connections to time out.
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        let listener = socket.listen(BACKLOG)?;
+        listener.local_addr().map(|address| (listener, address))
+    };
+    listen().map_err(|cause: io::Error| {
+        let message = match cause.kind() {
+            io::ErrorKind::AddrInUse => {
+                format!("{address} is already in use; stop what listens there, or choose another with {flag}")
+            }
+            _ => format!("cannot listen on {address}: {cause}; choose another address with {flag}"),
+        };
+        Error::new(ErrorCode::Unavailable, message)
+    })
+}
+
+async fn serve_port(listener: TcpListener, router: Router, closing: CancellationToken) -> io::Result<()> {
+    // This fails only for a connection that is already gone.
+    let listener = listener.tap_io(|connection| drop(connection.set_nodelay(true)));
+    axum::serve(listener, router.into_make_service()).with_graceful_shutdown(closing.cancelled_owned()).await
+}
+
+/// An address of the listener that a client on this host can use.
+pub fn reachable(listener: SocketAddr) -> SocketAddr {
+    match listener {
+        _ if !listener.ip().is_unspecified() => listener,
+        SocketAddr::V4(_) => (Ipv4Addr::LOCALHOST, listener.port()).into(),
+        SocketAddr::V6(_) => (Ipv6Addr::LOCALHOST, listener.port()).into(),
+    }
+}
+
+/// How a greeting names a listener.
+pub fn place(address: SocketAddr) -> String {
+    let others = if address.ip().is_unspecified() { " (and every other interface)" } else { "" };
+    format!("http://{}{others}", reachable(address))
+}
