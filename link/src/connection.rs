@@ -125,7 +125,7 @@ impl<'a> Connection<'a> {
         while !matches!(reports.borrow().phase, Phase::Ended(_)) {
             tokio::select! {
                 biased;
-                Some(reply) = self.running.next() => reply.map_or((), |reply| self.reply(reply)),
+                Some(reply) = self.running.next() => reply.into_iter().for_each(|reply| self.reply(reply)),
                 _ = reports.changed() => self.report(),
                 call = inbox.next() => {
                     lapse.as_mut().reset(Instant::now() + ttl);
@@ -136,7 +136,7 @@ impl<'a> Connection<'a> {
         }
         let answers = async {
             while let Some(reply) = self.running.next().await {
-                reply.map_or((), |reply| self.reply(reply));
+                reply.into_iter().for_each(|reply| self.reply(reply));
             }
         };
         timeout(FAREWELL, answers).await?;

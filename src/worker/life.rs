@@ -70,7 +70,7 @@ pub(crate) async fn run(
     channel.send(&notice).await;
     let stop = async {
         tokio::select! {
-            () = shutdown => _ = writer.activity().drain(Drain::Force),
+            () = shutdown => { writer.activity().drain(Drain::Force); }
             () = sleep_if_unsupervised(&writer, &server, idle_timeout) => {}
         }
         std::future::pending().await

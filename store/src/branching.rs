@@ -185,7 +185,7 @@ impl Store {
                 self.restart(&seized.branch, parent, at.unwrap_or_default(), timeline, attempt).await;
             match restarted {
                 Ok(Some(branch)) => {
-                    steward.evict(target, ended).await;
+                    steward.evict(target, ended, None).await;
                     return Ok(branch);
                 }
                 Ok(None) => seized.give_back().await,

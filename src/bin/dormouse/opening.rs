@@ -12,7 +12,8 @@ use crate::settings::Settings;
 
 /// One that caches only in memory.
 pub fn builder(settings: &Settings) -> ControllerBuilder {
-    let mut own_port = ports::reachable(settings.sql_listen);
+    let mut own_port =
+        ports::reachable(if settings.no_gateway { settings.listen } else { settings.sql_listen });
     own_port.set_port(0);
     let mut builder = Controller::builder(&settings.store)
         .engine(Arc::new(SqliteEngine::new().with_limits(settings.sqlite.clone())))

@@ -119,8 +119,7 @@ impl Settings {
     /// What [`for_worker`](Self::for_worker) set. It reads no file: that may have changed since the server started.
     pub fn of_worker() -> Result<Self> {
         let mut settings = Self::default();
-        // A name is looked up only where it is used.
-        for setting in TABLE.iter().filter(|setting| setting.key != "listen") {
+        for setting in TABLE {
             if let Some(text) = variable(&setting.variable())? {
                 (setting.set)(&mut settings, &text).map_err(|error| error.context(setting.variable()))?;
             }
