@@ -116,3 +116,99 @@ impl Status {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use dormouse_wire::sql::{Condition, Operation, Outcome, Rows, Statement, Step, Value};
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+    use serde_json::json;
+
+    use super::*;
+    use crate::frames::{decode, encode};
+
+    fn run(condition: Condition) -> Call {
+        let args = vec![Value::Null, Value::Integer(-1), Value::Real(0.5), Value::Text("t".into())];
+        let statement = Statement { args, ..Statement::new("SELECT ?") };
+        let operations = [Operation::Batch(vec![Step { condition: Some(condition), statement }])].into();
+        let session = serde_json::from_value(json!([1, 2])).unwrap();
+        Call::Run(3, Request { session, state: Default::default(), operations, close: true })
+    }
+
+    /// A release must read these for as long as it says that it speaks version 1.
+    #[test]
+    fn version_1_is_still_read_with_fields_that_are_unknown() {
+        fn read<T: serde::de::DeserializeOwned>(message: serde_json::Value) -> T {
+            decode(&encode(&message)[4..]).unwrap()
+        }
+        let statement = json!({
+            "sql": "SELECT ?", "args": ["Null", {"Integer": -1}, {"Real": 0.5}, {"Text": "t"}],
+            "named_args": [], "want_rows": true, "later": 1,
+        });
+        let operations = json!([{"Batch": [{"condition": {"Ok": 0}, "statement": statement}]}]);
+        let request = json!({"session": [1, 2], "state": {}, "operations": operations, "close": true});
+        for (message, call) in [
+            (json!({"Ping": 1}), Call::Ping(1)),
+            (json!({"Look": 1}), Call::Look(1)),
+            (json!({"Hold": true}), Call::Hold(true)),
+            (json!({"Cancel": 1}), Call::Cancel(1)),
+            (json!({"Compact": 1}), Call::Compact(1)),
+            (json!({"Command": [1, "Resume"]}), Call::Command(1, Command::Resume)),
+            (
+                json!({"Command": [1, {"StopIfIdle": {"uses": 2}}]}),
+                Call::Command(1, Command::StopIfIdle { uses: 2 }),
+            ),
+            (
+                json!({"Command": [1, {"Drain": {"forced": true}}]}),
+                Call::Command(1, Command::Drain { forced: true }),
+            ),
+            (json!({"Run": [3, request]}), run(Condition::Ok(0))),
+        ] {
+            assert_eq!(read::<Call>(message), call);
+        }
+
+        let rows =
+            json!({"columns": [], "rows": [[{"Integer": 7}]], "affected": 0, "last_insert_rowid": null});
+        let ran = json!({"Ran": [3, {"Ok": {"state": {}, "results": [{"Ok": {"Rows": rows}}]}}]});
+        let rows = Rows {
+            columns: vec![],
+            rows: vec![vec![Value::Integer(7)]],
+            affected: 0,
+            last_insert_rowid: None,
+        };
+        let response = Response { state: Default::default(), results: vec![Ok(Outcome::Rows(rows))] };
+        assert_eq!(read::<Reply>(ran), Reply::Ran(3, Ok(response)));
+
+        let second = json!({"secs": 1, "nanos": 0});
+        let status = json!({"Status": {
+            "holder": "h", "timeline": "1-00000000000000000000000000000002", "epoch": 4, "busy": true, "supervised": false,
+            "has_sql": true, "head_lsn": 9, "cache_warm_pct": 50, "lease_left": second, "uses": 1, "obeyed": 0,
+            "stage": {"Draining": {"forced": false}}, "lease_ttl": second, "drain_deadline": second, "later": 1,
+        }});
+        let Reply::Status(status) = read(status) else { panic!("not a status") };
+        assert_eq!((status.epoch.get(), status.phase()), (4, Phase::Draining { forced: false }));
+    }
+
+    #[test]
+    fn the_deepest_condition_that_a_gateway_takes_crosses_the_link() {
+        let call = run((0..32).fold(Condition::IsAutocommit, |inner, _| Condition::And(vec![inner])));
+        assert_eq!(decode::<Call>(&encode(&call)[4..]).unwrap(), call);
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, cases: 2000, ..Default::default() })]
+
+        #[test]
+        fn a_damaged_message_is_refused_or_read_as_one_that_can_be_sent(
+            damage in prop::collection::vec((any::<prop::sample::Index>(), any::<u8>()), 1..4),
+        ) {
+            let mut body = encode(&run(Condition::Not(Box::new(Condition::Ok(0))))).split_off(4);
+            for (at, byte) in damage {
+                *at.get_mut(&mut body) = byte;
+            }
+            if let Ok(call) = decode::<Call>(&body) {
+                prop_assert_eq!(encode(&decode::<Call>(&encode(&call)[4..]).unwrap()), encode(&call));
+            }
+        }
+    }
+}

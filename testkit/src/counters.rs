@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use dormouse_store::TimelineId;
+use dormouse_wire::sql::{Outcome, Request, Response, Rows, SessionId, SqlEndpoint};
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
 use dormouse_writer::{Changes, Engine, EngineContext, RunningEngine, Snapshot};
 use parking_lot::Mutex;
@@ -90,7 +91,27 @@ pub struct RunningCounters {
     write_lock: tokio::sync::Mutex<()>,
 }
 
-impl RunningEngine for RunningCounters {}
+impl RunningEngine for RunningCounters {
+    fn sql(self: Arc<Self>) -> Option<Arc<dyn SqlEndpoint>> {
+        Some(self)
+    }
+}
+
+/// Each operation, whatever it is, adds one to counter 0 and gives the new value as `affected`.
+#[async_trait]
+impl SqlEndpoint for RunningCounters {
+    async fn run(&self, request: Request) -> Result<Response> {
+        let mut results = Vec::new();
+        for _ in request.operations.iter() {
+            let affected = self.add(0).await?;
+            let rows = Rows { columns: Vec::new(), rows: Vec::new(), affected, last_insert_rowid: None };
+            results.push(Ok(Outcome::Rows(rows)));
+        }
+        Ok(Response { state: request.state, results })
+    }
+
+    fn close(&self, _: SessionId) {}
+}
 
 impl RunningCounters {
     /// `engine` as this type.

@@ -5,16 +5,19 @@
 //! - [`TestClock`] follows tokio's clock, which can be paused, and can be skewed.
 //! - [`Counters`] is a small engine, which can be told to misbehave.
 //! - [`Bucket`] gives each host its own faults over one shared store.
+//! - [`Wires`] is a network that can be cut or go silent.
 
 mod bucket;
 mod clock;
 mod counters;
 mod faulty;
+mod wires;
 
 pub use bucket::{Bucket, Host};
 pub use clock::TestClock;
 pub use counters::{Counters, OnStart, RunningCounters};
 pub use faulty::{Fault, FaultyStore, Gate, Request, Verb};
+pub use wires::Wires;
 
 /// Parses `DB` or `DB/BRANCH`.
 pub fn target(text: &str) -> dormouse_wire::BranchRef {

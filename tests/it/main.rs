@@ -10,10 +10,16 @@ mod layout;
 #[cfg(feature = "sqlite")]
 mod library;
 #[cfg(feature = "cli")]
+mod load;
+#[cfg(feature = "cli")]
 mod readme;
+#[cfg(all(feature = "cli", target_os = "linux"))]
+mod replicas;
 #[cfg(feature = "cli")]
 mod serve;
 #[cfg(feature = "cli")]
 mod server;
 #[cfg(feature = "cli")]
 mod settings;
+#[cfg(all(feature = "cli", target_os = "linux"))]
+mod workers;

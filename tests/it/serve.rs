@@ -101,8 +101,10 @@ async fn replace_a_stalled_writer(store: &str) {
     };
     let (_, (_hold, at_takeover)) = tokio::join!(join_all((0..8).map(write)), replace);
 
-    let refusal = old.stream(SHOP).execute("INSERT INTO t VALUES ('late')").await.unwrap_err();
-    assert!(["fenced", "held_elsewhere"].contains(&refusal["code"].as_str().unwrap()), "{refusal}");
+    let forwarded = async || {
+        old.stream(SHOP).execute("SELECT v FROM t WHERE v = 'new'").await == Ok(vec![vec!["new".into()]])
+    };
+    eventually("the old server forwards to the new writer", forwarded).await;
     new.client.force_stop("shop", "main").await.unwrap();
     // A third writer has only the store to go by.
     let rows = setup().start().await.sql(SHOP, "SELECT v FROM t ORDER BY v").await;

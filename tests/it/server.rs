@@ -5,9 +5,11 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{ExitStatus, Stdio};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering};
 use std::time::Duration;
 
-use dormouse::{Client, LifecycleState};
+use dormouse::{BranchRef, Client, LifecycleState};
+use dormouse_store::ProcessId;
 use dormouse_testkit::eventually;
 use reqwest::Method;
 pub use rustix::process::Signal;
@@ -71,10 +73,54 @@ impl Ran {
     }
 }
 
+/// Where a setup's processes run, and list their workers. Dropping it kills the workers that are left.
+struct Folder(TempDir);
+
+impl Folder {
+    fn path(&self) -> &Path {
+        self.0.path()
+    }
+
+    fn workers(&self) -> Vec<Worker> {
+        let list = self.path().join(format!("dormouse-workers-{}", rustix::process::geteuid().as_raw()));
+        let read = |file: fs::DirEntry| serde_json::from_slice(&fs::read(file.path()).ok()?).ok();
+        fs::read_dir(list).into_iter().flatten().flatten().filter_map(read).filter(Worker::exists).collect()
+    }
+}
+
+impl Drop for Folder {
+    fn drop(&mut self) {
+        self.workers().iter().for_each(|worker| worker.signal(Signal::KILL));
+    }
+}
+
+/// A worker process that has been given a branch.
+#[derive(Clone, Debug, PartialEq, serde::Deserialize)]
+pub struct Worker {
+    process: ProcessId,
+    pub target: BranchRef,
+}
+
+impl Worker {
+    pub fn pid(&self) -> u32 {
+        self.process.pid_for(&ProcessId::current().unwrap()).unwrap()
+    }
+
+    pub fn exists(&self) -> bool {
+        !self.process.has_ended(&ProcessId::current().unwrap())
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        if self.exists() {
+            let _ = kill_process(Pid::from_raw(self.pid() as i32).unwrap(), signal);
+        }
+    }
+}
+
 /// How to start a server. Its store is `store` and its cache `cache`, in a folder of its own.
 #[derive(Clone)]
 pub struct Setup {
-    folder: Arc<TempDir>,
+    folder: Arc<Folder>,
     flags: Vec<String>,
     env: Vec<(String, String)>,
 }
@@ -86,7 +132,8 @@ impl Setup {
 
     /// With no flags but the two free ports.
     pub fn bare() -> Self {
-        let setup = Self { folder: Arc::new(TempDir::new().unwrap()), flags: Vec::new(), env: Vec::new() };
+        let setup =
+            Self { folder: Arc::new(Folder(TempDir::new().unwrap())), flags: Vec::new(), env: Vec::new() };
         setup.flags(&["--listen", "127.0.0.1:0", "--sql-listen", "127.0.0.1:0"])
     }
 
@@ -113,8 +160,43 @@ impl Setup {
 
     fn command(&self) -> Command {
         let mut command = dormouse(self.folder.path());
-        command.arg("serve").args(&self.flags).envs(self.env.iter().cloned());
         command
+            .arg("serve")
+            .args(&self.flags)
+            .env("TMPDIR", self.folder.path())
+            .envs(self.env.iter().cloned());
+        command
+    }
+
+    /// Gives the control API an address that no other test has, so that a restart finds it free.
+    pub fn fixed_address(self) -> Self {
+        static NEXT: AtomicU8 = AtomicU8::new(1);
+        let [.., high, low] = std::process::id().to_be_bytes();
+        let host = NEXT.fetch_add(1, Ordering::Relaxed);
+        self.flags(&["--listen", &format!("127.{}.{low}.{host}:7070", high | 1)])
+    }
+
+    /// The workers of this setup's servers that still exist, in the order of their branches.
+    pub fn workers(&self) -> Vec<Worker> {
+        let mut workers = self.folder.workers();
+        workers.sort_by(|a, b| a.target.cmp(&b.target));
+        workers
+    }
+
+    /// Starts `dormouse gateway` on the same store.
+    pub async fn gateway(&self, controllers: &[&Server]) -> Server {
+        let urls: Vec<_> = controllers.iter().map(|server| server.control_url.as_str()).collect();
+        let mut command = dormouse(self.folder.path());
+        command.args([
+            "gateway",
+            "--store",
+            "store",
+            "--sql-listen",
+            "127.0.0.1:0",
+            "--control",
+            &urls.join(","),
+        ]);
+        self.spawn(command, "SQL", Some(urls[0])).await
     }
 
     /// Runs a server that is expected not to start.
@@ -124,22 +206,27 @@ impl Setup {
 
     /// Starts a server, and waits until it has printed its addresses. It may be called again for a restart.
     pub async fn start(&self) -> Server {
+        self.spawn(self.command(), "Next", None).await
+    }
+
+    async fn spawn(&self, mut command: Command, last_word: &str, control_url: Option<&str>) -> Server {
         let log = tempfile::NamedTempFile::new().unwrap();
         let output = fs::File::options().append(true).open(log.path()).unwrap();
-        let mut child = self.command().stdout(output.try_clone().unwrap()).stderr(output).spawn().unwrap();
+        let mut child = command.stdout(output.try_clone().unwrap()).stderr(output).spawn().unwrap();
         let mut text = String::new();
         eventually("serve prints its addresses", async || {
             let exit = child.try_wait().unwrap();
             text = fs::read_to_string(log.path()).unwrap();
             assert_eq!(exit, None, "{text}");
-            text.contains("Next")
+            text.contains(last_word) && text.ends_with('\n')
         })
         .await;
         let address = |label: &str| {
-            let line = text.lines().find(|line| line.trim_start().starts_with(label)).unwrap();
-            line.split_whitespace().find(|word| word.starts_with("http://")).unwrap().to_owned()
+            let line = text.lines().find(|line| line.trim_start().starts_with(label))?;
+            line.split_whitespace().find(|word| word.starts_with("http://")).map(str::to_owned)
         };
-        let (control_url, sql_url) = (address("control"), address("SQL"));
+        let control_url = control_url.map(str::to_owned).or(address("control")).unwrap();
+        let sql_url = address("SQL").unwrap_or_default();
         let client = Client::new(&control_url).unwrap();
         Server { setup: self.clone(), child, log, control_url, sql_url, client, http: http() }
     }
@@ -157,7 +244,7 @@ pub async fn answer(request: reqwest::RequestBuilder) -> (u16, Value) {
     (status, if body.is_empty() { Value::Null } else { serde_json::from_str(&body).expect(&body) })
 }
 
-/// A running `dormouse serve`. Dropping it kills it.
+/// A running `dormouse serve` or `dormouse gateway`. Dropping it kills it.
 pub struct Server {
     pub setup: Setup,
     child: Child,

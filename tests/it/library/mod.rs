@@ -3,6 +3,7 @@
 mod branches;
 mod lifecycle;
 mod model;
+mod overlap;
 mod storage;
 
 use std::time::Duration;
@@ -22,8 +23,10 @@ impl Node {
     async fn join(bucket: &Bucket, adjust: impl FnOnce(ControllerBuilder) -> ControllerBuilder) -> Self {
         let (backend, env, faults, clock) = bucket.connect();
         // No sweep but the first, so that a test sees only its own requests.
-        let builder =
-            Controller::builder_with_store(backend).env(env).reconcile_interval(Duration::from_secs(86_400));
+        let builder = Controller::builder_with_store(backend)
+            .env(env)
+            .single_replica(true)
+            .reconcile_interval(Duration::from_secs(86_400));
         let controller = adjust(builder).build().await.unwrap();
         let swept = async || faults.take_requests().iter().any(|request| request.key == "due");
         dormouse_testkit::eventually("the first sweep has run", swept).await;

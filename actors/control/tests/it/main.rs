@@ -4,6 +4,9 @@ mod admission;
 mod crashes;
 mod leases;
 mod lifecycle;
+mod reconciler;
+mod replica;
+mod replicas;
 
 use std::sync::Arc;
 use std::time::Duration;
