@@ -5,24 +5,21 @@ use std::sync::Arc;
 use dormouse_control::Supervisor;
 
 use crate::engine::RunningEngine;
-use crate::{BranchRef, Epoch, Result, WakeTiming};
+use crate::{BranchRef, Epoch, ErrorCode, Result, WakeTiming};
 
 /// A branch that is awake. Its writer does not idle until this and its clones are dropped.
 #[derive(Clone)]
 pub struct InstanceHandle {
     instance: dormouse_control::InstanceHandle,
-    #[cfg(feature = "sqlite")]
     supervisor: Supervisor,
     #[cfg(feature = "sqlite")]
     sqlite: std::sync::OnceLock<crate::sqlite::Sqlite>,
 }
 
 impl InstanceHandle {
-    #[cfg_attr(not(feature = "sqlite"), expect(unused_variables))]
     pub(crate) fn new(instance: dormouse_control::InstanceHandle, supervisor: &Supervisor) -> Self {
         Self {
             instance,
-            #[cfg(feature = "sqlite")]
             supervisor: supervisor.clone(),
             #[cfg(feature = "sqlite")]
             sqlite: std::sync::OnceLock::new(),
@@ -59,6 +56,23 @@ impl InstanceHandle {
     /// It belongs to one writer. If that is stopped or fenced it refuses further work; start the branch again.
     pub fn engine<E: RunningEngine>(&self) -> Result<Arc<E>> {
         self.instance.engine()
+    }
+
+    /// Gives a message to the branch's [engine](RunningEngine::call), in this process or another.
+    ///
+    /// After a stop or a lost lease it wakes the branch again. A message whose writer was lost meanwhile is
+    /// [`OutcomeUnknown`](ErrorCode::OutcomeUnknown), and is not sent twice.
+    pub async fn call(&self, message: &[u8]) -> Result<Vec<u8>> {
+        /// How many writers that have stopped one message may meet.
+        const ATTEMPTS: usize = 8;
+        let mut answer = self.instance.call(message.to_vec()).await;
+        for _ in 1..ATTEMPTS {
+            if !answer.as_ref().is_err_and(|error| error.code() == ErrorCode::Stopped) {
+                break;
+            }
+            answer = self.supervisor.start(self.target()).await?.call(message.to_vec()).await;
+        }
+        answer
     }
 
     /// A client for a SQLite branch. It outlives any one writer: after a stop or a lost lease, its next

@@ -6,7 +6,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dormouse_wire::sql::{Request, SessionId, SqlEndpoint, TransactionState};
+use dormouse_wire::sql::{Request, Response, SessionId, SqlEndpoint, TransactionState};
 use dormouse_wire::{BranchRef, Error, ErrorCode};
 use dormouse_writer::{Drain, Hold, Phase, Ready, Writer, WriterOptions, watch};
 use futures::future::{AbortHandle, Abortable, BoxFuture};
@@ -93,7 +93,7 @@ struct Connection<'a> {
     hold: Option<Hold>,
     /// They are polled here and not spawned, so that one which is cancelled can do nothing more.
     running: FuturesUnordered<Abortable<BoxFuture<'static, Reply>>>,
-    runs: BTreeMap<u64, (SessionId, AbortHandle)>,
+    runs: BTreeMap<u64, (Option<SessionId>, AbortHandle)>,
     /// Those for which the engine may keep something.
     sessions: BTreeSet<SessionId>,
 }
@@ -156,6 +156,14 @@ impl<'a> Connection<'a> {
                 self.keep_hold();
             }
             Call::Run(id, request) => self.run(id, request),
+            Call::Ask(id, message) => {
+                let (engine, outbox) = (self.ready.engine.clone(), self.outbox.clone());
+                let run = self.start(async move {
+                    outbox.room().await;
+                    Reply::Answered(id, engine.call(message.into_vec()).await.map(Into::into))
+                });
+                self.runs.insert(id, (None, run));
+            }
             Call::Cancel(id) => self.runs.remove(&id).map_or((), |(_, run)| run.abort()),
             Call::Close(session) => {
                 self.sessions.remove(&session);
@@ -192,7 +200,7 @@ impl<'a> Connection<'a> {
             outbox.room().await;
             Reply::Ran(id, sql.run(request).await)
         });
-        self.runs.insert(id, (session, run));
+        self.runs.insert(id, (Some(session), run));
     }
 
     fn start(&mut self, work: impl Future<Output = Reply> + Send + 'static) -> AbortHandle {
@@ -202,16 +210,15 @@ impl<'a> Connection<'a> {
     }
 
     fn reply(&mut self, reply: Reply) {
-        if let Reply::Ran(id, result) = &reply {
-            let session = self.runs.remove(id).map(|(session, _)| session);
-            match (result, session) {
-                (Ok(response), Some(session))
-                    if response.state.transaction != TransactionState::Open && !response.state.pinned =>
+        if let Reply::Ran(id, _) | Reply::Answered(id, _) = &reply {
+            match (&reply, self.runs.remove(id)) {
+                (Reply::Ran(_, Ok(Response { state, .. })), Some((Some(session), _)))
+                    if state.transaction != TransactionState::Open && !state.pinned =>
                 {
                     self.sessions.remove(&session);
                 }
                 // First, so that a caller which tries again knows not to try here.
-                (Err(_), _) => self.report(),
+                (Reply::Ran(_, Err(_)) | Reply::Answered(_, Err(_)), _) => self.report(),
                 _ => {}
             }
         }

@@ -10,6 +10,7 @@ use dormouse_wire::sql::{Request, Response, SessionId};
 use dormouse_wire::{Epoch, Error, Lsn};
 use dormouse_writer::{Exit, Phase};
 use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
 
 /// From a caller to a writer. A number names the call in its reply. Each call renews the connection.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -22,7 +23,9 @@ pub(crate) enum Call {
     Hold(bool),
     /// Gets [`Reply::Ran`].
     Run(u64, Request),
-    /// Gives up a [`Run`](Self::Run).
+    /// For [`RunningEngine::call`](dormouse_writer::RunningEngine::call). Gets [`Reply::Answered`].
+    Ask(u64, ByteBuf),
+    /// Gives up a [`Run`](Self::Run) or an [`Ask`](Self::Ask).
     Cancel(u64),
     /// Rolls back and forgets a session.
     Close(SessionId),
@@ -53,6 +56,7 @@ pub(crate) enum Reply {
     Status(Box<Status>),
     Done(u64, Result<(), Error>),
     Ran(u64, Result<Response, Error>),
+    Answered(u64, Result<ByteBuf, Error>),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -151,6 +155,7 @@ mod tests {
             (json!({"Ping": 1}), Call::Ping(1)),
             (json!({"Look": 1}), Call::Look(1)),
             (json!({"Hold": true}), Call::Hold(true)),
+            (json!({"Ask": [1, [7]]}), Call::Ask(1, vec![7].into())),
             (json!({"Cancel": 1}), Call::Cancel(1)),
             (json!({"Compact": 1}), Call::Compact(1)),
             (json!({"Command": [1, "Resume"]}), Call::Command(1, Command::Resume)),

@@ -133,7 +133,7 @@ impl Peers {
             match timeout(ANSWER_TIME, inbox.next()).await.map_err(silent)?? {
                 Reply::Status(status) => return Ok(Line { inbox, outlet, status: *status }),
                 Reply::Refused(refusal) => return Err(io::Error::other(refusal)),
-                Reply::Warming | Reply::Done(..) | Reply::Ran(..) => warming.store(true, Ordering::Relaxed),
+                _ => warming.store(true, Ordering::Relaxed),
             }
         }
     }

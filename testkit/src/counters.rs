@@ -91,7 +91,16 @@ pub struct RunningCounters {
     write_lock: tokio::sync::Mutex<()>,
 }
 
+#[async_trait]
 impl RunningEngine for RunningCounters {
+    /// Adds one to the counter that each byte names, and gives the low byte of each new value.
+    async fn call(&self, mut message: Vec<u8>) -> Result<Vec<u8>> {
+        for key in &mut message {
+            *key = self.add((*key).into()).await? as u8;
+        }
+        Ok(message)
+    }
+
     fn sql(self: Arc<Self>) -> Option<Arc<dyn SqlEndpoint>> {
         Some(self)
     }

@@ -84,12 +84,17 @@ impl InstanceHandle {
             self.writer.engine().and_then(|engine| (engine as Arc<dyn Any + Send + Sync>).downcast().ok());
         engine.ok_or_else(|| {
             let message = format!(
-                "{} is not run by a {} in this process; check its engine",
+                "{} is not run by a {} in this process; check its engine, or use `call`, which reaches any process",
                 self.target(),
                 std::any::type_name::<E>()
             );
             Error::new(ErrorCode::Unsupported, message)
         })
+    }
+
+    /// Gives a message to the writer's [engine](RunningEngine::call), wherever that runs.
+    pub async fn call(&self, message: Vec<u8>) -> Result<Vec<u8>> {
+        self.writer.call(message).await
     }
 
     /// The way for SQL to reach the writer, which takes over this hold.

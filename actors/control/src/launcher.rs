@@ -6,7 +6,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use dormouse_store::{Held, TimelineId};
 use dormouse_wire::sql::SqlEndpoint;
-use dormouse_wire::{BranchRef, Epoch, Error, Lsn, Result};
+use dormouse_wire::{BranchRef, Epoch, Error, ErrorCode, Lsn, Result};
 use dormouse_writer::{Drain, Hold, Progress, Report, RunningEngine, watch};
 
 use crate::LeaseInfo;
@@ -121,6 +121,12 @@ pub trait WriterHandle: Send + Sync + 'static {
 
     /// Its engine, if that is in this process.
     fn engine(&self) -> Option<Arc<dyn RunningEngine>>;
+
+    /// Gives a message to its [engine](RunningEngine::call).
+    async fn call(&self, message: Vec<u8>) -> Result<Vec<u8>> {
+        let refusal = || Error::new(ErrorCode::Unsupported, "this launcher's writers take no calls");
+        self.engine().ok_or_else(refusal)?.call(message).await
+    }
 
     /// Where SQL goes, if its engine speaks SQL.
     fn sql(&self) -> Option<Arc<dyn SqlEndpoint>>;

@@ -91,6 +91,10 @@ impl WriterHandle for RemoteWriter {
         None
     }
 
+    async fn call(&self, message: Vec<u8>) -> Result<Vec<u8>> {
+        self.remote.call(message).await
+    }
+
     fn sql(&self) -> Option<Arc<dyn SqlEndpoint>> {
         self.has_sql.then(|| self.remote.clone() as _)
     }

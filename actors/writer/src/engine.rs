@@ -79,6 +79,15 @@ pub trait RunningEngine: Any + Send + Sync {
         None
     }
 
+    /// Answers a message of the host's own, which may come from another process.
+    ///
+    /// A caller sends the message to the next writer after [`Stopped`](ErrorCode::Stopped), so give that only
+    /// if none of it took effect.
+    async fn call(&self, message: Vec<u8>) -> Result<Vec<u8>> {
+        drop(message);
+        Err(Error::new(ErrorCode::Unsupported, "this engine takes no calls; implement `RunningEngine::call`"))
+    }
+
     /// Where SQL goes, if it speaks SQL.
     fn sql(self: Arc<Self>) -> Option<Arc<dyn SqlEndpoint>> {
         None

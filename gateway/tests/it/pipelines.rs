@@ -165,3 +165,40 @@ async fn a_malformed_body_is_refused_whole_and_its_baton_stays_good() {
     }
     assert_eq!(shop.pipeline(&baton, json!([execute("SELECT count(*) FROM t")])).await.column(0), ["0"]);
 }
+
+#[tokio::test]
+async fn a_large_answer_leaves_in_chunks_and_a_small_one_whole() {
+    use futures::TryStreamExt;
+    use tower::ServiceExt;
+
+    let fixture = Fixture::new().await;
+    let many =
+        "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 20000) SELECT i FROM n";
+    let steps = ["SELECT 1 WHERE 0", many, "SELECT nothing", "SELECT char(0)"]
+        .map(|sql| json!({"stmt": {"sql": sql}}));
+    let chunks = async |path: &str, body: Value| {
+        let request = axum::http::Request::post(path).body(axum::body::Body::from(body.to_string())).unwrap();
+        let body = fixture.gateway.router().oneshot(request).await.unwrap().into_body();
+        let is_whole = axum::body::HttpBody::size_hint(&body).exact().is_some();
+        let chunks: Vec<_> = body.into_data_stream().try_collect().await.unwrap();
+        assert!(is_whole == (chunks.len() == 1) && chunks.iter().all(|chunk| chunk.len() < 70_000));
+        chunks
+    };
+    assert_eq!(chunks(PIPELINE, json!({"requests": [execute("SELECT 1")]})).await.len(), 1);
+
+    let batch = json!({"type": "batch", "batch": {"steps": steps}});
+    let body = chunks(PIPELINE, json!({"requests": [batch, execute("SELECT 7")]})).await.concat();
+    let results = &serde_json::from_slice::<Value>(&body).unwrap()["results"];
+    let rows =
+        |step: usize| results[0]["response"]["result"]["step_results"][step]["rows"].as_array().cloned();
+    assert_eq!(
+        [0, 1, 2, 3].map(|step| rows(step).map(|rows| rows.len())),
+        [Some(0), Some(20_000), None, Some(1)]
+    );
+    assert_eq!([&rows(1).unwrap()[19_999][0]["value"], &rows(3).unwrap()[0][0]["value"]], ["20000", "\0"]);
+    assert_eq!(results[1]["response"]["result"]["rows"][0][0]["value"], "7");
+
+    let body = chunks("/db/shop/main/v3/cursor", json!({"batch": {"steps": steps}})).await.concat();
+    let lines = serde_json::Deserializer::from_slice(&body).into_iter::<Value>().map(Result::unwrap);
+    assert_eq!(lines.filter(|line| line["type"] == "row").count(), 20_001);
+}

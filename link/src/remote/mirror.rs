@@ -17,6 +17,7 @@ use crate::messages::{Call, Command, Reply};
 pub(super) enum Answer {
     Done(Result<()>),
     Ran(Result<Response>),
+    Answered(Result<Vec<u8>>),
     NotRun,
 }
 
@@ -113,6 +114,7 @@ impl Mirror {
         let (id, answer) = match reply {
             Reply::Done(id, result) => (id, Answer::Done(result)),
             Reply::Ran(id, result) => (id, Answer::Ran(result)),
+            Reply::Answered(id, result) => (id, Answer::Answered(result.map(|answer| answer.into_vec()))),
             Reply::Warming | Reply::Refused(_) => return,
             Reply::Status(status) => {
                 self.command.take_if(|(number, _)| *number <= status.obeyed);

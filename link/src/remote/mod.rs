@@ -157,6 +157,39 @@ impl Remote {
         }
     }
 
+    /// Gives a message to its [engine](dormouse_writer::RunningEngine::call).
+    pub async fn call(&self, message: Vec<u8>) -> Result<Vec<u8>> {
+        let _work = self.shared.claims.work()?;
+        match self.send_once(|id| Call::Ask(id, message.clone().into())).await? {
+            Answer::Answered(answer) => answer,
+            _ => Err(self.stopped()),
+        }
+    }
+
+    /// For a call that is not safe to repeat.
+    async fn send_once(&self, call: impl Fn(u64) -> Call) -> Result<Answer> {
+        let (id, answer) = loop {
+            let outbox = self.shared.mirror.lock().outbox();
+            if let Some(outbox) = outbox {
+                outbox.room().await;
+            }
+            // Once sent, a request may run at any time, and so can go to no other writer. A writer that is
+            // dead or frozen is therefore found out with a call that does nothing.
+            self.ping(Call::Ping).await?;
+            if let Some(asked) = self.ask(&call) {
+                break asked;
+            }
+        };
+        let _unanswered = CancelOnDrop(&self.shared, id);
+        answer.await.map_err(|_| {
+            let message = format!(
+                "the writer of {} was lost in the middle of the request; look before you repeat it",
+                self.target()
+            );
+            Error::new(ErrorCode::OutcomeUnknown, message)
+        })
+    }
+
     /// Waits until the writer answers a call that is safe to repeat. It fails if the writer ends first.
     async fn ping(&self, call: fn(u64) -> Call) -> Result<()> {
         let mut reports = self.reports();
@@ -200,30 +233,10 @@ impl Remote {
 impl SqlEndpoint for Remote {
     async fn run(&self, request: Request) -> Result<Response> {
         let (session, work) = (request.session, self.shared.claims.work()?);
-        let (id, answer) = loop {
-            let outbox = self.shared.mirror.lock().outbox();
-            if let Some(outbox) = outbox {
-                outbox.room().await;
-            }
-            // Once sent, a request may run at any time, and so can go to no other writer. A writer that is
-            // dead or frozen is therefore found out with a call that does nothing.
-            self.ping(Call::Ping).await?;
-            if let Some(asked) = self.ask(|id| Call::Run(id, request.clone())) {
-                break asked;
-            }
+        let Answer::Ran(response) = self.send_once(|id| Call::Run(id, request.clone())).await? else {
+            return Err(self.stopped());
         };
-        let _unanswered = CancelOnDrop(&self.shared, id);
-        let response = match answer.await {
-            Ok(Answer::Ran(result)) => result?,
-            Ok(Answer::NotRun | Answer::Done(_)) => return Err(self.stopped()),
-            Err(_) => {
-                let message = format!(
-                    "the writer of {} was lost in the middle of the request; look before you repeat it",
-                    self.target()
-                );
-                return Err(Error::new(ErrorCode::OutcomeUnknown, message));
-            }
-        };
+        let response = response?;
         let is_open = response.state.transaction == TransactionState::Open;
         self.shared.mirror.lock().set_transaction(session, is_open.then_some(work));
         Ok(response)

@@ -44,3 +44,22 @@ async fn a_writer_on_another_host_answers_as_one_in_process_does() {
     }
     assert!(answers[0] == answers[1] && answers[0].0.len() == 3000);
 }
+
+#[tokio::test]
+async fn a_hosts_own_engine_is_reached_from_both_and_across_a_stop() {
+    let bucket = Bucket::memory();
+    let with_counters = |builder: ControllerBuilder| {
+        builder.advertise_url("http://127.0.0.1:0").default_engine(dormouse_testkit::Counters::new())
+    };
+    let (old, new) = (Node::join(&bucket, with_counters).await, Node::join(&bucket, with_counters).await);
+    old.controller.create_database("a").await.unwrap();
+    let here = old.controller.start("a", "main").await.unwrap();
+    let there = new.controller.start("a", "main").await.unwrap();
+    assert_eq!((here.call(&[0, 0]).await, there.call(&[0, 1]).await), (Ok(vec![1, 2]), Ok(vec![3, 1])));
+    new.controller.force_stop("a", "main").await.unwrap();
+    assert_eq!((there.call(&[0]).await, here.call(&[0]).await), (Ok(vec![4]), Ok(vec![5])));
+
+    old.controller.create_database(dormouse::NewDatabase::new("sql").engine("sqlite")).await.unwrap();
+    let refusal = old.controller.start("sql", "main").await.unwrap().call(b"").await.unwrap_err();
+    assert_eq!(refusal.code(), ErrorCode::Unsupported);
+}

@@ -19,7 +19,7 @@ const IDLE: Duration = Duration::from_secs(30);
 const TTL: Duration = Duration::from_secs(10);
 
 /// A supervisor on a host of its own.
-struct Node {
+pub struct Node {
     supervisor: Supervisor,
     host: Host,
     engine: Arc<Counters>,
