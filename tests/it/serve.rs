@@ -64,7 +64,10 @@ async fn a_thousand_connections_to_a_cold_database_share_one_epoch() {
 
 async fn replace_a_stalled_writer(store: &str) {
     let setup = || Setup::new().store(store).flags(&["--lease-ttl", "1s"]);
-    let (old, new) = (setup().start().await, setup().start().await);
+    // Out of reach, so that the old server cannot forward its clients' writes.
+    let (_closed, nowhere) = crate::server::closed_port();
+    let hidden = setup().flags(&["--advertise-url", &nowhere, "--peer-listen", "127.0.0.1:0"]);
+    let (old, new) = (setup().start().await, hidden.start().await);
     old.client.create_database("shop").await.unwrap();
     old.sql(SHOP, "CREATE TABLE t (v)").await;
 
@@ -101,10 +104,8 @@ async fn replace_a_stalled_writer(store: &str) {
     };
     let (_, (_hold, at_takeover)) = tokio::join!(join_all((0..8).map(write)), replace);
 
-    let forwarded = async || {
-        old.stream(SHOP).execute("SELECT v FROM t WHERE v = 'new'").await == Ok(vec![vec!["new".into()]])
-    };
-    eventually("the old server forwards to the new writer", forwarded).await;
+    let refusal = old.stream(SHOP).execute("INSERT INTO t VALUES ('late')").await.unwrap_err();
+    assert!(["fenced", "held_elsewhere"].contains(&refusal["code"].as_str().unwrap()), "{refusal}");
     new.client.force_stop("shop", "main").await.unwrap();
     // A third writer has only the store to go by.
     let rows = setup().start().await.sql(SHOP, "SELECT v FROM t ORDER BY v").await;

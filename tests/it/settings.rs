@@ -50,7 +50,7 @@ async fn a_mistake_in_the_file_gives_its_line_and_the_cure() {
         ("listen = 7070", "\"127.0.0.1:7070\""),
         ("heartbeat_interval = '4s'", "a third of lease_ttl"),
         ("lease_ttl = '1s'", "once"),
-        ("launcher = 'process'", "\"in-process\""),
+        ("launcher = 'thread'", "\"in-process\""),
         ("max_concurrent_warms = 0", "from 1"),
         ("[server]", "top-level"),
         ("token = hunter2", "quotes"),

@@ -37,7 +37,7 @@ async fn a_branch_wakes_idles_sleeps_and_then_costs_nothing() {
 
 #[tokio::test(start_paused = true)]
 async fn a_thousand_starts_share_one_warm_and_one_epoch() {
-    let (_bucket, node) = Node::first().await;
+    let node = Node::join(&Node::first().await.0, |_| {}).await;
     node.host.faults.set_latency(L, None);
     let mut events = node.supervisor.events();
     let handles: Vec<_> =
