@@ -8,6 +8,7 @@ use dormouse::{At, BranchRef, Controller, ErrorCode, Lsn};
 
 use crate::ops::{Kind, Op, perform};
 use crate::oracle::{is_fence, is_tombstone};
+use crate::plan::Plan;
 use crate::world::{Seat, sleep};
 
 /// How long a delete or a reset keeps writers out, and how long a crashing branch is backed off.
@@ -33,46 +34,59 @@ pub(crate) async fn run(seat: &Seat, controller: &Controller, tasks_at_rest: usi
     world.done = true;
 }
 
+/// A gateway keeps nothing of branches that sleep.
+pub(crate) async fn of_gateway(seat: &Seat, tasks_at_rest: usize) {
+    meet(seat, "every branch wakes").await;
+    meet(seat, "nothing has leaked").await;
+    let verdict = eventually(seat, || only_has_tasks(tasks_at_rest)).await;
+    seat.world().judge(verdict);
+    meet(seat, "everything is deleted").await;
+    meet(seat, "the end").await;
+}
+
 impl Audit<'_> {
     async fn run(&self, tasks_at_rest: usize) -> Verdict {
         while self.seat.world().has_stragglers(self.seat.plan.duration) {
             sleep(POLL).await;
         }
-        self.meet("every branch wakes").await;
+        meet(self.seat, "every branch wakes").await;
+        let elected_by = self.seat.now() + self.seat.plan.reconciler_lease_ttl * 11 / 10 + OTHER_WAITS;
         if self.leads {
             self.wake_everything().await?;
         }
-        self.meet("nothing has leaked").await;
+        self.find_the_reconciler(elected_by).await?;
+        meet(self.seat, "nothing has leaked").await;
         self.come_to_rest(tasks_at_rest).await?;
-        self.meet("everything is deleted").await;
+        meet(self.seat, "everything is deleted").await;
         if self.leads {
             self.delete_everything().await?;
         }
-        self.meet("the end").await;
+        meet(self.seat, "the end").await;
         Ok(())
     }
 
-    async fn meet(&self, step: &str) {
-        let reached = {
-            let mut world = self.seat.world();
-            world.note(self.seat.host, format_args!("AUDIT: {step}"));
-            world.hosts[self.seat.host].audited += 1;
-            world.hosts[self.seat.host].audited
-        };
-        while self.seat.world().hosts.iter().any(|host| host.audited < reached) {
-            sleep(POLL).await;
+    /// One live replica has the reconciler's lease by `deadline`, and this one is ready and knows which.
+    async fn find_the_reconciler(&self, deadline: u64) -> Verdict {
+        loop {
+            let named = self.controller.reconciler().await.map_err(|error| error.to_string())?;
+            let (ready, agrees) =
+                (self.controller.is_ready(), named.as_deref() == self.seat.world().reconciler());
+            if ready && named.is_some() && (agrees || self.seat.plan.single_replica) {
+                return Ok(());
+            }
+            if self.seat.now() > deadline {
+                return Err(format!(
+                    "long after faults ended, the reconciler is {named:?}, and ready is {ready}"
+                ));
+            }
+            sleep(4 * POLL).await;
         }
-    }
-
-    /// The longest that another's lease, or a writer that is still awake, can stand in the way.
-    fn patience(&self) -> u64 {
-        let plan = &self.seat.plan;
-        plan.idle_timeout + 2 * plan.lease_ttl + plan.drain_deadline + OTHER_WAITS
     }
 
     /// Repeats an operation until it succeeds. The oracle judges a refusal, such as of a branch that expired.
     async fn insist(&self, target: &BranchRef, kind: Kind) -> Verdict {
-        let (op, deadline) = (Op { target: target.clone(), kind }, self.seat.now() + self.patience());
+        let (op, deadline) =
+            (Op { target: target.clone(), kind }, self.seat.now() + patience(&self.seat.plan));
         loop {
             match perform(self.seat, self.controller, op.clone()).await {
                 Err(error) if error.retryable() || error.code() == ErrorCode::OutcomeUnknown => {
@@ -109,17 +123,20 @@ impl Audit<'_> {
 
     /// A sweep may be at work at any one moment, so each of these need only hold at some moment.
     async fn come_to_rest(&self, tasks_at_rest: usize) -> Verdict {
-        let (supervisor, metrics) =
-            (self.controller.supervisor(), tokio::runtime::Handle::current().metrics());
-        self.eventually(|| {
+        let supervisor = self.controller.supervisor();
+        eventually(self.seat, || {
             let (actors, admission) = (supervisor.instances(), supervisor.admission());
-            let (slots, tasks) = (admission.slots_in_use() + admission.queue_depth(), metrics.num_alive_tasks());
-            if !actors.is_empty() || slots > 0 || tasks > tasks_at_rest {
-                return Err(format!(
-                    "an idle host has the actors {actors:?}, {slots} admissions, and {tasks} tasks where it began with {tasks_at_rest}"
-                ));
+            let slots = admission.slots_in_use() + admission.queue_depth();
+            if !actors.is_empty() || slots > 0 {
+                return Err(format!("an idle host has the actors {actors:?} and {slots} admissions"));
             }
-            self.seat.world().oracle.no_writer_has_a_lease()
+            let world = self.seat.world();
+            if let Some((process, _, worker)) = world.workers().next() {
+                return Err(format!("the worker h{process} of {} is left", worker.target));
+            }
+            world.wires.are_all_closed()?;
+            only_has_tasks(tasks_at_rest)?;
+            world.oracle.no_writer_has_a_lease()
         })
         .await
     }
@@ -132,7 +149,7 @@ impl Audit<'_> {
         for main in self.mains() {
             self.insist(&main, Kind::DeleteDatabase).await?;
         }
-        for host in 0..self.seat.plan.hosts {
+        for host in 0..self.seat.plan.machines() {
             self.seat.world().set_skew(host, LONG_AFTER);
         }
         let before: BTreeSet<String> =
@@ -141,9 +158,11 @@ impl Audit<'_> {
             self.insist(&main, Kind::Gc).await?;
         }
         // A sweep that began before the deletes may still add something.
-        self.only_remains(|key| key.starts_with("due/") || !before.contains(key))?;
-        // Sweeps use up the hints, and tell the engine of any delete that it has not heard of.
-        self.eventually(|| self.only_remains(|_| false)).await?;
+        self.only_remains(|key| {
+            key.starts_with("due/") || key.starts_with("awake/") || !before.contains(key)
+        })?;
+        // The reconciler uses up the hints and marks, and tells the engine of any delete that it has not heard of.
+        eventually(self.seat, || self.only_remains(|_| false)).await?;
         self.seat.world().oracle.engines_know_of_deletes()
     }
 
@@ -151,7 +170,7 @@ impl Audit<'_> {
         let world = self.seat.world();
         let mut left = world.bucket.objects().filter(|(key, bytes)| match key.split('/').nth(1) {
             _ if also(key) => false,
-            Some("installation" | "probes") => false,
+            Some("installation" | "probes" | "reconciler") => false,
             Some("branches" | "databases") => !is_tombstone(bytes),
             _ => !(key.contains("/log/") && is_fence(bytes)),
         });
@@ -159,14 +178,39 @@ impl Audit<'_> {
             Err(format!("{key} is left, after every database was deleted and collected"))
         })
     }
+}
 
-    async fn eventually(&self, check: impl Fn() -> Verdict) -> Verdict {
-        let deadline = self.seat.now() + self.patience() + 8 * self.seat.plan.reconcile_interval;
-        loop {
-            match check() {
-                Err(_) if self.seat.now() < deadline => sleep(POLL).await,
-                verdict => return verdict,
-            }
+async fn meet(seat: &Seat, step: &str) {
+    let reached = {
+        let mut world = seat.world();
+        world.note(seat.host, format_args!("AUDIT: {step}"));
+        world.hosts[seat.host].audited += 1;
+        world.hosts[seat.host].audited
+    };
+    while seat.world().hosts[..seat.plan.machines()].iter().any(|host| host.audited < reached) {
+        sleep(POLL).await;
+    }
+}
+
+/// The longest that another's lease, or a writer that is still awake, can stand in the way.
+fn patience(plan: &Plan) -> u64 {
+    plan.idle_timeout + 2 * plan.lease_ttl + plan.drain_deadline + OTHER_WAITS
+}
+
+async fn eventually(seat: &Seat, check: impl Fn() -> Verdict) -> Verdict {
+    let plan = &seat.plan;
+    let deadline = seat.now() + patience(plan) + 2 * plan.orphan_grace + 8 * plan.reconcile_interval;
+    loop {
+        match check() {
+            Err(_) if seat.now() < deadline => sleep(POLL).await,
+            verdict => return verdict,
         }
+    }
+}
+
+fn only_has_tasks(at_rest: usize) -> Verdict {
+    match tokio::runtime::Handle::current().metrics().num_alive_tasks() {
+        tasks if tasks > at_rest => Err(format!("an idle host has {tasks} tasks, where it needs {at_rest}")),
+        _ => Ok(()),
     }
 }

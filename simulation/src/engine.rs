@@ -6,6 +6,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use dormouse::actors::wire::sql::{Operation, Outcome, Request, Response, Rows, SessionId, SqlEndpoint};
 use dormouse::engine::{
     Capabilities, Changes, Engine, EngineContext, Export, Import, Importer, RunningEngine, Snapshot,
     TimelineId, async_trait,
@@ -14,7 +15,7 @@ use dormouse::{BranchRef, Error, ErrorCode, Result};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::coverage::Hit;
-use crate::oracle::{BLOCKS, Tenant, commit_in};
+use crate::oracle::{BLOCKS, CommitId, RequestId, Tenant, commit_in};
 use crate::panics;
 use crate::world::{Seat, sleep};
 
@@ -35,7 +36,14 @@ impl Engine for Registers {
         let (epoch, head) = (context.epoch.get(), context.blocks.head().get());
         let tenant = seat.world().engine_started(seat.host, &timeline, epoch, head);
         misbehave(&seat).await?;
-        Ok(Arc::new(Running { seat, context, tenant, turn: Default::default(), refused: false.into() }))
+        Ok(Arc::new(Running {
+            seat,
+            context,
+            tenant,
+            turn: Default::default(),
+            refused: false.into(),
+            draining: false.into(),
+        }))
     }
 
     async fn delete(&self, _: &BranchRef, timeline: TimelineId) -> Result<()> {
@@ -87,18 +95,89 @@ pub(crate) struct Running {
     turn: tokio::sync::Mutex<()>,
     /// The writer has said that it is fenced.
     refused: AtomicBool,
+    /// It has crashed or been asked to stop, and so does not stop for idleness.
+    draining: AtomicBool,
+}
+
+/// What the engine takes for SQL.
+#[derive(Clone, Copy)]
+pub(crate) enum Statement {
+    Commit,
+    Read { wait: u64 },
+}
+
+impl Statement {
+    pub fn text(self, id: RequestId) -> String {
+        match self {
+            Self::Commit => format!("{id} commit"),
+            Self::Read { wait } => format!("{id} read {wait}"),
+        }
+    }
+
+    fn parse(text: &str) -> Option<(RequestId, Self)> {
+        match text.split(' ').collect::<Vec<_>>()[..] {
+            [id, "commit"] => Some((id.parse().ok()?, Self::Commit)),
+            [id, "read", wait] => Some((id.parse().ok()?, Self::Read { wait: wait.parse().ok()? })),
+            _ => None,
+        }
+    }
+}
+
+#[async_trait]
+impl SqlEndpoint for Running {
+    /// Its one result has the commit that it made or read as `affected`.
+    async fn run(&self, Request { state, operations, .. }: Request) -> Result<Response> {
+        let [Operation::Sequence(text)] = &operations[..] else { panic!("no client sent {operations:?}") };
+        let (id, statement) = Statement::parse(text).expect("a client wrote it");
+        self.seat.world().request_reached(id, self.tenant);
+        let commit = self.execute(statement, Some(id)).await?;
+        self.seat.world().request_answered(id, commit);
+        let rows = Rows { affected: commit as u64, ..Rows::default() };
+        Ok(Response { state, results: vec![Ok(Outcome::Rows(rows))] })
+    }
+
+    /// It keeps nothing for a session.
+    fn close(&self, _: SessionId) {}
 }
 
 #[async_trait]
 impl RunningEngine for Running {
+    fn drain(&self) {
+        self.draining.store(true, Ordering::Relaxed);
+    }
+
+    fn resume(&self) {
+        self.draining.store(false, Ordering::Relaxed);
+    }
+
     async fn stop(&self) {
+        if !self.draining.load(Ordering::Relaxed) && self.context.blocks.check().is_ok() {
+            let work = self.context.activity.reports().borrow().work;
+            self.seat.world().stopped_as_idle(self.tenant, work);
+        }
         let _ = misbehave(&self.seat).await;
+    }
+
+    fn sql(self: Arc<Self>) -> Option<Arc<dyn SqlEndpoint>> {
+        Some(self)
     }
 }
 
 impl Running {
+    pub fn tenant(&self) -> Tenant {
+        self.tenant
+    }
+
+    /// Gives the commit that it made or read.
+    pub async fn execute(&self, statement: Statement, request: Option<RequestId>) -> Result<CommitId> {
+        match statement {
+            Statement::Commit => self.commit(request).await,
+            Statement::Read { wait } => self.read(wait).await,
+        }
+    }
+
     /// Writes or removes a few blocks.
-    pub async fn commit(&self) -> Result<()> {
+    async fn commit(&self, request: Option<RequestId>) -> Result<CommitId> {
         let (_work, blocks) = (self.context.activity.work()?, &self.context.blocks);
         let turn = self.turn.lock().await;
         blocks.writable().await?;
@@ -116,16 +195,20 @@ impl Running {
         let lsn = blocks.stage(changes)?;
         drop(turn);
         self.seat.world().staged(self.tenant, id, lsn.get());
+        if let Some(request) = request {
+            self.seat.world().request_staged(request, self.tenant, id, lsn.get());
+        }
         if self.seat.roll(|dice| dice.percent(10)) && self.seat.strikes(Hit::EngineFailure) {
+            self.draining.store(true, Ordering::Relaxed);
             blocks.crash("it was made to");
         }
         let outcome = blocks.durable(lsn).await;
         self.seat.world().answered(self.tenant, id, lsn.get(), &outcome);
-        outcome
+        outcome.map(|()| id)
     }
 
     /// Takes a snapshot, waits, and then reads every block of it.
-    pub async fn read(&self, wait: u64) -> Result<()> {
+    async fn read(&self, wait: u64) -> Result<CommitId> {
         let (_work, snapshot) = (self.context.activity.work()?, self.snapshot()?);
         let merges = self.seat.world().merges_of(self.tenant);
         if wait > 0 {
@@ -140,7 +223,7 @@ impl Running {
         let merged = world.merges_of(self.tenant) > merges;
         world.hit_if(merged, Hit::ReadAcrossMerge);
         world.shown(self.tenant, snapshot.lsn().get(), &blocks);
-        Ok(())
+        Ok(commit_in(&blocks[0]))
     }
 
     /// Asks for a snapshot just as the lease runs out, unless it is renewed by then.

@@ -64,7 +64,12 @@ impl World {
         let (host, now, latency) = (request.host, self.now, self.plan.latency);
         let (mut there, mut back) = (self.dice.within(1..=latency), self.dice.within(0..=latency));
         let failed = |why| Reply::Instead(Answer::Failed(why));
-        let (lands, how) = match self.fault_for(&request) {
+        self.request_sent(&request);
+        let fault = self.fault_for(&request);
+        if fault.is_some() && request.key == "records/reconciler" {
+            self.hosts[host].troubled_until = now + 4 * PATIENCE;
+        }
+        let (lands, how) = match fault {
             None => (true, Reply::Truth),
             Some(Hit::HostOutage) if self.dice.percent(10) => (false, Reply::Never),
             Some(Hit::HostOutage | Hit::FailBefore) => (false, failed("connection refused")),
@@ -111,7 +116,7 @@ impl World {
         if !self.is_stormy() {
             return None;
         }
-        if self.now < self.hosts[host].cut_off_until {
+        if self.now < self.hosts[self.hosts[host].machine].cut_off_until {
             return Some(Hit::HostOutage);
         }
         if self.now < self.faults.full.0
@@ -223,7 +228,7 @@ impl World {
         self.faults.ambushes.push(now + stall);
 
         let running = |other: &usize| *other != host || matches!(kind, Hit::HoldRequest | Hit::HoldAnswer);
-        let rivals: Vec<usize> = (0..self.hosts.len()).filter(running).collect();
+        let rivals: Vec<usize> = (0..self.plan.hosts).filter(running).collect();
         let victim = self.victim_of(&request);
         if !rivals.is_empty()
             && let Some(chase) = &self.hosts[self.dice.pick(&rivals)].chase
@@ -257,7 +262,11 @@ impl World {
     }
 
     fn crash(&mut self, host: usize) -> u64 {
-        self.struck(host, Hit::Crash);
+        self.struck(host, if self.hosts[host].worker.is_some() { Hit::WorkerCrash } else { Hit::Crash });
+        if self.plan.advertise && self.dice.percent(30) {
+            self.struck(host, Hit::SilentCrash);
+            self.wires.unplug(host);
+        }
         let down = 1 + self.dice.up_to(4000);
         self.hosts[host].restart_after = Some(down);
         down
@@ -288,7 +297,7 @@ impl World {
 
     /// The faults that come by the clock. This is called about once a second.
     pub fn weather(&mut self) {
-        let host = self.dice.roll() as usize % self.hosts.len();
+        let host = self.dice.roll() as usize % self.plan.machines();
         let outage = self.now + self.dice.up_to(2 * self.plan.lease_ttl + 2000);
         if self.strikes(host, Hit::HostOutage) {
             self.hosts[host].cut_off_until = outage;
@@ -302,9 +311,18 @@ impl World {
         if self.strikes(host, Hit::ClockJump) {
             self.jump_clock(host);
         }
-        if self.strikes(host, Hit::Shutdown) {
+        if self.strikes(host, Hit::Partition) {
+            self.hosts[host].partitioned_until = outage;
+        }
+        if host < self.plan.hosts && self.strikes(host, Hit::Shutdown) {
             self.hosts[host].shutting_down = true;
         }
+        let workers: Vec<usize> = self.workers().map(|(worker, ..)| worker).collect();
+        let worker = (!workers.is_empty()).then(|| self.dice.pick(&workers));
+        if let Some(worker) = worker.filter(|worker| self.strikes(*worker, Hit::WorkerHang)) {
+            self.hosts[worker].paused_until = u64::MAX;
+        }
+        let host = worker.filter(|_| self.dice.percent(25)).unwrap_or(host);
         if self.dice.per_mille(self.plan.chance_of(Hit::Pause)) {
             self.pause(host);
         }

@@ -1,27 +1,23 @@
-//! One process: a controller and its clients, on a tokio runtime of their own with a paused clock.
+//! One process: a controller and its clients, a gateway or a worker, on a tokio runtime of their own with a paused clock.
 
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
-use dormouse::actors::store::Env;
 use dormouse::{Controller, ControllerBuilder};
-use futures::FutureExt;
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
-use tokio::time::Instant;
+use tokio::time::{Instant, Sleep};
 
 use crate::engine::Registers;
 use crate::launcher::CountingLauncher;
 use crate::link::Link;
 use crate::world::{Seat, sleep};
 
-/// A host's clock runs ahead to its next timer, but no further than this. News from outside waits that long.
-const LOOK_AHEAD: Duration = Duration::from_millis(256);
-
 pub(crate) struct Host {
     runtime: Runtime,
+    seat: Seat,
     /// The time at which its tasks next have something to do.
     due: u64,
     /// During a step, the instant that it is for, and who to wake once the clock has left that.
@@ -43,8 +39,17 @@ impl Host {
             })
             .build()
             .expect("a runtime with no I/O can be built");
-        runtime.spawn(live(seat));
-        Self { runtime, due, stepping }
+        let assignment = seat.world().hosts[seat.host].worker.as_mut().and_then(|it| it.assignment.take());
+        match assignment {
+            Some(assignment) => runtime.spawn(crate::worker::live(seat.clone(), assignment)),
+            None if seat.host < seat.plan.hosts => runtime.spawn(live(seat.clone())),
+            None => runtime.spawn(crate::gateway::live(seat.clone())),
+        };
+        Self { runtime, seat, due, stepping }
+    }
+
+    pub fn index(&self) -> usize {
+        self.seat.host
     }
 
     pub fn due(&self) -> u64 {
@@ -59,18 +64,22 @@ impl Host {
         let missed = Duration::from_millis(if suspended { 0 } else { now - self.due });
         let idle = self.runtime.block_on(async {
             let instant = Instant::now() + missed;
-            let mut limit = pin!(async {
-                if !missed.is_zero() {
-                    tokio::time::advance(missed).await;
-                }
-                tokio::time::sleep_until(instant + LOOK_AHEAD).await;
-            });
+            if !missed.is_zero() {
+                tokio::time::advance(missed).await;
+            }
+            let mut limit = pin!(None::<Sleep>);
             std::future::poll_fn(|context| {
                 if Instant::now() > instant {
                     return Poll::Ready(());
                 }
                 *self.stepping.lock() = Some((instant, context.waker().clone()));
-                limit.poll_unpin(context)
+                let mut world = self.seat.world();
+                world.hosts[self.seat.host].stepper = Some(context.waker().clone());
+                let until = instant + Duration::from_millis(world.look_ahead(self.seat.host));
+                if limit.as_ref().as_pin_ref().is_none_or(|limit| until < limit.deadline()) {
+                    limit.set(Some(tokio::time::sleep_until(until)));
+                }
+                limit.as_mut().as_pin_mut().expect("it was just set").poll(context)
             })
             .await;
             instant.elapsed()
@@ -79,7 +88,7 @@ impl Host {
     }
 }
 
-/// A host's whole life.
+/// A controller's whole life.
 async fn live(seat: Seat) {
     let controller = loop {
         // On a task of its own, since the store may panic.
@@ -91,8 +100,10 @@ async fn live(seat: Seat) {
             _ => sleep(200).await,
         }
     };
-    seat.world().note(seat.host, format_args!("is up, as {}", controller.id()));
-    let tasks_at_rest = tokio::runtime::Handle::current().metrics().num_alive_tasks();
+    seat.world().is_up(seat.host, controller.id());
+    tokio::spawn(crate::gateway::answer(seat.clone(), controller.clone()));
+    // This task, that one, the supervisor, its admission, the reconciler and the link's listener.
+    let tasks_at_rest = 5 + usize::from(seat.plan.advertise);
     if crate::workload::run(&seat, &controller).await {
         return crate::audit::run(&seat, &controller, tasks_at_rest).await;
     }
@@ -102,7 +113,8 @@ async fn live(seat: Seat) {
 fn builder(seat: &Seat) -> ControllerBuilder {
     let (plan, millis, launching) = (&seat.plan, Duration::from_millis, seat.clone());
     let builder = Controller::builder_with_store(Arc::new(Link(seat.clone())))
-        .env(Env::seeded(seat.roll(|dice| dice.roll()), Arc::new(seat.clone())))
+        .env(seat.env())
+        .network(Arc::new(seat.clone()))
         .default_engine(Arc::new(Registers(seat.clone())))
         .launcher(move |options| Arc::new(CountingLauncher::new(launching, options)))
         .lease_ttl(millis(plan.lease_ttl))
@@ -111,7 +123,10 @@ fn builder(seat: &Seat) -> ControllerBuilder {
         .drain_deadline(millis(plan.drain_deadline))
         .history_retention(millis(plan.history_retention))
         .reconcile_interval(millis(plan.reconcile_interval))
+        .reconciler_lease_ttl(millis(plan.reconciler_lease_ttl))
+        .orphan_grace(millis(plan.orphan_grace))
+        .single_replica(plan.single_replica)
         .max_concurrent_warms(plan.max_concurrent_warms)
         .memory_cache_size(plan.memory_cache_size);
-    if plan.advertise { builder.advertise_url(format!("http://host-{}.invalid", seat.host)) } else { builder }
+    if plan.advertise { builder.advertise_url(seat.endpoint()) } else { builder }
 }

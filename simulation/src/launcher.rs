@@ -1,21 +1,22 @@
-//! The in-process launcher, watched: one warm for each branch, and a bounded number at once.
+//! A host's launcher, watched: one warm for each branch, and a bounded number at once.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use dormouse::actors::control::{InProcessLauncher, LaunchError, Launcher, WriterHandle};
+use dormouse::actors::control::{InProcessLauncher, LaunchError, Launcher, Worker, WriterHandle};
 use dormouse::actors::store::Store;
 use dormouse::actors::writer::{Progress, WriterOptions};
 use dormouse::{BranchRef, Result};
 use parking_lot::Mutex;
 
+use crate::worker::WorkerLauncher;
 use crate::world::Seat;
 
 pub(crate) struct CountingLauncher {
     seat: Seat,
     store: Store,
-    inner: InProcessLauncher,
+    inner: Box<dyn Launcher>,
     warming: Mutex<BTreeSet<BranchRef>>,
 }
 
@@ -30,9 +31,12 @@ impl Drop for Warm<'_> {
 impl CountingLauncher {
     pub fn new(seat: Seat, options: WriterOptions) -> Self {
         Self {
-            seat,
             store: options.store.clone(),
-            inner: InProcessLauncher::new(options),
+            inner: match seat.plan.workers {
+                true => Box::new(WorkerLauncher::new(seat.clone(), options)),
+                false => Box::new(InProcessLauncher::new(options)),
+            },
+            seat,
             warming: Mutex::default(),
         }
     }
@@ -76,5 +80,13 @@ impl Launcher for CountingLauncher {
 
     async fn reclaim(&self, target: &BranchRef) {
         self.inner.reclaim(target).await;
+    }
+
+    async fn workers(&self) -> Result<Vec<Worker>> {
+        self.inner.workers().await
+    }
+
+    async fn remove(&self, worker: &Worker) {
+        self.inner.remove(worker).await;
     }
 }

@@ -5,20 +5,24 @@
 //! - `plan` turns a seed into settings and a mix of work and faults.
 //! - `scheduler` steps each `host` in time order. They share the `world`.
 //! - `link` is a host's connection to the `bucket`, and `faults` decides what becomes of each request.
-//! - `workload` chooses operations and `ops` performs them, with the key-value `engine`.
+//! - `network` is its way to other hosts, over the `wires`. A `worker` and a `gateway` are hosts too.
+//! - `workload` chooses operations and `ops` performs them, as a `client` of the key-value `engine`.
 //! - `oracle` judges all that lands in the store or is told to a client, and `launcher` counts warms.
 //! - `audit` is the end of a run, once faults have stopped.
 //! - `trace` and `coverage` say what happened, with the `panics` and `warnings` of background tasks.
 
 mod audit;
 mod bucket;
+mod client;
 mod coverage;
 mod dice;
 mod engine;
 mod faults;
+mod gateway;
 mod host;
 mod launcher;
 mod link;
+mod network;
 mod ops;
 mod oracle;
 mod panics;
@@ -26,6 +30,8 @@ mod plan;
 mod scheduler;
 mod trace;
 mod warnings;
+mod wires;
+mod worker;
 mod workload;
 mod world;
 

@@ -13,6 +13,9 @@ use parking_lot::Mutex;
 /// How much of its trace a failure shows.
 const LAST_LINES: usize = 40;
 
+/// After how many seeds a long campaign says how far it is.
+const PROGRESS_EVERY: usize = 10_000;
+
 /// Runs Dormouse under seeded faults, on a virtual clock.
 #[derive(Parser)]
 struct Arguments {
@@ -61,6 +64,7 @@ fn main() -> ExitCode {
 
 fn campaign(arguments: &Arguments) -> Campaign {
     let (taken, campaign) = (AtomicU64::new(0), Mutex::new(Campaign::default()));
+    let began = Instant::now();
     let work = || {
         while arguments.keep_going || campaign.lock().failures.is_empty() {
             let number = taken.fetch_add(1, Ordering::Relaxed);
@@ -73,6 +77,14 @@ fn campaign(arguments: &Arguments) -> Campaign {
             campaign.coverage.add(&outcome.coverage);
             campaign.digests.push((seed, outcome.digest));
             campaign.failures.extend(outcome.failure.map(|failure| (seed, failure)));
+            let (done, failed) = (campaign.digests.len(), campaign.failures.len());
+            if done % PROGRESS_EVERY == 0 {
+                eprintln!(
+                    "{done} of {} seeds in {} s, {failed} failed",
+                    arguments.seeds,
+                    began.elapsed().as_secs()
+                );
+            }
         }
     };
     let threads = arguments.threads.or(std::thread::available_parallelism().ok()).map_or(1, usize::from);

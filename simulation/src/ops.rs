@@ -1,6 +1,7 @@
 //! What a client can ask of a controller.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use dormouse::engine::Import;
@@ -8,11 +9,10 @@ use dormouse::{
     At, BranchRef, BranchUpdate, Controller, Error, ErrorCode, LifecycleState, NewBranch, NewDatabase, Page,
     Result,
 };
-use futures::future::{join_all, try_join_all};
 use futures::{StreamExt, TryStreamExt, stream};
 
+use crate::client::Client;
 use crate::coverage::Hit;
-use crate::engine::Running;
 use crate::oracle::{CommitId, OpId};
 use crate::world::{Seat, sleep};
 
@@ -130,9 +130,17 @@ pub(crate) fn current() -> Option<OpId> {
 
 /// Performs `op`, and has the oracle judge what comes of it. It may be dropped half way, or panic.
 pub(crate) async fn perform(seat: &Seat, controller: &Controller, op: Op) -> Result<()> {
-    let id = seat.world().began(seat.host, op.clone());
+    judged(seat, op.clone(), |id| call(seat.clone(), controller.clone(), id, op)).await
+}
+
+/// As [`perform`], with the future that `call` gives.
+pub(crate) async fn judged<F>(seat: &Seat, op: Op, call: impl FnOnce(OpId) -> F) -> Result<()>
+where
+    F: Future<Output = Result<()>> + Send + 'static,
+{
+    let id = seat.world().began(seat.host, op);
     let cancel = seat.strikes(Hit::Cancel).then(|| seat.roll(|dice| dice.up_to(30 * seat.plan.latency)));
-    let work = CURRENT.scope(id, call(seat.clone(), controller.clone(), id, op));
+    let work = CURRENT.scope(id, Box::pin(call(id)));
     let work = tokio::spawn(async move {
         match cancel {
             Some(after) => tokio::time::timeout(Duration::from_millis(after), work).await.ok(),
@@ -148,46 +156,23 @@ pub(crate) async fn perform(seat: &Seat, controller: &Controller, op: Op) -> Res
 
 async fn call(seat: Seat, controller: Controller, id: OpId, Op { target, kind }: Op) -> Result<()> {
     let (db, branch) = (target.db.as_str(), target.branch.as_str());
-    let start = async || {
-        let queued = async {
-            sleep(1).await;
-            controller.supervisor().admission().queue_depth() > 0
-        };
-        let (handle, queued) = tokio::join!(controller.start(db, branch), queued);
-        let handle = handle?;
-        seat.world().hit_if(queued, Hit::WarmQueued);
-        seat.world().hit_if(handle.coalesced() && handle.timing().cache_warm_ms > 0.0, Hit::Coalesced);
-        handle.engine::<Running>().map(|engine| (handle, engine))
-    };
     match kind {
-        Kind::Write { rounds, width, gap } => {
-            let (_hold, engine) = start().await?;
-            for _ in 0..rounds {
-                // Some come while an append is in flight, and so share the next.
-                let commit = async |number| {
-                    if number > 0 {
-                        sleep(seat.roll(|dice| dice.within(0..=seat.plan.latency))).await;
-                    }
-                    engine.commit().await
-                };
-                let commits = join_all((0..width).map(commit));
-                let read = async { if width > 1 { engine.read(0).await } else { Ok(()) } };
-                let (commits, read) = tokio::join!(commits, read);
-                commits.into_iter().chain([read]).collect::<Result<()>>()?;
-                sleep(gap).await;
-            }
+        Kind::Write { .. } if seat.plan.advertise && seat.roll(|dice| dice.percent(30)) => {
+            let waker = Arc::new(controller.supervisor().clone());
+            Client::of_sessions(seat, id, waker, target).perform(kind).await?;
         }
-        Kind::Read { wait } => {
-            let (_hold, engine) = start().await?;
-            // The second finds out what a writer does that has been paused meanwhile.
-            try_join_all([wait, 0].map(|wait| engine.read(wait))).await?;
-            engine.read(0).await?;
-        }
-        Kind::Linger { times } => {
-            let (_hold, engine) = start().await?;
-            for _ in 0..times {
-                engine.read_at_deadline().await?;
-            }
+        Kind::Write { .. } | Kind::Read { .. } | Kind::Linger { .. } => {
+            let queued = async {
+                sleep(1).await;
+                controller.supervisor().admission().queue_depth() > 0
+            };
+            let (handle, queued) = tokio::join!(controller.supervisor().start(&target), queued);
+            let handle = handle?;
+            let is_remote = !seat.plan.workers && handle.endpoint().is_some_and(|it| it != seat.endpoint());
+            seat.world().hit_if(is_remote, Hit::RemoteStart);
+            seat.world().hit_if(queued, Hit::WarmQueued);
+            seat.world().hit_if(handle.coalesced() && handle.timing().cache_warm_ms > 0.0, Hit::Coalesced);
+            Client::of_handle(seat, id, handle)?.perform(kind).await?;
         }
         Kind::Export { wait } => {
             let export = controller.export(db, branch).await?;
@@ -195,20 +180,29 @@ async fn call(seat: Seat, controller: Controller, id: OpId, Op { target, kind }:
             let blocks: Vec<_> = export.bytes.try_collect().await?;
             seat.world().exported(id, &blocks);
         }
-        Kind::Stop { force: true } => drop(controller.force_stop(db, branch).await?),
-        Kind::Stop { force: false } => {
-            let status = controller.stop(db, branch).await?;
+        Kind::Stop { force } => {
+            let serving = seat.world().serving(&target);
+            let status = if force {
+                controller.force_stop(db, branch).await
+            } else {
+                controller.stop(db, branch).await
+            }?;
             let awake = matches!(status.state, LifecycleState::Active | LifecycleState::Idle);
             seat.world().hit_if(awake, Hit::StopCancelled);
+            if let Some(tenant) = serving.filter(|_| status.state == LifecycleState::Cold) {
+                seat.world().stopped(id, tenant);
+            }
         }
         Kind::Status => {
             let is_here = controller.instances().iter().any(|(awake, _)| *awake == target);
-            let (began, status) = (seat.now(), controller.status(db, branch).await);
+            let (began, serving) = (seat.now(), seat.world().serving(&target));
+            let status = controller.status(db, branch).await;
             let mut world = seat.world();
             if is_here && world.now > began + STATUS_WITHIN && world.hosts[seat.host].paused_until < began {
                 world.judge(Err(format!("the status of {target} was stuck behind the store")));
             }
-            status?;
+            let status = status?;
+            serving.into_iter().for_each(|tenant| world.status_shown(id, tenant, &status));
         }
         Kind::Branch { from, at, ttl } => {
             let mut new = NewBranch::new(branch);

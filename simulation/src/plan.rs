@@ -29,7 +29,15 @@ pub(crate) struct Plan {
     pub reconcile_interval: u64,
     pub max_concurrent_warms: usize,
     pub memory_cache_size: u64,
+    pub reconciler_lease_ttl: u64,
+    pub orphan_grace: u64,
+    pub single_replica: bool,
+    /// Whether hosts reach each other's writers. The next two need that.
     pub advertise: bool,
+    /// Whether each writer has a process of its own.
+    pub workers: bool,
+    /// Whether there is a gateway with no controller. It is the host after the last controller.
+    pub gateway: bool,
 
     /// The longest that a request takes each way, without a fault.
     pub latency: u64,
@@ -81,12 +89,22 @@ const FAULTS: &[(Hit, u64)] = &[
     (Hit::ActorKill, 100),
 ];
 
+/// The same for each packet, dial or second, in a run that has links.
+const LINK_FAULTS: &[(Hit, u64)] = &[
+    (Hit::SlowPacket, 60),
+    (Hit::LinkCut, 40),
+    (Hit::BlackHole, 25),
+    (Hit::DialRefused, 400),
+    (Hit::Partition, 250),
+    (Hit::WorkerHang, 150),
+];
+
 impl Plan {
     pub fn new(dice: &mut Dice) -> Self {
         let calm = dice.percent(6);
         let share = if calm { 0 } else { dice.pick(&[10, 25, 25, 50]) };
-        let mut faults = Vec::new();
-        for (fault, most) in FAULTS {
+        let (mut faults, advertise) = (Vec::new(), dice.percent(50));
+        for (fault, most) in FAULTS.iter().chain(if advertise { LINK_FAULTS } else { &[] }) {
             if dice.percent(share) {
                 faults.push((*fault, dice.within(most / 6..=*most)));
             }
@@ -96,6 +114,15 @@ impl Plan {
         } else {
             dice.weighted(&[(Hunt::Anywhere, 75), (Hunt::Branches, 15), (Hunt::Takeovers, 10)])
         };
+        // The audit waits for a few sweeps, and a short lease would be renewed very often meanwhile.
+        let (reconcile_interval, reconciler_lease_ttl) = dice.pick(&[
+            (2000, 2000),
+            (2000, 6000),
+            (5000, 4000),
+            (5000, 10_000),
+            (25_000, 30_000),
+            (25_000, 30_000),
+        ]);
         let moves = Move::WEIGHTS.iter().map(|(kind, weight)| {
             let factor = match kind {
                 Move::Write => 2,
@@ -119,10 +146,15 @@ impl Plan {
             warm_deadline: dice.pick(&[2000, 10_000]),
             drain_deadline: dice.pick(&[0, 300, 2000]),
             history_retention: dice.pick(&[0, 0, 3000, 10_000, 86_400_000]),
-            reconcile_interval: dice.pick(&[2000, 5000, 60_000]),
+            reconcile_interval,
+            reconciler_lease_ttl,
+            orphan_grace: dice.pick(&[0, 1000, 7000]),
+            single_replica: dice.percent(25),
             max_concurrent_warms: dice.pick(&[1, 2, 64]),
             memory_cache_size: dice.pick(&[0, 8000, 1 << 20, 64 << 20]),
-            advertise: dice.percent(50),
+            advertise,
+            workers: advertise && dice.percent(30),
+            gateway: advertise && dice.percent(25),
             latency: dice.pick(&[1, 3, 3, 10, 20]),
             page_size: dice.pick(&[2, 6, 1000, 1000]),
             faults,
@@ -134,6 +166,11 @@ impl Plan {
     /// Whether nothing goes wrong at all, so that errors have no excuse.
     pub fn is_calm(&self) -> bool {
         self.faults.is_empty() && self.ambush == 0 && self.hunt == Hunt::Anywhere
+    }
+
+    /// How many controllers and gateways there are.
+    pub fn machines(&self) -> usize {
+        self.hosts + usize::from(self.gateway)
     }
 
     pub fn chance_of(&self, fault: Hit) -> u64 {

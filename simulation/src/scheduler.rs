@@ -55,34 +55,56 @@ fn simulate(seed: u64, keep_text: bool) -> Outcome {
     }
 }
 
+impl World {
+    /// Forgets a process, and says when it starts afresh, if it does.
+    fn ends(&mut self, host: usize) -> Option<u64> {
+        let state = &mut self.hosts[host];
+        let down = state.restart_after.take().unwrap_or_default();
+        (state.paused_until, state.shutting_down, state.audited, state.leads_until) = (0, false, 0, 0);
+        (state.id, state.stepper) = (String::new(), None);
+        let Some(worker) = &mut state.worker else { return Some(self.now + down) };
+        worker.has_ended = true;
+        self.note(host, format_args!("has ended"));
+        None
+    }
+}
+
 fn schedule(shared: &Arc<Mutex<World>>, panics: &panics::Watch) {
     warnings::listen();
     let plan = shared.lock().plan.clone();
     let boot = |host, due| Host::new(Seat { host, plan: plan.clone(), world: shared.clone() }, due);
     shared.lock().set_clocks();
-    let mut hosts: Vec<Host> = (0..plan.hosts).map(|host| boot(host, 0)).collect();
-    let mut weather = 0;
+    // Those that run, and how many processes there have been.
+    let (mut hosts, mut booted, mut weather) = (Vec::<Host>::new(), 0, 0);
     loop {
         let mut world = shared.lock();
         if world.now > plan.duration + TIME_LIMIT {
             world.judge(Err("the run did not end: something waits for ever".into()));
         }
         if world.done || world.failure.is_some() || panics.first().is_some() {
+            world.trace.close();
             return;
         }
-        if let Some(host) = world.hosts.iter().position(|state| state.restart_after.is_some()) {
-            let state = &mut world.hosts[host];
-            let down = state.restart_after.take().unwrap_or_default();
-            (state.paused_until, state.shutting_down, state.audited) = (0, false, 0);
-            let due = world.now + down;
+        if booted < world.hosts.len() {
+            let due = world.now;
             drop(world);
-            hosts[host] = boot(host, due);
+            hosts.push(boot(booted, due));
+            booted += 1;
+            continue;
+        }
+        if let Some(place) = hosts.iter().position(|it| world.hosts[it.index()].restart_after.is_some()) {
+            let host = hosts[place].index();
+            let restart = world.ends(host);
+            drop(world);
+            drop(hosts.remove(place));
+            restart.into_iter().for_each(|due| hosts.insert(place, boot(host, due)));
             continue;
         }
 
-        let due = |host: usize| hosts[host].due().max(world.hosts[host].paused_until);
-        let host = (0..hosts.len()).min_by_key(|host| due(*host)).expect("there is a host");
-        let (due, storm) = (due(host), if weather < plan.duration { weather } else { u64::MAX });
+        let due = |host: &Host| host.due().max(world.hosts[host.index()].paused_until);
+        let next = hosts.iter_mut().min_by_key(|host| due(host)).expect("there is a host");
+        let (host, due) = (next.index(), due(next));
+        let storm = if weather < plan.duration { weather } else { u64::MAX };
         // A landing goes before a step at the same time, which may be waiting for its answer.
         if let Some(landing) = world.next_landing().filter(|landing| *landing <= due.min(storm)) {
             world.now = landing;
@@ -94,8 +116,9 @@ fn schedule(shared: &Arc<Mutex<World>>, panics: &panics::Watch) {
         } else {
             world.now = due;
             let suspended = world.hosts[host].suspended;
+            world.wires.deliver(host, due);
             drop(world);
-            hosts[host].step(due, suspended);
+            next.step(due, suspended);
             warnings::take().iter().for_each(|warning| shared.lock().warned(host, warning));
         }
     }

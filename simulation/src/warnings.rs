@@ -7,6 +7,7 @@ use tracing::field::Field;
 use tracing::span::{Attributes, Id, Record};
 use tracing::{Event, Level, Metadata, Subscriber};
 
+use crate::coverage::Hit;
 use crate::world::World;
 
 thread_local! {
@@ -26,7 +27,8 @@ pub(crate) fn take() -> Vec<String> {
 
 impl World {
     pub fn warned(&mut self, host: usize, warning: &str) {
-        self.note(host, format_args!("WARNING"));
+        self.hit_if(warning.starts_with("adopted a writer"), Hit::AdoptedByReconciler);
+        self.note(host, format_args!("LOG"));
         self.trace.detail(format_args!("{warning}"));
         if warning.contains("the stored object") {
             self.judge(Err(format!("a background task found damage: {warning}")));
@@ -38,7 +40,8 @@ struct Collector;
 
 impl Subscriber for Collector {
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        metadata.is_event() && *metadata.level() <= Level::WARN && metadata.target().starts_with("dormouse")
+        let level = if metadata.target().contains("::reconciler") { Level::INFO } else { Level::WARN };
+        metadata.is_event() && *metadata.level() <= level && metadata.target().starts_with("dormouse")
     }
 
     fn event(&self, event: &Event<'_>) {

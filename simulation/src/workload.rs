@@ -103,20 +103,29 @@ pub(crate) async fn run(seat: &Seat, controller: &Controller) -> bool {
     seat.world().hosts[seat.host].chase = Some(chase);
     while seat.world().is_stormy() {
         if seat.world().hosts[seat.host].shutting_down {
+            let began = seat.now();
             let _ = controller.shutdown().await;
+            seat.world().shut_down(seat.host, began);
             return false;
         }
         tokio::select! {
-                   biased;
-                   Some((victim, until)) = victims.recv() => {
-                       let moves = seat.roll(|dice| match seat.plan.hunt { Hunt::Branches if dice.percent(70) => dice.pick(Move::PARENT_CHASES), Hunt::Takeovers if dice.percent(70) => &[Move::Write, Move::Stop, Move::Gc], _ => dice.pick(Move::CHASES) });
-        clients.spawn(rival(seat.clone(), controller.clone(), victim, moves, until));
-                   }
-                   () = sleep(500) => kill_an_actor(seat, controller).await,
-               }
+            biased;
+            Some((victim, until)) = victims.recv() => {
+                clients.spawn(rival(seat.clone(), controller.clone(), victim, any_chase(seat), until));
+            }
+            () = sleep(500) => kill_an_actor(seat, controller).await,
+        }
     }
     clients.join_all().await;
     true
+}
+
+fn any_chase(seat: &Seat) -> &'static [Move] {
+    seat.roll(|dice| match seat.plan.hunt {
+        Hunt::Branches if dice.percent(70) => dice.pick(Move::PARENT_CHASES),
+        Hunt::Takeovers if dice.percent(70) => &[Move::Write, Move::Stop, Move::Gc],
+        _ => dice.pick(Move::CHASES),
+    })
 }
 
 async fn kill_an_actor(seat: &Seat, controller: &Controller) {
@@ -170,7 +179,7 @@ impl World {
         if live.is_empty() || self.dice.percent(5) { self.any_name() } else { self.dice.pick(&live) }
     }
 
-    fn choose(&mut self, host: usize, chosen: Move, mut target: BranchRef) -> Op {
+    pub fn choose(&mut self, host: usize, chosen: Move, mut target: BranchRef) -> Op {
         let live = self.oracle.usable_branches();
         let chosen = if live.is_empty() { Move::Create } else { chosen };
         let kind = match chosen {

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
+use std::task::Waker;
 use std::time::Duration;
 
-use dormouse::actors::store::Clock;
+use dormouse::actors::store::{Clock, Env, Options, Store};
 use dormouse::{BranchRef, Timestamp};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{mpsc, oneshot};
@@ -14,9 +15,13 @@ use crate::bucket::{Action, Answer, Bucket};
 use crate::coverage::{Coverage, Hit};
 use crate::dice::Dice;
 use crate::faults::Faults;
+use crate::gateway::Ring;
+use crate::link::Link;
 use crate::oracle::{OpId, Oracle};
 use crate::plan::Plan;
 use crate::trace::Trace;
+use crate::wires::Wires;
+use crate::worker::WorkerState;
 
 /// 2030-01-01.
 const START_OF_TIME: u64 = 1_893_456_000_000;
@@ -31,6 +36,8 @@ pub(crate) struct World {
     pub bucket: Bucket,
     pub oracle: Oracle,
     pub faults: Faults,
+    pub wires: Wires,
+    /// Each process: the controllers, the gateway if there is one, and every worker that there has been.
     pub hosts: Vec<HostState>,
     pub trace: Trace,
     pub coverage: Coverage,
@@ -44,14 +51,32 @@ pub(crate) struct World {
 
 #[derive(Default)]
 pub(crate) struct HostState {
+    /// The host whose wall clock, outages and partitions it has: a worker's controller, or else itself.
+    pub machine: usize,
+    /// What its leases carry, once it is up.
+    pub id: String,
+    pub worker: Option<WorkerState>,
     /// How far its wall clock is ahead.
     pub skew: i64,
     /// It is not stepped before this.
     pub paused_until: u64,
     /// Its timers stand still during the pause, as they do when a machine sleeps.
     pub suspended: bool,
+    /// From the store.
     pub cut_off_until: u64,
-    /// It is to be dropped, and started afresh after this long.
+    /// From other machines.
+    pub partitioned_until: u64,
+    /// When it last said something to another host.
+    pub talked_at: Option<u64>,
+    /// Wakes its step, to look at [`World::look_ahead`] again.
+    pub stepper: Option<Waker>,
+    /// It may take itself for the reconciler until then.
+    pub leads_until: u64,
+    /// A fault may keep it from writing the reconciler's lease until then.
+    pub troubled_until: u64,
+    /// Where a gateway asks it for a wake.
+    pub bell: Option<mpsc::UnboundedSender<Ring>>,
+    /// It is to be dropped, and started afresh after this long unless it is a worker.
     pub restart_after: Option<u64>,
     /// It is to stop its branches, and then restart.
     pub shutting_down: bool,
@@ -79,7 +104,10 @@ impl World {
         trace.detail(format_args!("seed {seed}: {plan:?}"));
         Self {
             now: 0,
-            hosts: (0..plan.hosts).map(|_| HostState::default()).collect(),
+            hosts: (0..plan.machines())
+                .map(|machine| HostState { machine, ..HostState::default() })
+                .collect(),
+            wires: Wires::default(),
             plan,
             dice,
             bucket: Bucket::default(),
@@ -99,7 +127,30 @@ impl World {
     }
 
     pub fn wall_clock(&self, host: usize) -> u64 {
-        (START_OF_TIME + self.now).saturating_add_signed(self.hosts[host].skew)
+        (START_OF_TIME + self.now).saturating_add_signed(self.hosts[self.hosts[host].machine].skew)
+    }
+
+    pub fn is_paused(&self, host: usize) -> bool {
+        self.now < self.hosts[host].paused_until
+    }
+
+    pub fn is_up(&mut self, host: usize, id: &str) {
+        self.hosts[host].id = id.into();
+        self.note(host, format_args!("is up, as {id}"));
+    }
+
+    /// `host` has said something, and an answer may come soon.
+    pub fn expect_news(&mut self, host: usize) {
+        if self.hosts[host].talked_at.replace(self.now) != Some(self.now) {
+            self.hosts[host].stepper.take().into_iter().for_each(Waker::wake);
+        }
+    }
+
+    /// How far a host's clock may run ahead to its next timer. News from other hosts waits that long.
+    pub fn look_ahead(&self, host: usize) -> u64 {
+        let most = if self.plan.advertise && self.is_stormy() { 96 } else { 256 };
+        let answer = self.hosts[host].talked_at.map_or(most, |at| (3 * (self.now - at)).clamp(6, most));
+        self.wires.next_arrival(host).map_or(answer, |at| at.saturating_sub(self.now).clamp(1, answer))
     }
 
     pub fn set_skew(&mut self, host: usize, skew: i64) {
@@ -183,6 +234,20 @@ impl Seat {
 
     pub fn now(&self) -> u64 {
         self.world().now
+    }
+
+    pub fn env(&self) -> Env {
+        Env::seeded(self.roll(|dice| dice.roll()), Arc::new(self.clone()))
+    }
+
+    /// The store, as a worker or a gateway opens it.
+    pub async fn open_store(&self) -> Store {
+        let mut options = Options::default();
+        (options.env, options.memory_cache_size) = (self.env(), self.plan.memory_cache_size);
+        options.history_retention = Duration::from_millis(self.plan.history_retention);
+        options.gc_delay = Duration::from_millis(self.plan.reconcile_interval);
+        let opened = Store::open_unchecked(Arc::new(Link(self.clone())).into(), options).await;
+        opened.expect("with no cache folder this cannot fail")
     }
 
     /// Whether `fault` strikes here and now.

@@ -60,7 +60,14 @@ pub(super) struct Settings {
 }
 
 #[derive(Deserialize)]
+pub(super) struct Leadership {
+    pub lease: Option<Lease>,
+}
+
+#[derive(Deserialize)]
 pub(super) struct Lease {
+    pub holder: String,
+    pub nonce: String,
     pub purpose: String,
     pub ttl_ms: u64,
     pub renewals: u64,

@@ -17,20 +17,27 @@ macro_rules! ensure {
 mod births;
 mod data;
 mod format;
+mod reconciler;
 mod records;
 mod replies;
+mod requests;
 mod results;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use dormouse::actors::store::SKEW_ALLOWANCE;
 use dormouse::{BranchRef, DatabaseName};
 use format::{Database, Extent, Record};
 pub(crate) use format::{commit_in, is_fence, is_tombstone};
+use reconciler::Term;
+pub(crate) use requests::RequestId;
+use requests::SqlRequest;
 
 use crate::bucket::{Action, Answer};
 use crate::coverage::Hit;
 use crate::ops::Op;
+use crate::wires::EndId;
 use crate::world::{Request, World};
 
 /// How many blocks a database has.
@@ -50,6 +57,13 @@ pub(crate) struct Oracle {
     names: BTreeMap<BranchRef, Name>,
     databases: BTreeMap<DatabaseName, Database>,
     calls: Vec<Call>,
+    requests: Vec<SqlRequest>,
+    /// The writer that each operation holds awake, and the link that it does that through.
+    holds: BTreeMap<OpId, (Tenant, Option<EndId>)>,
+    /// The reconciler's lease, as the store has it.
+    term: Option<Term>,
+    /// When each awake mark first landed, and from which host.
+    marks: BTreeMap<String, (u64, usize)>,
     /// What each pin in the store keeps.
     pins: BTreeMap<String, Vec<Extent>>,
     /// The ids of the branches that went with a cascade.
@@ -110,11 +124,11 @@ struct Tenancy {
     replaced: bool,
     /// It was taken in a way that does not wait for its deadline.
     seized: bool,
-    has_engine: bool,
+    engine: Option<Tenant>,
 }
 
 /// An engine's place: its host, its timeline and its epoch.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Tenant {
     host: usize,
     timeline: usize,
@@ -133,6 +147,8 @@ struct Name {
     was_protected: bool,
     /// The operation that marked it as deleting.
     deleter: Option<OpId>,
+    /// Since when it has been importing or deleting.
+    half_done_since: Option<u64>,
 }
 
 struct Call {
@@ -153,6 +169,10 @@ impl Oracle {
             names: BTreeMap::new(),
             databases: BTreeMap::new(),
             calls: Vec::new(),
+            requests: Vec::new(),
+            holds: BTreeMap::new(),
+            term: None,
+            marks: BTreeMap::new(),
             pins: BTreeMap::new(),
             cascaded: BTreeSet::new(),
             latest_wall_clock: 0,
@@ -168,6 +188,11 @@ impl Oracle {
     pub fn clock_read(&mut self, time: u64, skew: i64) {
         self.latest_wall_clock = self.latest_wall_clock.max(time);
         self.skews = (self.skews.0.min(skew), self.skews.1.max(skew));
+    }
+
+    /// Whether clocks have differed by enough to free a lease early.
+    fn clocks_disagree(&self) -> bool {
+        self.skews.1.abs_diff(self.skews.0) >= SKEW_ALLOWANCE.as_millis() as u64
     }
 
     pub fn op(&self, id: OpId) -> &Op {
@@ -283,6 +308,11 @@ impl World {
                 self.layer_landed(request, timeline, &object.bytes)?;
             }
             (["data", db, ..], Answer::Deleted) => self.data_deleted(request, db)?,
+            (["records", "reconciler"], Answer::Stored(object)) => {
+                self.leadership_landed(request, &object.bytes)?;
+            }
+            (["awake", _], Answer::Stored(_)) => self.mark_landed(request),
+            (["awake", _], Answer::Deleted) => self.mark_deleted(request)?,
             (["pins", ..], Answer::Deleted) => self.pin_deleted(&request.key)?,
             (["pins", ..], Answer::Stored(object)) => self.pin_landed(request, &object.bytes)?,
             _ => {}

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use dormouse::actors::store::SKEW_ALLOWANCE;
 use dormouse::{BranchRef, DatabaseName};
 
 use super::format::{Database, Record};
@@ -12,7 +11,7 @@ use crate::ops::Kind;
 use crate::world::{Request, World};
 
 impl Oracle {
-    fn is_in_live_database(&self, target: &BranchRef, record: &Record) -> bool {
+    pub(super) fn is_in_live_database(&self, target: &BranchRef, record: &Record) -> bool {
         self.databases
             .get(&target.db)
             .is_some_and(|database| database.id == record.database && !database.deleting)
@@ -97,6 +96,8 @@ impl World {
             (name.changed, name.usable, name.was_protected) = (tick, None, false);
         }
         name.was_protected |= new.as_ref().is_some_and(|new| new.settings.protected);
+        let is_half_done = new.as_ref().is_some_and(|new| new.importing || new.deleting);
+        name.half_done_since = is_half_done.then(|| name.half_done_since.unwrap_or(self.now));
         name.record.clone_from(&new);
         self.oracle.review_usable();
 
@@ -133,6 +134,7 @@ impl World {
         if old.importing && !new.importing {
             // What was imported is its first commit.
             self.oracle.timelines[index].start = after.flushed.lsn;
+            self.oracle.timelines[index].states[0].time = after.flushed.time;
             let copied = request.op.is_some_and(|op| self.oracle.op(op).source().is_some());
             self.hit(if copied { Hit::Copied } else { Hit::Imported });
         }
@@ -171,7 +173,9 @@ impl World {
     }
 
     pub(super) fn latest_wall_clock(&self) -> u64 {
-        (0..self.hosts.len()).map(|host| self.wall_clock(host)).fold(self.oracle.latest_wall_clock, u64::max)
+        (0..self.plan.machines())
+            .map(|host| self.wall_clock(host))
+            .fold(self.oracle.latest_wall_clock, u64::max)
     }
 
     fn timeline_ended(
@@ -195,6 +199,9 @@ impl World {
             })?;
             self.hit_if(old.deleting && name.deleter != request.op, Hit::DeleteResumed);
             self.hit_if(old.importing, Hit::ImportAbandoned);
+            if request.op.is_none() {
+                self.branch_swept(target, old)?;
+            }
             self.oracle.cascaded.extend(old.cascade.then(|| old.id.clone()));
         }
         let timeline = &mut self.oracle.timelines[index];
@@ -206,15 +213,19 @@ impl World {
 
     /// Notes until when each holder may read, and how it lost its lease.
     fn leased(&mut self, request: &Request, old: Option<&Record>, new: &Record) -> Verdict {
-        let (index, (least, most)) = (self.oracle.timeline(&new.timeline)?, self.oracle.skews);
-        let clocks_disagree = most.abs_diff(least) >= SKEW_ALLOWANCE.as_millis() as u64;
+        let (index, clocks_disagree) = (self.oracle.timeline(&new.timeline)?, self.oracle.clocks_disagree());
+        let tenancy = old.and_then(|old| self.oracle.timelines[index].leases.get(&old.epoch));
+        let is_remote = tenancy.and_then(|it| it.engine).is_some_and(|it| self.is_remote(request.host, it));
         let (leases, mut hits) = (&mut self.oracle.timelines[index].leases, Vec::new());
         let held = old.and_then(|old| Some((old.epoch, old.lease.as_ref()?)));
         let purpose = new.lease.as_ref().map(|lease| lease.purpose.as_str());
         if let Some((epoch, before)) = held.filter(|(epoch, _)| new.epoch > *epoch || purpose.is_none()) {
             let tenancy = leases.entry(epoch).or_default();
             tenancy.replaced = true;
-            tenancy.seized = new.epoch > epoch && (purpose == Some("manage") || clocks_disagree);
+            // Another host may also clear a lease that has run out by its own clock.
+            let is_holder = tenancy.engine.is_some_and(|engine| engine.host == request.host);
+            let is_taken = new.epoch > epoch || !is_holder;
+            tenancy.seized = is_taken && (purpose == Some("manage") || clocks_disagree);
             hits.extend(match (before.purpose.as_str(), purpose) {
                 (_, None) => (!new.clean).then_some(Hit::UncleanRelease),
                 ("serve", Some("manage")) => Some(Hit::Seize),
@@ -231,6 +242,7 @@ impl World {
             tenancy.deadline = tenancy.deadline.max(request.sent + lease.ttl_ms);
             hits.extend((lease.purpose == "compact").then_some(Hit::ColdCompaction));
         }
+        self.hit_if(is_remote && hits.contains(&Hit::Seize), Hit::RemoteSeize);
         hits.into_iter().for_each(|hit| self.hit(hit));
         Ok(())
     }

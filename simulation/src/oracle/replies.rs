@@ -78,7 +78,7 @@ impl World {
         self.note(host, format_args!("  an engine starts on {id}, in epoch {epoch}"));
         let tenant =
             Tenant { host, timeline: self.oracle.timeline(id).expect("an engine's timeline exists"), epoch };
-        if std::mem::replace(&mut self.tenancy(tenant).has_engine, true) {
+        if self.tenancy(tenant).engine.replace(tenant).is_some() {
             self.judge(Err(format!("two writers have epoch {epoch} of {id}")));
         }
         let timeline = &self.oracle.timelines[tenant.timeline];

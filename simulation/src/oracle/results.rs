@@ -1,9 +1,9 @@
 //! What operations return: a success has had its effect, and a refusal has its reason.
 
 use bytes::Bytes;
-use dormouse::{At, BranchInfo, BranchRef, Error, ErrorCode, Result};
+use dormouse::{At, BranchInfo, BranchRef, Error, ErrorCode, InstanceStatus, LifecycleState, Result};
 
-use super::{Call, OpId, Verdict};
+use super::{Call, OpId, Tenant, Verdict};
 use crate::coverage::Hit;
 use crate::ops::{Kind, Op};
 use crate::world::World;
@@ -114,6 +114,39 @@ impl World {
                 timeline.state(lsn.get()).is_some_and(|state| state.durable < call.began)
                     && left_at.is_none_or(|time| time > cutoff)
             })
+    }
+
+    /// The engine of the writer that the branch's record names, once that has started.
+    pub fn serving(&self, target: &BranchRef) -> Option<Tenant> {
+        let record = self.oracle.record(target).filter(|record| record.lease.is_some())?;
+        let timeline = &self.oracle.timelines[self.oracle.timeline(&record.timeline).ok()?];
+        timeline.leases.get(&record.epoch)?.engine.filter(|_| self.oracle.names[target].usable.is_some())
+    }
+
+    /// With no fault, a stop that says Cold has ended the writer that served when it began, on whichever host.
+    pub fn stopped(&mut self, id: OpId, tenant: Tenant) {
+        let Call { op, host, .. } = &self.oracle.calls[id];
+        let (serves_on, is_remote) =
+            (self.serving(&op.target) == Some(tenant), self.is_remote(*host, tenant));
+        if serves_on && self.plan.is_calm() {
+            self.judge(Err(format!("op {id}, {op}, says Cold, but epoch {} serves on", tenant.epoch)));
+        }
+        self.hit_if(is_remote && !serves_on, Hit::RemoteStop);
+    }
+
+    /// With no fault, every host's status shows a writer that served throughout the call.
+    pub fn status_shown(&mut self, id: OpId, tenant: Tenant, status: &InstanceStatus) {
+        let Call { op, host, .. } = &self.oracle.calls[id];
+        let (serves_on, is_remote) =
+            (self.serving(&op.target) == Some(tenant), self.is_remote(*host, tenant));
+        if serves_on && self.plan.is_calm() && status.state == LifecycleState::Cold {
+            self.judge(Err(format!("op {id}, {op}, says Cold, but epoch {} serves", tenant.epoch)));
+        }
+        self.hit_if(is_remote && serves_on && status.lease.is_some(), Hit::RemoteStatus);
+    }
+
+    pub(super) fn is_remote(&self, host: usize, tenant: Tenant) -> bool {
+        self.plan.advertise && self.hosts[tenant.host].machine != host
     }
 
     /// An export is one whole state, with every commit that was acknowledged before the call.

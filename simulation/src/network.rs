@@ -1,0 +1,93 @@
+//! A process's way onto the simulated network.
+
+use std::io;
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use async_trait::async_trait;
+use dormouse::Result;
+use dormouse::actors::link::{Listener, Network, Pipe};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use crate::wires::{EndId, Packet};
+use crate::world::{Seat, sleep};
+
+#[async_trait]
+impl Network for Seat {
+    async fn dial(&self, endpoint: &str) -> io::Result<Box<dyn Pipe>> {
+        sleep(1).await;
+        let end = self.world().dial(self.host, endpoint).ok_or(io::ErrorKind::ConnectionRefused)?;
+        Ok(Box::new(Socket(self.clone(), end)))
+    }
+
+    async fn listen(&self, endpoint: &str, _: Option<SocketAddr>) -> Result<Box<dyn Listener>> {
+        self.world().wires.listen(self.host, endpoint);
+        Ok(Box::new(Port(self.clone(), endpoint.into())))
+    }
+}
+
+impl Seat {
+    /// Where this process listens. A controller has the same after a restart.
+    pub fn endpoint(&self) -> String {
+        endpoint_of(self.host)
+    }
+}
+
+pub(crate) fn endpoint_of(host: usize) -> String {
+    format!("http://h{host}.invalid")
+}
+
+struct Port(Seat, String);
+
+#[async_trait]
+impl Listener for Port {
+    fn endpoint(&self) -> &str {
+        &self.1
+    }
+
+    async fn accept(&mut self) -> io::Result<Box<dyn Pipe>> {
+        let end = std::future::poll_fn(|context| self.0.world().wires.accept(&self.1, context.waker())).await;
+        Ok(Box::new(Socket(self.0.clone(), end)))
+    }
+}
+
+impl Drop for Port {
+    fn drop(&mut self) {
+        self.0.world().stop_listening(&self.1);
+    }
+}
+
+struct Socket(Seat, EndId);
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        self.0.world().read(self.1, buffer, context.waker())
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(self: Pin<&mut Self>, _: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.0.world().write(self.1, bytes);
+        Poll::Ready(Ok(bytes.len()))
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.0.world().post(self.1, Packet::End, 0);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        self.0.world().hang_up(self.1);
+    }
+}
