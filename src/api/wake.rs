@@ -15,7 +15,7 @@ use super::Api;
 use super::fields::Target;
 use super::reply::{self, Reply, ok};
 use crate::messages::Woken;
-use crate::{Error, ErrorCode};
+use crate::{BranchRef, Error, ErrorCode};
 
 /// How long the branch is held for the gateway to connect, in case `idle_timeout` is shorter.
 const HANDOVER: Duration = Duration::from_millis(250);
@@ -32,6 +32,10 @@ async fn wake(State(api): State<Api>, headers: HeaderMap, target: Target) -> Rep
     if !token.is_some_and(|token| secret.is_wake_token(token)) {
         let message = "only a gateway of this controller's store may call this; give both the same store";
         return Err(Error::new(ErrorCode::Unauthorized, message).into());
+    }
+    // The gateway may be asking because the writer has died, and this controller may not know that yet.
+    if let Some(writer) = controller.supervisor().writer(&BranchRef::new(target.db(), target.branch())?) {
+        writer.refresh().await;
     }
     let handle = controller.start(target.db(), target.branch()).await?;
     let Some(endpoint) = handle.endpoint().map(str::to_owned) else {

@@ -5,10 +5,12 @@ use std::time::Duration;
 use dormouse_store::Purpose;
 use dormouse_wire::{Error, ErrorCode};
 use dormouse_writer::Exit;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{Ending, Shared};
 use crate::{Status, peers};
+
+const CLEAR_TIME: Duration = Duration::from_secs(1);
 
 /// Looks at the writer's record until that shows it gone, or until a `lease_ttl` has passed.
 pub(super) async fn keep(shared: &Shared, writer: &Status) -> (Ending, Exit) {
@@ -36,7 +38,11 @@ pub(super) async fn keep(shared: &Shared, writer: &Status) -> (Ending, Exit) {
                 }
                 let held = match store.obstacle(&branch, Purpose::Serve) {
                     None if record.clean => return (Ending::Presumed, Exit::Released),
-                    None => return failed(ErrorCode::Crashed, "died, or was silent until its lease ran out"),
+                    None => {
+                        // Otherwise the host that wakes it next would watch the lease run out once more.
+                        let _ = timeout(CLEAR_TIME, store.clear_lapsed(branch)).await;
+                        return failed(ErrorCode::Crashed, "died, or was silent until its lease ran out");
+                    }
                     Some(held) => held,
                 };
                 let has_renewed = last_pulse.replace(held.pulse).is_some_and(|last| last != held.pulse);

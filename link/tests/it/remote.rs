@@ -78,8 +78,7 @@ async fn a_request_for_a_frozen_writer_is_given_back_unsent_once_its_lease_has_r
     assert!((TTL..TTL + Duration::from_millis(300)).contains(&began.elapsed()), "{:?}", began.elapsed());
     assert_eq!(remote.ending(), Some(Ending::Presumed));
 
-    let store = &caller.host.store;
-    store.clear_lapsed(store.find(&target("db")).await.unwrap()).await.unwrap();
+    // This host has not watched the lease, and need not.
     let next = caller.worker().await;
     caller.wires.set_silent(false);
     frozen.open();

@@ -192,6 +192,25 @@ async fn a_record_with_no_writer_is_cleared_only_after_the_grace_and_loses_nothi
     assert_eq!(replica.add("db").await, 2);
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_half_made_and_a_half_deleted_database_are_removed_only_after_the_grace() {
+    let cluster = Cluster::new().await;
+    let (dying, reconciler) = standing(&cluster, 1).await.remove(0);
+    dying.host.faults.stall(Verb::List, "records/branches");
+    let (store, [made, deleted]) = (&dying.host.store, ["half", "db"].map(target));
+    let import = store.import(&made.db, Counters::KIND, TTL, async |_| std::future::pending().await);
+    let both = async { tokio::join!(import, store.delete_database(&deleted.db, reconciler.steward())) };
+    tokio::time::timeout(Duration::from_secs(1), both).await.unwrap_err();
+    dying.host.faults.freeze();
+
+    let (replica, _reconciler) = standing(&cluster, 1).await.remove(0);
+    let is_left = async |target| replica.host.store.record(target).await.unwrap().is_some();
+    sleep(GRACE).await;
+    assert_eq!((is_left(&made).await, is_left(&deleted).await), (true, true));
+    sleep(INTERVAL * 5).await;
+    assert_eq!((is_left(&made).await, is_left(&deleted).await), (false, false));
+}
+
 /// Lists workers, and starts none.
 struct Inventory(Mutex<Vec<Worker>>);
 
