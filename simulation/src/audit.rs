@@ -58,6 +58,7 @@ impl Audit<'_> {
         meet(self.seat, "nothing has leaked").await;
         self.come_to_rest(tasks_at_rest).await?;
         meet(self.seat, "everything is deleted").await;
+        self.seat.world().is_at_rest = true;
         if self.leads {
             self.delete_everything().await?;
         }
@@ -180,6 +181,11 @@ impl Audit<'_> {
     }
 }
 
+/// The longer a wait has lasted, the less often it looks.
+async fn pause(seat: &Seat, began: u64) {
+    sleep(POLL + (seat.now() - began) / 8).await;
+}
+
 async fn meet(seat: &Seat, step: &str) {
     let reached = {
         let mut world = seat.world();
@@ -187,8 +193,9 @@ async fn meet(seat: &Seat, step: &str) {
         world.hosts[seat.host].audited += 1;
         world.hosts[seat.host].audited
     };
+    let began = seat.now();
     while seat.world().hosts[..seat.plan.machines()].iter().any(|host| host.audited < reached) {
-        sleep(POLL).await;
+        pause(seat, began).await;
     }
 }
 
@@ -198,11 +205,11 @@ fn patience(plan: &Plan) -> u64 {
 }
 
 async fn eventually(seat: &Seat, check: impl Fn() -> Verdict) -> Verdict {
-    let plan = &seat.plan;
-    let deadline = seat.now() + patience(plan) + 2 * plan.orphan_grace + 8 * plan.reconcile_interval;
+    let (plan, began) = (&seat.plan, seat.now());
+    let deadline = began + patience(plan) + 2 * plan.orphan_grace + 8 * plan.reconcile_interval;
     loop {
         match check() {
-            Err(_) if seat.now() < deadline => sleep(POLL).await,
+            Err(_) if seat.now() < deadline => pause(seat, began).await,
             verdict => return verdict,
         }
     }

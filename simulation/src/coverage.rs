@@ -45,6 +45,7 @@ hits! {
     Partition "fault: a machine is cut off from the others"
     DialRefused "fault: a dial is refused"
     SilentCrash "fault: a host crashes, and its links are not closed"
+    ControllersDown "fault: every controller crashes, for 3 × lease_ttl"
     WorkerCrash "fault: a worker crashes"
     WorkerHang "fault: a worker hangs for good"
 
@@ -129,7 +130,7 @@ hits! {
     LeadOverlap "reconciler: one works while another has the lease"
     MarkBuried "reconciler: a dead writer's mark is removed"
     WorkerRemoved "reconciler: a worker with no lease is removed"
-    OrphanRemoved "reconciler: a half-made or half-deleted branch is removed"
+    OrphanRemoved "reconciler: a half-made or half-deleted name is removed"
 }
 
 /// How often each fault and each rare path was hit. It displays as a table.

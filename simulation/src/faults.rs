@@ -289,7 +289,7 @@ impl World {
 
     /// Puts a host's clock so far ahead that it takes a branch in the making for abandoned.
     pub fn leap(&mut self, host: usize) {
-        if self.is_stormy() && !self.plan.is_calm() {
+        if self.is_stormy() && !self.plan.spares_writers() {
             self.struck(host, Hit::ClockJump);
             self.set_skew(host, self.hosts[host].skew + 400_000);
         }
@@ -316,6 +316,10 @@ impl World {
         }
         if host < self.plan.hosts && self.strikes(host, Hit::Shutdown) {
             self.hosts[host].shutting_down = true;
+        }
+        if self.strikes(host, Hit::ControllersDown) {
+            let down = Some(3 * self.plan.lease_ttl.min(4000));
+            self.hosts[..self.plan.hosts].iter_mut().for_each(|state| state.restart_after = down);
         }
         let workers: Vec<usize> = self.workers().map(|(worker, ..)| worker).collect();
         let worker = (!workers.is_empty()).then(|| self.dice.pick(&workers));

@@ -101,13 +101,18 @@ const LINK_FAULTS: &[(Hit, u64)] = &[
 
 impl Plan {
     pub fn new(dice: &mut Dice) -> Self {
-        let calm = dice.percent(6);
+        let advertise = dice.percent(50);
+        let workers = advertise && dice.percent(30);
+        let calm = dice.percent(if workers { 20 } else { 6 });
         let share = if calm { 0 } else { dice.pick(&[10, 25, 25, 50]) };
-        let (mut faults, advertise) = (Vec::new(), dice.percent(50));
+        let mut faults = Vec::new();
         for (fault, most) in FAULTS.iter().chain(if advertise { LINK_FAULTS } else { &[] }) {
             if dice.percent(share) {
                 faults.push((*fault, dice.within(most / 6..=*most)));
             }
+        }
+        if workers && dice.percent(60) {
+            faults.push((Hit::ControllersDown, 100));
         }
         let hunt = if calm {
             Hunt::Anywhere
@@ -153,8 +158,8 @@ impl Plan {
             max_concurrent_warms: dice.pick(&[1, 2, 64]),
             memory_cache_size: dice.pick(&[0, 8000, 1 << 20, 64 << 20]),
             advertise,
-            workers: advertise && dice.percent(30),
-            gateway: advertise && dice.percent(25),
+            workers,
+            gateway: advertise && dice.percent(if workers { 60 } else { 20 }),
             latency: dice.pick(&[1, 3, 3, 10, 20]),
             page_size: dice.pick(&[2, 6, 1000, 1000]),
             faults,
@@ -165,7 +170,14 @@ impl Plan {
 
     /// Whether nothing goes wrong at all, so that errors have no excuse.
     pub fn is_calm(&self) -> bool {
-        self.faults.is_empty() && self.ambush == 0 && self.hunt == Hunt::Anywhere
+        self.faults.is_empty() && self.spares_writers()
+    }
+
+    /// Whether nothing goes wrong but that the controllers of workers crash, which no writer should notice.
+    pub fn spares_writers(&self) -> bool {
+        self.faults.iter().all(|(fault, _)| *fault == Hit::ControllersDown)
+            && self.ambush == 0
+            && self.hunt == Hunt::Anywhere
     }
 
     /// How many controllers and gateways there are.

@@ -43,6 +43,8 @@ pub(crate) struct World {
     pub coverage: Coverage,
     /// The first check that failed.
     pub failure: Option<String>,
+    /// The audit has found every branch Cold, and wakes none again.
+    pub is_at_rest: bool,
     /// The audit has ended.
     pub done: bool,
     /// Requests on their way to the store, by when they land and then by a random number.
@@ -116,6 +118,7 @@ impl World {
             trace,
             coverage: Coverage::default(),
             failure: None,
+            is_at_rest: false,
             done: false,
             in_flight: BTreeMap::new(),
         }
@@ -148,7 +151,13 @@ impl World {
 
     /// How far a host's clock may run ahead to its next timer. News from other hosts waits that long.
     pub fn look_ahead(&self, host: usize) -> u64 {
-        let most = if self.plan.advertise && self.is_stormy() { 96 } else { 256 };
+        let most = match (self.plan.advertise, self.is_stormy()) {
+            (true, true) => 96,
+            (false, true) => 256,
+            (true, false) if !self.is_at_rest => 256,
+            // No news can come.
+            (_, false) => 4096,
+        };
         let answer = self.hosts[host].talked_at.map_or(most, |at| (3 * (self.now - at)).clamp(6, most));
         self.wires.next_arrival(host).map_or(answer, |at| at.saturating_sub(self.now).clamp(1, answer))
     }

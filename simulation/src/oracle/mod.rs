@@ -56,6 +56,8 @@ pub(crate) struct Oracle {
     timelines: Vec<Timeline>,
     names: BTreeMap<BranchRef, Name>,
     databases: BTreeMap<DatabaseName, Database>,
+    /// When the delete of each database began, by its id.
+    deleting_since: BTreeMap<String, u64>,
     calls: Vec<Call>,
     requests: Vec<SqlRequest>,
     /// The writer that each operation holds awake, and the link that it does that through.
@@ -168,6 +170,7 @@ impl Oracle {
             timelines: Vec::new(),
             names: BTreeMap::new(),
             databases: BTreeMap::new(),
+            deleting_since: BTreeMap::new(),
             calls: Vec::new(),
             requests: Vec::new(),
             holds: BTreeMap::new(),

@@ -122,7 +122,7 @@ impl World {
         self.is_past_grace(since, &target.to_string())
     }
 
-    fn is_past_grace(&self, since: u64, what: &str) -> Verdict {
+    pub(super) fn is_past_grace(&self, since: u64, what: &str) -> Verdict {
         let age = self.now - since;
         ensure!(age >= self.plan.orphan_grace, "{what} was removed as an orphan after only {age} ms");
         Ok(())

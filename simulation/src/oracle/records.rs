@@ -56,6 +56,12 @@ impl World {
         new: Option<Database>,
     ) -> Verdict {
         let old = self.oracle.databases.remove(&db);
+        if let Some(new) = new.as_ref().filter(|new| new.deleting) {
+            self.oracle.deleting_since.entry(new.id.clone()).or_insert(self.now);
+        } else if let Some(old) = old.as_ref().filter(|old| old.deleting && request.op.is_none()) {
+            self.hit(Hit::OrphanRemoved);
+            self.is_past_grace(self.oracle.deleting_since[&old.id], db.as_str())?;
+        }
         if let Some(old) = old.filter(|old| !old.deleting) {
             let op = request.op.map(|op| self.oracle.op(op));
             let asked = op.is_some_and(|op| matches!(op.kind, Kind::DeleteDatabase) && op.target.db == db);
@@ -242,6 +248,11 @@ impl World {
             tenancy.deadline = tenancy.deadline.max(request.sent + lease.ttl_ms);
             hits.extend((lease.purpose == "compact").then_some(Hit::ColdCompaction));
         }
+        ensure!(
+            !(hits.contains(&Hit::Takeover) && self.plan.spares_writers()),
+            "a writer of {} lost its lease, though no fault touched it",
+            new.timeline
+        );
         self.hit_if(is_remote && hits.contains(&Hit::Seize), Hit::RemoteSeize);
         hits.into_iter().for_each(|hit| self.hit(hit));
         Ok(())

@@ -152,7 +152,7 @@ impl World {
                 self.tell(tenant, lsn, id)
                     .map_err(|why| format!("an acknowledged commit is not durable: {why}"))
             }
-            Err(error) if self.plan.is_calm() && !replaced => {
+            Err(error) if self.plan.spares_writers() && !replaced => {
                 Err(format!("commit {id} failed with no fault: {error}"))
             }
             Err(error) if error.code() == ErrorCode::OutcomeUnknown => {

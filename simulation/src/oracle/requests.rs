@@ -72,6 +72,12 @@ impl World {
                 }
                 Ok(())
             }
+            Err(ErrorCode::OutcomeUnknown)
+                if self.plan.spares_writers()
+                    && reached.is_some_and(|(tenant, _)| !self.was_seized(tenant)) =>
+            {
+                Err(format!("request {id} has an unknown outcome with no fault"))
+            }
             Err(ErrorCode::OutcomeUnknown) => {
                 self.hit_if(durable && given.is_some(), Hit::AnswerLost);
                 self.hit_if(reached.is_none(), Hit::RequestLost);
@@ -87,6 +93,11 @@ impl World {
             }
         };
         self.judge(verdict);
+    }
+
+    fn was_seized(&self, tenant: Tenant) -> bool {
+        let timeline = &self.oracle.timelines[tenant.timeline];
+        timeline.ended.is_some() || timeline.leases[&tenant.epoch].seized
     }
 
     /// An operation has a hold that its writer knows of. Over a link, an answer shows that.
@@ -118,7 +129,7 @@ impl World {
                         silence >= self.plan.lease_ttl,
                         "as op {op}'s hold lapsed after only {silence} ms"
                     );
-                    ensure!(!self.plan.is_calm(), "as op {op}'s hold lapsed with no fault");
+                    ensure!(!self.plan.spares_writers(), "as op {op}'s hold lapsed with no fault");
                     self.coverage.hit(Hit::HoldLapsed);
                 }
                 Standing::Gone => {}
