@@ -3,6 +3,8 @@
 #[cfg(feature = "cli")]
 mod api;
 #[cfg(feature = "cli")]
+mod bench;
+#[cfg(feature = "cli")]
 mod cli;
 #[cfg(feature = "cli")]
 mod cli_transfer;

@@ -79,6 +79,8 @@ pub enum Command {
         #[arg(long, value_name = "URL", env = "DORMOUSE_STORE", hide_env_values = true, default_value = DEFAULT_STORE)]
         store: String,
     },
+    /// Measure wakes, commits, herds and cost on a store, each beside its baseline
+    Bench(crate::bench::Options),
 }
 
 /// The commands that call a server.

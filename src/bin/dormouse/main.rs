@@ -3,13 +3,14 @@
 //! | module | job |
 //! |---|---|
 //! | `args`, `settings` | the command line, and the table of `serve`'s settings |
-//! | `serve`, `gateway`, `worker`, `check` | the commands that open a store |
+//! | `serve`, `gateway`, `worker`, `check`, `bench` | the commands that open a store |
 //! | `process`, `ports`, `opening` | what the first three share: logs and limits, listeners, and the store |
 //! | `commands`, `sql`, `transfer` | those that call a server |
 //! | `output`, `table` | printing |
 //! | `signals`, `spelling` | SIGTERM and Ctrl-C; the nearest key to a mistyped one |
 
 mod args;
+mod bench;
 mod check;
 mod commands;
 mod gateway;
@@ -81,6 +82,7 @@ fn run(command: Command, options: &args::ClientOptions) -> Result<(), Failure> {
             }
             Command::Worker => worker::run().await,
             Command::Check { db, store } => check::run(&db, &store, options.json).await,
+            Command::Bench(bench) => bench::run(bench, options.json).await,
             Command::Remote(command) => {
                 let client = options.client().map_err(Failure::WrongCall)?;
                 commands::run(&client, command, options.json).await

@@ -12,7 +12,7 @@ use dormouse::{Error, Result};
 use dormouse_writer::Timing;
 pub use table::{DEFAULT_STORE, Launcher, Settings};
 use table::{GATEWAY_KEYS, Setting, TABLE};
-pub use values::{boolean, path};
+pub use values::{boolean, path, size};
 
 use crate::args::ClientOptions;
 use crate::{output, spelling};

@@ -1,0 +1,240 @@
+//! The store requests of each kind of work, and what a month of them costs.
+
+use std::time::{Duration, Instant};
+
+use dormouse::At;
+use futures::StreamExt;
+
+use crate::bench::Result;
+use crate::bench::data::{self, INSERT, first_row, member};
+use crate::bench::link::{Request, Verb};
+use crate::bench::load::each;
+use crate::bench::report::{Findings, number};
+use crate::bench::rig::{Host, Rig};
+
+/// S3 Standard's list prices in us-east-1, in dollars. A LIST costs what a PUT does, and a DELETE nothing.
+const PUT: f64 = 0.005 / 1000.0;
+const GET: f64 = 0.0004 / 1000.0;
+const GB_MONTH: f64 = 0.023;
+const DAYS: f64 = 30.0;
+/// Enough that the flushes and merges which they cause are counted.
+const COMMITS_PER_SAMPLE: usize = 5;
+const UPKEEP_PATIENCE: Duration = Duration::from_secs(30);
+
+/// GETs, PUTs, LISTs and DELETEs.
+#[derive(Clone, Copy)]
+struct Counts([f64; 4]);
+
+impl Counts {
+    fn of(requests: &[Request], times: f64) -> Self {
+        let count = |verb| requests.iter().filter(|request| request.verb == verb).count() as f64 / times;
+        Self([Verb::Get, Verb::Put, Verb::List, Verb::Delete].map(count))
+    }
+
+    fn dollars(self) -> f64 {
+        let [gets, puts, lists, _] = self.0;
+        gets * GET + (puts + lists) * PUT
+    }
+
+    fn report(self, found: &mut Findings, work: &str) -> f64 {
+        let kinds = self.0.into_iter().zip(["GET", "PUT", "LIST", "DELETE"]).filter(|kind| kind.0 > 0.0);
+        let kinds: Vec<_> = kinds.map(|(count, verb)| format!("{} {verb}", number(count))).collect();
+        found.row(work, self.0.iter().sum(), "requests").detail(kinds.join(", "));
+        self.dollars()
+    }
+}
+
+/// Whether it is the controller's own, and would be made with no database at all.
+fn is_overhead(request: &Request) -> bool {
+    !request.key.parts().any(|part| part.as_ref().starts_with("db"))
+}
+
+async fn counted<T>(host: &Host, times: f64, work: impl Future<Output = Result<T>>) -> Result<Counts> {
+    let (result, mut requests) = host.link.record(work).await;
+    requests.retain(|request| !is_overhead(request));
+    result.map(|_| Counts::of(&requests, times))
+}
+
+/// Dollars for each.
+struct Prices {
+    wake: f64,
+    commit: f64,
+    awake_hour: f64,
+    stop: f64,
+    upkeep: f64,
+    branch: f64,
+    controller_hour: f64,
+}
+
+pub async fn measure(rig: &Rig, found: &mut Findings) -> Result<()> {
+    let size = rig.scale.samples / 4;
+    data::fleet(rig, 0..size).await?;
+    // With no heartbeat among the requests.
+    let host = rig.host_with(|builder| builder.lease_ttl(Duration::from_secs(600))).await?;
+    let (controller, times) = (&host.controller, size as f64);
+    let wakes = || each(size, async |number| first_row(controller, &member(number), "main", 1).await);
+    let stops = || each(size, async |number| Ok(controller.stop(&member(number), "main").await?));
+
+    let wake = counted(&host, times, wakes()).await?.report(found, "a wake and its first row");
+    counted(&host, times, stops()).await?.report(found, "a stop after reads");
+    counted(&host, times, wakes()).await?.report(found, "a wake on the host that last ran it");
+    each(size, async |number| {
+        Ok(controller.start(&member(number), "main").await?.sqlite().execute(INSERT, ()).await?)
+    })
+    .await?;
+    let stop = counted(&host, times, stops()).await?.report(found, "a stop after writes");
+    let branches = each(size, async |number| {
+        controller.create_branch(&member(number), "child", "main", At::Head).await?;
+        Ok(controller.delete_branch(&member(number), "child", false).await?)
+    });
+    let branch = counted(&host, times, branches).await?.report(found, "making a branch, and deleting it");
+
+    let (sql, commits) =
+        (controller.start("db0", "main").await?.sqlite().clone(), COMMITS_PER_SAMPLE * rig.scale.samples);
+    host.link.set(Default::default());
+    let commits = counted(&host, commits as f64, async {
+        for _ in 0..commits {
+            sql.execute(INSERT, ()).await?;
+        }
+        Ok(())
+    });
+    let commit = commits.await?.report(found, "a commit, with its share of flushes");
+    host.close().await?;
+
+    let [awake_hour, controller_hour] = hours(rig, size).await?;
+    let awake_hour = awake_hour.report(found, "an hour awake");
+    let controller_hour = controller_hour.report(found, "an hour of a controller");
+    let upkeep = upkeep(rig, size).await?.report(found, "the later GC of a wake that wrote");
+    let prices = Prices { wake, commit, awake_hour, stop, upkeep, branch, controller_hour };
+    for fleet in FLEETS {
+        let items = fleet.bill(&prices);
+        let detail: Vec<_> = items.iter().map(|(name, dollars)| format!("{name} {dollars:.2}")).collect();
+        let total = items.iter().map(|item| item.1).sum();
+        found.row(format!("a month of {}", fleet.name), total, "USD").detail(detail.join(", "));
+    }
+    Ok(())
+}
+
+/// An hour of a database that is awake, and one of a controller, from a host whose intervals are all a
+/// fraction of their defaults.
+async fn hours(rig: &Rig, size: usize) -> Result<[Counts; 2]> {
+    // A lease must still be several round trips long.
+    let speed_up = if rig.in_memory && rig.weather.delay < Duration::from_millis(50) { 10 } else { 2 };
+    let fast = |seconds| Duration::from_secs(seconds) / speed_up;
+    let host = rig.host_with(|builder| builder.lease_ttl(fast(10)).reconcile_interval(fast(60))).await?;
+    let handles =
+        each(size, async |number| first_row(&host.controller, &member(number), "main", 1).await).await?;
+    // Whole intervals of each kind, so that it does not matter where in one the count begins.
+    let seconds = if rig.scale.rounds > 1 { 60 } else { 5 };
+    let ((), requests) = host.link.record(tokio::time::sleep(fast(seconds))).await;
+    drop(handles);
+    host.close().await?;
+    let (own, theirs): (Vec<_>, Vec<_>) = requests.into_iter().partition(is_overhead);
+    let hours = seconds as f64 / 3600.0;
+    Ok([Counts::of(&theirs, hours * size as f64), Counts::of(&own, hours)])
+}
+
+/// What the sweeps do for a branch that wrote, up to when its history has expired.
+async fn upkeep(rig: &Rig, first: usize) -> Result<Counts> {
+    let (size, soon) = (first.div_ceil(5), rig.scale.period / 3);
+    data::fleet(rig, first..first + size).await?;
+    let due = || rig.store.objects().list(Some(&"due".into())).count();
+    let (host, earlier) = (
+        rig.host_with(|builder| builder.reconcile_interval(soon).history_retention(2 * soon)).await?,
+        due().await,
+    );
+    each(size, async |number| {
+        let db = member(first + number);
+        host.controller.start(&db, "main").await?.sqlite().execute(INSERT, ()).await?;
+        Ok(host.controller.stop(&db, "main").await?)
+    })
+    .await?;
+    let began = Instant::now();
+    let settled = counted(&host, size as f64, async {
+        while due().await > earlier {
+            if began.elapsed() > UPKEEP_PATIENCE {
+                return Err("the sweeps did not come to an end".into());
+            }
+            tokio::time::sleep(soon / 4).await;
+        }
+        Ok(())
+    });
+    let counts = settled.await?;
+    host.close().await.map(|()| counts)
+}
+
+/// What a fleet does in a day, on one controller. Each wake is on a host with nothing cached, and writes.
+struct Fleet {
+    name: &'static str,
+    wakes: f64,
+    awake_hours: f64,
+    commits: f64,
+    branches: f64,
+    gigabytes: f64,
+}
+
+const FLEETS: [Fleet; 3] = [
+    // A fifth are used each day: 3 times, for 5 minutes and 20 commits.
+    Fleet {
+        name: "10,000 tenants of 20 MB",
+        wakes: 6000.0,
+        awake_hours: 500.0,
+        commits: 120_000.0,
+        branches: 0.0,
+        gigabytes: 200.0,
+    },
+    // Each is of a 1 GB seed, and lives for a week. It wakes 5 times, for 2 minutes and 200 commits, and adds 10 MB.
+    Fleet {
+        name: "300 preview branches a day",
+        wakes: 1500.0,
+        awake_hours: 50.0,
+        commits: 300_000.0,
+        branches: 300.0,
+        gigabytes: 22.0,
+    },
+    // Each commits once in 10 seconds.
+    Fleet {
+        name: "100 databases of 1 GB that never sleep",
+        wakes: 0.0,
+        awake_hours: 2400.0,
+        commits: 864_000.0,
+        branches: 0.0,
+        gigabytes: 100.0,
+    },
+];
+
+impl Fleet {
+    fn bill(&self, prices: &Prices) -> [(&'static str, f64); 5] {
+        let sleep = prices.wake + prices.stop + prices.upkeep;
+        [
+            ("heartbeats", DAYS * self.awake_hours * prices.awake_hour),
+            ("commits", DAYS * self.commits * prices.commit),
+            ("wakes, stops and GC", DAYS * self.wakes * sleep),
+            ("other requests", DAYS * (self.branches * prices.branch + 24.0 * prices.controller_hour)),
+            ("storage", self.gigabytes * GB_MONTH),
+        ]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bill_is_a_month_of_requests_at_list_prices() {
+        let [heartbeats, commit, wake] =
+            [[0.0, 1440.0, 0.0, 0.0], [0.0, 1.0, 0.0, 9.0], [5.0, 0.0, 1.0, 0.0]]
+                .map(|counts| Counts(counts).dollars());
+        let prices = Prices {
+            wake,
+            commit,
+            awake_hour: heartbeats,
+            stop: 0.0,
+            upkeep: 0.0,
+            branch: 0.0,
+            controller_hour: 0.0,
+        };
+        let cents = FLEETS[0].bill(&prices).map(|item| (100.0 * item.1).round());
+        assert_eq!(cents, [10_800.0, 1800.0, 126.0, 0.0, 460.0]);
+    }
+}

@@ -1,0 +1,84 @@
+//! The measurements. Each part sets up what it needs, so any can run alone.
+
+mod commit;
+mod cost;
+mod download;
+mod herd;
+mod memory;
+mod processes;
+mod read;
+mod saturation;
+mod wake;
+
+use std::fmt;
+
+use clap::ValueEnum;
+
+use super::Result;
+use super::report::Findings;
+use super::rig::Rig;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Part {
+    /// The first row of a Cold database, and making a branch of it
+    Wake,
+    /// The same for 1 GB, beside downloading it
+    Large,
+    /// The first row after a long history
+    History,
+    /// The first row when the store's delay has a long tail
+    Tail,
+    /// Commits, from one client and from 64
+    Commit,
+    /// Reads of a warm database, beside a local file
+    Read,
+    /// A full scan of a Cold database, beside downloading it
+    Scan,
+    /// Many clients at once for one Cold database
+    Crowd,
+    /// Many Cold databases at once, and a warm one meanwhile
+    Herd,
+    /// Herds under each limit on wakes at once, for each launcher
+    Saturation,
+    /// Worker processes and the gateway, beside a writer in process
+    Workers,
+    /// A server's start-up and memory beside 100,000 Cold databases
+    Fleet,
+    /// Start and status of a database that is awake
+    Start,
+    /// Memory and threads, awake and after sleeping
+    Memory,
+    /// The peak memory of an import
+    Import,
+    /// Store requests, and the monthly bill
+    Cost,
+}
+
+impl Part {
+    pub async fn measure(self, rig: &Rig, found: &mut Findings) -> Result<()> {
+        match self {
+            Self::Wake => wake::small(rig, found).await,
+            Self::Large => wake::large(rig, found).await,
+            Self::History => wake::after_history(rig, found).await,
+            Self::Tail => wake::long_tail(rig, found).await,
+            Self::Commit => commit::measure(rig, found).await,
+            Self::Read => read::warm(rig, found).await,
+            Self::Scan => read::cold_scan(rig, found).await,
+            Self::Crowd => herd::one_database(rig, found).await,
+            Self::Herd => herd::many_databases(rig, found).await,
+            Self::Saturation => saturation::measure(rig, found).await,
+            Self::Workers => processes::workers(rig, found).await,
+            Self::Fleet => processes::many_cold(rig, found).await,
+            Self::Start => read::starts(rig, found).await,
+            Self::Memory => memory::awake_and_asleep(rig, found).await,
+            Self::Import => memory::import(rig, found).await,
+            Self::Cost => cost::measure(rig, found).await,
+        }
+    }
+}
+
+impl fmt::Display for Part {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&format!("{self:?}").to_lowercase())
+    }
+}

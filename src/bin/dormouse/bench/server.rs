@@ -1,0 +1,125 @@
+//! `dormouse serve` and `dormouse gateway` as real processes, and a client of their data ports.
+
+use std::process::Stdio;
+use std::time::{Duration, Instant};
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_NO_PAD;
+use dormouse::Client;
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::{Value, json};
+use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::process::{Child, Command};
+
+use super::data::{self, ROW_BYTES};
+use super::front::Front;
+use super::load::each;
+use super::{Result, usage};
+
+const START_PATIENCE: Duration = Duration::from_secs(60);
+
+pub struct Server {
+    process: Child,
+    pub pid: u32,
+    /// That of a gateway is its data port.
+    control: String,
+    pub port: Port,
+    /// From the spawn until `/readyz` said yes.
+    pub start_up: Duration,
+}
+
+#[derive(Clone)]
+pub struct Port {
+    http: reqwest::Client,
+    url: String,
+}
+
+impl Server {
+    /// A controller with the default settings but for `flags`, which caches only in memory.
+    pub async fn serve(front: &Front, flags: &str) -> Result<Self> {
+        Self::start(front, &format!("serve --listen 127.0.0.1:0 {flags}")).await
+    }
+
+    pub async fn gateway(&self, front: &Front) -> Result<Self> {
+        Self::start(front, &format!("gateway --control {}", self.control)).await
+    }
+
+    async fn start(front: &Front, args: &str) -> Result<Self> {
+        let (http, began) = (reqwest::Client::builder().no_proxy().build()?, Instant::now());
+        let mut process = Command::new(std::env::current_exe()?)
+            .args(args.split_whitespace())
+            .args(["--sql-listen", "127.0.0.1:0"])
+            .env_clear()
+            .envs(front.variables.clone())
+            .env("DORMOUSE_CACHE_SIZE", "0")
+            .env("TMPDIR", std::env::temp_dir())
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .kill_on_drop(true)
+            .spawn()?;
+        let mut greeting = BufReader::new(process.stdout.take().expect("it is piped")).lines();
+        let ready = async {
+            let mut urls = Vec::new();
+            loop {
+                let line = greeting.next_line().await?.ok_or(format!("`dormouse {args}` did not start"))?;
+                urls.extend(
+                    line.split_whitespace().find(|word| word.starts_with("http://")).map(str::to_owned),
+                );
+                if line.trim_start().starts_with("SQL") {
+                    break;
+                }
+            }
+            while !http.get(format!("{}/readyz", urls[0])).send().await?.status().is_success() {
+                tokio::time::sleep(Duration::from_millis(1)).await;
+            }
+            Result::Ok(urls)
+        };
+        let urls = tokio::time::timeout(START_PATIENCE, ready).await??;
+        Ok(Self {
+            start_up: began.elapsed(),
+            pid: process.id().ok_or("it has ended")?,
+            control: urls[0].clone(),
+            port: Port { http, url: urls[urls.len() - 1].clone() },
+            process,
+        })
+    }
+
+    pub fn client(&self) -> Result<Client> {
+        Ok(Client::new(&self.control)?)
+    }
+
+    /// The proportional set size of it and its workers, which counts a shared page once.
+    pub fn proportional_bytes(&self) -> Result<f64> {
+        usage::children(self.pid)?.into_iter().chain([self.pid]).map(usage::proportional_bytes).sum()
+    }
+
+    /// Stops every branch first, since a worker would outlive it.
+    pub async fn close(self) -> Result<()> {
+        let client = self.client()?;
+        let awake = client.instances().await?;
+        each(awake.len(), async |number| {
+            let target = &awake[number].0;
+            Ok(client.force_stop(target.db.as_str(), target.branch.as_str()).await?)
+        })
+        .await?;
+        self.end().await
+    }
+
+    pub async fn end(mut self) -> Result<()> {
+        kill_process(Pid::from_raw(self.pid.cast_signed()).ok_or("it has no id")?, Signal::TERM)?;
+        Ok(self.process.wait().await.map(drop)?)
+    }
+}
+
+impl Port {
+    /// Reads one row of `db`, over Hrana.
+    pub async fn read(&self, db: &str) -> Result<()> {
+        let read = json!({"type": "execute", "stmt": {"sql": "SELECT v FROM t WHERE id = 1"}});
+        let request = self.http.post(format!("{}/db/{db}/main/v2/pipeline", self.url));
+        let answer: Value =
+            request.json(&json!({"requests": [read, {"type": "close"}]})).send().await?.json().await?;
+        let row = answer.pointer("/results/0/response/result/rows/0/0/base64").and_then(Value::as_str);
+        let row = row.ok_or_else(|| format!("the server answered {answer}"))?;
+        data::expect(STANDARD_NO_PAD.decode(row.trim_end_matches('='))?.len() as u64, ROW_BYTES)
+    }
+}
