@@ -55,8 +55,17 @@ impl Server {
             .env("TMPDIR", std::env::temp_dir())
             .stdin(Stdio::null())
             .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
             .kill_on_drop(true)
             .spawn()?;
+        let mut log = BufReader::new(process.stderr.take().expect("it is piped")).lines();
+        tokio::spawn(async move {
+            while let Ok(Some(line)) = log.next_line().await {
+                if !line.starts_with("Stopping.") {
+                    crate::output::note(line);
+                }
+            }
+        });
         let mut greeting = BufReader::new(process.stdout.take().expect("it is piped")).lines();
         let ready = async {
             let mut urls = Vec::new();
