@@ -9,6 +9,7 @@ use dormouse_wire::{BranchName, BranchRef, Error as Refusal, ErrorCode};
 
 use crate::document::{Change, RACES, Stored};
 use crate::history::{Former, History, State};
+use crate::hot::HotRef;
 use crate::keys::{self, Home, LayerName};
 use crate::pins::{Claimant, Pin, PinName};
 use crate::{
@@ -73,7 +74,7 @@ impl Store {
                     start: timeline,
                 }),
                 settings: Settings { expires_at, ..Settings::default() },
-                manifest: Manifest::starting(Point { lsn: state.lsn, time: now }, state.layers()),
+                manifest: state.manifest(Point { lsn: state.lsn, time: now }),
                 source: Some(Home {
                     branch: parent.target().branch.clone(),
                     timeline: state.history.timeline,
@@ -99,12 +100,13 @@ impl Store {
         attempt: u32,
     ) -> Result<Option<State>> {
         let located = async { self.locate(source, self.present(source).await?, at).await }.await;
-        let Some(state) = self.unless_stale(source, located).await? else { return Ok(None) };
+        let Some(mut state) = self.unless_stale(source, located).await? else { return Ok(None) };
         if let Some(end) = state.long_log_end().filter(|_| attempt == 0 && self.live_writer(source).is_some())
         {
             return self.await_flush(source, end).await.map(|()| None);
         }
-        let extents = state.layers().into_iter().map(|layer| layer.extent).collect();
+        let hot = state.history.hot.as_ref().map(HotRef::extent);
+        let extents = state.layers().into_iter().map(|layer| layer.extent).chain(hot).collect();
         let name = PinName {
             under: Home { branch: source.target().branch.clone(), timeline: state.history.timeline },
             claimant,
@@ -123,6 +125,8 @@ impl Store {
         } else {
             new.id == old.id && new.keeps(state.history.timeline)
         };
+        // One that was replaced meanwhile may be gone, and is not worth another try.
+        state.history.hot.take_if(|hot| new.manifest.hot.as_ref() != Some(hot));
         Ok(still_needed.then_some(state))
     }
 
@@ -234,7 +238,7 @@ impl Store {
             }),
             lease: None,
             clean: true,
-            manifest: Manifest { first_write, ..Manifest::starting(start, state.layers()) },
+            manifest: Manifest { first_write, ..state.manifest(start) },
             retired: Vec::new(),
             mark: LayerName(old.epoch, 0),
             logged: 0,

@@ -18,14 +18,14 @@ use crate::{Branch, BranchRecord, DatabaseRecord, Error, Result, Store, keys};
 pub struct CheckReport {
     /// How many branches were checked.
     pub branches: usize,
-    /// How many bytes of layers and log entries were read and found sound.
+    /// How many bytes of layers, hot sets and log entries were read and found sound.
     pub bytes: u64,
     /// A line for each fault, with the branch and the object's name. None if all is well.
     pub problems: Vec<String>,
 }
 
 impl Store {
-    /// Reads every record, pin, layer and log entry that the database needs, from the store and not from a
+    /// Reads every record, pin, layer, hot set and log entry that the database needs, from the store and not from a
     /// cache. It writes nothing, and may run while the database is in use.
     pub async fn check(&self, db: &DatabaseName) -> Result<CheckReport> {
         let (database, targets) =
@@ -116,6 +116,13 @@ impl Store {
         };
         let tail = Log::new(self, target, record).read_tail(record).await;
         note(tail.map(|tail| *bytes += tail.stored_bytes))?;
+
+        if let Some(hot) = record.manifest.hot.as_ref().filter(|hot| !sound.contains(&hot.extent())) {
+            note(self.read_hot_set(&target.db, hot).await.map(|_| {
+                *bytes += hot.size;
+                sound.insert(hot.extent());
+            }))?;
+        }
 
         let home = record.home(&target.branch);
         if let Some(source) =

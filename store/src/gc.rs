@@ -138,7 +138,7 @@ impl Store {
             _ if home.timeline != record.timeline => !record.keeps(home.timeline),
             _ if record.extents().any(|extent| extent.contains(home, *kind)) => false,
             DataObject::Entry(position) => position < record.manifest.floor,
-            DataObject::LayerPart(name) => {
+            DataObject::LayerPart(name) | DataObject::HotSet(name) => {
                 unsettled |= name > record.mark;
                 name <= record.mark
             }
@@ -149,15 +149,20 @@ impl Store {
         Ok(objects)
     }
 
-    /// Drops from this host's disk cache the layers of `db` that no branch lists.
+    /// Drops from this host's disk cache the layers and hot sets of `db` that no branch lists.
     async fn purge_cache(&self, db: &DatabaseName) -> Result<()> {
         let read = |target: BranchRef| async move {
             let record = self.load::<BranchRecord>(keys::branch(&target)).await?.value;
             Ok::<_, Error>(
                 record
                     .into_iter()
-                    .flat_map(|record| record.manifest.layers)
-                    .map(|layer| layer.id)
+                    .flat_map(|BranchRecord { manifest, .. }| {
+                        manifest
+                            .layers
+                            .into_iter()
+                            .map(|layer| layer.id)
+                            .chain(manifest.hot.map(|hot| hot.id))
+                    })
                     .collect::<Vec<_>>(),
             )
         };

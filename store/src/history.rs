@@ -5,11 +5,12 @@ use std::fmt;
 use dormouse_wire::{BranchRef, Error as Refusal, ErrorCode, Lsn, format_duration};
 use serde::{Deserialize, Serialize};
 
+use crate::hot::HotRef;
 use crate::keys::Home;
 use crate::layer::{Extent, Layer, LayerRef, Objects};
 use crate::log::{LONG_LOG, Log, Tail, entries_id};
 use crate::pins::{Claimant, PinName};
-use crate::{Branch, BranchRecord, Error, Point, Result, Store, TimelineId, Timestamp};
+use crate::{Branch, BranchRecord, Error, Manifest, Point, Result, Store, TimelineId, Timestamp};
 
 /// A caller's clock may be this far ahead before its "now" counts as the future.
 const CLOCK_LEEWAY: std::time::Duration = std::time::Duration::from_secs(1);
@@ -53,6 +54,9 @@ pub(crate) struct History {
     /// Its first layer is log entries that a writer flushes as soon as it can.
     #[serde(skip)]
     pub has_long_log: bool,
+    /// Only a present timeline has one.
+    #[serde(skip)]
+    pub hot: Option<HotRef>,
 }
 
 /// A timeline that a reset ended. It is in the pin of the timeline that followed it, so the record stays
@@ -92,6 +96,7 @@ impl History {
             layers: entries.into_iter().chain(manifest.layers.iter().cloned()).collect(),
             has_long_log: tail.end - manifest.floor >= LONG_LOG.0
                 || (tail.stored_bytes as usize).max(tail.table.weight()) >= LONG_LOG.1,
+            hot: manifest.hot.clone(),
             oldest: manifest.oldest,
             head: tail.head,
             first_write: manifest.first_write.or(has_tail.then_some(tail.head.time)),
@@ -112,6 +117,15 @@ impl State {
         {
             Objects::Entries(ref positions) => Some(positions.end),
             Objects::Layer(_) => None,
+        }
+    }
+
+    /// That of a timeline which starts from this state, at `start`.
+    pub fn manifest(&self, start: Point) -> Manifest {
+        let layers = self.layers();
+        Manifest {
+            hot: self.history.hot.clone().filter(|_| !layers.is_empty()),
+            ..Manifest::starting(start, layers)
         }
     }
 

@@ -136,6 +136,10 @@ impl Home {
     pub fn layer(&self, db: &DatabaseName, LayerName(epoch, sequence): LayerName, part: u32) -> Path {
         Path::from(format!("data/{db}/{}/{}/layers/{epoch}-{sequence}-{part}", self.branch, self.timeline))
     }
+
+    pub fn hot_set(&self, db: &DatabaseName, LayerName(epoch, sequence): LayerName) -> Path {
+        Path::from(format!("data/{db}/{}/{}/hot/{epoch}-{sequence}", self.branch, self.timeline))
+    }
 }
 
 /// What an object under `data/` is.
@@ -143,6 +147,7 @@ impl Home {
 pub(crate) enum DataObject {
     Entry(u64),
     LayerPart(LayerName),
+    HotSet(LayerName),
 }
 
 /// Reads a name that [`Home`] wrote. Anything else is not ours, and is left alone.
@@ -160,6 +165,10 @@ pub(crate) fn parse_data(key: &Path) -> Option<(Home, DataObject)> {
         ("layers", &[epoch, sequence, part]) => {
             let name = LayerName(Epoch::new(epoch), sequence);
             (DataObject::LayerPart(name), home.layer(&db, name, part.try_into().ok()?))
+        }
+        ("hot", &[epoch, sequence]) => {
+            let name = LayerName(Epoch::new(epoch), sequence);
+            (DataObject::HotSet(name), home.hot_set(&db, name))
         }
         _ => return None,
     };

@@ -20,6 +20,8 @@ use crate::{BranchRecord, Error, Held, Id, Lease, Publication, Purpose, Result, 
 pub const SKEW_ALLOWANCE: Duration = Duration::from_secs(5);
 /// How many other hosts' leases are watched at once. One that is forgotten is watched afresh.
 const WATCHED_LEASES: usize = 16_384;
+/// The least and the most that a wake which is otherwise done waits for its hot set.
+const HOT_SET_PATIENCE: (Duration, Duration) = (Duration::from_millis(50), Duration::from_millis(250));
 
 /// What a lease is wanted for.
 #[derive(Clone, Debug)]
@@ -149,6 +151,29 @@ impl Store {
         if let Some(held) = self.obstacle(&branch, claim.purpose) {
             return Err(Error::Held(Box::new(held)));
         }
+        let (db, hot, began) =
+            (branch.target().db.clone(), branch.record().manifest.hot.clone(), tokio::time::Instant::now());
+        let mut warming = pin!(maybe_done(self.warm(&db, hot.as_ref())));
+        let mut opening = pin!(self.take_and_open(branch, claim));
+        let acquired = tokio::select! {
+            biased;
+            opened = &mut opening => opened,
+            () = &mut warming => opening.await,
+        }?;
+        let named = acquired.tenure.record().manifest.hot.as_ref();
+        let warmed = async {
+            warming.as_mut().await;
+            if named == hot.as_ref() { warming.take_output().flatten() } else { self.warm(&db, named).await }
+        };
+        // A wake can do without it, so it gets only about as long again as the rest took.
+        let patience = began.elapsed().clamp(HOT_SET_PATIENCE.0, HOT_SET_PATIENCE.1).min(claim.ttl / 8);
+        if let Ok(Some(listed)) = tokio::time::timeout(patience, warmed).await {
+            acquired.timeline.woke_with(listed);
+        }
+        Ok(acquired)
+    }
+
+    async fn take_and_open(&self, branch: Branch, claim: &Claim) -> Result<Acquired> {
         let (target, expected) = (branch.target().clone(), branch.record().manifest.layers.clone());
         // Layers never change, so they can be read before the lease is ours.
         let mut early = pin!(maybe_done(self.open_layers(&target.db, &expected)));

@@ -29,6 +29,7 @@ pub mod fuzzing;
 mod gc;
 mod hints;
 mod history;
+mod hot;
 mod import;
 mod installation;
 mod keys;

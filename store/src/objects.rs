@@ -21,6 +21,10 @@ pub(crate) const ATTEMPTS: u32 = 4;
 /// How many requests one operation has in flight.
 pub(crate) const FAN_OUT: usize = 32;
 
+/// What a wake waits for is fetched in pieces of about this size, since one request moves only so fast.
+const PIECE_BYTES: u64 = 256 << 10;
+const MAX_PIECES: u64 = 8;
+
 /// How long a request that carries `bytes` may take.
 pub fn request_timeout(bytes: u64) -> Duration {
     REQUEST_TIMEOUT + Duration::from_secs(bytes / SLOWEST_BYTES_PER_SECOND)
@@ -72,6 +76,17 @@ impl Objects {
                 }
             }
         }
+    }
+
+    /// The first `len` bytes of an object that must exist, in about one round trip.
+    pub async fn get_start(&self, key: &Path, len: u64) -> Result<Bytes> {
+        if len <= PIECE_BYTES {
+            return self.get_range(key, 0..len).await;
+        }
+        let piece = len.div_ceil(len.div_ceil(PIECE_BYTES).min(MAX_PIECES));
+        let starts = (0..len).step_by(piece as usize);
+        let pieces = starts.map(|start| self.get_range(key, start..len.min(start.saturating_add(piece))));
+        Ok(futures::future::try_join_all(pieces).await?.concat().into())
     }
 
     async fn get_once(&self, key: &Path, options: GetOptions) -> Result<Option<(Bytes, UpdateVersion)>> {

@@ -1,11 +1,13 @@
 //! The branch record: all that there is to know about a Cold branch.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use dormouse_wire::{BranchName, Epoch, Lsn};
 use serde::{Deserialize, Serialize};
 
 use crate::document::{Document, Unknown};
+use crate::hot::HotRef;
 use crate::keys::{Home, LayerName};
 use crate::layer::{Extent, LayerRef};
 use crate::process::ProcessId;
@@ -105,6 +107,9 @@ pub struct Manifest {
     pub(crate) oldest: Point,
     /// When the branch first wrote something of its own.
     pub(crate) first_write: Option<Timestamp>,
+    /// What a wake fetches beside the layers' starts.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) hot: Option<HotRef>,
     #[serde(flatten)]
     pub(crate) unknown: Unknown,
 }
@@ -112,7 +117,15 @@ pub struct Manifest {
 impl Manifest {
     /// A timeline that starts at `start` with what `layers` hold.
     pub(crate) fn starting(start: Point, layers: Vec<LayerRef>) -> Self {
-        Self { layers, floor: 0, flushed: start, oldest: start, first_write: None, unknown: Unknown::new() }
+        Self {
+            layers,
+            floor: 0,
+            flushed: start,
+            oldest: start,
+            first_write: None,
+            hot: None,
+            unknown: Unknown::new(),
+        }
     }
 
     /// How many layers a read may have to look in.
@@ -213,8 +226,9 @@ impl BranchRecord {
     }
 
     /// All that its readers may need, but for its own log from the floor on.
-    pub(crate) fn extents(&self) -> impl Iterator<Item = &Extent> {
-        self.manifest.layers.iter().map(|layer| &layer.extent).chain(&self.retired)
+    pub(crate) fn extents(&self) -> impl Iterator<Item = Cow<'_, Extent>> {
+        let layers = self.manifest.layers.iter().map(|layer| &layer.extent).chain(&self.retired);
+        layers.map(Cow::Borrowed).chain(self.manifest.hot.iter().map(|hot| Cow::Owned(hot.extent())))
     }
 
     pub(crate) fn home(&self, branch: &BranchName) -> Home {

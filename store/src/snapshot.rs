@@ -1,11 +1,14 @@
 //! A fixed state of a branch's blocks.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use dormouse_wire::{BranchRef, DatabaseName, Epoch, Lsn};
+use parking_lot::Mutex;
 
+use crate::cache::{Item, Key};
+use crate::hot::{Listed, Usage};
 use crate::layer::{Layer, LayerRef};
 use crate::memtable::MemTable;
 use crate::reader::ReaderPin;
@@ -31,6 +34,9 @@ pub(crate) struct Holder {
     pub target: BranchRef,
     pub timeline: TimelineId,
     pub epoch: Epoch,
+    /// The hot set that it woke with, and the makings of the next.
+    pub hot: OnceLock<Listed>,
+    pub usage: Mutex<Usage>,
 }
 
 impl Holder {
@@ -81,11 +87,15 @@ impl Snapshot {
     ///
     /// For a block that is cached in memory, the future is ready at once.
     pub async fn read(&self, key: u64) -> Result<Option<Bytes>> {
+        let hot = self.holder().and_then(|holder| {
+            holder.usage.lock().note(key);
+            holder.hot.get().map(|hot| hot.id)
+        });
         if let Some(value) = self.view.table.get(key, self.lsn) {
             return Ok(value);
         }
         for layer in &self.view.layers {
-            match (layer.get(key, self.lsn).await, &self.view.keeper) {
+            match (layer.get(key, self.lsn, hot).await, &self.view.keeper) {
                 (Ok(None), _) => {}
                 (Ok(Some(value)), _) => return Ok(value),
                 (Err(error), Keeper::Lease(holder)) => return Err(Box::pin(holder.explain(error)).await),
@@ -95,11 +105,34 @@ impl Snapshot {
         Ok(None)
     }
 
-    /// About how much of its newest blocks is cached in memory, from 0 to 100.
+    /// How much of its hot set is cached in memory, from 0 to 100. With none, about how much of its newest
+    /// blocks is.
     pub fn cached_pct(&self) -> u8 {
-        let shares = self.view.layers.iter().map(|layer| layer.cached_chunks());
-        let (cached, all) = shares.fold((0, 0), |sum, share| (sum.0 + share.0, sum.1 + share.1));
+        let (cached, all) = self.cached_hot_blocks().unwrap_or_else(|| {
+            let shares = self.view.layers.iter().map(|layer| layer.cached_chunks());
+            shares.fold((0, 0), |sum, share| (sum.0 + share.0, sum.1 + share.1))
+        });
         (cached * 100).checked_div(all).map_or(100, |pct| pct as u8)
+    }
+
+    /// How many of the hot set's blocks a read would find in memory, and how many it has.
+    fn cached_hot_blocks(&self) -> Option<(usize, usize)> {
+        let holder = self.holder()?;
+        let Listed { id, places } = holder.hot.get()?;
+        let has_set = holder.store.cache().contains(Key(*id, Item::HotSet));
+        let is_cached = |(from, key): &&(_, u64)| {
+            let layer = self.view.layers.iter().find(|layer| layer.has(*key));
+            layer.is_none_or(|layer| (has_set && layer.reference.id == *from) || layer.has_cached(*key))
+                || self.view.table.get(*key, self.lsn).is_some()
+        };
+        Some((places.iter().filter(is_cached).count(), places.len()))
+    }
+
+    fn holder(&self) -> Option<&Holder> {
+        match &self.view.keeper {
+            Keeper::Lease(holder) => Some(holder),
+            Keeper::Pin { .. } => None,
+        }
     }
 }
 

@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 use dormouse_wire::{BranchRef, DatabaseName, Epoch, Lsn};
 use parking_lot::Mutex;
 
+use crate::hot::{HotRef, HotSet, Listed, Plan};
 use crate::keys::{Home, LayerName};
 use crate::layer::{self, Builder, Extent, Horizon, Layer, LayerRef, Objects};
 use crate::log::Tail;
@@ -56,6 +57,7 @@ enum Work {
         layers: Vec<Arc<Layer>>,
         bottom: bool,
     },
+    HotSet(Plan),
 }
 
 /// Which layers are worth merging.
@@ -96,6 +98,8 @@ impl Timeline {
             target: target.clone(),
             timeline: record.timeline,
             epoch: record.epoch,
+            hot: Default::default(),
+            usage: Default::default(),
         });
         Self {
             store: store.clone(),
@@ -116,6 +120,10 @@ impl Timeline {
             jobs: Vec::new(),
             retired: Vec::new(),
         }
+    }
+
+    pub(crate) fn woke_with(&self, hot: Listed) {
+        self.holder.hot.get_or_init(|| hot);
     }
 
     /// Its id.
@@ -215,6 +223,16 @@ impl Timeline {
         Some(self.job(work))
     }
 
+    /// A job that stores the blocks that were in use, for the next wake to fetch, unless the branch's hot
+    /// set is much the same. It is for a holder that has done its last flush and merge.
+    pub fn hot_set(&mut self) -> Option<Job> {
+        let own = self.manifest.hot.as_ref().filter(|hot| hot.home == self.home);
+        let wakes = self.epoch().get().saturating_sub(own.map_or(0, |hot| hot.name.0.get()));
+        let plan =
+            Plan::new(&self.view.layers, self.holder.usage.lock().keys(), self.holder.hot.get(), wakes)?;
+        Some(self.job(Work::HotSet(plan)))
+    }
+
     fn claims(&mut self) -> Vec<Arc<Claim>> {
         self.jobs.retain(|claim| claim.strong_count() > 0);
         self.jobs.iter().filter_map(Weak::upgrade).collect()
@@ -237,7 +255,12 @@ impl Timeline {
     }
 
     /// Reads from a job's layer from now on. Snapshots that are open keep what they have.
-    pub fn install(&mut self, Built { claim, layer, oldest }: Built) {
+    pub fn install(&mut self, Built { claim, made }: Built) {
+        let (layer, oldest) = match made {
+            Made::Layer(layer, oldest) => (layer, oldest),
+            Made::HotSet(hot) => return self.manifest.hot = Some(hot),
+            Made::Nothing => return,
+        };
         let (mut table, mut layers) = (self.view.table.clone(), self.view.layers.clone());
         let replaced: Range<usize> = match &claim.work {
             Work::Flush { durable: (last, end), .. } => {
@@ -251,9 +274,14 @@ impl Timeline {
                 self.retired.extend(inputs.iter().map(Arc::downgrade));
                 start..start + inputs.len()
             }
+            Work::HotSet(_) => unreachable!("it makes no layer"),
         };
         layers.splice(replaced, [layer]);
         self.manifest.layers = layers.iter().map(|layer| layer.reference.clone()).collect();
+        if layers.iter().all(|layer| layer.reference.extent.home == self.home) {
+            // It is of no more use, and would keep the pin on all that was inherited.
+            self.manifest.hot.take_if(|hot| hot.home != self.home);
+        }
         if oldest.lsn > self.manifest.oldest.lsn {
             self.manifest.oldest = oldest;
         }
@@ -276,7 +304,7 @@ impl Timeline {
     }
 }
 
-/// Writes one layer. Dropping it, or its future, leaves only garbage.
+/// Writes one layer, or a hot set. Dropping it, or its future, leaves only garbage.
 pub struct Job {
     store: Store,
     holder: Arc<Holder>,
@@ -286,18 +314,24 @@ pub struct Job {
     hinted: Arc<Mutex<Timestamp>>,
 }
 
-/// A layer that is in the store, and in no manifest yet.
+/// What a job has put in the store, which is in no manifest yet.
 pub struct Built {
     claim: Arc<Claim>,
-    layer: Arc<Layer>,
-    oldest: Point,
+    made: Made,
+}
+
+enum Made {
+    /// With the earliest state that it can show.
+    Layer(Arc<Layer>, Point),
+    HotSet(HotRef),
+    Nothing,
 }
 
 impl Job {
     /// How many stored bytes it has to read.
     pub fn input_bytes(&self) -> u64 {
         match &self.claim.work {
-            Work::Flush { .. } => 0,
+            Work::Flush { .. } | Work::HotSet(_) => 0,
             Work::Merge { layers, .. } => layers.iter().map(|layer| layer.reference.size).sum(),
         }
     }
@@ -305,7 +339,15 @@ impl Job {
     /// Does the work.
     pub async fn run(self) -> Result<Built> {
         let (store, hinted, holder) = (self.store.clone(), self.hinted.clone(), self.holder.clone());
-        // What the layer replaces is garbage once it is published.
+        let hot = match &self.claim.work {
+            Work::HotSet(plan) => match plan.gather().await {
+                Ok(None) => return Ok(Built { claim: self.claim, made: Made::Nothing }),
+                Ok(hot) => hot,
+                Err(error) => return Err(holder.explain(error).await),
+            },
+            Work::Flush { .. } | Work::Merge { .. } => None,
+        };
+        // What it replaces is garbage once it is published.
         let hint = || async {
             let due = store.soon();
             if *hinted.lock() < due {
@@ -314,7 +356,7 @@ impl Job {
             }
             Ok(())
         };
-        let built = match tokio::try_join!(self.build(), hint()) {
+        let built = match tokio::try_join!(self.build(hot), hint()) {
             Ok((built, ())) => built,
             Err(error) => return Err(holder.explain(error).await),
         };
@@ -325,8 +367,15 @@ impl Job {
         Ok(built)
     }
 
-    async fn build(self) -> Result<Built> {
+    async fn build(self, hot: Option<HotSet>) -> Result<Built> {
+        let db = &self.holder.target.db;
         let (reference, oldest) = match &self.claim.work {
+            Work::HotSet(_) => {
+                let (place, hot) =
+                    ((self.builder.home().clone(), self.claim.name), hot.expect("it was gathered"));
+                let made = Made::HotSet(self.store.write_hot_set(db, place, &hot).await?);
+                return Ok(Built { claim: self.claim, made });
+            }
             Work::Merge { layers, bottom } => {
                 layer::merge(self.builder, layers, *bottom, self.horizon).await?
             }
@@ -349,9 +398,8 @@ impl Job {
             }
         };
         Ok(Built {
-            layer: Layer::open(&self.store, &self.holder.target.db, &reference).await?,
+            made: Made::Layer(Layer::open(&self.store, db, &reference).await?, oldest),
             claim: self.claim,
-            oldest,
         })
     }
 }

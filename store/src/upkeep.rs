@@ -162,6 +162,12 @@ impl Store {
                         timeline.install(job.run().await?);
                     }
                 }
+                // A merge has moved the blocks that the hot set has copies of.
+                if let Some(job) = timeline.hot_set()
+                    && let Ok(built) = job.run().await
+                {
+                    timeline.install(built);
+                }
                 Ok(())
             };
             match tenure.keep_alive(work).await {

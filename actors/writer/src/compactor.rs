@@ -1,6 +1,7 @@
 //! Merging layers into fewer, in the background.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use dormouse_store::{Compaction, Job};
 use dormouse_wire::Result;
@@ -13,6 +14,8 @@ use crate::{Blocks, LeaseHandle, flusher};
 const MAX_MERGES: usize = 3;
 /// A stop waits for a merge that it could leave undone only if that reads no more than this.
 const QUICK_MERGE_BYTES: u64 = 8 << 20;
+/// The longest that a stop spends on the hot set.
+const HOT_SET_TIME: Duration = Duration::from_secs(1);
 
 /// Asks for expired history to be dropped, and hears once the record no longer lists it.
 pub(crate) type Request = oneshot::Sender<Result<()>>;
@@ -78,6 +81,12 @@ pub(crate) async fn finish(blocks: &Blocks, wrote: bool) -> Result<()> {
         .await?;
     }
     merge(blocks, next_job(blocks, Compaction::Crowded)).await
+}
+
+/// Stores the blocks that were in use, if they have changed much and the store is quick about it.
+pub(crate) async fn save_hot_set(blocks: &Blocks) -> Result<()> {
+    let job = blocks.0.state.lock().timeline.hot_set();
+    tokio::time::timeout(HOT_SET_TIME, merge(blocks, job)).await.unwrap_or(Ok(()))
 }
 
 fn next_job(blocks: &Blocks, compaction: Compaction) -> Option<Job> {

@@ -179,7 +179,8 @@ impl Lifetime {
         parts.compactor.shutdown().await;
         let tidy = async {
             flusher::flush_now(blocks).await?;
-            compactor::finish(blocks, blocks.durable_lsn() > flushed_at_start).await
+            compactor::finish(blocks, blocks.durable_lsn() > flushed_at_start).await?;
+            compactor::save_hot_set(blocks).await
         };
         if let Err(error) = tidy.await {
             tracing::warn!(target = %self.target, %error, "the next wake will have more to read");

@@ -66,7 +66,7 @@ impl Ready {
         }
     }
 
-    /// How much of what it will need is cached, from 0 to 100.
+    /// How much of its hot set is cached, from 0 to 100.
     pub fn cache_warm_pct(&self) -> u8 {
         self.engine
             .warmth()

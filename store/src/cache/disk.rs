@@ -148,6 +148,7 @@ impl Disk {
 fn name(db: &DatabaseName, Key(id, item): Key) -> PathBuf {
     let piece = match item {
         Item::Lead => "lead".to_owned(),
+        Item::HotSet => "hot".to_owned(),
         Item::History => "history".to_owned(),
         Item::Chunk(Section::Top, number) => format!("t{number}"),
         Item::Chunk(Section::History, number) => format!("h{number}"),

@@ -15,13 +15,14 @@ use dormouse_wire::DatabaseName;
 use quick_cache::sync::DefaultLifecycle;
 use quick_cache::{OptionsBuilder, Weighter};
 
+use crate::hot::HotSet;
 use crate::layer::Section;
 use crate::layer::chunk::Chunk;
 use crate::layer::index::{HistoryIndex, Index};
 use crate::memtable::MemTable;
 use crate::{Id, Result};
 
-/// A layer's id, and a piece of it.
+/// A layer's id and a piece of it, or a hot set's id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Key(pub Id, pub Item);
 
@@ -31,6 +32,7 @@ pub(crate) enum Item {
     Lead,
     History,
     Chunk(Section, usize),
+    HotSet,
 }
 
 #[derive(Clone)]
@@ -39,6 +41,7 @@ pub(crate) enum Cached {
     History(Arc<HistoryIndex>),
     Chunk(Arc<Chunk>),
     Entries(Arc<MemTable>),
+    HotSet(Arc<HotSet>),
 }
 
 #[derive(Clone)]
@@ -51,6 +54,7 @@ impl Weighter<Key, Cached> for ByMemory {
             Cached::History(history) => history.weight(),
             Cached::Chunk(chunk) => chunk.weight(),
             Cached::Entries(table) => table.weight(),
+            Cached::HotSet(set) => set.weight(),
         };
         content as u64 + 128
     }

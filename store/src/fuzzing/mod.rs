@@ -5,6 +5,7 @@
 //! parser took the edited object, and panics if a property is broken.
 
 mod edits;
+mod hot;
 mod layers;
 #[cfg(test)]
 mod properties;
@@ -12,6 +13,7 @@ mod sample;
 
 use bytes::{BufMut, Bytes};
 use edits::Edits;
+pub use hot::hot_set;
 pub use layers::layer;
 use object_store::path::Path;
 use sample::{Sample, db};
@@ -98,10 +100,10 @@ fn use_document(key: &Path, json: Value) -> bool {
     readable
 }
 
-/// Copies an entry, a layer, a pin or a hint to an edited name.
+/// Copies an entry, a layer, a hot set, a pin or a hint to an edited name.
 pub fn object_name(input: &[u8]) -> bool {
     let (sample, mut edits) = (Sample::get(), Edits(input));
-    let kind = edits.pick(["/log/", "/layers/", "pins/", "due/"]);
+    let kind = edits.pick(["/log/", "/layers/", "/hot/", "pins/", "due/"]);
     let (sound, content) = edits.pick(sample.objects(kind));
     let Ok(key) = Path::parse(edits.name(sound.as_ref())) else { return false };
     let in_db = |prefix: Path| key.prefix_matches(&prefix);
@@ -112,6 +114,7 @@ pub fn object_name(input: &[u8]) -> bool {
         "pins/" => PinName::parse(&key).filter(|_| in_db(keys::pins(&db()))).map(|pin| pin.key(&db())),
         _ => keys::parse_data(&key).filter(|_| in_db(keys::data(&db()))).map(|(home, object)| match object {
             DataObject::Entry(position) => home.entry(&db(), position),
+            DataObject::HotSet(name) => home.hot_set(&db(), name),
             DataObject::LayerPart(name) => {
                 let part = key.as_ref().rsplit('-').next().and_then(|part| part.parse().ok());
                 home.layer(&db(), name, part.unwrap_or(0))

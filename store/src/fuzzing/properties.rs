@@ -66,6 +66,11 @@ fn an_edited_layer_is_used_or_refused() {
 }
 
 #[test]
+fn an_edited_hot_set_is_used_or_refused() {
+    survives(hot_set, 100);
+}
+
+#[test]
 fn a_layer_that_is_listed_twice_fails_a_merge() {
     assert!(!sound_with("records/branches/db/main", |json| {
         let layers = json["content"]["manifest"]["layers"].as_array_mut().unwrap();

@@ -12,6 +12,7 @@ use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt};
 use tokio::time::Instant;
 
+use crate::hot::HotSet;
 use crate::{
     Acquired, Appended, At, Changes, Claim, Clock, Compaction, Env, Options, Page, Purpose, Result, Snapshot,
     Store, Timestamp, Unattended,
@@ -32,7 +33,7 @@ pub(super) fn target(branch: &str) -> BranchRef {
     BranchRef::new("db", branch).expect("the name is valid")
 }
 
-/// `main` has three layers, and a lease and a log that a crash left. `child` was made from it, and reset
+/// `main` has three layers, a hot set, and a lease and a log that a crash left. `child` was made from it, and reset
 /// twice. `leaf` inherits log entries.
 pub(super) struct Sample(BTreeMap<Path, Bytes>);
 
@@ -50,6 +51,18 @@ impl Sample {
         for _ in 0..3 {
             close(write(&store, "main", 3).await?).await?;
         }
+        // Only a layer that is too large for a sample gets a hot set by itself.
+        let main = store.find(&target("main")).await?;
+        let (mut record, mut blocks) = (main.record().clone(), Vec::new());
+        for layer in store.open_layers(&db(), &record.manifest.layers).await? {
+            for key in 0..3 {
+                blocks.extend(layer.newest(key, None).await?.map(|version| (layer.reference.id, version)));
+            }
+        }
+        record.mark.1 += 1;
+        let place = (record.home(&target("main").branch), record.mark);
+        record.manifest.hot = Some(store.write_hot_set(&db(), place, &HotSet::new(blocks)).await?);
+        store.swap(&main.stored, Some(record)).await?;
         write(&store, "main", 3).await?.tenure.renew(None).await?;
         branch(&store, "main", "child", At::Head).await?;
         for at in [None, Some(At::Lsn(Lsn::new(15)))] {
@@ -152,6 +165,9 @@ async fn close(Acquired { tenure, mut timeline, .. }: Acquired) -> Result<()> {
         timeline.install(job.run().await?);
     }
     read(&timeline.snapshot()).await?;
+    if let Some(job) = timeline.hot_set() {
+        timeline.install(job.run().await?);
+    }
     tenure.renew(None).await?.release(Some(&timeline.publication()), true).await
 }
 

@@ -66,7 +66,7 @@ pub(crate) struct Extent {
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Objects {
-    /// All parts of a layer.
+    /// All parts of a layer, or the hot set that has this name.
     Layer(LayerName),
     /// Log entries that a branch inherited from a running parent. It reads them as one more layer.
     Entries(std::ops::Range<u64>),
@@ -76,7 +76,9 @@ impl Extent {
     pub fn contains(&self, home: &Home, object: DataObject) -> bool {
         self.home == *home
             && match (&self.objects, object) {
-                (Objects::Layer(name), DataObject::LayerPart(other)) => *name == other,
+                (Objects::Layer(name), DataObject::LayerPart(other) | DataObject::HotSet(other)) => {
+                    *name == other
+                }
                 (Objects::Entries(positions), DataObject::Entry(position)) => positions.contains(&position),
                 _ => false,
             }

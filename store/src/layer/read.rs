@@ -10,13 +10,13 @@ use parking_lot::Mutex;
 
 use super::chunk::{self, Chunk};
 use super::index::{ChunkRef, HistoryIndex, Index};
-use super::{LayerRef, Objects, Section};
+use super::{LayerRef, Objects, Section, Version};
 use crate::cache::{Cached, Item, Key};
 use crate::codec::Decoded;
 use crate::keys::{Home, LayerName};
 use crate::log::Log;
 use crate::memtable::MemTable;
-use crate::{Error, Point, Result, Store};
+use crate::{Error, Id, Point, Result, Store};
 
 /// The most chunks that one read fetches ahead of a scan.
 const MAX_READ_AHEAD: usize = 128;
@@ -73,19 +73,63 @@ impl Layer {
     }
 
     /// The block's content as of `at`, or its removal; none if this layer did not touch it by then.
-    pub async fn get(&self, key: u64, at: Lsn) -> Result<Option<Option<Bytes>>> {
+    ///
+    /// `hot` names a hot set that may have it.
+    pub async fn get(&self, key: u64, at: Lsn, hot: Option<Id>) -> Result<Option<Option<Bytes>>> {
         let at = at.min(self.reference.last.lsn);
         let stored = match &self.body {
             Body::Entries(table) => return Ok(table.get(key, at)),
             Body::Stored(stored) => stored,
         };
-        let Some(number) = stored.index.chunk_of(key) else { return Ok(None) };
-        let chunk = stored.chunk(Section::Top, &stored.index.chunks, number).await?;
-        match chunk.seek((key, Reverse(Lsn::new(u64::MAX)))).filter(|version| version.key == key) {
-            Some(newest) if newest.lsn <= at => Ok(Some(newest.value.clone())),
+        match self.newest(key, hot).await? {
+            Some(newest) if newest.lsn <= at => Ok(Some(newest.value)),
             Some(_) => Box::pin(stored.get_older(key, at)).await,
+            None => Ok(None),
+        }
+    }
+
+    /// The block as the top of a stored layer has it.
+    pub async fn newest(&self, key: u64, hot: Option<Id>) -> Result<Option<Version>> {
+        let Body::Stored(stored) = &self.body else { return Ok(None) };
+        let Some(number) = stored.index.chunk_of(key) else { return Ok(None) };
+        let chunk = match stored.cached_chunk(Section::Top, number) {
+            Some(chunk) => chunk,
+            None => {
+                let set = hot.and_then(|hot| stored.store.cached_hot_set(hot));
+                if let Some(version) = set.as_ref().and_then(|set| set.get(self.reference.id, key)) {
+                    return Ok(Some(version.clone()));
+                }
+                stored.chunk(Section::Top, &stored.index.chunks, number).await?
+            }
+        };
+        match chunk.seek((key, Reverse(Lsn::new(u64::MAX)))).filter(|version| version.key == key) {
+            Some(newest) => Ok(Some(newest.clone())),
             None => Err(Error::corrupt(stored.key(0), "lacks a block that its index lists")),
         }
+    }
+
+    /// Whether it has a version of the block.
+    pub fn has(&self, key: u64) -> bool {
+        match &self.body {
+            Body::Entries(table) => table.get(key, self.reference.last.lsn).is_some(),
+            Body::Stored(stored) => stored.index.chunk_of(key).is_some(),
+        }
+    }
+
+    /// The chunk that has the block, unless that comes with the layer's index.
+    pub fn chunk_beyond_lead(&self, key: u64) -> Option<usize> {
+        let Body::Stored(Stored { index, .. }) = &self.body else { return None };
+        index.chunk_of(key).filter(|number| {
+            let span = &index.chunks[*number].span;
+            span.part != 0 || index.range(span, span).end > self.reference.lead
+        })
+    }
+
+    /// Whether the chunk that has the block is in memory.
+    pub fn has_cached(&self, key: u64) -> bool {
+        let Body::Stored(stored) = &self.body else { return true };
+        let number = stored.index.chunk_of(key);
+        number.is_some_and(|number| stored.store.cache().contains(stored.cache_key(Section::Top, number)))
     }
 
     /// The error for a layer whose content does not fit in with itself, or with the layers beside it.
@@ -149,7 +193,7 @@ async fn load_lead(
         return Ok(index);
     }
     let object = reference.extent.home.layer(db, name, 0);
-    let lead = store.objects().get_range(&object, 0..reference.lead.max(1)).await?;
+    let lead = store.objects().get_start(&object, reference.lead.max(1)).await?;
     let index = unpack(lead.clone()).map_err(|why| why.of(&object))?;
     cache.write_to_disk(db, vec![(key, lead)]);
     Ok(index)

@@ -41,6 +41,7 @@ mod deletes;
 mod fencing;
 mod folder;
 mod gc;
+mod hot;
 mod layers;
 mod opening;
 mod pen;
