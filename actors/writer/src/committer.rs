@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use dormouse_store::{Appended, Appender, Commit};
 use dormouse_wire::{Error, ErrorCode, Result};
+use tokio::time::Instant;
 
 use crate::Blocks;
+use crate::pace::Pace;
 
 /// An entry takes no more commits once they weigh this much.
 const GROUP_BYTES: usize = 16 << 20;
@@ -17,8 +19,9 @@ const INLINE_BYTES: usize = 2 << 20;
 /// An entry that the store does not take within `patience` is given up, since a store may accept small
 /// heartbeats and refuse it for ever.
 pub(crate) async fn run(blocks: Blocks, mut appender: Appender, patience: Duration) -> Result<()> {
+    let mut pace = Pace::default();
     while let Some(group) = next_group(&blocks).await {
-        let last = group[group.len() - 1].point;
+        let (last, commits, began) = (group[group.len() - 1].point, group.len(), Instant::now());
         let size;
         (appender, size) = begin(appender, group).await;
         let give_up_at = blocks.0.env.monotonic() + patience.max(dormouse_store::request_timeout(size));
@@ -36,14 +39,17 @@ pub(crate) async fn run(blocks: Blocks, mut appender: Appender, patience: Durati
             blocks.0.changed.notify_waiters();
             blocks.0.env.back_off(attempt).await;
         }
-        let mut state = blocks.0.state.lock();
-        if let Some(fenced) = &state.fenced {
-            return Err(fenced.clone());
-        }
-        state.timeline.appended(last, appender.position());
-        state.append_trouble = None;
-        drop(state);
+        let waiting = {
+            let mut state = blocks.0.state.lock();
+            if let Some(fenced) = &state.fenced {
+                return Err(fenced.clone());
+            }
+            state.timeline.appended(last, appender.position());
+            state.append_trouble = None;
+            state.queue.len()
+        };
         blocks.0.changed.notify_waiters();
+        pace.gather(&blocks, commits, waiting, began.elapsed()).await;
     }
     Ok(())
 }

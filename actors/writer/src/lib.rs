@@ -17,6 +17,7 @@ mod engine;
 mod flusher;
 mod lease;
 mod lifetime;
+mod pace;
 mod roster;
 mod tasks;
 mod timing;

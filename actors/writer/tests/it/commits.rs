@@ -151,3 +151,41 @@ async fn a_block_over_the_limit_is_refused_and_changes_nothing() {
     assert_eq!(counters.context.blocks.commit(changes).await.unwrap_err().code(), ErrorCode::TooLarge);
     assert_eq!(counters.add(0).await.unwrap(), 1);
 }
+
+#[tokio::test(start_paused = true)]
+async fn clients_in_a_closed_loop_share_every_append() {
+    let (_bucket, host) = setup().await;
+    let (_writer, counters) = wake(&host).await;
+    host.faults.set_latency(L, None);
+    let (began, think) = (Instant::now(), Duration::from_millis(1));
+    let client = async |number: u32| {
+        sleep(number * think).await;
+        for _ in 0..20 {
+            counters.add(0).await.unwrap();
+            sleep(think).await;
+        }
+    };
+    join_all((0..8).map(client)).await;
+    // In two groups that take turns, it would be 40 round trips.
+    assert!(began.elapsed() <= 22 * (L + think), "{:?}", began.elapsed());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lone_client_is_never_held_and_clients_with_their_own_pace_seldom_are() {
+    let (_bucket, host) = setup().await;
+    let (_writer, counters) = wake(&host).await;
+    host.faults.set_latency(L, None);
+    let timed = async |after| {
+        sleep(after).await;
+        let began = Instant::now();
+        counters.add(0).await.unwrap();
+        began.elapsed()
+    };
+    for _ in 0..5 {
+        assert_eq!(timed(L / 20).await, L);
+    }
+    let times = join_all((0..2000).map(|number| timed(number * L / 10))).await;
+    // With no wait at all, a commit finds half an append to go and then takes its own.
+    let mean = times.iter().sum::<Duration>() / 2000;
+    assert!(mean < L * 16 / 10, "{mean:?}");
+}
