@@ -99,6 +99,10 @@ impl Disk {
         self.files.contains_key(&file)
     }
 
+    pub fn contains(&self, db: &DatabaseName, key: Key) -> bool {
+        self.files.contains_key(&name(db, key))
+    }
+
     pub async fn read(&self, db: &DatabaseName, key: Key) -> Option<Bytes> {
         let file = name(db, key);
         self.files.get(&file)?;

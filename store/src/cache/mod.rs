@@ -129,6 +129,11 @@ impl Cache {
         self.memory.contains_key(&key)
     }
 
+    /// Whether it is in memory or on disk. Asking does not count as a use.
+    pub fn has(&self, db: &DatabaseName, key: Key) -> bool {
+        self.contains(key) || self.disk.as_ref().is_some_and(|disk| disk.contains(db, key))
+    }
+
     pub fn insert(&self, key: Key, cached: Cached) {
         self.memory.insert(key, cached);
     }

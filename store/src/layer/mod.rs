@@ -7,6 +7,7 @@
 //! Part 0 of a layer starts with the top's index and first chunks, so one read fetches all of a small
 //! layer and the start of a large one. Further parts hold the rest, which bounds a builder's memory.
 
+mod ahead;
 mod build;
 pub(crate) mod chunk;
 mod cursor;

@@ -1,13 +1,18 @@
 //! Reading single blocks from a layer, lazily and through the cache.
 
 use std::cmp::Reverse;
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use dormouse_wire::{DatabaseName, Lsn};
 use object_store::path::Path;
 use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use tokio::sync::RwLock;
+use tokio::task::AbortHandle;
 
+use super::ahead::{MAX_WINDOW, STRIDE, STRIPE, Scans};
 use super::chunk::{self, Chunk};
 use super::index::{ChunkRef, HistoryIndex, Index};
 use super::{LayerRef, Objects, Section, Version};
@@ -18,10 +23,8 @@ use crate::log::Log;
 use crate::memtable::MemTable;
 use crate::{Error, Id, Point, Result, Store};
 
-/// The most chunks that one read fetches ahead of a scan.
-const MAX_READ_AHEAD: usize = 128;
-/// How many scans of one layer are followed at once.
-const SCANS: usize = 4;
+/// How many requests run ahead of the scans of one layer.
+const MAX_FETCHES: usize = 32;
 /// How many chunks are looked for to judge how much of a layer is cached.
 const WARMTH_SAMPLE: usize = 32;
 
@@ -42,8 +45,27 @@ pub(crate) struct Stored {
     home: Home,
     name: LayerName,
     pub index: Arc<Index>,
-    /// For recent misses, newest first: where the fetch ended and how many chunks it took.
-    scans: Mutex<[(usize, usize); SCANS]>,
+    ahead: Mutex<Ahead>,
+}
+
+#[derive(Default)]
+struct Ahead {
+    scans: Scans,
+    /// Chunks of the top, a lock that is held until they are cached, and the task that fetches them.
+    fetches: Vec<(Range<usize>, Arc<RwLock<()>>, AbortHandle)>,
+}
+
+impl Ahead {
+    fn fetch_of(&self, number: usize) -> Option<Arc<RwLock<()>>> {
+        let found = self.fetches.iter().find(|(run, _, task)| run.contains(&number) && !task.is_finished());
+        found.map(|(_, fetch, _)| fetch.clone())
+    }
+}
+
+impl Drop for Ahead {
+    fn drop(&mut self) {
+        self.fetches.iter().for_each(|(.., task)| task.abort());
+    }
 }
 
 impl Layer {
@@ -92,6 +114,7 @@ impl Layer {
     pub async fn newest(&self, key: u64, hot: Option<Id>) -> Result<Option<Version>> {
         let Body::Stored(stored) = &self.body else { return Ok(None) };
         let Some(number) = stored.index.chunk_of(key) else { return Ok(None) };
+        stored.note_read(number);
         let chunk = match stored.cached_chunk(Section::Top, number) {
             Some(chunk) => chunk,
             None => {
@@ -207,7 +230,7 @@ impl Stored {
             home: home.clone(),
             name,
             index,
-            scans: Mutex::new([(usize::MAX, 0); SCANS]),
+            ahead: Mutex::default(),
         }
     }
 
@@ -257,60 +280,114 @@ impl Stored {
         if let Some(chunk) = self.cached_chunk(section, number) {
             return Ok(chunk);
         }
+        Box::pin(self.uncached_chunk(section, chunks, number)).await
+    }
+
+    async fn uncached_chunk(
+        &self,
+        section: Section,
+        chunks: &[ChunkRef],
+        number: usize,
+    ) -> Result<Arc<Chunk>> {
+        let coming = self.ahead.lock().fetch_of(number).filter(|_| section == Section::Top);
+        if let Some(fetch) = coming {
+            drop(fetch.read().await);
+        }
         let load = async { self.load_chunk(section, chunks, number).await.map(Cached::Chunk) };
-        match Box::pin(self.store.cache().get_or_load(self.cache_key(section, number), load)).await? {
+        match self.store.cache().get_or_load(self.cache_key(section, number), load).await? {
             Cached::Chunk(chunk) => Ok(chunk),
             _ => unreachable!("only a chunk is cached under this key"),
         }
     }
 
     async fn load_chunk(&self, section: Section, chunks: &[ChunkRef], number: usize) -> Result<Arc<Chunk>> {
-        let cache = self.store.cache();
-        let on_disk = cache.read_from_disk(&self.db, self.cache_key(section, number)).await;
+        let on_disk = self.store.cache().read_from_disk(&self.db, self.cache_key(section, number)).await;
         if let Some(chunk) = on_disk.and_then(|stored| Chunk::decode(stored, chunks[number].span.crc32).ok())
         {
             return Ok(Arc::new(chunk));
         }
-        let wanted = if section == Section::Top { self.read_ahead(number) } else { 1 };
-        let fetched = self.fetch(&chunks[number..], wanted).await?;
+        let mut count = 1;
         if section == Section::Top {
-            self.note_scan(number, fetched.len(), wanted);
+            let wanted = self.ahead.lock().scans.missed(number, self.most_ahead());
+            count = adjacent(&chunks[number..], wanted.len().min(STRIPE));
+            self.fetch_ahead(number + count..wanted.end);
         }
-        let keys = (number..).map(|number| self.cache_key(section, number));
-        let mut decoded = Vec::with_capacity(fetched.len());
-        for (stored, chunk) in fetched.iter().zip(&chunks[number..]) {
-            decoded.push(self.decode(stored.clone(), chunk)?);
+        self.load_run(section, chunks, number..number + count, 1).await
+    }
+
+    /// Fetches adjacent chunks, caches all but the first `skipped`, and gives the first.
+    async fn load_run(
+        &self,
+        section: Section,
+        chunks: &[ChunkRef],
+        run: Range<usize>,
+        skipped: usize,
+    ) -> Result<Arc<Chunk>> {
+        let (cache, mut first) = (self.store.cache(), None);
+        let fetched = self.fetch(&chunks[run.clone()], run.len()).await?;
+        for (number, stored) in run.clone().zip(&fetched) {
+            let chunk = self.decode(stored.clone(), &chunks[number])?;
+            first.get_or_insert_with(|| chunk.clone());
+            if number >= run.start + skipped {
+                cache.insert(self.cache_key(section, number), Cached::Chunk(chunk));
+            }
             tokio::task::coop::consume_budget().await;
         }
-        for (key, chunk) in keys.clone().zip(&decoded).skip(1) {
-            cache.insert(key, Cached::Chunk(chunk.clone()));
+        cache.write_to_disk(
+            &self.db,
+            run.map(|number| self.cache_key(section, number)).zip(fetched).collect(),
+        );
+        Ok(first.expect("a fetch gives at least one chunk"))
+    }
+
+    /// So few that they stay in the cache until their scan gets there.
+    fn most_ahead(&self) -> usize {
+        (self.store.cache().memory_capacity() / 8 / chunk::TARGET_BYTES).clamp(1, MAX_WINDOW)
+    }
+
+    /// Keeps the fetches ahead of a scan that has come to this chunk of the top.
+    fn note_read(&self, number: usize) {
+        if number.is_multiple_of(STRIDE) {
+            let wanted = self.ahead.lock().scans.reached(number, self.most_ahead());
+            self.fetch_ahead(wanted);
         }
-        cache.write_to_disk(&self.db, keys.zip(fetched).collect());
-        Ok(decoded.swap_remove(0))
     }
 
-    /// How many chunks to fetch on a miss: four times as many as last time, if it continues a scan.
-    fn read_ahead(&self, number: usize) -> usize {
-        let most = (self.store.cache().memory_capacity() / 16 / chunk::TARGET_BYTES).clamp(1, MAX_READ_AHEAD);
-        self.scans
-            .lock()
-            .iter()
-            .find(|scan| continues(scan, number))
-            .map_or(1, |(_, window)| (window * 4).min(most))
-    }
-
-    fn note_scan(&self, number: usize, fetched: usize, window: usize) {
-        let mut scans = self.scans.lock();
-        let replaced = scans.iter().position(|scan| continues(scan, number)).unwrap_or(SCANS - 1);
-        scans[..=replaced].rotate_right(1);
-        scans[0] = (number + fetched, window);
+    /// Starts to fetch those of the top's chunks that are neither cached nor on their way.
+    fn fetch_ahead(&self, wanted: Range<usize>) {
+        let (chunks, cache) = (&self.index.chunks, self.store.cache());
+        let (mut next, end) = (wanted.start, wanted.end.min(chunks.len()));
+        let Some(runtime) = (next < end).then(Handle::try_current).and_then(Result::ok) else { return };
+        let mut ahead = self.ahead.lock();
+        ahead.fetches.retain(|(.., task)| !task.is_finished());
+        while next < end && ahead.fetches.len() < MAX_FETCHES {
+            let lacks = |number: &usize| {
+                ahead.fetch_of(*number).is_none()
+                    && !cache.has(&self.db, self.cache_key(Section::Top, *number))
+            };
+            let lacking = (next..end).take(STRIPE).take_while(lacks).count();
+            if lacking == 0 {
+                next += 1;
+                continue;
+            }
+            let run = next..next + adjacent(&chunks[next..], lacking);
+            next = run.end;
+            let fetch = Arc::new(RwLock::new(()));
+            let busy = fetch.clone().try_write_owned().expect("nobody else has it yet");
+            let (copy, its_run) =
+                (Self::new(&self.store, &self.db, &self.home, self.name, self.index.clone()), run.clone());
+            let task = runtime.spawn(async move {
+                // A failure is left for the read that needs the chunk to meet, and to report.
+                let _ = copy.load_run(Section::Top, &copy.index.chunks, its_run, 0).await;
+                drop(busy);
+            });
+            ahead.fetches.push((run, fetch, task.abort_handle()));
+        }
     }
 
     /// The first of `chunks` as stored, and as many as follow it in the same part, up to `most` in all.
     pub async fn fetch(&self, chunks: &[ChunkRef], most: usize) -> Result<Vec<Bytes>> {
-        let adjacent =
-            chunks.windows(2).take(most - 1).take_while(|pair| pair[0].span.is_followed_by(&pair[1].span));
-        let chunks = &chunks[..=adjacent.count()];
+        let chunks = &chunks[..adjacent(chunks, most)];
         let (first, last) = (&chunks[0].span, &chunks[chunks.len() - 1].span);
         let mut bytes =
             self.store.objects().get_range(&self.key(first.part), self.index.range(first, last)).await?;
@@ -324,7 +401,7 @@ impl Stored {
     }
 }
 
-/// Whether a miss at chunk `number` follows on from a scan. A scan skips chunks that are cached already.
-fn continues(&(end, window): &(usize, usize), number: usize) -> bool {
-    number.checked_sub(end).is_some_and(|skipped| skipped <= window / 4)
+/// How many of `chunks`, from the first and up to `most`, lie side by side in one part.
+fn adjacent(chunks: &[ChunkRef], most: usize) -> usize {
+    1 + chunks.windows(2).take(most - 1).take_while(|pair| pair[0].span.is_followed_by(&pair[1].span)).count()
 }

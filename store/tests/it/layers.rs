@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use dormouse_store::*;
-use dormouse_testkit::{Bucket, Host, Verb, eventually, target};
+use dormouse_testkit::{Bucket, Fault, Host, Verb, eventually, target};
 use dormouse_wire::Lsn;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -112,7 +112,7 @@ async fn a_scan_reads_ahead_and_the_branches_of_a_seed_share_its_cached_pages() 
     let host = bucket.host().await;
     scan(&host.store, "db").await;
     let reads = data_reads(&host);
-    assert!(reads.len() <= 8 && reads.iter().sum::<u64>() < BLOCKS * 4200, "{reads:?}");
+    assert!(reads.len() <= 14 && reads.iter().sum::<u64>() < BLOCKS * 4200, "{reads:?}");
 
     let cached = host.store.cached_bytes();
     for name in ["a", "b", "c"] {
@@ -120,6 +120,36 @@ async fn a_scan_reads_ahead_and_the_branches_of_a_seed_share_its_cached_pages() 
         scan(&host.store, &format!("db/{name}")).await;
     }
     assert_eq!((data_reads(&host), host.store.cached_bytes()), (vec![], cached));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_scan_has_its_fetches_under_way_together_and_outlives_one_that_fails() {
+    let (bucket, round_trip) = (seeded().await, std::time::Duration::from_millis(20));
+    let (host, began) = (bucket.host().await, tokio::time::Instant::now());
+    host.faults.set_latency(round_trip, None);
+    scan(&host.store, "db").await;
+    // Three of them are the wake's and the stop's.
+    assert!(began.elapsed() <= 9 * round_trip, "{:?}", began.elapsed());
+
+    let (host, mut reads) = (bucket.host().await, 0);
+    host.faults.inject(move |request| {
+        reads += u32::from(request.is(Verb::Get, "/layers/"));
+        (request.is(Verb::Get, "/layers/") && reads % 3 == 0).then_some(Fault::Fail)
+    });
+    scan(&host.store, "db").await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn scattered_reads_fetch_nothing_ahead() {
+    let host = seeded().await.host().await;
+    let snapshot = Pen::take(&host.store, "db").await.timeline.snapshot();
+    data_reads(&host);
+    for key in [2048, 256, 1024, 2900, 512] {
+        snapshot.read(1000 + key).await.unwrap().unwrap();
+    }
+    tokio::time::sleep(TTL / 10).await;
+    let reads = data_reads(&host);
+    assert!(reads.len() == 5 && reads.iter().all(|bytes| *bytes < 70_000), "{reads:?}");
 }
 
 fn cache_files(folder: &std::path::Path) -> Vec<(std::path::PathBuf, u64)> {
