@@ -135,7 +135,7 @@ impl<T> Swap<T> {
 
 impl Store {
     pub(crate) async fn load<T: Document>(&self, key: Path) -> Result<Stored<T>> {
-        let found = self.objects().get(&key).await?;
+        let found = self.objects().get_small(&key).await?;
         parse(key, found)
     }
 

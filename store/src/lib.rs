@@ -27,6 +27,7 @@ mod error;
 #[doc(hidden)]
 pub mod fuzzing;
 mod gc;
+mod hedge;
 mod hints;
 mod history;
 mod hot;

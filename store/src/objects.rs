@@ -10,6 +10,7 @@ use futures::{StreamExt, TryStreamExt};
 use object_store::path::Path;
 use object_store::{GetOptions, ObjectMeta, ObjectStore, PutMode, UpdateVersion};
 
+use crate::hedge::Hedge;
 use crate::{Env, Error, Result};
 
 /// What a request may take, before its body is allowed for.
@@ -45,16 +46,22 @@ pub(crate) struct Objects {
     /// Whether its listings come in key order, so that a page can stop early.
     sorted: bool,
     env: Env,
+    hedge: Arc<Hedge>,
 }
 
 impl Objects {
     pub fn new(store: Arc<dyn ObjectStore>, sorted: bool, env: Env) -> Self {
-        Self { store, sorted, env }
+        Self { store, sorted, env, hedge: Arc::default() }
     }
 
     /// A whole object and its version, or none if it is absent.
     pub async fn get(&self, key: &Path) -> Result<Option<(Bytes, UpdateVersion)>> {
         self.retry(|| self.get_once(key, GetOptions::default())).await
+    }
+
+    /// As [`get`](Self::get), for an object that is always small.
+    pub async fn get_small(&self, key: &Path) -> Result<Option<(Bytes, UpdateVersion)>> {
+        self.retry(|| self.hedge.run(|| self.get_once(key, GetOptions::default()))).await
     }
 
     /// Exactly these bytes of an object that must exist.
@@ -63,7 +70,10 @@ impl Objects {
         let cut_short = |size| {
             Error::corrupt(key, format!("is cut short: it has {size} bytes of at least {}", range.end))
         };
-        match self.retry(|| self.get_once(key, options.clone())).await {
+        let read = || self.get_once(key, options.clone());
+        let is_small = range.end - range.start <= PIECE_BYTES;
+        match self.retry(|| async { if is_small { self.hedge.run(read).await } else { read().await } }).await
+        {
             Ok(Some((bytes, _))) if bytes.len() as u64 == range.end - range.start => Ok(bytes),
             Ok(Some((bytes, _))) => Err(cut_short(range.start + bytes.len() as u64)),
             Ok(None) => Err(Error::missing(key)),
