@@ -10,7 +10,7 @@ use crate::Limits;
 use crate::error::from_sqlite;
 use crate::guard::{Guard, Mode};
 use crate::pragmas::{self, Call, Pragmas, Treatment};
-use crate::session::Counters;
+use crate::session::{Counters, Queries};
 use crate::vfs::{self, DatabaseFile, Level, Volume};
 
 /// Who a connection is for. A host can do anything to one that it was lent, so no session gets it later.
@@ -27,6 +27,7 @@ pub(crate) struct Connection {
     /// The real pragmas that differ from their defaults.
     pub settings: Pragmas,
     pub counters: Counters,
+    pub queries: Queries,
     file: Arc<Mutex<DatabaseFile>>,
     volume: Arc<Volume>,
     cache_bytes: usize,
@@ -52,6 +53,7 @@ impl Connection {
             purpose,
             settings,
             counters,
+            queries: Queries::default(),
             file,
             volume,
             cache_bytes: limits.cache_bytes,
@@ -149,7 +151,8 @@ impl Connection {
     }
 
     /// Frees its cached pages and statements.
-    pub fn shrink(&self) {
+    pub fn shrink(&mut self) {
+        self.queries = Queries::default();
         self.db.flush_prepared_statement_cache();
         // This cannot fail on an open connection, and nothing is lost if it does.
         let _ = self.db.release_memory();

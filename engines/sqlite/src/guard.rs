@@ -37,6 +37,8 @@ pub(crate) enum Mode {
     Dump,
     /// The engine's own tuning.
     Tuning,
+    /// A small read on a runtime's thread. It may not prepare, wait, or run for long.
+    Quick,
 }
 
 pub(crate) struct Guard {
@@ -58,6 +60,9 @@ struct State {
     refusal: Option<Error>,
     pragma: Option<Call>,
     traces: Traces,
+    /// How often the statement has been asked whether to go on.
+    checks: u32,
+    prepared: u64,
 }
 
 /// What SQL may have left on a connection.
@@ -91,15 +96,21 @@ impl Guard {
     pub fn arm(&self, mode: Mode, cancel: &CancellationToken, timeout: Option<Duration>) {
         let mut state = self.state.lock();
         let timeout = timeout.map(|timeout| (Instant::now(), timeout));
-        *state =
-            State { mode, cancel: Some(cancel.clone()), timeout, traces: state.traces, ..State::default() };
+        *state = State {
+            mode,
+            cancel: Some(cancel.clone()),
+            timeout,
+            traces: state.traces,
+            prepared: state.prepared,
+            ..State::default()
+        };
     }
 
     /// Lets the engine's own statements run, and returns the fault since [`arm`](Self::arm).
     pub fn disarm(&self) -> Option<Error> {
         let mut state = self.state.lock();
-        let traces = state.traces;
-        std::mem::replace(&mut *state, State { traces, ..State::default() }).fault
+        let (traces, prepared) = (state.traces, state.prepared);
+        std::mem::replace(&mut *state, State { traces, prepared, ..State::default() }).fault
     }
 
     /// Returns the mode that it replaces.
@@ -109,6 +120,11 @@ impl Guard {
 
     pub fn traces(&self) -> Traces {
         self.state.lock().traces
+    }
+
+    /// A count that rises whenever a query is prepared, or prepared again, other than for tuning.
+    pub fn prepared(&self) -> u64 {
+        self.state.lock().prepared
     }
 
     /// The first pragma that was prepared since the last call.
@@ -142,7 +158,11 @@ impl Guard {
         }
         let (cancel, timeout) = {
             let state = self.state.lock();
-            state.fault.clone().map_or(Ok(()), Err)?;
+            state
+                .fault
+                .clone()
+                .or_else(|| (state.mode == Mode::Quick).then(cancelled))
+                .map_or(Ok(()), Err)?;
             (state.cancel.clone().unwrap_or_default(), state.timeout)
         };
         let (began, limit) = timeout.unwrap_or((Instant::now(), Duration::MAX));
@@ -187,7 +207,10 @@ impl State {
     }
 
     fn interrupts(&mut self) -> bool {
+        self.checks = self.checks.saturating_add(1);
         self.refusal = match self.timeout {
+            // SQLite counts on from a statement's last run, so the first check may come at once.
+            _ if self.mode == Mode::Quick => return self.checks > 1,
             _ if self.is_past_commit => return false,
             _ if self.is_cancelled() => Some(cancelled()),
             Some((began, limit)) if began.elapsed() > limit => Some(timed_out(limit)),
@@ -198,6 +221,11 @@ impl State {
 
     fn authorize(&mut self, context: &AuthContext<'_>) -> Authorization {
         match context.action {
+            _ if self.mode == Mode::Quick => Authorization::Deny,
+            AuthAction::Select => {
+                self.prepared += u64::from(self.mode != Mode::Tuning);
+                Authorization::Allow
+            }
             AuthAction::Attach { filename: "" }
                 if matches!(self.mode, Mode::Vacuum | Mode::Lent | Mode::Dump) =>
             {

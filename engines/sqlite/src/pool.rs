@@ -55,17 +55,11 @@ impl Pool {
     ///
     /// No setting is ever undone, so none can be missed and leak to another session.
     pub fn take(&self, purpose: Purpose, pragmas: &Pragmas) -> Result<Pooled> {
-        let wanted = || pragmas.iter().filter(|(name, _)| pragmas::is_real(name));
         let mut state = self.state.lock();
         if state.is_closed {
             return Err(cancelled());
         }
-        let fits = |idle: &Pooled| {
-            idle.purpose == purpose
-                && idle.settings.len() == wanted().count()
-                && wanted().all(|(name, value)| idle.settings.get(name) == Some(value))
-        };
-        if let Some(index) = state.idle.iter().rposition(fits) {
+        if let Some(index) = state.idle.iter().rposition(|idle| fits(idle, purpose, pragmas)) {
             return Ok(state.idle.remove(index));
         }
         let most = self.limits.max_connections;
@@ -79,6 +73,18 @@ impl Pool {
         drop(state);
         let connection = Connection::open(&self.volume, &self.limits, purpose)?;
         Ok(Pooled { inner: Some(Box::new((connection, counted))), runtime: self.volume.runtime.clone() })
+    }
+
+    /// An idle connection for a session that has exactly these settings and is `wanted`, if there is one.
+    pub fn take_idle(
+        &self,
+        pragmas: &Pragmas,
+        mut wanted: impl FnMut(&Connection) -> bool,
+    ) -> Option<Pooled> {
+        let mut state = self.state.lock();
+        let index =
+            state.idle.iter().rposition(|idle| fits(idle, Purpose::Sessions, pragmas) && wanted(idle))?;
+        Some(state.idle.remove(index))
     }
 
     /// Keeps a connection for its next user, if it is fit for one.
@@ -104,6 +110,13 @@ impl Pool {
     }
 }
 
+fn fits(idle: &Connection, purpose: Purpose, pragmas: &Pragmas) -> bool {
+    let wanted = || pragmas.iter().filter(|(name, _)| pragmas::is_real(name));
+    idle.purpose == purpose
+        && idle.settings.len() == wanted().count()
+        && wanted().all(|(name, value)| idle.settings.get(name) == Some(value))
+}
+
 /// Runs only between a use and the quiet after it, so an idle branch has no timer.
 async fn trim_when_quiet(pool: Weak<Pool>) {
     loop {
@@ -113,7 +126,7 @@ async fn trim_when_quiet(pool: Weak<Pool>) {
         if !std::mem::take(&mut state.was_used) {
             let surplus = state.idle.len().saturating_sub(1);
             state.idle.drain(..surplus);
-            state.idle.iter().for_each(|last| last.shrink());
+            state.idle.iter_mut().for_each(|last| last.shrink());
             state.trimmer = None;
             return;
         }

@@ -10,8 +10,8 @@ use dormouse_wire::{Error, Result};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
-use super::operations;
 use super::seat::{Kept, Seat};
+use super::{operations, quick};
 use crate::branch::Branch;
 
 pub(crate) struct Endpoint {
@@ -85,6 +85,14 @@ impl SqlEndpoint for Endpoint {
         let Request { session, state, operations, close } = request;
         let work = self.branch.admit()?;
         let (turn, kept) = self.begin(session)?;
+        if kept.is_none()
+            && let Some(mut answers) = quick::try_read(&self.branch, &state, &operations)
+        {
+            answers.settle(&self.branch.blocks).await;
+            // A client that makes one such call after another must not keep its thread for ever.
+            tokio::task::coop::consume_budget().await;
+            return Ok(Response { state, results: answers.results });
+        }
         let mut seat = Seat::new(self.branch.clone(), turn.cancel.clone(), state, kept);
         let run = async move { (operations::run(&mut seat, &operations).await, seat.leave(close)) };
         let (mut answers, (mut state, mut kept)) = self.branch.threads.drive(run).await?;

@@ -2,14 +2,17 @@
 //!
 //! `endpoint` keeps what sessions leave between requests, `operations` walks through a request, `seat`
 //! runs each statement in its transaction, `rows` binds and reads it, and `gate` holds the answer back.
+//! `quick` is a short cut for small reads.
 
 mod counters;
 mod endpoint;
 mod gate;
 mod operations;
+mod quick;
 mod rows;
 mod seat;
 
 pub(crate) use counters::Counters;
 pub(crate) use endpoint::Endpoint;
 pub(crate) use gate::Exposure;
+pub(crate) use quick::Queries;

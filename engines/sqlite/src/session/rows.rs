@@ -11,7 +11,7 @@ use crate::limits::size;
 use crate::text::Kind;
 
 /// Longer statements are seldom repeated, and would make the statement cache large.
-const MAX_CACHED_SQL_BYTES: usize = 4096;
+pub(super) const MAX_CACHED_SQL_BYTES: usize = 4096;
 
 /// Exactly one statement, and its arguments.
 #[derive(Clone, Copy)]

@@ -9,6 +9,7 @@ use dormouse_writer::Hold;
 use tokio_util::sync::CancellationToken;
 
 use super::gate::Exposure;
+use super::quick;
 use super::rows::{self, Budget, Query};
 use crate::branch::Branch;
 use crate::connection::{Connection, Purpose};
@@ -203,6 +204,10 @@ impl Seat {
         self.on_connection(query.kind, mode, |connection, state, budget| {
             connection.file().access = access;
             let result = rows::execute(connection, query, budget);
+            let is_lone_read = query.kind == Kind::Query && access == Access::NoLock && connection.is_clean();
+            if is_lone_read && result.is_ok() && query.sql.len() <= rows::MAX_CACHED_SQL_BYTES {
+                quick::note(connection, query.sql);
+            }
             let Some(call) = connection.guard.take_pragma().filter(|_| mode == Mode::Pragma) else {
                 return result;
             };
@@ -261,7 +266,7 @@ impl Seat {
         if let Some(fault) = fault.filter(|_| exposure.committed.is_none()) {
             self.roll_back();
             self.lose_transaction(kind);
-            match &self.kept.connection {
+            match &mut self.kept.connection {
                 Some(connection) if self.state.pinned && !self.lost_temporaries => connection.shrink(),
                 _ => self.kept = Kept::default(),
             }

@@ -6,6 +6,7 @@ mod fixture;
 mod lending;
 mod model;
 mod pages;
+mod quick;
 mod safety;
 mod scripts;
 mod sessions;
