@@ -27,8 +27,10 @@ mod error;
 #[doc(hidden)]
 pub mod fuzzing;
 mod gc;
+mod hedge;
 mod hints;
 mod history;
+mod hot;
 mod import;
 mod installation;
 mod keys;

@@ -10,6 +10,7 @@ use futures::{StreamExt, TryStreamExt};
 use object_store::path::Path;
 use object_store::{GetOptions, ObjectMeta, ObjectStore, PutMode, UpdateVersion};
 
+use crate::hedge::Hedge;
 use crate::{Env, Error, Result};
 
 /// What a request may take, before its body is allowed for.
@@ -20,6 +21,10 @@ const SLOWEST_BYTES_PER_SECOND: u64 = 1 << 20;
 pub(crate) const ATTEMPTS: u32 = 4;
 /// How many requests one operation has in flight.
 pub(crate) const FAN_OUT: usize = 32;
+
+/// What a wake waits for is fetched in pieces of about this size, since one request moves only so fast.
+const PIECE_BYTES: u64 = 256 << 10;
+const MAX_PIECES: u64 = 8;
 
 /// How long a request that carries `bytes` may take.
 pub fn request_timeout(bytes: u64) -> Duration {
@@ -41,16 +46,22 @@ pub(crate) struct Objects {
     /// Whether its listings come in key order, so that a page can stop early.
     sorted: bool,
     env: Env,
+    hedge: Arc<Hedge>,
 }
 
 impl Objects {
     pub fn new(store: Arc<dyn ObjectStore>, sorted: bool, env: Env) -> Self {
-        Self { store, sorted, env }
+        Self { store, sorted, env, hedge: Arc::default() }
     }
 
     /// A whole object and its version, or none if it is absent.
     pub async fn get(&self, key: &Path) -> Result<Option<(Bytes, UpdateVersion)>> {
         self.retry(|| self.get_once(key, GetOptions::default())).await
+    }
+
+    /// As [`get`](Self::get), for an object that is always small.
+    pub async fn get_small(&self, key: &Path) -> Result<Option<(Bytes, UpdateVersion)>> {
+        self.retry(|| self.hedge.run(|| self.get_once(key, GetOptions::default()))).await
     }
 
     /// Exactly these bytes of an object that must exist.
@@ -59,7 +70,10 @@ impl Objects {
         let cut_short = |size| {
             Error::corrupt(key, format!("is cut short: it has {size} bytes of at least {}", range.end))
         };
-        match self.retry(|| self.get_once(key, options.clone())).await {
+        let read = || self.get_once(key, options.clone());
+        let is_small = range.end - range.start <= PIECE_BYTES;
+        match self.retry(|| async { if is_small { self.hedge.run(read).await } else { read().await } }).await
+        {
             Ok(Some((bytes, _))) if bytes.len() as u64 == range.end - range.start => Ok(bytes),
             Ok(Some((bytes, _))) => Err(cut_short(range.start + bytes.len() as u64)),
             Ok(None) => Err(Error::missing(key)),
@@ -72,6 +86,17 @@ impl Objects {
                 }
             }
         }
+    }
+
+    /// The first `len` bytes of an object that must exist, in about one round trip.
+    pub async fn get_start(&self, key: &Path, len: u64) -> Result<Bytes> {
+        if len <= PIECE_BYTES {
+            return self.get_range(key, 0..len).await;
+        }
+        let piece = len.div_ceil(len.div_ceil(PIECE_BYTES).min(MAX_PIECES));
+        let starts = (0..len).step_by(piece as usize);
+        let pieces = starts.map(|start| self.get_range(key, start..len.min(start.saturating_add(piece))));
+        Ok(futures::future::try_join_all(pieces).await?.concat().into())
     }
 
     async fn get_once(&self, key: &Path, options: GetOptions) -> Result<Option<(Bytes, UpdateVersion)>> {

@@ -99,6 +99,10 @@ impl Disk {
         self.files.contains_key(&file)
     }
 
+    pub fn contains(&self, db: &DatabaseName, key: Key) -> bool {
+        self.files.contains_key(&name(db, key))
+    }
+
     pub async fn read(&self, db: &DatabaseName, key: Key) -> Option<Bytes> {
         let file = name(db, key);
         self.files.get(&file)?;
@@ -148,6 +152,7 @@ impl Disk {
 fn name(db: &DatabaseName, Key(id, item): Key) -> PathBuf {
     let piece = match item {
         Item::Lead => "lead".to_owned(),
+        Item::HotSet => "hot".to_owned(),
         Item::History => "history".to_owned(),
         Item::Chunk(Section::Top, number) => format!("t{number}"),
         Item::Chunk(Section::History, number) => format!("h{number}"),
