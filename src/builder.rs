@@ -234,6 +234,13 @@ impl ControllerBuilder {
         self
     }
 
+    /// Cuts layers up in another way, for a test whose databases are small.
+    #[doc(hidden)]
+    pub fn layer_sizes(mut self, sizes: dormouse_store::LayerSizes) -> Self {
+        self.store.layer_sizes = sizes;
+        self
+    }
+
     /// Checks the settings, opens the store, proves that it honours conditional writes, and adopts this
     /// host's running workers.
     pub async fn build(mut self) -> Result<Controller> {

@@ -127,6 +127,7 @@ fn builder(seat: &Seat) -> ControllerBuilder {
         .orphan_grace(millis(plan.orphan_grace))
         .single_replica(plan.single_replica)
         .max_concurrent_warms(plan.max_concurrent_warms)
+        .layer_sizes(plan.layer_sizes)
         .memory_cache_size(plan.memory_cache_size);
     if plan.advertise { builder.advertise_url(seat.endpoint()) } else { builder }
 }

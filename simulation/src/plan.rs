@@ -3,6 +3,8 @@
 //! Each seed switches most kinds of work and fault off, and makes a few common. A bug that needs three
 //! rare things at once shows sooner in such a swarm than in one even mix.
 
+use dormouse::actors::store::LayerSizes;
+
 use crate::coverage::Hit;
 use crate::dice::Dice;
 use crate::workload::Move;
@@ -20,6 +22,7 @@ pub(crate) struct Plan {
     pub moves: Vec<(Move, u64)>,
     /// The size of the largest blocks, in bytes.
     pub block_size: usize,
+    pub layer_sizes: LayerSizes,
 
     pub lease_ttl: u64,
     pub idle_timeout: u64,
@@ -128,6 +131,7 @@ impl Plan {
             (25_000, 30_000),
             (25_000, 30_000),
         ]);
+        let block_size = dice.weighted(&[(0, 20), (300, 10), (40_000, 1)]);
         let moves = Move::WEIGHTS.iter().map(|(kind, weight)| {
             let factor = match kind {
                 Move::Write => 2,
@@ -145,7 +149,12 @@ impl Plan {
             branches: dice.pick(&[&["main", "a"][..], &["main", "a", "b"], &["main", "a", "b", "c"]]),
             duration: dice.within(8_000..=25_000),
             rest: dice.pick(&[1500, 3000, 6000]),
-            block_size: dice.weighted(&[(0, 20), (300, 10), (40_000, 1)]),
+            block_size,
+            layer_sizes: if block_size == 300 && dice.percent(70) {
+                LayerSizes::TINY
+            } else {
+                LayerSizes::NORMAL
+            },
             lease_ttl: dice.pick(&[1000, 1000, 2000, 4000, 10_000]),
             idle_timeout: dice.pick(&[20, 200, 1000, 5000]),
             warm_deadline: dice.pick(&[2000, 10_000]),

@@ -253,6 +253,7 @@ impl Seat {
     pub async fn open_store(&self) -> Store {
         let mut options = Options::default();
         (options.env, options.memory_cache_size) = (self.env(), self.plan.memory_cache_size);
+        options.layer_sizes = self.plan.layer_sizes;
         options.history_retention = Duration::from_millis(self.plan.history_retention);
         options.gc_delay = Duration::from_millis(self.plan.reconcile_interval);
         let opened = Store::open_unchecked(Arc::new(Link(self.clone())).into(), options).await;

@@ -66,7 +66,7 @@ pub use history::At;
 pub use import::Importer;
 pub use installation::Identity;
 pub use keys::TimelineId;
-pub use layer::MAX_LAYERS;
+pub use layer::{LayerSizes, MAX_LAYERS};
 pub use leadership::{Election, Leadership};
 pub use lease::{Acquired, Claim, SKEW_ALLOWANCE, Tenure};
 pub use log::{Appended, Appender, Commit, LONG_LOG, MAX_ENTRY_BYTES};

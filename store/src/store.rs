@@ -11,7 +11,7 @@ use crate::cache::Cache;
 use crate::lease::Watch;
 use crate::objects::Objects;
 use crate::recall::Remembered;
-use crate::{Backend, Env, Identity, Result};
+use crate::{Backend, Env, Identity, LayerSizes, Result};
 
 /// How a host uses a store.
 #[derive(Clone, Debug)]
@@ -29,6 +29,8 @@ pub struct Options {
     pub history_retention: Duration,
     /// About how long garbage waits for a [sweep](Store::sweep), so that one visit collects much of it.
     pub gc_delay: Duration,
+    /// How new layers are cut up.
+    pub layer_sizes: LayerSizes,
 }
 
 impl Default for Options {
@@ -40,6 +42,7 @@ impl Default for Options {
             cache_size: 1 << 30,
             history_retention: Duration::from_secs(24 * 3600),
             gc_delay: Duration::from_secs(60),
+            layer_sizes: LayerSizes::NORMAL,
         }
     }
 }
@@ -58,6 +61,7 @@ struct Inner {
     watch: Watch,
     history_retention: Duration,
     gc_delay: Duration,
+    layer_sizes: LayerSizes,
 }
 
 impl Store {
@@ -71,7 +75,15 @@ impl Store {
 
     /// Opens a store with no request to it: to read it only, or where [`open`](Self::open) has been run.
     pub async fn open_unchecked(backend: Backend, options: Options) -> Result<Self> {
-        let Options { env, memory_cache_size, cache_dir, cache_size, history_retention, gc_delay } = options;
+        let Options {
+            env,
+            memory_cache_size,
+            cache_dir,
+            cache_size,
+            history_retention,
+            gc_delay,
+            layer_sizes,
+        } = options;
         Ok(Self(Arc::new(Inner {
             objects: Objects::new(backend.objects, backend.sorted, env.clone()),
             cache: Cache::open(memory_cache_size, cache_dir.map(|folder| (folder, cache_size))).await?,
@@ -81,6 +93,7 @@ impl Store {
             watch: Watch::new(),
             history_retention,
             gc_delay,
+            layer_sizes,
             env,
         })))
     }
@@ -111,6 +124,10 @@ impl Store {
 
     pub(crate) fn gc_delay(&self) -> Duration {
         self.0.gc_delay
+    }
+
+    pub(crate) fn layer_sizes(&self) -> LayerSizes {
+        self.0.layer_sizes
     }
 
     pub(crate) fn objects(&self) -> &Objects {

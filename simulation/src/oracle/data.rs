@@ -93,7 +93,14 @@ impl World {
 
     /// Nothing that a live branch can read is collected.
     pub(super) fn data_deleted(&mut self, request: &Request, db: &str) -> Verdict {
-        self.hit(if request.key.contains("/log/") { Hit::EntryCollected } else { Hit::LayerCollected });
+        let (kind, listed_as) = match request.key.rsplit_once('-') {
+            Some((layer, _)) if request.key.contains("/layers/") => {
+                (Hit::LayerCollected, format!("{layer}-0"))
+            }
+            _ if request.key.contains("/hot/") => (Hit::HotSetCollected, request.key.clone()),
+            _ => (Hit::EntryCollected, request.key.clone()),
+        };
+        self.hit(kind);
         self.hit_if(request.op.is_none(), Hit::Swept);
         let live = self
             .oracle
@@ -109,7 +116,8 @@ impl World {
                 .iter()
                 .filter(|layer| request.key.contains(&layer.extent.home.timeline));
             let needed = position.is_some_and(|position| position >= record.manifest.floor)
-                || near.flat_map(|layer| layer.extent.keys(db)).any(|key| key == request.key);
+                || near.flat_map(|layer| layer.extent.keys(db)).any(|key| key == listed_as)
+                || record.manifest.hot.as_ref().is_some_and(|hot| hot.key(db) == listed_as);
             ensure!(!needed, "{} was deleted, but {target} reads it", request.key);
         }
         Ok(())
@@ -152,8 +160,8 @@ impl World {
 
     /// Nor may a record come to list what was collected before.
     pub(super) fn lists_what_exists(&self, target: &BranchRef, record: &Record) -> Verdict {
-        let mut keys = record.manifest.layers.iter().flat_map(|layer| layer.extent.keys(target.db.as_str()));
-        let missing = keys.find(|key| !self.bucket.contains(key));
+        let missing =
+            record.manifest.keys(target.db.as_str()).into_iter().find(|key| !self.bucket.contains(key));
         missing.map_or(Ok(()), |key| Err(format!("the record of {target} lists {key}, which is not there")))
     }
 }

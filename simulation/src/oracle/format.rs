@@ -79,6 +79,28 @@ pub(super) struct Manifest {
     pub floor: u64,
     pub flushed: Point,
     pub oldest: Point,
+    pub hot: Option<Hot>,
+}
+
+#[derive(Deserialize, PartialEq)]
+pub(super) struct Hot {
+    pub home: Home,
+    name: (u64, u64),
+}
+
+impl Hot {
+    pub fn key(&self, db: &str) -> String {
+        let (Home { branch, timeline }, (epoch, sequence)) = (&self.home, self.name);
+        format!("data/{db}/{branch}/{timeline}/hot/{epoch}-{sequence}")
+    }
+}
+
+impl Manifest {
+    /// What it lists, with only the first part of each layer.
+    pub fn keys(&self, db: &str) -> Vec<String> {
+        let layers = self.layers.iter().flat_map(|layer| layer.extent.keys(db));
+        layers.chain(self.hot.iter().map(|hot| hot.key(db))).collect()
+    }
 }
 
 #[derive(Deserialize)]

@@ -307,9 +307,10 @@ impl World {
                 self.entry_landed(&target(db, branch)?, timeline, position(at)?, &object.bytes)?;
             }
             (["data", _, _, _, "log", _], Answer::Exists) => self.entry_refused(request),
-            (["data", _, _, timeline, "layers", _], Answer::Stored(object)) => {
+            (["data", _, _, timeline, "layers", name], Answer::Stored(object)) if name.ends_with("-0") => {
                 self.layer_landed(request, timeline, &object.bytes)?;
             }
+            (["data", _, _, _, "layers", _], Answer::Stored(_)) => self.hit(Hit::LayerPart),
             (["data", db, ..], Answer::Deleted) => self.data_deleted(request, db)?,
             (["records", "reconciler"], Answer::Stored(object)) => {
                 self.leadership_landed(request, &object.bytes)?;

@@ -119,6 +119,7 @@ impl World {
         if self.oracle.names[target].usable.is_some() {
             self.lists_what_exists(target, &new)?;
             if old.is_none_or(|old| old.timeline != new.timeline) {
+                self.hit_if(new.manifest.hot.is_some(), Hit::HotSetInherited);
                 self.inheritances_are_pinned()?;
             }
         }
@@ -145,6 +146,7 @@ impl World {
             self.hit(if copied { Hit::Copied } else { Hit::Imported });
         }
         self.hit_if(merged, Hit::Merge);
+        self.hit_if(after.hot.is_some() && after.hot != before.hot, Hit::HotSet);
         self.hit_if(after.flushed.lsn > before.flushed.lsn, Hit::Flush);
         self.hit_if(after.oldest.lsn > before.oldest.lsn, Hit::HistoryExpired);
         self.hit_if(new.retired.len() > old.retired.len(), Hit::Retired);

@@ -97,7 +97,9 @@ fn no_number_in_a_record_or_a_pin_overflows() {
             *json.pointer_mut(place).unwrap() = u64::MAX.into();
             let readable = use_document(key, json);
             let counts = ["/revision", "/epoch", "/floor", "/logged", "/renewals", "/size", "/flushed/lsn"];
-            assert!(!(readable && counts.iter().any(|name| place.ends_with(name))), "{key}: {place}");
+            // A branch can do without its hot set, so that size is checked only when the set is fetched.
+            let is_count = counts.iter().any(|name| place.ends_with(name)) && !place.contains("/hot/");
+            assert!(!(readable && is_count), "{key}: {place}");
         }
     }
 }

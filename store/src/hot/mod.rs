@@ -69,7 +69,8 @@ impl Store {
             Ok(Cached::HotSet(set)) => Some(Listed { id: reference.id, places: set.places().collect() }),
             Ok(_) => unreachable!("only a hot set is cached under this key"),
             Err(error) => {
-                tracing::warn!(%db, %error, "a wake goes on without its hot set");
+                // No warning: a remembered record may name one that has been replaced and collected.
+                tracing::info!(%db, %error, "a wake goes on without its hot set");
                 None
             }
         }

@@ -14,14 +14,28 @@ use crate::cache::{Cached, Item, Key};
 use crate::keys::{Home, LayerName};
 use crate::{Id, Point, Result, Store, codec};
 
-/// A section is sent off as a part whenever this much of it has gathered.
-const PART_BYTES: usize = 8 << 20;
-/// A wake fetches a top of up to this size whole.
-const SMALL_TOP_BYTES: usize = 1280 << 10;
-/// A wake fetches this much of a larger top. Engines keep what they read first at their lowest keys.
-const LEAD_BYTES: usize = 128 << 10;
 /// This much of a new top goes straight to the memory cache, so that its writer does not read it back.
 const KEEP_IN_MEMORY_BYTES: usize = 32 << 20;
+
+/// How new layers are cut up, in bytes. A reader need not know.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LayerSizes {
+    chunk: usize,
+    /// A section is sent off as a part whenever this much of it has gathered.
+    part: usize,
+    /// A wake fetches a top of up to this size whole.
+    small_top: usize,
+    /// A wake fetches this much of a larger top. Engines keep what they read first at their lowest keys.
+    lead: usize,
+}
+
+impl LayerSizes {
+    /// For real use.
+    pub const NORMAL: Self =
+        Self { chunk: chunk::TARGET_BYTES, part: 8 << 20, small_top: 1280 << 10, lead: 128 << 10 };
+    /// For tests: a few small blocks get chunks, parts and a hot set, as a large database does.
+    pub const TINY: Self = Self { chunk: 64, part: 600, small_top: 100, lead: 1 };
+}
 
 /// Takes versions in order, and writes them as one layer.
 pub(crate) struct Builder {
@@ -97,12 +111,12 @@ impl Builder {
             Some(run) if version.key - run.end() <= 1 => *run = *run.start()..=version.key,
             _ => self.keys.push(version.key..=version.key),
         }
-        let pending = self.pending(section);
+        let (sizes, pending) = (self.store.layer_sizes(), self.pending(section));
         pending.first.get_or_insert(version.place());
         chunk::put_version(&mut pending.raw, version);
-        if pending.raw.len() >= chunk::TARGET_BYTES {
+        if pending.raw.len() >= sizes.chunk {
             self.seal(section);
-            if self.pending(section).stored.len() >= PART_BYTES {
+            if self.pending(section).stored.len() >= sizes.part {
                 self.send_part(section).await?;
             }
             // A long merge shares its thread with commits and heartbeats.
@@ -136,7 +150,7 @@ impl Builder {
                     .cache()
                     .insert(Key(self.id, Item::Chunk(section, number)), Cached::Chunk(Arc::new(chunk)));
             }
-            if self.lead.len() < LEAD_BYTES {
+            if self.lead.len() < self.store.layer_sizes().lead {
                 let placed = self.top.place(0, self.lead.len());
                 self.lead.extend(placed);
             }
@@ -157,7 +171,8 @@ impl Builder {
         self.seal(Section::Top);
         self.seal(Section::History);
         let top_bytes: usize = self.top.chunks.iter().map(|chunk| chunk.span.len as usize).sum();
-        let lead_bytes = if top_bytes <= SMALL_TOP_BYTES { top_bytes } else { self.lead.len() };
+        let lead_bytes =
+            if top_bytes <= self.store.layer_sizes().small_top { top_bytes } else { self.lead.len() };
 
         let mut data = self.lead;
         data.extend(self.top.place(0, data.len()));

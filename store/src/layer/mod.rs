@@ -18,6 +18,7 @@ mod read;
 mod verify;
 
 pub(crate) use build::Builder;
+pub use build::LayerSizes;
 use bytes::Bytes;
 pub(crate) use cursor::Versions;
 use dormouse_wire::Lsn;

@@ -196,7 +196,7 @@ async fn a_record_with_no_writer_is_cleared_only_after_the_grace_and_loses_nothi
 async fn a_half_made_and_a_half_deleted_database_are_removed_only_after_the_grace() {
     let cluster = Cluster::new().await;
     let (dying, reconciler) = standing(&cluster, 1).await.remove(0);
-    dying.host.faults.stall(Verb::List, "records/branches");
+    dying.host.faults.stall(Verb::List, "pins/db");
     let (store, [made, deleted]) = (&dying.host.store, ["half", "db"].map(target));
     let import = store.import(&made.db, Counters::KIND, TTL, async |_| std::future::pending().await);
     let both = async { tokio::join!(import, store.delete_database(&deleted.db, reconciler.steward())) };

@@ -18,7 +18,11 @@ async fn the_actor_by_itself_raises_the_epoch_heartbeats_and_releases() {
 
         host.faults.take_requests();
         sleep(TTL * 10 + L).await;
-        assert_eq!(host.faults.take_requests().len(), 40, "one PUT for each heartbeat, and nothing else");
+        assert_eq!(
+            host.faults.take_requests().len(),
+            41,
+            "the awake mark, a PUT for each heartbeat, and no more"
+        );
         assert!(matches!(*lease.status().borrow(), LeaseStatus::Held { trouble: None, .. }));
 
         lease.release(false).await.unwrap();

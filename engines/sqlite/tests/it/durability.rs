@@ -174,6 +174,7 @@ async fn an_outage_reaches_the_caller_from_a_connection_that_is_just_opening() {
     let wide = format!("CREATE TABLE u(x DEFAULT '{}')", "x".repeat(10_000));
     let db = Db::with(&format!("CREATE TABLE t(x); {} {wide}", fill(8000))).await;
     db.sleep().await;
+    db.host().faults.always(Verb::Get, "/hot/", Fault::Fail);
     let running = db.running().await;
     db.host().faults.always(Verb::Get, "/layers/", Fault::Fail);
     assert_eq!(db.session().fails("SELECT * FROM u").await.code(), ErrorCode::Unavailable);
