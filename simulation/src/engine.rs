@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use dormouse::actors::wire::sql::{Operation, Outcome, Request, Response, Rows, SessionId, SqlEndpoint};
+use dormouse::actors::writer::watch;
 use dormouse::engine::{
     Capabilities, Changes, Engine, EngineContext, Export, Import, Importer, RunningEngine, Snapshot,
     TimelineId, async_trait,
@@ -43,6 +44,7 @@ impl Engine for Registers {
             turn: Default::default(),
             refused: false.into(),
             draining: false.into(),
+            stopping: watch::Sender::new(false),
         }))
     }
 
@@ -97,6 +99,7 @@ pub(crate) struct Running {
     refused: AtomicBool,
     /// It has crashed or been asked to stop, and so does not stop for idleness.
     draining: AtomicBool,
+    stopping: watch::Sender<bool>,
 }
 
 /// What the engine takes for SQL.
@@ -130,7 +133,15 @@ impl SqlEndpoint for Running {
         let [Operation::Sequence(text)] = &operations[..] else { panic!("no client sent {operations:?}") };
         let (id, statement) = Statement::parse(text).expect("a client wrote it");
         self.seat.world().request_reached(id, self.tenant);
-        let commit = self.execute(statement, Some(id)).await?;
+        let mut stopping = self.stopping.subscribe();
+        let commit = tokio::select! {
+            biased;
+            commit = self.execute(statement, Some(id)) => commit?,
+            // As SQLite does, it ends a long read at its stop.
+            _ = stopping.wait_for(|stopping| *stopping), if matches!(statement, Statement::Read { .. }) => {
+                return Err(Error::new(ErrorCode::Stopped, "the engine has stopped"));
+            }
+        };
         self.seat.world().request_answered(id, commit);
         let rows = Rows { affected: commit as u64, ..Rows::default() };
         Ok(Response { state, results: vec![Ok(Outcome::Rows(rows))] })
@@ -155,6 +166,7 @@ impl RunningEngine for Running {
             let work = self.context.activity.reports().borrow().work;
             self.seat.world().stopped_as_idle(self.tenant, work);
         }
+        self.stopping.send_replace(true);
         let _ = misbehave(&self.seat).await;
     }
 

@@ -8,6 +8,7 @@ use async_trait::async_trait;
 use dormouse_store::{Purpose, TimelineId};
 use dormouse_wire::sql::{Route, Waker};
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
+use dormouse_writer::{Exit, Phase, Report};
 use ractor::{Actor, ActorRef};
 use tokio::sync::{Semaphore, broadcast, oneshot};
 
@@ -72,10 +73,14 @@ impl Supervisor {
         // The writer that was asked to stop. A later one is a new wake, which this stop does not concern.
         let mut asked = self.writer(target).map(|writer| (writer.info().timeline, writer.info().epoch));
         loop {
-            let is_here = self.writer(target).is_some_and(|writer| writer.engine().is_some());
+            let watched = self.writer(target).map(|writer| (writer.engine().is_some(), writer.reports()));
             let state = self.stop(target, mode).await;
-            if is_here || state != LifecycleState::Cold {
-                return Ok(state);
+            match watched {
+                _ if state != LifecycleState::Cold => return Ok(state),
+                // It had been replaced and did not know, so the branch's writer is another.
+                Some((_, reports)) if was_fenced(&reports.borrow()) => asked = None,
+                Some((true, _)) => return Ok(state),
+                Some((false, _)) | None => {}
             }
             let branch = store.find(target).await?;
             let holder = (branch.record().timeline, branch.record().epoch);
@@ -189,10 +194,7 @@ impl Supervisor {
         }
         if let Some(writer) = self.writer(target).filter(|writer| writer.info().timeline == timeline) {
             writer.kill(crate::steward::evicted(target));
-            let _ = writer
-                .reports()
-                .wait_for(|report| matches!(report.phase, dormouse_writer::Phase::Ended(_)))
-                .await;
+            let _ = writer.reports().wait_for(|report| matches!(report.phase, Phase::Ended(_))).await;
             // So that status shows it too.
             if let Some(mut view) = self.live_slot(target).map(|slot| slot.view.subscribe()) {
                 let _ = view
@@ -277,6 +279,10 @@ impl Drop for Inner {
         // Its children end with it.
         self.actor.stop(None);
     }
+}
+
+fn was_fenced(report: &Report) -> bool {
+    matches!(&report.phase, Phase::Ended(Exit::Failed(cause)) if cause.code() == ErrorCode::Fenced)
 }
 
 /// Tells the actor if a start's future is dropped.

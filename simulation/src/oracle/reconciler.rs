@@ -78,7 +78,9 @@ impl World {
     /// A shutdown that began at `began` gives the lease back, if the store lets it.
     pub fn shut_down(&mut self, host: usize, began: u64) {
         let state = &self.hosts[host];
-        let is_kept = |term: &Term| term.holder == state.id && term.began + self.plan.latency < began;
+        let is_kept = |term: &Term| {
+            term.holder == state.id && term.began + self.plan.latency < began && self.now < term.deadline
+        };
         if state.troubled_until.max(state.paused_until) < began
             && self.oracle.term.as_ref().is_some_and(is_kept)
         {

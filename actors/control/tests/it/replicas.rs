@@ -87,3 +87,17 @@ async fn a_replica_that_shuts_down_leaves_the_writers_of_others_running() {
     assert!(began.elapsed() < Duration::from_millis(100));
     assert_eq!(stray.counters.add(0).await, Ok(1));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_stop_on_a_replica_whose_writer_was_replaced_unawares_reaches_the_new_one() {
+    let cluster = Cluster::new().await;
+    let (old, new) = (cluster.replica().await, cluster.replica().await);
+    old.add("db").await;
+    let steward = dormouse_store::Unattended;
+    new.host.store.delete_database(&target("db").db, &steward).await.unwrap();
+    new.host.create("db").await;
+    new.add("db").await;
+    assert_eq!(old.supervisor.stop_anywhere(&target("db"), StopMode::Force).await, Ok(LifecycleState::Cold));
+    settle().await;
+    assert_eq!(new.status("db").await.state, LifecycleState::Cold);
+}
