@@ -26,8 +26,9 @@ need python3
 install_once "$node" "$(cat $tests/package*.json | cksum)" install_node_clients
 install_once "$python" "$(python3 -V) $(cksum <$tests/requirements.txt)" install_python_clients
 
-step "$python/bin/ruff" check --no-cache $tests
-step "$python/bin/ruff" format --no-cache --check $tests
+step "$python/bin/ruff" check --no-cache $tests benches
+step "$python/bin/ruff" format --no-cache --check $tests benches
+step "$python/bin/mypy" --cache-dir "$scratch/mypy" --python-version 3.12
 
 build_binary
 start_minio

@@ -95,7 +95,7 @@ async fn a_stop_on_a_replica_whose_writer_was_replaced_unawares_reaches_the_new_
     old.add("db").await;
     let steward = dormouse_store::Unattended;
     new.host.store.delete_database(&target("db").db, &steward).await.unwrap();
-    new.host.create("db").await;
+    new.create("db").await;
     new.add("db").await;
     assert_eq!(old.supervisor.stop_anywhere(&target("db"), StopMode::Force).await, Ok(LifecycleState::Cold));
     settle().await;
