@@ -3,16 +3,26 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::time::Duration;
 
 use dormouse_wire::{Error, ErrorCode, Result};
 use ractor::{Actor, ActorProcessingErr, ActorRef, RpcReplyPort};
 use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep_until};
+
+/// Warms that start together need the CPU together, at each round trip, and running databases wait behind
+/// them. So those of a burst start this far apart, and each passes its place on to the next in its slot.
+const STAGGER: Duration = Duration::from_micros(250);
+/// With very many slots they start closer, so that all are filled in this time.
+const MAX_RAMP: Duration = Duration::from_millis(40);
+/// How far ahead of its place a warm may start, so that a few at once are not held.
+const LEEWAY: Duration = Duration::from_millis(3);
 
 /// What a [`WarmAdmission`] is asked. Each caller has a number of its own, and lower numbers go first.
 #[non_exhaustive]
 pub enum AdmissionMsg {
-    /// Join the queue. The reply comes with a slot, or at once if the queue is full.
-    Enter(u64, RpcReplyPort<Result<()>>),
+    /// Join the queue. The reply comes with a slot, and says when to start; or at once if the queue is full.
+    Enter(u64, RpcReplyPort<Result<Instant>>),
     /// Give up the slot, or the place in the queue.
     Leave(u64),
 }
@@ -22,7 +32,9 @@ pub struct AdmissionState {
     slots: usize,
     queue_limit: usize,
     admitted: BTreeSet<u64>,
-    queue: BTreeMap<u64, RpcReplyPort<Result<()>>>,
+    queue: BTreeMap<u64, RpcReplyPort<Result<Instant>>>,
+    /// When the last warm that found a slot free was to start.
+    staggered_to: Instant,
     gauges: Arc<Gauges>,
 }
 
@@ -54,6 +66,7 @@ impl Actor for WarmAdmission {
         message: AdmissionMsg,
         state: &mut AdmissionState,
     ) -> Result<(), ActorProcessingErr> {
+        let mut start_at = Instant::now();
         match message {
             AdmissionMsg::Enter(_, reply)
                 if state.queue.len() >= state.queue_limit && state.admitted.len() >= state.slots =>
@@ -64,7 +77,14 @@ impl Actor for WarmAdmission {
                 );
                 let _ = reply.send(Err(Error::new(ErrorCode::Overloaded, message)));
             }
-            AdmissionMsg::Enter(number, reply) => drop(state.queue.insert(number, reply)),
+            AdmissionMsg::Enter(number, reply) => {
+                if state.admitted.len() < state.slots {
+                    let gap = STAGGER.min(MAX_RAMP.div_f64(state.slots as f64));
+                    state.staggered_to = (state.staggered_to + gap).clamp(start_at, start_at + MAX_RAMP);
+                    start_at = state.staggered_to.checked_sub(LEEWAY).unwrap_or(start_at);
+                }
+                state.queue.insert(number, reply);
+            }
             AdmissionMsg::Leave(number) => {
                 state.queue.remove(&number);
                 state.admitted.remove(&number);
@@ -73,7 +93,7 @@ impl Actor for WarmAdmission {
         while state.admitted.len() < state.slots
             && let Some((number, reply)) = state.queue.pop_first()
         {
-            if reply.send(Ok(())).is_ok() {
+            if reply.send(Ok(start_at)).is_ok() {
                 state.admitted.insert(number);
             }
         }
@@ -107,6 +127,7 @@ impl Admission {
             queue_limit,
             admitted: BTreeSet::new(),
             queue: BTreeMap::new(),
+            staggered_to: Instant::now(),
             gauges: gauges.clone(),
         };
         let (actor, _) = Actor::spawn(None, WarmAdmission, state).await.expect("its pre_start cannot fail");
@@ -123,7 +144,13 @@ impl Admission {
         let ticket = Ticket { actor: self.actor.clone(), number: self.next.fetch_add(1, Ordering::Relaxed) };
         let (reply, answer) = oneshot::channel();
         let _ = self.actor.cast(AdmissionMsg::Enter(ticket.number, reply.into()));
-        async move { answer.await.unwrap_or_else(|_| Err(crate::context::shutting_down())).map(|()| ticket) }
+        async move {
+            let start_at = answer.await.unwrap_or_else(|_| Err(crate::context::shutting_down()))?;
+            if start_at > Instant::now() {
+                sleep_until(start_at).await;
+            }
+            Ok(ticket)
+        }
     }
 
     /// How many wait for a slot.

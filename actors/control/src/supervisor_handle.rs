@@ -20,6 +20,8 @@ use crate::{
 
 /// How many starts may wait at once, on all branches together. Mailboxes have no bound of their own.
 const MAX_WAITING_STARTS: usize = 250_000;
+/// How many actors are spawned at once. Thousands would fill the runtime's queue, ahead of running databases.
+const MAX_SPAWNS: usize = 16;
 
 /// A cheap, cloneable handle on a [`DbSupervisor`].
 ///
@@ -31,6 +33,7 @@ struct Inner {
     actor: ActorRef<SupervisorMsg>,
     context: Arc<Context>,
     waiting: Semaphore,
+    spawning: Semaphore,
     closing: AtomicBool,
 }
 
@@ -46,6 +49,7 @@ impl Supervisor {
             actor,
             context,
             waiting: Semaphore::new(MAX_WAITING_STARTS),
+            spawning: Semaphore::new(MAX_SPAWNS),
             closing: AtomicBool::new(false),
         }));
         for writer in running {
@@ -252,6 +256,7 @@ impl Supervisor {
         if let Some(slot) = self.live_slot(target) {
             return Ok(slot);
         }
+        let _turn = self.0.spawning.acquire().await;
         let (reply, answer) = oneshot::channel();
         let _ = self.0.actor.cast(SupervisorMsg::Spawn(target.clone(), reply.into()));
         let mut unclaimed = Unclaimed(Some(answer));

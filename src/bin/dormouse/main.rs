@@ -14,6 +14,7 @@ mod bench;
 mod check;
 mod commands;
 mod gateway;
+mod heap;
 mod opening;
 mod output;
 mod ports;
@@ -54,6 +55,7 @@ impl Failure {
 }
 
 fn main() -> ExitCode {
+    heap::tune_sqlite();
     let (code, error) = match args::parse().and_then(|cli| run(cli.command, &cli.client)) {
         Ok(()) => return ExitCode::SUCCESS,
         Err(Failure::Failed(error)) => (1, error),

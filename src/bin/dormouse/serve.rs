@@ -26,6 +26,7 @@ pub async fn run(settings: Settings) -> Result<(), Failure> {
         controller = builder.build() => controller.map_err(Failure::of_store)?,
         () = signals.next() => return Ok(()),
     };
+    let _trimming = crate::heap::keep_trimmed(&controller);
     let api = api(&controller, &settings, sql_address.unwrap_or(settings.sql_listen))?;
     let routers = [Some((control, api.control_router())), data.map(|data| (data, api.data_router()))];
     // A server whose output has gone still serves.

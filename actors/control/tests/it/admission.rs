@@ -79,3 +79,12 @@ async fn a_start_that_is_dropped_at_any_point_leaks_nothing() {
     sleep(IDLE * 2).await;
     assert_eq!((node.supervisor.admission().slots_in_use(), node.actors().await), (0, 0));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_burst_of_warms_is_spread_out_but_a_few_are_not_held() {
+    let (admission, began) = (Admission::spawn(128, 0).await, tokio::time::Instant::now());
+    let enter = async |_| (admission.enter().await.unwrap(), began.elapsed().as_millis());
+    let admitted = futures::future::join_all((0..128).map(enter)).await;
+    let by = |ms| admitted.iter().filter(|(_, waited)| *waited <= ms).count();
+    assert_eq!([by(0), by(10), by(29)], [12, 52, 128]);
+}

@@ -4,6 +4,7 @@ mod admission;
 mod crashes;
 mod leases;
 mod lifecycle;
+mod memory;
 mod reconciler;
 mod replica;
 mod replicas;

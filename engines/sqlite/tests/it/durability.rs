@@ -172,7 +172,7 @@ async fn an_outage_reaches_the_caller_loses_the_transaction_and_passes() {
 async fn an_outage_reaches_the_caller_from_a_connection_that_is_just_opening() {
     // The second table's definition overflows into pages that are far from the first.
     let wide = format!("CREATE TABLE u(x DEFAULT '{}')", "x".repeat(10_000));
-    let db = Db::with(&format!("CREATE TABLE t(x); {} {wide}", fill(8000))).await;
+    let db = Db::with(&format!("BEGIN; CREATE TABLE t(x); {} {wide}; COMMIT", fill(8000))).await;
     db.sleep().await;
     db.host().faults.always(Verb::Get, "/hot/", Fault::Fail);
     let running = db.running().await;

@@ -24,8 +24,11 @@ const NO_GROWTH_BYTES: f64 = 31.0;
 pub async fn awake_and_asleep(rig: &Rig, found: &mut Findings) -> Result<()> {
     let (size, pid) = (rig.scale.great_herd, std::process::id());
     data::fleet(rig, 0..size).await?;
-    let host = rig.host().await?;
+    // A GC would shrink a store that is in this process, and hide any growth.
+    let host = rig.host_with(|builder| builder.reconcile_interval(Duration::from_secs(3600))).await?;
     let (controller, before) = (&host.controller, usage::resident_bytes(pid)?);
+    // As `dormouse serve` does.
+    let _trimming = crate::heap::keep_trimmed(controller);
     let (mut heaps, mut residents) = (Vec::new(), Vec::new());
     for cycle in 0..CYCLES {
         host.link.set(rig.weather);
@@ -54,7 +57,7 @@ pub async fn awake_and_asleep(rig: &Rig, found: &mut Findings) -> Result<()> {
         while !controller.supervisor().instances().is_empty() {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
-        tokio::time::sleep(rig.scale.period / 6).await;
+        tokio::time::sleep(rig.scale.period).await;
         heaps.extend(usage::heap_bytes());
         residents.push(usage::resident_bytes(pid)?);
     }
