@@ -176,7 +176,9 @@ class Litestream(System):
         super().__init__(name)
         self.url = os.environ["LITESTREAM_REPLICA_URL"]
         self.loader = sqlite3.connect(":memory:")
-        litestream_vfs.load(self.loader)
+        # It refuses a replica that does not exist yet.
+        if sys.argv[2] != "seed":
+            litestream_vfs.load(self.loader)
 
     def seed(self, rows: int) -> str:
         db = sqlite3.connect("seed.db")
