@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::panic::AssertUnwindSafe;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -79,6 +80,14 @@ async fn warm(
             } => {}
         }
     }
+}
+
+/// An engine's panic fails its own request, and not the connection with all its holds and transactions.
+async fn contained<T>(request: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+    AssertUnwindSafe(request).catch_unwind().await.unwrap_or_else(|_| {
+        let message = "the engine crashed in the middle of the request; look before you repeat it";
+        Err(Error::new(ErrorCode::OutcomeUnknown, message))
+    })
 }
 
 struct Connection<'a> {
@@ -160,7 +169,7 @@ impl<'a> Connection<'a> {
                 let (engine, outbox) = (self.ready.engine.clone(), self.outbox.clone());
                 let run = self.start(async move {
                     outbox.room().await;
-                    Reply::Answered(id, engine.call(message.into_vec()).await.map(Into::into))
+                    Reply::Answered(id, contained(engine.call(message.into_vec())).await.map(Into::into))
                 });
                 self.runs.insert(id, (None, run));
             }
@@ -198,7 +207,7 @@ impl<'a> Connection<'a> {
         let run = self.start(async move {
             // A caller that does not read its answers gets no more of them.
             outbox.room().await;
-            Reply::Ran(id, sql.run(request).await)
+            Reply::Ran(id, contained(sql.run(request)).await)
         });
         self.runs.insert(id, (Some(session), run));
     }

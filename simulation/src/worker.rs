@@ -167,7 +167,13 @@ impl Launcher for WorkerLauncher {
                 }
                 return Err(error.into());
             }
-            let remote = peers.connect(target, &endpoint_of(process), Role::Supervisor).await?;
+            let remote = match peers.connect(target, &endpoint_of(process), Role::Supervisor).await {
+                Err(_) if self.store().has_left(target, &endpoint_of(process)).await => {
+                    self.running.lock().remove(target);
+                    continue;
+                }
+                connected => connected?,
+            };
             self.running.lock().insert(target.clone(), (process, Some(remote.clone())));
             return Ok(RemoteWriter::found(remote));
         }

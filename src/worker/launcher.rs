@@ -137,7 +137,7 @@ impl ProcessLauncher {
         self.store.clear_lapsed(branch).await?.ok_or_else(|| store::Error::Fenced(target.clone()))
     }
 
-    /// None if the worker found the lease held.
+    /// None if the worker found the lease held, or was stopped at once.
     async fn try_launch(
         &self,
         target: &BranchRef,
@@ -190,7 +190,14 @@ impl ProcessLauncher {
         self.spawn(outlive(child, channel, self.store.clone()));
         let ready = match outcome {
             Ok(Some((endpoint, cache_warm, engine_start))) => {
-                let remote = self.peers.connect(target, &endpoint, Role::Supervisor).await?;
+                let remote = match self.peers.connect(target, &endpoint, Role::Supervisor).await {
+                    // Another replica has stopped it already.
+                    Err(_) if self.store.has_left(target, &endpoint).await => {
+                        self.running.lock().remove(target);
+                        return Ok(None);
+                    }
+                    connected => connected?,
+                };
                 self.running.lock().insert(target.clone(), Running { process, remote: Some(remote.clone()) });
                 Ok(Some(RemoteWriter::launched(
                     remote,

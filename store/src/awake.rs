@@ -61,6 +61,14 @@ impl Store {
         Ok(Branch::of(target, self.load(keys::branch(target)).await?))
     }
 
+    /// Whether the record is known to have no lease that leads to `endpoint`.
+    pub async fn has_left(&self, target: &BranchRef, endpoint: &str) -> bool {
+        let leads_there = |branch: Branch| {
+            branch.record().lease.as_ref().is_some_and(|lease| lease.endpoint.as_deref() == Some(endpoint))
+        };
+        self.record(target).await.is_ok_and(|branch| !branch.is_some_and(leads_there))
+    }
+
     /// Clears the branch's lease if this host has seen it run out or knows its holder dead, so that no other
     /// host waits for it. The record stays unclean, so the next holder fences the log.
     pub async fn clear_lapsed(&self, branch: Branch) -> Result<Option<Branch>> {

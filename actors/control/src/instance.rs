@@ -78,7 +78,7 @@ pub struct InstanceState {
     /// Starts with lower ids began before the last launch did.
     launched_after: WaiterId,
     stoppers: Vec<RpcReplyPort<LifecycleState>>,
-    ticket: Option<Ticket>,
+    ticket: Option<Arc<Ticket>>,
     obstacle: Option<Box<Held>>,
     writer: Option<Arc<dyn WriterHandle>>,
     /// The writer's count of uses, as of the last report that was acted on.
@@ -189,7 +189,7 @@ impl InstanceState {
     fn stepped(&mut self, outcome: Outcome) {
         let event = match outcome {
             Outcome::Admitted(ticket) => {
-                self.ticket = Some(ticket);
+                self.ticket = Some(Arc::new(ticket));
                 Event::Admitted
             }
             Outcome::Launched(writer) => {
@@ -387,7 +387,10 @@ impl InstanceState {
             drop(me.cast(InstanceMsg::Stepped(tag, Outcome::Event(Event::Progressed))))
         });
         let (launcher, target) = (self.context.options.launcher.clone(), self.target.clone());
+        let ticket = self.ticket.clone();
         self.start_step(async move {
+            // A launch that is cancelled ends a moment later, and keeps its slot until then.
+            let _ticket = ticket;
             match launcher.launch(&target, progress).await {
                 Ok(writer) => Outcome::Launched(writer),
                 Err(LaunchError::Held(held)) => Outcome::Held(held),

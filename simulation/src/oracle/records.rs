@@ -171,8 +171,10 @@ impl World {
             self.hit(Hit::Expired);
         } else {
             // A cascade that was held up may find a child that was protected when the others went.
+            // Or the delete of the whole database has taken the parent first.
             ensure!(
-                self.oracle.names[target].was_protected,
+                self.oracle.names[target].was_protected
+                    || self.oracle.databases.get(&target.db).is_some_and(|database| database.deleting),
                 "{target} is being deleted, but nobody asked for that"
             );
         }
