@@ -5,6 +5,8 @@
 target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
 tools=$target/tools
 scratch=$(mktemp -d)
+node=$tools/node-clients
+python=$tools/python-clients
 started=()
 DORMOUSE_TEST_DATA=$(realpath -m "${DORMOUSE_TEST_DATA:-../shared/data}")
 export DORMOUSE_TEST_DATA
@@ -63,7 +65,7 @@ conda_tool() {
 
 conda_install() {
     need micromamba
-    micromamba create --quiet --yes --prefix "$1" --channel conda-forge "$2"
+    micromamba create --quiet --yes --prefix "$1" --channel conda-forge "${@:2}"
 }
 
 # npm_install DIR ARGUMENT...
@@ -71,6 +73,35 @@ npm_install() {
     need npm
     mkdir -p "$1"
     npm install --prefix "$1" --no-audit --no-fund --ignore-scripts --loglevel=error "${@:2}"
+}
+
+# Installs the packages that tests/clients lists, in $node and $python.
+install_clients() {
+    need node
+    need python3
+    install_once "$node" "$(cat tests/clients/package*.json | cksum)" install_node_clients
+    install_once "$python" "$(python3 -V) $(cksum <tests/clients/requirements.txt)" install_python_clients
+}
+
+install_node_clients() {
+    mkdir "$node"
+    cp tests/clients/package.json tests/clients/package-lock.json "$node"
+    npm_install "$node"
+}
+
+install_python_clients() {
+    python3 -m venv "$python"
+    "$python/bin/pip" install --quiet --disable-pip-version-check -r tests/clients/requirements.txt
+}
+
+# Installs the newest and the oldest PostgreSQL that are supported, and exports their bin folders.
+install_postgres() {
+    local place=$tools
+    # Root's servers run as another user, who may not be able to reach the checkout.
+    ((EUID != 0)) || place=/opt/dormouse-tests
+    install_once "$place/postgres-18" 1 conda_install "$place/postgres-18" postgresql=18 pgvector
+    install_once "$place/postgres-15" 1 conda_install "$place/postgres-15" postgresql=15
+    export DORMOUSE_TEST_POSTGRES=$place/postgres-18/bin DORMOUSE_TEST_OLD_POSTGRES=$place/postgres-15/bin
 }
 
 free_port() {

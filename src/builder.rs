@@ -31,6 +31,13 @@ enum Placement {
     Own(MakeLauncher),
 }
 
+/// A worker relies on its controller's proof of the store, and shares no cache of blocks.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Opener {
+    Host,
+    Worker,
+}
+
 enum Location {
     Url(OsString),
     Backend(Backend),
@@ -43,6 +50,8 @@ pub struct ControllerBuilder {
     store: dormouse_store::Options,
     engines: Engines,
     default_engine: Option<String>,
+    #[cfg(feature = "postgres")]
+    postgres: crate::postgres::Options,
     placement: Placement,
     spare_workers: usize,
     network: Arc<dyn Network>,
@@ -78,6 +87,8 @@ impl ControllerBuilder {
             store: Default::default(),
             engines: Engines::default(),
             default_engine: None,
+            #[cfg(feature = "postgres")]
+            postgres: Default::default(),
             placement: Placement::InProcess,
             spare_workers: 2,
             network: Arc::new(Tcp),
@@ -220,6 +231,15 @@ impl ControllerBuilder {
         Self { default_engine: None, ..self }.engine(engine)
     }
 
+    /// Which PostgreSQL runs the databases of the engine `postgres`, and how.
+    ///
+    /// Its data directories are kept in [`cache_dir`](Self::cache_dir). Where it is installed, those of sleeping
+    /// branches get half of [`cache_size`](Self::cache_size).
+    #[cfg(feature = "postgres")]
+    pub fn postgres(self, postgres: crate::postgres::Options) -> Self {
+        Self { postgres, ..self }
+    }
+
     /// Runs writers through a launcher of the host's own, which `make` builds from what they need.
     pub fn launcher(
         self,
@@ -245,7 +265,7 @@ impl ControllerBuilder {
     /// host's running workers.
     pub async fn build(mut self) -> Result<Controller> {
         self.reconciler.single_replica |= self.is_in_memory();
-        let (catalog, peers) = self.open(true).await?;
+        let (catalog, peers) = self.open().await?;
         let (mut writers, mut server) = (writer_options(&catalog), None);
         let mut warms = SupervisorOptions::default_concurrent_warms();
         if let (Some(url), Placement::InProcess | Placement::Own(_)) = (&self.advertise_url, &self.placement)
@@ -277,7 +297,7 @@ impl ControllerBuilder {
     /// and runs that branch's writer. Exit once it returns.
     ///
     /// Call it on a builder with the same store, engines and settings as the controller's. When `shutdown`
-    /// is ready, as on SIGTERM, the writer drains and releases its lease. A worker caches only in memory.
+    /// is ready, as on SIGTERM, the writer drains and releases its lease. A worker caches blocks only in memory.
     ///
     /// ```no_run
     /// # tokio_test::block_on(async {
@@ -293,10 +313,9 @@ impl ControllerBuilder {
     /// # }).unwrap();
     /// ```
     #[cfg(unix)]
-    pub async fn run_worker(mut self, shutdown: impl Future<Output = ()>) -> Result<()> {
+    pub async fn run_worker(self, shutdown: impl Future<Output = ()>) -> Result<()> {
         let setup = async {
-            self.store.cache_dir = None;
-            let catalog = self.open_catalog(false).await?;
+            let catalog = self.open_catalog(Opener::Worker).await?;
             let url = self.advertise_url.as_deref().unwrap_or("http://127.0.0.1:0");
             let (host, _) = Tcp::parse(url).map_err(|error| error.context("advertise_url"))?;
             let address = self.peer_listen.map(|address| (address.ip(), 0).into());
@@ -315,18 +334,37 @@ impl ControllerBuilder {
         matches!(&self.location, Location::Url(url) if url.to_str().is_some_and(is_memory))
     }
 
-    /// `prove` also tries the store's conditional writes.
-    pub(crate) async fn open(&self, prove: bool) -> Result<(Catalog, Peers)> {
-        let catalog = self.open_catalog(prove).await?;
+    pub(crate) async fn open(&self) -> Result<(Catalog, Peers)> {
+        let catalog = self.open_catalog(Opener::Host).await?;
         let peers = Peers::new(catalog.store.clone(), self.network.clone()).await?;
         Ok((catalog, peers))
     }
 
-    async fn open_catalog(&self, prove: bool) -> Result<Catalog> {
-        let timing = self.check()?;
-        let open = async |backend| match prove {
-            true => Store::open(backend, self.store.clone()).await,
-            false => Store::open_unchecked(backend, self.store.clone()).await,
+    /// The engines, and the store's options with what those leave of the disk.
+    fn parts(&self) -> (Engines, dormouse_store::Options) {
+        #[cfg(feature = "postgres")]
+        if self.engines.get(crate::postgres::PostgresEngine::KIND).is_err() {
+            use crate::postgres::PostgresEngine;
+            let mut store = self.store.clone();
+            let cache =
+                store.cache_dir.as_ref().map(|folder| (folder.join("postgres"), store.cache_size / 2));
+            if cache.is_some() && PostgresEngine::is_installed(&self.postgres) {
+                store.cache_size /= 2;
+            }
+            return (
+                self.engines.clone().with(Arc::new(PostgresEngine::new(self.postgres.clone(), cache))),
+                store,
+            );
+        }
+        (self.engines.clone(), self.store.clone())
+    }
+
+    async fn open_catalog(&self, opener: Opener) -> Result<Catalog> {
+        let (timing, (engines, mut options)) = (self.check()?, self.parts());
+        options.cache_dir.take_if(|_| opener == Opener::Worker);
+        let open = async |backend| match opener {
+            Opener::Host => Store::open(backend, options).await,
+            Opener::Worker => Store::open_unchecked(backend, options).await,
         };
         let store = match &self.location {
             Location::Backend(backend) => open(backend.clone()).await?,
@@ -338,12 +376,7 @@ impl ControllerBuilder {
                 opened.map_err(|error| Error::from(error).context(format_args!("cannot open {url}")))?
             }
         };
-        Ok(Catalog {
-            store,
-            engines: self.engines.clone(),
-            default_engine: self.default_engine.clone(),
-            timing,
-        })
+        Ok(Catalog { store, engines, default_engine: self.default_engine.clone(), timing })
     }
 
     fn check(&self) -> Result<Timing> {

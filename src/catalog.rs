@@ -20,6 +20,7 @@ impl Catalog {
         let db: DatabaseName = new.name.parse()?;
         let Some(template) = &new.template else {
             let engine = self.engine_for(&new)?;
+            self.engines.get(engine)?.check().await?;
             return self
                 .created(&new, db.clone(), engine, store.create_database(&db, engine).await.map(drop))
                 .await;
@@ -60,6 +61,14 @@ impl Catalog {
         self.require(&branch.record().engine, "exported", |can| can.export)?;
         let engine = self.engines.get(&branch.record().engine)?;
         engine.export(self.store.read(branch, At::Head).await?).await
+    }
+
+    /// The branch's password, or none unless its engine is PostgreSQL.
+    #[cfg(feature = "postgres")]
+    pub async fn password(&self, branch: &dormouse_store::Branch) -> Result<Option<String>> {
+        let (record, key) = (branch.record(), &self.store.identity().await?.key);
+        let is_postgres = record.engine == crate::postgres::PostgresEngine::KIND;
+        Ok(is_postgres.then(|| dormouse_link::Secret::new(key).password(record.id)))
     }
 
     /// Refuses `action` unless the engine `kind` is known and is `able` to do it.

@@ -26,6 +26,11 @@ impl InstanceHandle {
         }
     }
 
+    #[cfg(feature = "server")]
+    pub(crate) fn takes_sql(&self) -> bool {
+        self.instance.clone().into_route().is_ok()
+    }
+
     /// The branch.
     pub fn target(&self) -> &BranchRef {
         self.instance.target()

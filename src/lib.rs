@@ -55,6 +55,10 @@ pub use dormouse_control::{
 };
 #[cfg(feature = "server")]
 pub use dormouse_gateway::Limits as GatewayLimits;
+#[cfg(all(feature = "server", feature = "postgres"))]
+pub use dormouse_gateway::postgres::{ConnectionState, PostgresPort, Tls};
+#[cfg(feature = "postgres")]
+pub use dormouse_postgres as postgres;
 #[cfg(feature = "sqlite")]
 pub use dormouse_sqlite as sqlite;
 pub use dormouse_store::{At, CheckReport, Page, Timestamp};
@@ -75,8 +79,8 @@ pub mod engine {
     pub use async_trait::async_trait;
     pub use bytes::Bytes;
     pub use dormouse_writer::{
-        Activity, Blocks, ByteStream, Capabilities, Changes, Engine, EngineContext, Export, Hold, Import,
-        Importer, Progress, RunningEngine, Snapshot, TimelineId,
+        Activity, Blocks, BranchSettings, ByteStream, Capabilities, Changes, Engine, EngineContext, Export,
+        Hold, Import, Importer, Progress, RunningEngine, Snapshot, TimelineId,
     };
 }
 

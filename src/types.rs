@@ -109,6 +109,8 @@ pub struct BranchUpdate {
     pub protected: Option<bool>,
     /// How long from now until it is removed, or `Some(None)` for never.
     pub ttl: Option<Option<Duration>>,
+    /// How long a PostgreSQL connection may be idle outside a transaction, or `Some(None)` for ever.
+    pub idle_connection_timeout: Option<Option<Duration>>,
 }
 
 impl BranchUpdate {
@@ -122,6 +124,12 @@ impl BranchUpdate {
     #[must_use]
     pub fn ttl(self, ttl: Option<Duration>) -> Self {
         Self { ttl: Some(ttl), ..self }
+    }
+
+    /// Sets [`idle_connection_timeout`](Self::idle_connection_timeout).
+    #[must_use]
+    pub fn idle_connection_timeout(self, timeout: Option<Duration>) -> Self {
+        Self { idle_connection_timeout: Some(timeout), ..self }
     }
 }
 
@@ -186,6 +194,9 @@ pub struct BranchInfo {
     /// When its `ttl` runs out.
     #[serde(with = "rfc3339")]
     pub expires_at: Option<Timestamp>,
+    /// How long a PostgreSQL connection may be idle outside a transaction.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub idle_connection_timeout_ms: Option<u64>,
     /// In a list, why it could not be read. Then only its name means anything.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error: Option<Error>,
@@ -208,6 +219,10 @@ impl BranchInfo {
             },
             protected: record.settings.protected,
             expires_at: record.settings.expires_at,
+            idle_connection_timeout_ms: record
+                .settings
+                .idle_connection_timeout()
+                .map(|it| it.as_millis() as u64),
             error: None,
         }
     }
@@ -223,6 +238,7 @@ impl BranchInfo {
             divergence: DivergeStats::default(),
             protected: false,
             expires_at: None,
+            idle_connection_timeout_ms: None,
             error: Some(error),
         }
     }

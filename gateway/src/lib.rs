@@ -15,6 +15,7 @@
 //! | `guard`, `errors` | the token and origin checks, and error responses; the control API shares both |
 //! | `hrana` | the protocol's JSON, as pure functions |
 //! | `stream`, `streams`, `baton` | one stream, the table of them, and what names one |
+//! | `postgres` | the other data port, which speaks PostgreSQL's protocol |
 //! | `limits` | every bound that a host can set |
 
 mod baton;
@@ -27,6 +28,8 @@ mod gateway;
 mod guard;
 mod hrana;
 mod limits;
+#[cfg(feature = "postgres")]
+pub mod postgres;
 mod stream;
 mod streams;
 mod wrong_path;

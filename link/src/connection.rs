@@ -34,6 +34,9 @@ pub(crate) struct Host {
 pub(crate) async fn attend(pipe: Box<dyn Pipe>, host: Arc<Host>) {
     let greeted = handshake::answer(pipe, (&host.secret, host.writers.store.env()));
     let Ok(Ok(Some((hello, mut inbox, outlet)))) = timeout(HANDSHAKE_TIME, greeted).await else { return };
+    if hello.is_stream {
+        return crate::stream::attend(&host, &hello.target, inbox, outlet).await;
+    }
     let (outbox, pump) = Outbox::new(outlet);
     let mut pump = pin!(pump);
     let talk = async {

@@ -7,7 +7,7 @@ use dormouse_writer::watch;
 use futures::StreamExt;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::io::{AsyncWrite, AsyncWriteExt, ReadHalf, WriteHalf};
+use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::sync::mpsc;
 use tokio_util::codec::{FramedRead, LengthDelimitedCodec};
 
@@ -69,6 +69,12 @@ impl Inbox {
             *self.0.read_buffer_mut() = self.0.read_buffer()[..].into();
         }
         decode(&body)
+    }
+
+    /// The connection, for bytes that are not messages.
+    pub fn into_pipe(self, outlet: Outlet) -> Box<dyn Pipe> {
+        let unread = io::Cursor::new(self.0.read_buffer().to_vec());
+        Box::new(tokio::io::join(unread.chain(self.0.into_inner()), outlet))
     }
 
     /// Reads to the end. To close with something unread would reset the connection, and the peer might lose

@@ -11,7 +11,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use crate::frames::{self, Inbox, Outlet};
 use crate::messages::Reply;
 use crate::secret::{Nonce, Proof};
-use crate::{Pipe, Secret};
+use crate::{Pipe, Role, Secret};
 
 /// The versions that this release speaks. A release keeps its predecessor's, so that they can be mixed.
 const VERSIONS: RangeInclusive<u32> = 1..=1;
@@ -26,6 +26,9 @@ pub(crate) struct Hello {
     pub target: BranchRef,
     /// Whether the caller will stop the writer once it is idle.
     pub supervises: bool,
+    /// Whether the connection is one stream to the engine, and has no calls.
+    #[serde(default)]
+    pub is_stream: bool,
     nonce: Nonce,
 }
 
@@ -36,15 +39,23 @@ struct Challenge {
     proof: Proof,
 }
 
+/// What a connection is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Errand {
+    Calls(Role),
+    Stream,
+}
+
 pub(crate) async fn call(
     mut pipe: Box<dyn Pipe>,
     (secret, env): (&Secret, &Env),
     target: &BranchRef,
-    supervises: bool,
+    errand: Errand,
 ) -> io::Result<(Inbox, Outlet)> {
     let nonce = [env.random(), env.random()];
     let (oldest, newest) = VERSIONS.into_inner();
-    let hello = Hello { oldest, newest, target: target.clone(), supervises, nonce };
+    let (supervises, is_stream) = (errand == Errand::Calls(Role::Supervisor), errand == Errand::Stream);
+    let hello = Hello { oldest, newest, target: target.clone(), supervises, is_stream, nonce };
     pipe.write_all(&[MAGIC, &frames::encode(&hello)[..]].concat()).await?;
     let (mut inbox, mut outlet) = Inbox::of(pipe);
     let challenge = inbox.next::<Result<Challenge, Error>>().await?.map_err(io::Error::other)?;

@@ -21,9 +21,11 @@ mod remote;
 mod routes;
 mod secret;
 mod server;
+mod stream;
 
+pub use dormouse_wire::streams::Pipe;
 pub use messages::Status;
-pub use network::{Listener, Network, Pipe, Tcp};
+pub use network::{Listener, Network, Tcp};
 pub use peers::{Peers, Role, wait_for_lease};
 pub use remote::{Ending, Remote};
 pub use routes::{Alarm, Routes};

@@ -2,20 +2,18 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
 
 use async_trait::async_trait;
+use dormouse_wire::streams::Pipe;
 use dormouse_wire::{Error, ErrorCode, Result};
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use url::{Host, Url};
 
 /// Connections that may wait to be accepted. The kernel may allow fewer.
 const BACKLOG: u32 = 4096;
-
-/// One connection.
-pub trait Pipe: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Unpin + 'static> Pipe for T {}
+/// A stream has no heartbeat of its own, so after this much silence the kernel looks for its caller.
+const KEEPALIVE: Duration = Duration::from_secs(15);
 
 /// Makes and takes connections.
 #[async_trait]
@@ -119,8 +117,10 @@ impl Listener for Bound {
 
     async fn accept(&mut self) -> io::Result<Box<dyn Pipe>> {
         let (stream, _) = self.listener.accept().await?;
-        // This fails only for a connection that is already gone.
+        // These fail only for a connection that is already gone.
         let _ = stream.set_nodelay(true);
+        let keepalive = socket2::TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE / 3);
+        let _ = socket2::SockRef::from(&stream).set_tcp_keepalive(&keepalive);
         Ok(Box::new(stream))
     }
 }

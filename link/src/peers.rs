@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
 use crate::frames::{Inbox, Outlet};
+use crate::handshake::Errand;
 use crate::messages::Reply;
 use crate::{Network, Remote, Secret, Status, handshake};
 
@@ -123,20 +124,34 @@ impl Peers {
         role: Role,
         warming: &AtomicBool,
     ) -> io::Result<Line> {
-        let silent = |_| io::Error::new(io::ErrorKind::TimedOut, "it does not answer");
-        let greet = async {
-            let pipe = self.network.dial(endpoint).await?;
-            handshake::call(pipe, (&self.secret, self.store.env()), target, role == Role::Supervisor).await
-        };
-        let (mut inbox, outlet) = timeout(ANSWER_TIME, greet).await.map_err(silent)??;
+        let (mut inbox, outlet) = self.greet(target, endpoint, Errand::Calls(role)).await?;
         loop {
-            match timeout(ANSWER_TIME, inbox.next()).await.map_err(silent)?? {
+            match in_time(inbox.next()).await? {
                 Reply::Status(status) => return Ok(Line { inbox, outlet, status: *status }),
                 Reply::Refused(refusal) => return Err(io::Error::other(refusal)),
                 _ => warming.store(true, Ordering::Relaxed),
             }
         }
     }
+
+    pub(crate) async fn greet(
+        &self,
+        target: &BranchRef,
+        endpoint: &str,
+        errand: Errand,
+    ) -> io::Result<(Inbox, Outlet)> {
+        in_time(async {
+            let pipe = self.network.dial(endpoint).await?;
+            handshake::call(pipe, (&self.secret, self.store.env()), target, errand).await
+        })
+        .await
+    }
+}
+
+pub(crate) async fn in_time<T>(answer: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    timeout(ANSWER_TIME, answer)
+        .await
+        .map_err(|_| io::Error::new(io::ErrorKind::TimedOut, "it does not answer"))?
 }
 
 /// As [`Peers::follow`], for a caller that can reach nobody.

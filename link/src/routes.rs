@@ -8,8 +8,9 @@ use std::sync::{Arc, Weak};
 use async_trait::async_trait;
 use dormouse_store::Purpose;
 use dormouse_wire::sql::{Route, Waker};
+use dormouse_wire::streams::{StreamEndpoint, StreamWaker};
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
-use dormouse_writer::{Phase, watch};
+use dormouse_writer::{Hold, Phase, watch};
 use futures::future::{Either, select};
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;
@@ -82,13 +83,28 @@ impl Search {
 #[async_trait]
 impl Waker for Routes {
     async fn wake(&self, target: &BranchRef) -> Result<Route> {
+        let (remote, hold) = self.hold(target).await?;
+        Ok(<Route>::new(remote, hold))
+    }
+}
+
+#[async_trait]
+impl StreamWaker for Routes {
+    async fn wake_for_streams(&self, target: &BranchRef) -> Result<Route<dyn StreamEndpoint>> {
+        let (remote, hold) = self.hold(target).await?;
+        Ok(Route::<dyn StreamEndpoint>::new(remote, hold))
+    }
+}
+
+impl Routes {
+    async fn hold(&self, target: &BranchRef) -> Result<(Arc<Remote>, Hold)> {
         for _ in 0..MAX_ATTEMPTS {
             let remote = self.writer(target).await?;
             let (mut reports, mut resumed) = (remote.reports(), false);
             loop {
                 let phase = reports.borrow_and_update().phase.clone();
                 match (remote.hold(), phase) {
-                    (Some(hold), _) => return Ok(Route::new(remote, hold)),
+                    (Some(hold), _) => return Ok((remote, hold)),
                     (None, Phase::Ended(_)) => break,
                     (None, Phase::Draining { forced: false }) if !std::mem::replace(&mut resumed, true) => {
                         remote.resume();

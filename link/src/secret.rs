@@ -3,6 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
+use dormouse_store::Id;
 use dormouse_wire::BranchRef;
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
@@ -20,7 +21,12 @@ impl Secret {
 
     /// The bearer token with which a gateway asks a controller for a wake. It is good for nothing else.
     pub fn wake_token(&self) -> String {
-        self.sign(&[b"wake"]).iter().map(|byte| format!("{byte:02x}")).collect()
+        hex(&self.sign(&[b"wake"]))
+    }
+
+    /// The password of the branch that has this id.
+    pub fn password(&self, branch: Id) -> String {
+        hex(&self.sign(&[b"password", branch.to_string().as_bytes()])[..16])
     }
 
     /// Whether `token` is [`wake_token`](Self::wake_token), in a time that does not show where they differ.
@@ -42,6 +48,10 @@ impl Secret {
         }
         mac.finalize().into_bytes().to_vec()
     }
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 impl fmt::Debug for Secret {

@@ -227,8 +227,13 @@ impl Running {
             sleep(wait).await;
         }
         let mut blocks = Vec::new();
-        for key in 0..BLOCKS as u64 {
-            blocks.push(snapshot.read(key).await?.unwrap_or_default());
+        let keys = Vec::from_iter(0..BLOCKS as u64);
+        if self.seat.roll(|dice| dice.percent(25)) {
+            blocks.extend(snapshot.read_many(&keys).await?.into_iter().map(Option::unwrap_or_default));
+        } else {
+            for key in keys {
+                blocks.push(snapshot.read(key).await?.unwrap_or_default());
+            }
         }
         self.context.blocks.confirm(snapshot.lsn()).await?;
         let mut world = self.seat.world();

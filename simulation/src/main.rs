@@ -73,6 +73,9 @@ fn campaign(arguments: &Arguments) -> Campaign {
             }
             let seed = arguments.from.wrapping_add(number);
             let outcome = run(seed);
+            if let Some(failure) = outcome.failure.as_ref().filter(|_| arguments.keep_going) {
+                eprintln!("seed {seed} failed: {failure}");
+            }
             let mut campaign = campaign.lock();
             campaign.coverage.add(&outcome.coverage);
             campaign.digests.push((seed, outcome.digest));

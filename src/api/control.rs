@@ -119,8 +119,11 @@ async fn list_branches(State(api): State<Api>, target: Target, fields: Fields) -
 
 async fn create_branch(State(api): State<Api>, target: Target, fields: Fields) -> Reply {
     fields.allow(&["name", "from", "at", "ttl", "if_not_exists"])?;
-    let new =
-        NewBranch { name: fields.name()?, ttl: fields.ttl()?, if_not_exists: fields.flag("if_not_exists")? };
+    let new = NewBranch {
+        name: fields.name()?,
+        ttl: fields.duration("ttl")?,
+        if_not_exists: fields.flag("if_not_exists")?,
+    };
     let (from, at) = (fields.text("from")?, fields.at()?.unwrap_or_default());
     created(api.controller()?.create_branch(target.db(), new, from.as_deref().unwrap_or("main"), at).await?)
 }
@@ -131,10 +134,12 @@ async fn branch(State(api): State<Api>, target: Target, fields: Fields) -> Reply
 }
 
 async fn update_branch(State(api): State<Api>, target: Target, fields: Fields) -> Reply {
-    fields.allow(&["protected", "ttl"])?;
+    fields.allow(&["protected", "ttl", "idle_connection_timeout"])?;
+    let change = |key| fields.duration(key).map(|time| fields.has(key).then_some(time));
     let update = BranchUpdate {
         protected: fields.boolean("protected")?,
-        ttl: fields.has("ttl").then_some(fields.ttl()?),
+        ttl: change("ttl")?,
+        idle_connection_timeout: change("idle_connection_timeout")?,
     };
     ok(api.controller()?.update_branch(target.db(), target.branch(), update).await?)
 }
@@ -159,8 +164,10 @@ async fn start(State(api): State<Api>, target: Target, fields: Fields) -> Reply 
     require_manual_control(&api)?;
     fields.allow(&[])?;
     let handle = api.controller()?.start(target.db(), target.branch()).await?;
+    let host = fields.host.as_ref();
     ok(Started {
-        url: api.sql_url(fields.host.as_ref(), &target.0),
+        // The first needs no store request.
+        url: if handle.takes_sql() { api.sql_url(host, &target.0) } else { api.url(host, &target.0).await? },
         db: target.0.db,
         branch: target.0.branch,
         epoch: handle.epoch(),
@@ -187,6 +194,5 @@ async fn status(State(api): State<Api>, target: Target, fields: Fields) -> Reply
 
 async fn url(State(api): State<Api>, target: Target, fields: Fields) -> Reply {
     fields.allow(&[])?;
-    api.controller()?.status(target.db(), target.branch()).await?;
-    ok(BranchUrl { url: api.sql_url(fields.host.as_ref(), &target.0) })
+    ok(BranchUrl { url: api.url(fields.host.as_ref(), &target.0).await? })
 }

@@ -127,8 +127,8 @@ impl Fields {
         self.get(key).map(parse).transpose()
     }
 
-    pub fn ttl(&self) -> Result<Option<Duration>> {
-        self.parsed("ttl", parse_duration)
+    pub fn duration(&self, key: &str) -> Result<Option<Duration>> {
+        self.parsed(key, parse_duration)
     }
 
     pub fn at(&self) -> Result<Option<At>> {

@@ -2,6 +2,8 @@
 
 mod control;
 mod fields;
+#[cfg(feature = "postgres")]
+mod postgres;
 mod reply;
 #[cfg(feature = "client")]
 mod standalone;
@@ -47,6 +49,8 @@ struct Shared {
     gateway: dormouse_gateway::Gateway,
     guard: Guard,
     sql_root: SqlRoot,
+    #[cfg(feature = "postgres")]
+    postgres: (crate::PostgresPort, postgres::Setup),
     manual_control: bool,
     limits: GatewayLimits,
     is_closing: Arc<AtomicBool>,
@@ -68,6 +72,8 @@ pub struct ApiBuilder {
     token: Option<String>,
     sql_address: Option<SocketAddr>,
     public_sql_url: Option<String>,
+    #[cfg(feature = "postgres")]
+    postgres: postgres::Setup,
     manual_control: bool,
     limits: GatewayLimits,
 }
@@ -101,7 +107,7 @@ impl ApiBuilder {
 
     /// Checks the settings.
     pub fn build(self) -> Result<Api> {
-        let Self { controller, token, sql_address, public_sql_url, manual_control, limits } = self;
+        let Self { controller, token, sql_address, public_sql_url, manual_control, limits, .. } = self;
         let sql_root = match (public_sql_url, sql_address) {
             (Some(url), _) => SqlRoot::Url(root_url("public_sql_url", &url)?.into()),
             (None, Some(address)) if address.ip().is_unspecified() => {
@@ -121,7 +127,22 @@ impl ApiBuilder {
         let gateway =
             dormouse_gateway::Gateway::new(Arc::new(controller.supervisor().clone()), limits.clone());
         let is_closing = Arc::default();
-        Ok(Api(Arc::new(Shared { controller, gateway, guard, sql_root, manual_control, limits, is_closing })))
+        #[cfg(feature = "postgres")]
+        let postgres = (
+            self.postgres.port(controller.catalog(), Arc::new(controller.supervisor().clone()))?,
+            self.postgres,
+        );
+        Ok(Api(Arc::new(Shared {
+            #[cfg(feature = "postgres")]
+            postgres,
+            controller,
+            gateway,
+            guard,
+            sql_root,
+            manual_control,
+            limits,
+            is_closing,
+        })))
     }
 }
 
@@ -133,6 +154,8 @@ impl Api {
             token: None,
             sql_address: None,
             public_sql_url: None,
+            #[cfg(feature = "postgres")]
+            postgres: Default::default(),
             manual_control: true,
             limits: GatewayLimits::default(),
         }
@@ -156,6 +179,13 @@ impl Api {
     /// Keep serving the data router until this returns: an open transaction needs it to commit.
     pub async fn shutdown(&self) -> Result<()> {
         self.0.is_closing.store(true, Ordering::Relaxed);
+        // What is still open then is cut off.
+        #[cfg(feature = "postgres")]
+        let _ = tokio::time::timeout(
+            self.0.controller.catalog().timing.drain_deadline(),
+            self.postgres_port().drain(),
+        )
+        .await;
         self.0.controller.shutdown().await
     }
 
@@ -168,16 +198,31 @@ impl Api {
     fn sql_root(&self, host: Option<&Authority>) -> String {
         match &self.0.sql_root {
             SqlRoot::Url(url) => url.clone(),
-            SqlRoot::CallersHost { port } => match host.map(Authority::host) {
-                None | Some("0.0.0.0") => format!("http://127.0.0.1:{port}/"),
-                Some("[::]") => format!("http://[::1]:{port}/"),
-                Some(host) => format!("http://{host}:{port}/"),
-            },
+            SqlRoot::CallersHost { port } => format!("http://{}:{port}/", callers_host(host)),
         }
     }
 
     fn sql_url(&self, host: Option<&Authority>, target: &BranchRef) -> String {
         format!("{}db/{target}/", self.sql_root(host))
+    }
+
+    /// Where a client of the branch's engine reaches it. This wakes nothing.
+    async fn url(&self, host: Option<&Authority>, target: &BranchRef) -> Result<String> {
+        let catalog = self.controller()?.catalog();
+        let branch = catalog.store.find(target).await?;
+        #[cfg(feature = "postgres")]
+        if let Some(password) = catalog.password(&branch).await? {
+            return self.0.postgres.1.url(host, target, &password);
+        }
+        Ok(self.sql_url(host, branch.target()))
+    }
+}
+
+fn callers_host(host: Option<&Authority>) -> &str {
+    match host.map(Authority::host) {
+        None | Some("0.0.0.0") => "127.0.0.1",
+        Some("[::]") => "[::1]",
+        Some(host) => host,
     }
 }
 

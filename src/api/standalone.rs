@@ -33,6 +33,8 @@ use crate::{ControllerBuilder, Error, GatewayLimits, Result};
 #[derive(Clone)]
 pub struct Gateway {
     gateway: dormouse_gateway::Gateway,
+    #[cfg(feature = "postgres")]
+    postgres: crate::PostgresPort,
     transfers: Transfers,
     guard: Guard,
     is_closing: Arc<AtomicBool>,
@@ -45,6 +47,8 @@ pub struct GatewayBuilder {
     controllers: Vec<String>,
     token: Option<String>,
     public_sql_url: Option<String>,
+    #[cfg(feature = "postgres")]
+    postgres: super::postgres::Setup,
     limits: GatewayLimits,
 }
 
@@ -60,6 +64,13 @@ impl GatewayBuilder {
         Self { public_sql_url: Some(url.into()), ..self }
     }
 
+    /// Offers TLS on the PostgreSQL port. Clients beyond loopback must then use it.
+    #[cfg(feature = "postgres")]
+    pub fn pg_tls(mut self, tls: crate::Tls) -> Self {
+        self.postgres.tls = Some(tls);
+        self
+    }
+
     /// Its bounds.
     pub fn limits(self, limits: GatewayLimits) -> Self {
         Self { limits, ..self }
@@ -67,7 +78,7 @@ impl GatewayBuilder {
 
     /// Checks the settings and opens the store. No controller has to be up.
     pub async fn build(self) -> Result<Gateway> {
-        let Self { store, controllers, token, public_sql_url, limits } = self;
+        let Self { store, controllers, token, public_sql_url, limits, .. } = self;
         let guard = public_sql_url.iter().fold(super::guard(token)?, Guard::allow_host);
         if store.is_in_memory() {
             return Err(Error::invalid(
@@ -75,12 +86,15 @@ impl GatewayBuilder {
             ));
         }
         let controllers = Controllers::new(&controllers)?;
-        let (catalog, peers) = store.open(true).await?;
+        let (catalog, peers) = store.open().await?;
         let alarm = Arc::new(controllers.with_token(&peers.secret().wake_token())?);
         let is_closing = Arc::<AtomicBool>::default();
+        let routes = Arc::new(Routes::new(peers, alarm));
         Ok(Gateway {
+            #[cfg(feature = "postgres")]
+            postgres: self.postgres.port(&catalog, routes.clone())?,
             transfers: Transfers::new(catalog, &limits, is_closing.clone()),
-            gateway: dormouse_gateway::Gateway::new(Arc::new(Routes::new(peers, alarm)), limits),
+            gateway: dormouse_gateway::Gateway::new(routes, limits),
             guard,
             is_closing,
         })
@@ -102,6 +116,8 @@ impl Gateway {
             controllers,
             token: None,
             public_sql_url: None,
+            #[cfg(feature = "postgres")]
+            postgres: Default::default(),
             limits: GatewayLimits::default(),
         }
     }
@@ -120,11 +136,19 @@ impl Gateway {
         self.guard.protect(self.gateway.router().merge(self.transfers.clone().routes())).merge(health)
     }
 
+    /// The data port for PostgreSQL's clients.
+    #[cfg(feature = "postgres")]
+    pub fn postgres_port(&self) -> &crate::PostgresPort {
+        &self.postgres
+    }
+
     /// Fails `/readyz`, refuses new imports and exports, and waits until no transaction is open.
     ///
     /// Keep serving the router meanwhile, and bound the wait: queries are still taken.
     pub async fn drain(&self) {
         self.is_closing.store(true, Ordering::Relaxed);
+        #[cfg(feature = "postgres")]
+        self.postgres.drain().await;
         self.gateway.no_transactions().await;
     }
 }

@@ -173,6 +173,9 @@ impl Client {
         if let Some(ttl) = update.ttl {
             body["ttl"] = ttl.map(spell_ttl).into();
         }
+        if let Some(timeout) = update.idle_connection_timeout {
+            body["idle_connection_timeout"] = timeout.map(spell_ttl).into();
+        }
         self.control.json(self.control.request(Method::PATCH, &branch_path(db, branch)?).json(&body)).await
     }
 

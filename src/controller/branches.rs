@@ -57,10 +57,19 @@ impl Controller {
     /// Changes a branch's settings, which are stored with it.
     pub async fn update_branch(&self, db: &str, branch: &str, update: BranchUpdate) -> Result<BranchInfo> {
         check_ttl(update.ttl.flatten())?;
+        if update.idle_connection_timeout == Some(Some(Duration::ZERO)) {
+            return Err(Error::invalid(
+                "an idle_connection_timeout of zero would close every connection; give none",
+            ));
+        }
         let now = self.store().env().now();
         let change = |settings: &mut dormouse_store::Settings| {
             settings.protected = update.protected.unwrap_or(settings.protected);
             settings.expires_at = update.ttl.map_or(settings.expires_at, |ttl| ttl.map(|ttl| now.plus(ttl)));
+            update
+                .idle_connection_timeout
+                .into_iter()
+                .for_each(|it| settings.set_idle_connection_timeout(it));
         };
         self.changed(self.store().update_settings(&BranchRef::new(db, branch)?, change).await?).await
     }

@@ -90,8 +90,22 @@ pub struct Settings {
     pub protected: bool,
     /// When the branch is removed.
     pub expires_at: Option<Timestamp>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) idle_connection_timeout_ms: Option<u64>,
     #[serde(flatten)]
     pub(crate) unknown: Unknown,
+}
+
+impl Settings {
+    /// How long a connection may be idle outside a transaction before it is closed.
+    pub fn idle_connection_timeout(&self) -> Option<Duration> {
+        self.idle_connection_timeout_ms.map(Duration::from_millis)
+    }
+
+    /// Sets that, in whole milliseconds.
+    pub fn set_idle_connection_timeout(&mut self, timeout: Option<Duration>) {
+        self.idle_connection_timeout_ms = timeout.map(|time| time.as_millis().clamp(1, 1 << 53) as u64);
+    }
 }
 
 /// The stored part of a timeline: its layers, and where its log takes over from them.

@@ -1,10 +1,12 @@
 //! A fixed state of a branch's blocks.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use dormouse_wire::{BranchRef, DatabaseName, Epoch, Lsn};
+use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
 use crate::cache::{Item, Key};
@@ -103,6 +105,38 @@ impl Snapshot {
             }
         }
         Ok(None)
+    }
+
+    /// Many blocks, in the order of `keys`, mostly in one round trip.
+    ///
+    /// It is for an engine that keeps a copy of its own: they go to no cache, and to no hot set.
+    pub async fn read_many(&self, keys: &[u64]) -> Result<Vec<Option<Bytes>>> {
+        let (layers, mut found) = (&self.view.layers, BTreeMap::new());
+        let mut wanted = vec![BTreeSet::new(); layers.len()];
+        for &key in keys {
+            if let Some(value) = self.view.table.get(key, self.lsn) {
+                found.insert(key, value);
+            } else if let Some(newest) = layers.iter().position(|layer| layer.has(key)) {
+                wanted[newest].insert(key);
+            }
+        }
+        let tops = layers.iter().zip(wanted).map(|(layer, keys)| layer.newest_of(keys));
+        let tops = match (futures::future::try_join_all(tops).await, self.holder()) {
+            (Err(error), Some(holder)) => return Err(holder.explain(error).await),
+            (tops, _) => tops?,
+        };
+        for (layer, versions) in layers.iter().zip(tops) {
+            let until = self.lsn.min(layer.reference.last.lsn);
+            found.extend(versions.into_iter().filter(|it| it.lsn <= until).map(|it| (it.key, it.value)));
+        }
+        let found = &found;
+        let read = |key: u64| async move {
+            match found.get(&key) {
+                Some(value) => Ok(value.clone()),
+                None => self.read(key).await,
+            }
+        };
+        stream::iter(keys.to_vec()).map(read).buffered(crate::objects::FAN_OUT).try_collect().await
     }
 
     /// How much of its hot set is cached in memory, from 0 to 100. With none, about how much of its newest

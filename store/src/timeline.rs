@@ -12,7 +12,9 @@ use crate::layer::{self, Builder, Extent, Horizon, Layer, LayerRef, Objects};
 use crate::log::Tail;
 use crate::memtable::MemTable;
 use crate::snapshot::{Holder, Keeper, View};
-use crate::{BranchRecord, Changes, Commit, Manifest, Point, Result, Snapshot, Store, TimelineId, Timestamp};
+use crate::{
+    BranchRecord, Changes, Commit, Id, Manifest, Point, Result, Snapshot, Store, TimelineId, Timestamp,
+};
 
 /// The blocks of one timeline, as the holder of its lease knows them.
 ///
@@ -23,6 +25,7 @@ pub struct Timeline {
     db: DatabaseName,
     home: Home,
     engine: String,
+    branch_id: Id,
     manifest: Manifest,
     view: Arc<View>,
     holder: Arc<Holder>,
@@ -106,6 +109,7 @@ impl Timeline {
             db: target.db.clone(),
             home: record.home(&target.branch),
             engine: record.engine.clone(),
+            branch_id: record.id,
             manifest: Manifest { first_write, ..record.manifest.clone() },
             view: Arc::new(View {
                 table: Arc::new(tail.table),
@@ -129,6 +133,11 @@ impl Timeline {
     /// Its id.
     pub fn id(&self) -> TimelineId {
         self.home.timeline
+    }
+
+    /// Its branch's id, which survives a reset but not a delete.
+    pub fn branch_id(&self) -> Id {
+        self.branch_id
     }
 
     /// The kind of engine that reads it.

@@ -14,6 +14,8 @@ mod library;
 #[cfg(feature = "cli")]
 mod load;
 #[cfg(feature = "cli")]
+mod postgres;
+#[cfg(feature = "cli")]
 mod readme;
 #[cfg(all(feature = "cli", target_os = "linux"))]
 mod replicas;

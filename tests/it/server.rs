@@ -130,11 +130,11 @@ impl Setup {
         Self::bare().flags(&["--store", "store", "--cache-dir", "cache"])
     }
 
-    /// With no flags but the two free ports.
+    /// With no flags but the free ports.
     pub fn bare() -> Self {
         let setup =
             Self { folder: Arc::new(Folder(TempDir::new().unwrap())), flags: Vec::new(), env: Vec::new() };
-        setup.flags(&["--listen", "127.0.0.1:0", "--sql-listen", "127.0.0.1:0"])
+        setup.flags(&["--listen", "127.0.0.1:0", "--sql-listen", "127.0.0.1:0", "--pg-listen", "127.0.0.1:0"])
     }
 
     /// A later flag beats an earlier one.
@@ -192,6 +192,8 @@ impl Setup {
             "--store",
             "store",
             "--sql-listen",
+            "127.0.0.1:0",
+            "--pg-listen",
             "127.0.0.1:0",
             "--control",
             &urls.join(","),

@@ -1,17 +1,20 @@
 //! What Dormouse's controller, gateway and writers say to each other.
 //!
-//! This crate does no I/O and knows no engine, so that every other crate may depend on it.
+//! This crate opens nothing and runs no engine, so that every other crate may depend on it.
 //!
 //! - [`DatabaseName`], [`BranchName`] and [`BranchRef`] are parsed once, at the edge.
 //! - [`Lsn`] and [`Epoch`] count commits and writers.
 //! - [`Error`] is the one error that crosses a process boundary. Its [`ErrorCode`] is stable.
 //! - [`sql`] has the messages between a SQL client and a writer, and the client's half of a session.
+//! - [`streams`] carries an engine's own protocol, and [`postgres`] has the frames of PostgreSQL's.
 
 mod counters;
 mod duration;
 mod error;
 mod names;
+pub mod postgres;
 pub mod sql;
+pub mod streams;
 
 pub use counters::{Epoch, Lsn};
 pub use duration::{format_duration, parse_duration};

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dormouse_wire::sql::Route;
+use dormouse_wire::streams::StreamEndpoint;
 use dormouse_wire::{BranchRef, Epoch, Error, ErrorCode, Result};
 use dormouse_writer::{Hold, RunningEngine};
 use serde::{Deserialize, Serialize};
@@ -103,9 +104,19 @@ impl InstanceHandle {
             Some(endpoint) => Ok(Route::new(endpoint, self._hold)),
             None => Err(Error::new(
                 ErrorCode::Unsupported,
-                format!("the engine of {} does not take SQL this way", self.target()),
+                format!(
+                    "the engine of {} does not take SQL this way; use the URL that `dormouse url` prints",
+                    self.target()
+                ),
             )),
         }
+    }
+
+    /// The way for connections to reach the writer, which takes over this hold.
+    pub fn into_stream_route(self) -> Result<Route<dyn StreamEndpoint>> {
+        let refusal = || format!("the engine of {} takes no streams", self.target());
+        let endpoint = self.writer.streams().ok_or_else(|| Error::new(ErrorCode::Unsupported, refusal()))?;
+        Ok(Route::new(endpoint, self._hold))
     }
 }
 

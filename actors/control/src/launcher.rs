@@ -6,6 +6,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use dormouse_store::{Held, TimelineId};
 use dormouse_wire::sql::SqlEndpoint;
+use dormouse_wire::streams::StreamEndpoint;
 use dormouse_wire::{BranchRef, Epoch, Error, ErrorCode, Lsn, Result};
 use dormouse_writer::{Drain, Hold, Progress, Report, RunningEngine, watch};
 
@@ -130,6 +131,11 @@ pub trait WriterHandle: Send + Sync + 'static {
 
     /// Where SQL goes, if its engine speaks SQL.
     fn sql(&self) -> Option<Arc<dyn SqlEndpoint>>;
+
+    /// Where connections go, if its engine has a protocol of its own.
+    fn streams(&self) -> Option<Arc<dyn StreamEndpoint>> {
+        self.engine()?.streams()
+    }
 
     /// Flushes its log and drops expired history, so that GC can free both.
     async fn compact(&self) -> Result<()>;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use dormouse_link::Remote;
 use dormouse_wire::sql::SqlEndpoint;
+use dormouse_wire::streams::StreamEndpoint;
 use dormouse_wire::{Error, Result};
 use dormouse_writer::{Drain, Hold, Report, RunningEngine, watch};
 
@@ -97,6 +98,10 @@ impl WriterHandle for RemoteWriter {
 
     fn sql(&self) -> Option<Arc<dyn SqlEndpoint>> {
         self.has_sql.then(|| self.remote.clone() as _)
+    }
+
+    fn streams(&self) -> Option<Arc<dyn StreamEndpoint>> {
+        Some(self.remote.clone())
     }
 
     async fn compact(&self) -> Result<()> {

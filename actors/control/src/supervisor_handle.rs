@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use async_trait::async_trait;
 use dormouse_store::{Purpose, TimelineId};
 use dormouse_wire::sql::{Route, Waker};
+use dormouse_wire::streams::{StreamEndpoint, StreamWaker};
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
 use dormouse_writer::{Exit, Phase, Report};
 use ractor::{Actor, ActorRef};
@@ -270,6 +271,13 @@ impl Supervisor {
 impl Waker for Supervisor {
     async fn wake(&self, target: &BranchRef) -> Result<Route> {
         self.start(target).await?.into_route()
+    }
+}
+
+#[async_trait]
+impl StreamWaker for Supervisor {
+    async fn wake_for_streams(&self, target: &BranchRef) -> Result<Route<dyn StreamEndpoint>> {
+        self.start(target).await?.into_stream_route()
     }
 }
 

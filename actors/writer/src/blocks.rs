@@ -116,7 +116,7 @@ impl Blocks {
     fn lease_trouble(&self) -> Result<Option<Error>> {
         let status = self.0.lease.borrow().clone();
         let lost = match status {
-            LeaseStatus::Held { valid_until, trouble } if self.0.env.monotonic() < valid_until => {
+            LeaseStatus::Held { valid_until, trouble, .. } if self.0.env.monotonic() < valid_until => {
                 return self.0.state.lock().fenced.clone().map_or(Ok(trouble), Err);
             }
             LeaseStatus::Held { trouble, .. } => crate::lease::ran_out(&self.0.target, trouble),

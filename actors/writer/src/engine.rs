@@ -7,12 +7,13 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use dormouse_store::{Importer, Snapshot, TimelineId};
+use dormouse_store::{Id, Importer, Settings, Snapshot, TimelineId};
 use dormouse_wire::sql::SqlEndpoint;
+use dormouse_wire::streams::StreamEndpoint;
 use dormouse_wire::{BranchRef, Epoch, Error, ErrorCode, Result};
 use futures::stream::BoxStream;
 
-use crate::{Activity, Blocks};
+use crate::{Activity, Blocks, LeaseStatus, watch};
 
 /// A kind of database. One value serves every branch of that kind.
 ///
@@ -26,6 +27,11 @@ pub trait Engine: Send + Sync + 'static {
     /// What may be done to its branches. The default suits an engine whose data is all in [`Blocks`].
     fn capabilities(&self) -> Capabilities {
         Capabilities::NONE.with_branch().with_reset()
+    }
+
+    /// Says why a database of this kind could not run on this host. It is asked before one is created.
+    async fn check(&self) -> Result<()> {
+        Ok(())
     }
 
     /// Starts on one branch, whose lease is held, and returns once it can serve.
@@ -92,6 +98,11 @@ pub trait RunningEngine: Any + Send + Sync {
     fn sql(self: Arc<Self>) -> Option<Arc<dyn SqlEndpoint>> {
         None
     }
+
+    /// Where connections go, if it has a protocol of its own.
+    fn streams(self: Arc<Self>) -> Option<Arc<dyn StreamEndpoint>> {
+        None
+    }
 }
 
 /// What an engine is given to run on one branch.
@@ -100,6 +111,10 @@ pub trait RunningEngine: Any + Send + Sync {
 pub struct EngineContext {
     /// The branch's names.
     pub target: BranchRef,
+    /// Tells it from an earlier or later branch of the same name. A reset does not change it.
+    pub id: Id,
+    /// What a user has set for it.
+    pub settings: BranchSettings,
     /// Its present history. A reset, or a delete and a new create, gives the name another.
     pub timeline: TimelineId,
     /// Higher than that of every earlier writer of this timeline.
@@ -110,6 +125,27 @@ pub struct EngineContext {
     pub activity: Activity,
     /// Where to say that a long start or stop is getting on.
     pub progress: Progress,
+}
+
+/// A branch's settings. A change shows here at the writer's next heartbeat.
+#[derive(Clone, Debug)]
+pub struct BranchSettings(pub(crate) watch::Receiver<LeaseStatus>);
+
+impl BranchSettings {
+    /// As they are now. They are the defaults once the lease has ended.
+    pub fn get(&mut self) -> Arc<Settings> {
+        match &*self.0.borrow_and_update() {
+            LeaseStatus::Held { settings, .. } => settings.clone(),
+            _ => Arc::default(),
+        }
+    }
+
+    /// Waits until they may differ from what [`get`](Self::get) last gave.
+    pub async fn changed(&mut self) {
+        if self.0.changed().await.is_err() {
+            std::future::pending().await
+        }
+    }
 }
 
 /// Renews the deadline of a start or a stop.

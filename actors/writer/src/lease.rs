@@ -63,6 +63,8 @@ pub enum LeaseStatus {
         valid_until: Duration,
         /// Why the last renewal failed, if it did. Meanwhile no new write may start.
         trouble: Option<Error>,
+        /// The branch's settings, as of that renewal.
+        settings: Arc<store::Settings>,
     },
     /// It was given back.
     Released,
@@ -324,7 +326,8 @@ impl LeaseState {
     }
 
     fn hold(&mut self, tenure: Tenure) {
-        self.status.send_replace(LeaseStatus::Held { valid_until: tenure.valid_until(), trouble: None });
+        let (valid_until, settings) = (tenure.valid_until(), Arc::new(tenure.record().settings.clone()));
+        self.status.send_replace(LeaseStatus::Held { valid_until, trouble: None, settings });
         self.tenure = Some(tenure);
     }
 

@@ -28,7 +28,8 @@ pub use activity::{Activity, Drain, Exit, Hold, Phase, Report};
 pub use blocks::Blocks;
 pub use dormouse_store::{Changes, Importer, Snapshot, TimelineId};
 pub use engine::{
-    ByteStream, Capabilities, Engine, EngineContext, Engines, Export, Import, Progress, RunningEngine,
+    BranchSettings, ByteStream, Capabilities, Engine, EngineContext, Engines, Export, Import, Progress,
+    RunningEngine,
 };
 pub use lease::{LeaseActor, LeaseHandle, LeaseMsg, LeaseOptions, LeaseState, LeaseStatus, Publisher};
 pub use roster::Roster;

@@ -123,6 +123,7 @@ impl Lifetime {
         // A name that was recalled may stand for another database by now.
         let engine = engine_for(timeline.engine())?;
         let (id, epoch, acquired) = (timeline.id(), timeline.epoch(), Instant::now());
+        let (branch_id, settings) = (timeline.branch_id(), crate::BranchSettings(parts.lease.status()));
 
         let blocks = Blocks::new(
             self.target.clone(),
@@ -153,7 +154,16 @@ impl Lifetime {
         });
         let (target, activity) = (self.target.clone(), self.activity.clone());
         let engine = engine
-            .start(EngineContext { target, timeline: id, epoch, blocks: blocks.clone(), activity, progress })
+            .start(EngineContext {
+                target,
+                id: branch_id,
+                settings,
+                timeline: id,
+                epoch,
+                blocks: blocks.clone(),
+                activity,
+                progress,
+            })
             .await?;
         parts.engine = Some(engine.clone());
         let lease = parts.lease.status();

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use dormouse_wire::sql::{Request, Response, SessionId, SqlEndpoint, TransactionState};
+use dormouse_wire::streams::{Pipe, StreamEndpoint};
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
 use dormouse_writer::{Activity, Drain, Hold, Phase, Report, watch};
 use mirror::{Answer, Mirror};
@@ -246,6 +247,19 @@ impl SqlEndpoint for Remote {
         let mut mirror = self.shared.mirror.lock();
         mirror.set_transaction(session, None);
         mirror.send(&Call::Close(session));
+    }
+}
+
+#[async_trait]
+impl StreamEndpoint for Remote {
+    async fn open(&self) -> Result<Box<dyn Pipe>> {
+        // This finds out a writer that is dead or frozen.
+        self.ping(Call::Ping).await?;
+        crate::stream::open(&self.shared.peers, self.target(), self.endpoint(), &self.status()).await
+    }
+
+    async fn ended(&self) {
+        Remote::ended(self).await;
     }
 }
 

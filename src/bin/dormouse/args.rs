@@ -91,10 +91,10 @@ pub enum Remote {
     Create {
         /// Its name: 1 to 63 of a-z, 0-9, _ and -
         db: DatabaseName,
-        /// Its engine [default: sqlite]
+        /// Its engine: sqlite or postgres [default: sqlite]
         #[arg(long)]
         engine: Option<String>,
-        /// A SQLite file or a SQL dump to import, or - for stdin
+        /// A SQLite file, a SQL dump or pg_dump's output to import, or - for stdin
         #[arg(long, value_name = "FILE")]
         from: Option<PathBuf>,
         /// A branch to copy
@@ -159,7 +159,7 @@ pub enum Remote {
         /// DB or DB/BRANCH
         target: BranchRef,
     },
-    /// Write a branch to a SQLite file
+    /// Write a branch to a SQLite file, or for PostgreSQL to a plain dump
     #[command(after_help = "Example:\n  dormouse export shop backup.sqlite")]
     Export {
         /// DB or DB/BRANCH
@@ -175,7 +175,7 @@ pub enum Remote {
     Set {
         /// DB or DB/BRANCH
         target: BranchRef,
-        /// protected=true|false, or ttl=DURATION|none
+        /// protected=true|false, ttl=DURATION|none, or idle_connection_timeout=DURATION|none
         #[arg(required = true, value_name = "KEY=VALUE", value_parser = change)]
         changes: Vec<Change>,
     },
@@ -252,17 +252,26 @@ pub enum Branch {
 pub enum Change {
     Protected(bool),
     Ttl(Option<Duration>),
+    IdleConnectionTimeout(Option<Duration>),
 }
 
 fn change(text: &str) -> Result<Change> {
     let (key, value) = text
         .split_once('=')
         .ok_or_else(|| Error::invalid("write KEY=VALUE, such as protected=true or ttl=3d"))?;
+    let time = |value| match value {
+        "none" | "off" | "never" | "null" => Ok(None),
+        value => parse_duration(value).map(Some),
+    };
     match (key.trim(), value.trim()) {
         ("protected", value) => settings::boolean(value).map(Change::Protected),
-        ("ttl", "none" | "off" | "never" | "null") => Ok(Change::Ttl(None)),
-        ("ttl", value) => Ok(Change::Ttl(Some(parse_duration(value)?))),
-        (key, _) => Err(Error::invalid(spelling::unknown("setting of a branch", key, ["protected", "ttl"]))),
+        ("ttl", value) => time(value).map(Change::Ttl),
+        ("idle_connection_timeout", value) => time(value).map(Change::IdleConnectionTimeout),
+        (key, _) => Err(Error::invalid(spelling::unknown(
+            "setting of a branch",
+            key,
+            ["protected", "ttl", "idle_connection_timeout"],
+        ))),
     }
 }
 

@@ -1,11 +1,13 @@
 //! The commands that are one or two calls to a server.
 
 use std::fmt::Display;
+use std::time::Duration;
 
 use dormouse::{
     BranchInfo, BranchName, BranchRef, BranchUpdate, Client, Error, ErrorCode, InstanceStatus,
     LifecycleState, NewBranch, NewDatabase, Page, Result,
 };
+use dormouse_wire::format_duration;
 use serde::Serialize;
 use serde_json::json;
 
@@ -116,12 +118,19 @@ impl Commands<'_> {
         let update = changes.into_iter().fold(BranchUpdate::default(), |update, change| match change {
             Change::Protected(protected) => update.protected(protected),
             Change::Ttl(ttl) => update.ttl(ttl),
+            Change::IdleConnectionTimeout(timeout) => update.idle_connection_timeout(timeout),
         });
         let info = self.client.update_branch(target.db.as_str(), target.branch.as_str(), update).await?;
         let protected = if info.protected { "protected" } else { "not protected" };
         let expiry =
             info.expires_at.map_or("does not expire".to_owned(), |time| format!("expires at {time}"));
-        self.show(&info, format!("{target} is {protected}, and {expiry}"))
+        let idle = info.idle_connection_timeout_ms.map(|ms| {
+            format!(
+                "; it closes connections that are idle for {}",
+                format_duration(Duration::from_millis(ms))
+            )
+        });
+        self.show(&info, format!("{target} is {protected}, and {expiry}{}", idle.unwrap_or_default()))
     }
 
     async fn branch(&self, command: Branch) -> Result<(), Failure> {

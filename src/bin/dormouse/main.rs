@@ -18,6 +18,7 @@ mod heap;
 mod opening;
 mod output;
 mod ports;
+mod postgres;
 mod process;
 mod serve;
 mod settings;

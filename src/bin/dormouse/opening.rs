@@ -10,13 +10,13 @@ use dormouse::{Controller, ControllerBuilder};
 use crate::ports;
 use crate::settings::Settings;
 
-/// One that caches only in memory.
-pub fn builder(settings: &Settings) -> ControllerBuilder {
+fn in_memory(settings: &Settings) -> ControllerBuilder {
     let mut own_port =
         ports::reachable(if settings.no_gateway { settings.listen } else { settings.sql_listen });
     own_port.set_port(0);
     let mut builder = Controller::builder(&settings.store)
         .engine(Arc::new(SqliteEngine::new().with_limits(settings.sqlite.clone())))
+        .postgres(settings.postgres.clone())
         .advertise_url(settings.advertise_url.clone().unwrap_or(format!("http://{own_port}")))
         .spare_workers(settings.spare_workers)
         .single_replica(settings.single_replica)
@@ -43,12 +43,12 @@ pub fn builder(settings: &Settings) -> ControllerBuilder {
     }
 }
 
-pub fn builder_with_disk(settings: &Settings) -> ControllerBuilder {
+pub fn builder(settings: &Settings) -> ControllerBuilder {
     // What is meant to live only in memory is not left on disk unasked.
     let wants_disk = settings.cache_size > 0 && !settings.store.starts_with("memory:");
     match settings.cache_dir.clone().or_else(|| wants_disk.then(default_cache_dir).flatten()) {
-        Some(folder) => builder(settings).cache_dir(folder),
-        None => builder(settings),
+        Some(folder) => in_memory(settings).cache_dir(folder),
+        None => in_memory(settings),
     }
 }
 

@@ -2,9 +2,10 @@
 
 use std::net::SocketAddr;
 
-use dormouse::{Api, Controller, Result};
+use dormouse::{Api, ApiBuilder, Controller, Result};
 
 use crate::ports::{self, place, reachable};
+use crate::postgres::port;
 use crate::settings::{Launcher, Settings};
 use crate::signals::Signals;
 use crate::{Failure, opening, output, process, worker};
@@ -17,7 +18,10 @@ pub async fn run(settings: Settings) -> Result<(), Failure> {
         (!settings.no_gateway).then(|| ports::bind(settings.sql_listen, "--sql-listen")).transpose()?;
     let (data, sql_address) = data.unzip();
 
-    let builder = opening::builder_with_disk(&settings);
+    let (pg, pg_address) = (!settings.no_gateway).then(|| port::bind(&settings)).transpose()?.unzip();
+    let tls = port::tls(&settings).map_err(Failure::WrongCall)?;
+
+    let builder = opening::builder(&settings);
     let builder = match settings.launcher {
         Launcher::InProcess => builder,
         Launcher::Process => builder.worker_command(worker::command(&settings)?),
@@ -27,14 +31,20 @@ pub async fn run(settings: Settings) -> Result<(), Failure> {
         () = signals.next() => return Ok(()),
     };
     let _trimming = crate::heap::keep_trimmed(&controller);
-    let api = api(&controller, &settings, sql_address.unwrap_or(settings.sql_listen))?;
+    let mut api = api(&controller, &settings, sql_address.unwrap_or(settings.sql_listen))
+        .pg_address(pg_address.or(settings.pg_listen).unwrap_or(port::DEFAULT_ADDRESS));
+    if let Some(tls) = tls {
+        api = api.pg_tls(tls);
+    }
+    let api = api.build()?;
+    let _serving = pg.map(|listener| port::serve(api.postgres_port(), listener));
     let routers = [Some((control, api.control_router())), data.map(|data| (data, api.data_router()))];
     // A server whose output has gone still serves.
-    let _ = output::print(greeting(&settings, control_address, sql_address));
+    let _ = output::print(greeting(&settings, control_address, sql_address, pg_address));
     Ok(ports::serve(routers.into_iter().flatten(), signals, settings.drain_deadline, api.shutdown()).await?)
 }
 
-fn api(controller: &Controller, settings: &Settings, sql_address: SocketAddr) -> Result<Api> {
+fn api(controller: &Controller, settings: &Settings, sql_address: SocketAddr) -> ApiBuilder {
     let mut builder = Api::builder(controller)
         .sql_address(sql_address)
         .manual_control(settings.manual_control)
@@ -45,15 +55,24 @@ fn api(controller: &Controller, settings: &Settings, sql_address: SocketAddr) ->
     if let Some(url) = &settings.public_sql_url {
         builder = builder.public_sql_url(url);
     }
-    builder.build()
+    if let Some(address) = &settings.public_pg_addr {
+        builder = builder.public_pg_addr(address);
+    }
+    builder
 }
 
-fn greeting(settings: &Settings, control: SocketAddr, sql: Option<SocketAddr>) -> String {
+fn greeting(
+    settings: &Settings,
+    control: SocketAddr,
+    sql: Option<SocketAddr>,
+    pg: Option<SocketAddr>,
+) -> String {
     let mut lines = vec![
         format!("Dormouse {} is serving {}", env!("CARGO_PKG_VERSION"), settings.store),
         format!("  control API  {}", place(control)),
     ];
     lines.extend(sql.map(|sql| format!("  SQL          {}", place(sql))));
+    lines.extend(pg.map(port::describe));
     lines.extend(settings.public_sql_url.as_ref().map(|url| format!("  public URL   {url}")));
     lines.push("\nNext, in another terminal:".to_owned());
     if reachable(control) != Settings::default().listen {

@@ -17,14 +17,21 @@ const MAX_SCRIPT_BYTES: u64 = 1 << 30;
 
 pub async fn run(client: &Client, target: &BranchRef, sql: Option<String>, json: bool) -> Result<()> {
     let (db, branch) = (target.db.as_str(), target.branch.as_str());
+    let (url, sql) = (client.url(db, branch).await?, sql.filter(|sql| sql != "-"));
+    if sql.is_none() && io::stdin().is_terminal() {
+        output::note("Type SQL, then Ctrl-D to end.");
+    }
+    if url.starts_with("postgres:") {
+        return crate::postgres::sql::run(&url, sql.as_deref(), json).await;
+    }
     let mut session = client.sql(db, branch).await?;
-    let script = match sql.filter(|sql| sql != "-") {
+    let script = match sql {
         Some(sql) => decode_script(sql.as_bytes())?,
         None => read_stdin()?,
     };
     let statements = split_script(&script);
     if statements.is_empty() {
-        return client.url(db, branch).await.map(drop);
+        return Ok(());
     }
     let ran = run_all(&mut session, &statements, json).await;
     let was_open = session.in_transaction();
@@ -34,18 +41,17 @@ pub async fn run(client: &Client, target: &BranchRef, sql: Option<String>, json:
         Err(error) if was_open && error.code() == ErrorCode::Sql => {
             Err(Error::new(error.code(), format!("{error}; its transaction was rolled back")))
         }
-        Ok(()) if was_open => Err(Error::new(
-            ErrorCode::TransactionLost,
-            "the script ended inside a transaction, which was rolled back; end it with COMMIT",
-        )),
+        Ok(()) if was_open => Err(left_open()),
         ran => ran,
     }
 }
 
+pub fn left_open() -> Error {
+    let message = "the script ended inside a transaction, which was rolled back; end it with COMMIT";
+    Error::new(ErrorCode::TransactionLost, message)
+}
+
 fn read_stdin() -> Result<String> {
-    if io::stdin().is_terminal() {
-        output::note("Type SQL, then Ctrl-D to run it.");
-    }
     let mut bytes = Vec::new();
     let read = io::stdin().take(MAX_SCRIPT_BYTES + 1).read_to_end(&mut bytes);
     read.map_err(|cause| Error::invalid(format!("cannot read the script from stdin: {cause}")))?;

@@ -51,7 +51,7 @@ pub async fn export(client: &Client, target: &BranchRef, path: &Path) -> Result<
     };
     if path == "-" {
         if io::stdout().is_terminal() {
-            return Err(Error::invalid("a SQLite file is not text; name a file, or redirect stdout"));
+            return Err(Error::invalid("an export is not for a terminal; name a file, or redirect stdout"));
         }
         return download(&mut io::stdout()).await.map(|_| None);
     }

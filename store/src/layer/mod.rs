@@ -9,6 +9,7 @@
 
 mod ahead;
 mod build;
+mod bulk;
 pub(crate) mod chunk;
 mod cursor;
 pub(crate) mod index;

@@ -402,6 +402,6 @@ impl Stored {
 }
 
 /// How many of `chunks`, from the first and up to `most`, lie side by side in one part.
-fn adjacent(chunks: &[ChunkRef], most: usize) -> usize {
+pub(super) fn adjacent(chunks: &[ChunkRef], most: usize) -> usize {
     1 + chunks.windows(2).take(most - 1).take_while(|pair| pair[0].span.is_followed_by(&pair[1].span)).count()
 }

@@ -26,19 +26,19 @@ pub trait SqlEndpoint: Send + Sync + 'static {
 }
 
 /// The way to a branch's current writer. The branch stays awake until this is dropped.
-pub struct Route {
-    endpoint: Arc<dyn SqlEndpoint>,
+pub struct Route<E: ?Sized = dyn SqlEndpoint> {
+    endpoint: Arc<E>,
     _hold: Box<dyn Any + Send + Sync>,
 }
 
-impl Route {
+impl<E: ?Sized> Route<E> {
     /// A route to `endpoint` that drops `hold` when it ends.
-    pub fn new(endpoint: Arc<dyn SqlEndpoint>, hold: impl Any + Send + Sync) -> Self {
+    pub fn new(endpoint: Arc<E>, hold: impl Any + Send + Sync) -> Self {
         Self { endpoint, _hold: Box::new(hold) }
     }
 
     /// The writer.
-    pub fn endpoint(&self) -> &Arc<dyn SqlEndpoint> {
+    pub fn endpoint(&self) -> &Arc<E> {
         &self.endpoint
     }
 }

@@ -40,6 +40,9 @@ pub(super) fn read(path: &Path) -> Result<BTreeMap<&'static str, Given>> {
     given.collect()
 }
 
+/// The settings that may be written as arrays, too.
+const LISTS: [&str; 4] = ["control", "postgres_bin", "postgres_extensions", "postgres_settings"];
+
 fn entry(key: &str, value: &DeValue<'_>) -> Result<(&'static str, String)> {
     let text = match value {
         DeValue::Table(_) => {
@@ -51,6 +54,11 @@ fn entry(key: &str, value: &DeValue<'_>) -> Result<(&'static str, String)> {
         }
         DeValue::Float(number) => Some(number.as_str().to_owned()),
         DeValue::Boolean(is) => Some(is.to_string()),
+        DeValue::Array(items) if LISTS.contains(&key) => items
+            .iter()
+            .map(|item| item.get_ref().as_str())
+            .collect::<Option<Vec<_>>>()
+            .map(|all| all.join(",")),
         DeValue::Datetime(_) | DeValue::Array(_) => None,
     };
     let known = Setting::keys().find(|known| *known == key);

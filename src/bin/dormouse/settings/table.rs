@@ -4,12 +4,12 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use dormouse::{GatewayLimits, Result, sqlite};
+use dormouse::{GatewayLimits, Result, postgres, sqlite};
 use dormouse_wire::parse_duration;
 
 use super::values::{
-    address, boolean, controllers, count, count_or_zero, endpoint, launcher, limit, path, public_url, size,
-    timeout, token,
+    address, boolean, controllers, count, count_or_zero, endpoint, launcher, limit, list, pairs, path,
+    public_url, size, timeout, token,
 };
 
 pub const DEFAULT_STORE: &str = "./dormouse-data";
@@ -20,6 +20,12 @@ pub struct Settings {
     pub listen: SocketAddr,
     pub sql_listen: SocketAddr,
     pub public_sql_url: Option<String>,
+    /// None for the default, which gives way to a free port.
+    pub pg_listen: Option<SocketAddr>,
+    pub public_pg_addr: Option<String>,
+    pub pg_tls_cert: Option<PathBuf>,
+    pub pg_tls_key: Option<PathBuf>,
+    pub postgres: postgres::Options,
     pub token: Option<String>,
     pub manual_control: bool,
     pub no_gateway: bool,
@@ -63,6 +69,11 @@ impl Default for Settings {
             listen: unset,
             sql_listen: unset,
             public_sql_url: None,
+            pg_listen: None,
+            public_pg_addr: None,
+            pg_tls_cert: None,
+            pg_tls_key: None,
+            postgres: postgres::Options::default(),
             token: None,
             manual_control: false,
             no_gateway: false,
@@ -147,7 +158,23 @@ pub const TABLE: &[Setting] = table! {
     sql_listen: ADDR = "127.0.0.1:7071", |s, text| s.sql_listen = address(text)?;
     /// Where clients reach the SQL port, if that is not its address
     public_sql_url: URL, |s, text| s.public_sql_url = Some(public_url(text)?);
-    /// The bearer token that both ports ask for
+    /// Where PostgreSQL's clients are served [default: 127.0.0.1:7072, or a free port if that is taken]
+    pg_listen: ADDR, |s, text| s.pg_listen = Some(address(text)?);
+    /// The HOST:PORT at which clients reach that port, if that is not its address
+    public_pg_addr: ADDR, |s, text| s.public_pg_addr = Some(text.to_owned());
+    /// That port's certificate chain, in PEM
+    pg_tls_cert: FILE, |s, text| s.pg_tls_cert = Some(path(text)?);
+    /// Its private key, in PEM
+    pg_tls_key: FILE, |s, text| s.pg_tls_key = Some(path(text)?);
+    /// PostgreSQL's bin folders, with commas between them; new databases get the first [default: what is installed]
+    postgres_bin: DIRS, |s, text| s.postgres.bin = list(text).map(path).collect::<Result<_>>()?;
+    /// Who runs PostgreSQL when Dormouse is root [default: postgres, or else nobody]
+    postgres_user: NAME, |s, text| s.postgres.user = Some(text.to_owned());
+    /// The extensions that an owner may create, beyond PostgreSQL's trusted ones
+    postgres_extensions: NAMES, |s, text| s.postgres.extensions = list(text).map(str::to_owned).collect();
+    /// Settings for every PostgreSQL server, as shared_buffers=128MB,work_mem=8MB
+    postgres_settings: PAIRS, |s, text| s.postgres.settings = pairs(text)?;
+    /// The bearer token that both HTTP ports ask for
     token: TOKEN, |s, text| s.token = Some(token(text)?);
     /// Whether the API may start and stop branches
     manual_control: BOOL = "true", |s, text| s.manual_control = boolean(text)?;
@@ -202,7 +229,7 @@ pub const TABLE: &[Setting] = table! {
     /// The most rows that answer one request
     max_result_bytes: SIZE = "64MiB", |s, text| s.sqlite.max_result_bytes = limit(text)?;
     /// The largest file to import
-    max_import_bytes: SIZE = "64GiB", |s, text| s.sqlite.max_import_bytes = limit(text)?;
+    max_import_bytes: SIZE = "64GiB", |s, text| (s.sqlite.max_import_bytes, s.postgres.max_import_bytes) = (limit(text)?, limit(text)?);
     /// How many client streams are kept
     max_streams: COUNT = "32768", |s, text| s.gateway.max_streams = count(text)?;
 };
@@ -213,6 +240,13 @@ pub const GATEWAY_KEYS: &[&str] = &[
     "control",
     "sql_listen",
     "public_sql_url",
+    "pg_listen",
+    "pg_tls_cert",
+    "pg_tls_key",
+    "postgres_bin",
+    "postgres_user",
+    "postgres_extensions",
+    "postgres_settings",
     "token",
     "cache_dir",
     "cache_size",

@@ -15,6 +15,31 @@ const MIN_BARE_SIZE: f64 = 65_536.0;
 const MAX_COUNT: usize = 100_000_000;
 const MAX_SIZE: f64 = (1_u64 << 50) as f64;
 
+/// The items between commas.
+pub fn list(text: &str) -> impl Iterator<Item = &str> {
+    text.split(',').map(str::trim).filter(|item| !item.is_empty())
+}
+
+/// `NAME=VALUE` items. One with no `=` belongs to the value before it, which is a list itself.
+pub fn pairs(text: &str) -> Result<std::collections::BTreeMap<String, String>> {
+    let is_name = |name: &str| {
+        !name.is_empty() && name.bytes().all(|it| it.is_ascii_alphanumeric() || b"_.".contains(&it))
+    };
+    let mut pairs: Vec<(String, String)> = Vec::new();
+    for item in list(text) {
+        match (item.split_once('='), pairs.last_mut()) {
+            (Some((name, value)), _) if is_name(name.trim()) => {
+                pairs.push((name.trim().into(), value.trim().into()))
+            }
+            (None, Some((_, value))) => *value += &format!(",{item}"),
+            _ => {
+                return Err(Error::invalid(format!("{item:?} is no setting; write one such as work_mem=8MB")));
+            }
+        }
+    }
+    Ok(pairs.into_iter().collect())
+}
+
 pub fn boolean(text: &str) -> Result<bool> {
     match text.to_ascii_lowercase().as_str() {
         "true" | "yes" | "on" | "1" => Ok(true),

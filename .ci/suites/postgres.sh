@@ -1,0 +1,12 @@
+#!/usr/bin/env bash
+# The PostgreSQL engine, with two real major versions, their own programs, psycopg and node-postgres.
+set -euo pipefail
+# shellcheck source=.ci/lib.sh
+source .ci/lib.sh
+
+[[ -f $DORMOUSE_TEST_DATA/pagila-schema.sql ]] ||
+    fail "$DORMOUSE_TEST_DATA has no pagila-schema.sql; set DORMOUSE_TEST_DATA to a folder that has Pagila's two files"
+install_postgres
+install_clients
+export DORMOUSE_TEST_PYTHON=$python/bin/python NODE_PATH=$node/node_modules
+ignored_tests on_postgres

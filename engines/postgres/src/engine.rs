@@ -1,0 +1,76 @@
+//! The engine: what all branches of one host share.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use dormouse_wire::Result;
+use dormouse_writer::{
+    Capabilities, Engine, EngineContext, Export, Import, Importer, RunningEngine, Snapshot,
+};
+
+use crate::host::Host;
+use crate::running::Running;
+use crate::{Options, transfer};
+
+/// Runs each branch in a `postgres` of its own. It looks for none until one is needed.
+pub struct PostgresEngine(Arc<Host>);
+
+impl PostgresEngine {
+    /// The name that its databases record.
+    pub const KIND: &str = "postgres";
+
+    /// `cache` is a folder for data directories, and how many bytes of them to keep for branches that sleep.
+    /// With none it uses a temporary folder, and keeps 512 MiB.
+    pub fn new(options: Options, cache: Option<(PathBuf, u64)>) -> Self {
+        Self(Arc::new(Host::new(options, cache)))
+    }
+
+    /// Whether there seems to be a PostgreSQL to run. This starts no process.
+    pub fn is_installed(options: &Options) -> bool {
+        !crate::host::candidates(&options.bin).is_empty()
+    }
+
+    /// The folder of the version that new databases get, and the user and group that run it if not ours.
+    #[doc(hidden)]
+    pub async fn programs(&self) -> Result<(PathBuf, Option<(u32, u32)>)> {
+        Ok((self.0.installation(None).await?.bin.clone(), self.0.account()?))
+    }
+}
+
+#[async_trait]
+impl Engine for PostgresEngine {
+    fn kind(&self) -> &str {
+        Self::KIND
+    }
+
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::NONE.with_branch().with_reset().with_export()
+    }
+
+    async fn check(&self) -> Result<()> {
+        self.programs().await.map(drop)
+    }
+
+    async fn start(&self, context: EngineContext) -> Result<Arc<dyn RunningEngine>> {
+        let target = context.target.clone();
+        let running = Box::pin(Running::start(self.0.clone(), context)).await;
+        Ok(Arc::new(running.map_err(|error| error.context(target))?))
+    }
+
+    async fn import(&self, file: Import, blocks: &mut Importer) -> Result<()> {
+        let context = format!("cannot import {}", file.name);
+        Box::pin(transfer::import(&self.0, file, blocks)).await.map_err(|error| error.context(context))
+    }
+
+    async fn export(&self, snapshot: Snapshot) -> Result<Export> {
+        Box::pin(transfer::export(&self.0, snapshot)).await
+    }
+}
+
+impl fmt::Debug for PostgresEngine {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("PostgresEngine").field(&self.0.options).finish()
+    }
+}

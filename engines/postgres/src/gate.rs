@@ -1,0 +1,67 @@
+//! Holding replies back where the wait for the standby cannot be trusted.
+//!
+//! A cancel ends that wait early: the commit is reported as done, and other sessions see it. So while one may
+//! be at work, no reply on the branch is passed on until all the WAL before it is durable.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use dormouse_wire::Result;
+use tokio::sync::{Mutex, watch};
+
+use crate::client::{self, Connection};
+use crate::server::Server;
+
+pub(crate) struct Gate {
+    server: Arc<Server>,
+    durable: watch::Receiver<u64>,
+    /// The stream's own position lags, so the server is asked on this.
+    side: Mutex<Option<Connection>>,
+    doubts: AtomicUsize,
+}
+
+impl Gate {
+    pub fn new(server: Arc<Server>, durable: watch::Receiver<u64>) -> Self {
+        Self { server, durable, side: Mutex::default(), doubts: AtomicUsize::new(0) }
+    }
+
+    /// Whether a reply that has been read must [`settle`](Self::settle) before it is passed on.
+    pub fn is_shut(&self) -> bool {
+        self.doubts.load(Ordering::SeqCst) > 0
+    }
+
+    /// Shuts the gate, from before `risk` is polled until what it may have committed is durable. If that fails,
+    /// or the future is dropped, the gate stays shut.
+    pub async fn shut_during(&self, risk: impl Future<Output = ()>) -> Result<()> {
+        self.doubts.fetch_add(1, Ordering::SeqCst);
+        risk.await;
+        self.settle().await?;
+        self.doubts.fetch_sub(1, Ordering::SeqCst);
+        Ok(())
+    }
+
+    /// Waits until the store has all the WAL that the server had flushed before this call.
+    pub async fn settle(&self) -> Result<()> {
+        let flushed = self.flushed().await?;
+        let mut durable = self.durable.clone();
+        let settled = durable.wait_for(|durable| *durable >= flushed).await.map(drop);
+        settled.map_err(|_| client::lost(io::Error::other("the standby has ended")))
+    }
+
+    async fn flushed(&self) -> Result<u64> {
+        let mut side = self.side.lock().await;
+        // Taken out, so that a call which is dropped leaves no answer for the next to read.
+        let mut connection = match side.take() {
+            Some(connection) => connection,
+            None => self.server.replicate().await?,
+        };
+        let answer = connection.query("IDENTIFY_SYSTEM").await?;
+        *side = Some(connection);
+        let position = || {
+            let (high, low) = answer.rows.first()?.get(2)?.as_ref()?.split_once('/')?;
+            Some(u64::from_str_radix(high, 16).ok()? << 32 | u64::from_str_radix(low, 16).ok()?)
+        };
+        position().ok_or_else(|| client::lost(io::Error::other("it gave no position")))
+    }
+}

@@ -1,0 +1,109 @@
+//! Finding the installed PostgreSQL.
+
+use std::cmp::Reverse;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use dormouse_wire::{Error, ErrorCode, Result};
+
+use super::extensions;
+use crate::Options;
+
+/// Older ones lack what recovery from WAL that ends in mid-record relies on, or settings that we give.
+const OLDEST: u32 = 15;
+/// Where packages put it: a folder, and how the names in that start.
+const USUAL_PLACES: [(&str, &str); 3] =
+    [("/usr/lib/postgresql", ""), ("/usr", "pgsql-"), ("/usr/local", "pgsql")];
+
+pub(crate) struct Installation {
+    pub bin: PathBuf,
+    pub major: u32,
+    /// New databases get it.
+    pub is_default: bool,
+    /// The server's program. With extensions to allow, it is not the one in `bin`.
+    pub server: PathBuf,
+}
+
+/// The folders that have a server, in order of preference.
+pub(crate) fn candidates(configured: &[PathBuf]) -> Vec<PathBuf> {
+    let mut folders = configured.to_vec();
+    if configured.is_empty() {
+        folders.extend(std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default()));
+        for (place, prefix) in USUAL_PLACES {
+            let version = |entry: fs::DirEntry| {
+                let number = entry.file_name().to_str()?.strip_prefix(prefix)?.parse::<u32>();
+                Some((Reverse(number.unwrap_or_default()), entry.path().join("bin")))
+            };
+            let mut found: Vec<_> =
+                fs::read_dir(place).into_iter().flatten().flatten().filter_map(version).collect();
+            found.sort();
+            folders.extend(found.into_iter().map(|(_, folder)| folder));
+        }
+    }
+    folders.retain(|folder| ["postgres", "initdb"].iter().all(|program| folder.join(program).is_file()));
+    folders.into_iter().filter_map(|folder| folder.canonicalize().ok()).collect()
+}
+
+impl Installation {
+    pub fn find(options: &Options, wanted: Option<u32>) -> Result<Self> {
+        if let Some(empty) = options.bin.iter().find(|bin| candidates(&[bin.to_path_buf()]).is_empty()) {
+            let message = format!("{} has no postgres and initdb; correct postgres_bin", empty.display());
+            return Err(Error::new(ErrorCode::Unsupported, message));
+        }
+        let mut seen = Vec::new();
+        for bin in candidates(&options.bin) {
+            let Some(major) = major_of(&bin) else { continue };
+            if major >= OLDEST && wanted.is_none_or(|wanted| wanted == major) {
+                let is_default = seen.iter().all(|major| *major < OLDEST);
+                return Ok(Self {
+                    server: extensions::server(&bin, &options.extensions)?,
+                    bin,
+                    major,
+                    is_default,
+                });
+            }
+            seen.push(major);
+        }
+        let has = if seen.is_empty() {
+            "none".to_owned()
+        } else {
+            format!("only {seen:?}").replace(['[', ']'], "")
+        };
+        let (needs, package) = match wanted {
+            Some(major) => (major.to_string(), format!("postgresql-{major}")),
+            None => (format!("{OLDEST} or later"), "postgresql".to_owned()),
+        };
+        let message = format!(
+            "this needs PostgreSQL {needs}, and this host has {has}; install it, as with `apt install {package}`, \
+             or add its bin folder to postgres_bin"
+        );
+        Err(Error::new(ErrorCode::Unsupported, message))
+    }
+}
+
+fn major_of(bin: &Path) -> Option<u32> {
+    let output = Command::new(bin.join("postgres")).arg("--version").stdin(Stdio::null()).output().ok()?;
+    let version = str::from_utf8(&output.stdout).ok()?.split_whitespace().nth(2)?;
+    version.split(|letter: char| !letter.is_ascii_digit()).next()?.parse().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+
+    #[test]
+    fn what_is_missing_is_named_with_the_way_to_get_it() {
+        let folder = tempfile::tempdir().unwrap();
+        let options = Options { bin: vec![folder.path().into()], ..Options::default() };
+        let refusal = |major| Installation::find(&options, major).err().unwrap().to_string();
+        assert!(refusal(None).contains("has no postgres and initdb; correct postgres_bin"));
+        for program in ["postgres", "initdb"] {
+            symlink("/bin/false", folder.path().join(program)).unwrap();
+        }
+        assert!(refusal(None).contains("`apt install postgresql`"));
+        assert!(refusal(Some(99)).contains("needs PostgreSQL 99"));
+    }
+}

@@ -1,0 +1,182 @@
+//! PostgreSQL's programs, as children that cannot outlive this process.
+
+use std::collections::VecDeque;
+use std::ffi::OsStr;
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::sync::{Arc, LazyLock, mpsc};
+
+use dormouse_wire::{Error, ErrorCode, Result};
+use parking_lot::Mutex;
+use rustix::io::{FdFlags, fcntl_setfd};
+use rustix::process::{Pid, Signal, getpid, getppid, kill_process, set_parent_process_death_signal};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
+use tokio::net::unix::pipe;
+use tokio::sync::{oneshot, watch};
+
+use super::Folder;
+
+/// How much of what a process has said is kept, to explain its end.
+const KEPT_LINES: usize = 6;
+const MAX_LINE_BYTES: u64 = 1024;
+
+/// The kernel signals a child when the *thread* that made it ends, so all are made by one that never does.
+static PARENT: LazyLock<mpsc::Sender<Box<dyn FnOnce() + Send>>> = LazyLock::new(|| {
+    let (jobs, queue) = mpsc::channel::<Box<dyn FnOnce() + Send>>();
+    std::thread::spawn(move || queue.into_iter().for_each(|job| job()));
+    jobs
+});
+
+/// A program to run with a folder, which it reaches as [`Folder::path`].
+pub(crate) struct Program(Command, Arc<Folder>);
+
+/// Dropping it ends the process at once.
+pub(crate) struct Process {
+    name: String,
+    /// None once it may be reaped, after which its id could be another's.
+    child: Arc<Mutex<Option<Child>>>,
+    pub stdin: Option<pipe::Sender>,
+    pub stdout: Option<pipe::Receiver>,
+    pub news: watch::Receiver<News>,
+}
+
+#[derive(Default)]
+pub(crate) struct News {
+    lines: VecDeque<String>,
+    /// A server has said that it takes connections.
+    pub is_ready: bool,
+    /// Set once it has ended, and all its children too.
+    pub succeeded: Option<bool>,
+}
+
+impl Program {
+    pub fn new(program: &Path, folder: &Arc<Folder>) -> Self {
+        let mut command = Command::new(program);
+        // It gets none of our secrets. A group of its own keeps the terminal's Ctrl-C from it.
+        command.env_clear().env("TZ", "UTC").current_dir("/").process_group(0);
+        command.envs(std::env::var_os("LD_LIBRARY_PATH").map(|path| ("LD_LIBRARY_PATH", path)));
+        command.env("PGDATA", folder.path()).env("PGHOST", folder.path());
+        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
+        if let Some((user, group)) = folder.account {
+            command.uid(user).gid(group);
+        }
+        die_with_us(&mut command, folder);
+        Self(command, folder.clone())
+    }
+
+    pub fn args(mut self, args: impl IntoIterator<Item: AsRef<OsStr>>) -> Self {
+        self.0.args(args);
+        self
+    }
+
+    pub fn with_input(mut self) -> Self {
+        self.0.stdin(Stdio::piped());
+        self
+    }
+
+    pub fn with_output(mut self) -> Self {
+        self.0.stdout(Stdio::piped());
+        self
+    }
+
+    pub async fn spawn(self) -> Result<Process> {
+        let (program, runtime) =
+            (Path::new(self.0.get_program()).to_owned(), tokio::runtime::Handle::current());
+        let ((reply, spawned), name) =
+            (oneshot::channel(), program.file_name().unwrap_or_default().display().to_string());
+        let _ = PARENT.send(Box::new(move || {
+            let (Self(mut command, folder), _entered) = (self, runtime.enter());
+            // If the caller has left, the process is dropped here, and so ends.
+            drop(reply.send(command.spawn().and_then(|child| Process::watch(name, child, folder))));
+        }));
+        spawned.await.map_err(io::Error::other).flatten().map_err(|cause| {
+            let message =
+                format!("cannot run {}: {cause}; check that postgres_user may run it", program.display());
+            Error::new(ErrorCode::Unavailable, message)
+        })
+    }
+}
+
+#[expect(unsafe_code, reason = "these calls must come between the fork and the exec")]
+fn die_with_us(command: &mut Command, folder: &Folder) {
+    let (us, folder) = (getpid(), folder.handle().as_raw_fd());
+    let prepare = move || {
+        // SAFETY: the `Program` keeps the folder open until it has been spawned.
+        fcntl_setfd(unsafe { BorrowedFd::borrow_raw(folder) }, FdFlags::empty())?;
+        // This runs after the change of user, which would clear it. A SIGKILL would leave busy backends running.
+        set_parent_process_death_signal(Some(Signal::QUIT))?;
+        // A shell's background job ignores that signal, and its children would inherit that.
+        // SAFETY: it installs no handler, and only restores the default.
+        unsafe { nix::libc::signal(nix::libc::SIGQUIT, nix::libc::SIG_DFL) };
+        if getppid() == Some(us) { Ok(()) } else { Err(io::ErrorKind::BrokenPipe.into()) }
+    };
+    // SAFETY: it makes only system calls, and neither allocates nor locks.
+    unsafe { command.pre_exec(prepare) };
+}
+
+impl Process {
+    fn watch(name: String, mut child: Child, folder: Arc<Folder>) -> io::Result<Self> {
+        let stderr = OwnedFd::from(child.stderr.take().expect("it is piped"));
+        let (stdin, stdout) = (child.stdin.take().map(OwnedFd::from), child.stdout.take().map(OwnedFd::from));
+        let ((report, news), child) = (watch::channel(News::default()), Arc::new(Mutex::new(Some(child))));
+        let mut process = Self { name, child: child.clone(), stdin: None, stdout: None, news };
+        let mut stderr =
+            BufReader::with_capacity(MAX_LINE_BYTES as usize, pipe::Receiver::from_owned_fd(stderr)?);
+        tokio::spawn(async move {
+            let mut line = Vec::new();
+            // Its children have the pipe too, so this ends with the last of them.
+            while (&mut stderr)
+                .take(MAX_LINE_BYTES)
+                .read_until(b'\n', &mut line)
+                .await
+                .is_ok_and(|read| read > 0)
+            {
+                let text = String::from_utf8_lossy(&std::mem::take(&mut line)).trim().to_owned();
+                tracing::debug!(folder = folder.name(), "{text}");
+                report.send_modify(|news| {
+                    news.is_ready |= text.ends_with("database system is ready to accept connections");
+                    news.lines.drain(..news.lines.len().saturating_sub(KEPT_LINES - 1));
+                    news.lines.push_back(text);
+                });
+            }
+            let mut child = child.lock().take().expect("only this task takes it");
+            let status = tokio::task::spawn_blocking(move || child.wait()).await;
+            drop(folder);
+            report.send_modify(|news| {
+                news.succeeded = Some(matches!(status, Ok(Ok(status)) if status.success()))
+            });
+        });
+        process.stdin = stdin.map(pipe::Sender::from_owned_fd).transpose()?;
+        process.stdout = stdout.map(pipe::Receiver::from_owned_fd).transpose()?;
+        Ok(process)
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        if let Some(child) = &*self.child.lock() {
+            // This fails only for one that has ended.
+            let _ = kill_process(Pid::from_child(child), signal);
+        }
+    }
+
+    /// Waits for its end, which must be a success.
+    pub async fn finish(&self) -> Result<()> {
+        let succeeded =
+            self.news.clone().wait_for(|news| news.succeeded.is_some()).await.map(|news| news.succeeded).ok();
+        if succeeded == Some(Some(true)) { Ok(()) } else { Err(self.failure("failed")) }
+    }
+
+    /// An error that has its last words.
+    pub fn failure(&self, what: &str) -> Error {
+        let said = Vec::from_iter(self.news.borrow().lines.iter().cloned()).join(" | ");
+        Error::new(ErrorCode::Crashed, format!("{} {what}; it said: {said}", self.name))
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.signal(Signal::QUIT);
+    }
+}

@@ -1,0 +1,125 @@
+//! The port for PostgreSQL's clients. It checks a client's password, wakes its branch, and relays the rest.
+//!
+//! Nothing is woken before the password is proved, and a cancel request wakes nothing at all.
+//!
+//! | module | job |
+//! |---|---|
+//! | `login`, `scram`, `tls` | from the first byte to a client that has proved itself |
+//! | `relay` | reaching the writer, and passing messages both ways |
+//! | `pins` | noticing state that ties a connection to its server |
+
+mod login;
+mod pins;
+mod relay;
+mod scram;
+mod tls;
+
+use std::collections::HashMap;
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use dormouse_wire::streams::StreamWaker;
+use dormouse_wire::{BranchRef, Result};
+use parking_lot::Mutex;
+pub use tls::Tls;
+use tokio::net::{TcpListener, TcpStream};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+/// The wait after a failed accept, which most likely means that this process is out of files.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+/// After this much silence the kernel looks for a client, which would otherwise keep its branch awake for ever.
+const KEEPALIVE: Duration = Duration::from_secs(60);
+
+/// Where the port finds passwords.
+#[async_trait]
+pub trait Accounts: Send + Sync + 'static {
+    /// The id and the password of a PostgreSQL branch. This must wake nothing.
+    async fn find(&self, target: &BranchRef) -> Result<(String, String)>;
+}
+
+/// What a client's connection is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum ConnectionState {
+    /// It has no work, and no state that is known to be tied to its server.
+    Idle,
+    /// It runs a statement, or has a transaction open.
+    InTransaction,
+    /// It has no work, but has or may have such state: a temporary table, `LISTEN`, an advisory lock, a held
+    /// cursor, or a `SET` or `PREPARE` in SQL.
+    Pinned,
+}
+
+/// Serves PostgreSQL's clients. Clones share everything.
+#[derive(Clone)]
+pub struct PostgresPort(Arc<Shared>);
+
+struct Shared {
+    accounts: Arc<dyn Accounts>,
+    waker: Arc<dyn StreamWaker>,
+    tls: Option<Tls>,
+    /// By the keys that cancel them.
+    sessions: Mutex<HashMap<Vec<u8>, Arc<relay::Session>>>,
+    closing: CancellationToken,
+    connections: TaskTracker,
+}
+
+impl PostgresPort {
+    /// With `tls`, clients beyond loopback must use it.
+    #[doc(hidden)]
+    pub fn new(accounts: Arc<dyn Accounts>, waker: Arc<dyn StreamWaker>, tls: Option<Tls>) -> Self {
+        let (sessions, closing, connections) = Default::default();
+        Self(Arc::new(Shared { accounts, waker, tls, sessions, closing, connections }))
+    }
+
+    /// Takes clients until the future is dropped. Those that it has taken stay connected.
+    pub async fn serve(&self, listener: TcpListener) {
+        loop {
+            match listener.accept().await {
+                Ok((client, peer)) => {
+                    let is_local = peer.ip().to_canonical().is_loopback();
+                    self.0.connections.spawn(attend(self.0.clone(), client, is_local));
+                }
+                Err(error) => {
+                    tracing::warn!(%error, "cannot accept a PostgreSQL client");
+                    tokio::time::sleep(ACCEPT_PAUSE).await;
+                }
+            }
+        }
+    }
+
+    /// The branch and the state of each connection, in order.
+    pub fn connections(&self) -> Vec<(BranchRef, ConnectionState)> {
+        let sessions = self.0.sessions.lock();
+        let mut all: Vec<_> =
+            sessions.values().map(|session| (session.target.clone(), session.state())).collect();
+        all.sort();
+        all
+    }
+
+    /// Refuses new clients, closes each connection once it is outside a transaction, and waits for the last.
+    pub async fn drain(&self) {
+        self.0.closing.cancel();
+        self.0.connections.close();
+        self.0.connections.wait().await;
+    }
+}
+
+async fn attend(port: Arc<Shared>, client: TcpStream, is_local: bool) {
+    // These fail only for a connection that is already gone.
+    let _ = client.set_nodelay(true);
+    let keepalive = socket2::TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE / 6);
+    let _ = socket2::SockRef::from(&client).set_tcp_keepalive(&keepalive);
+    if let Some(admitted) = Box::pin(login::admit(&port, client, is_local)).await {
+        relay::run(&port, admitted).await;
+    }
+}
+
+impl fmt::Debug for PostgresPort {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PostgresPort").field("connections", &self.0.connections.len()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,124 @@
+//! The PostgreSQL engine, through the real binary. `.ci/run postgres` installs what these need, and runs them.
+
+mod branches;
+mod clients;
+mod durability;
+mod tenants;
+
+use std::path::{Path, PathBuf};
+
+use dormouse::{Api, ControllerBuilder, NewDatabase};
+use dormouse_testkit::eventually;
+use tokio::process::Command;
+use tokio_postgres::{Client, NoTls, SimpleQueryMessage};
+
+use crate::server::{Ran, Server, Setup};
+
+fn variable(name: &str) -> String {
+    std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set; run `.ci/run postgres`"))
+}
+
+fn setup(flags: &[&str]) -> Setup {
+    Setup::new().flags(&["--postgres-bin", &variable("DORMOUSE_TEST_POSTGRES")]).flags(flags)
+}
+
+/// A server with the empty database `app`, and that one's URL.
+async fn with_app(setup: Setup) -> (Server, String) {
+    let server = setup.start().await;
+    let url = create(&server, "app").await;
+    (server, url)
+}
+
+/// The same, as a host would embed it.
+async fn embedded(builder: ControllerBuilder) -> (Api, String) {
+    let mut options = dormouse::postgres::Options::default();
+    options.bin = vec![variable("DORMOUSE_TEST_POSTGRES").into()];
+    let controller = builder.postgres(options).build().await.unwrap();
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let control = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let admin = dormouse::Client::new(&format!("http://{}", control.local_addr().unwrap())).unwrap();
+    let address = listener.local_addr().unwrap();
+    let api = Api::builder(&controller).sql_address(address).pg_address(address).build().unwrap();
+    let port = api.postgres_port().clone();
+    tokio::spawn(axum::serve(control, api.control_router()).into_future());
+    tokio::spawn(async move { port.serve(listener).await });
+    (api, create_with(&admin, "app").await)
+}
+
+async fn create(server: &Server, db: &str) -> String {
+    create_with(&server.client, db).await
+}
+
+async fn create_with(client: &dormouse::Client, db: &str) -> String {
+    let mut new = NewDatabase::new(db);
+    new.engine = Some("postgres".into());
+    client.create_database(new).await.unwrap();
+    client.url(db, "main").await.unwrap()
+}
+
+/// One of PostgreSQL's own programs.
+fn program(name: &str, args: &[&str]) -> Command {
+    let mut command = Command::new(Path::new(&variable("DORMOUSE_TEST_POSTGRES")).join(name));
+    command.args(args).env_clear().kill_on_drop(true);
+    command
+}
+
+async fn run(name: &str, args: &[&str]) -> String {
+    Ran::of(&mut program(name, args), b"").await.ok()
+}
+
+async fn try_connect(url: &str) -> Result<Client, tokio_postgres::Error> {
+    let (client, connection) = tokio_postgres::connect(url, NoTls).await?;
+    tokio::spawn(connection);
+    Ok(client)
+}
+
+async fn connect(url: &str) -> Client {
+    try_connect(url).await.unwrap()
+}
+
+/// The last row that `sql` gives, with bars between its values.
+async fn value(client: &Client, sql: &str) -> String {
+    let messages = client.simple_query(sql).await.unwrap_or_else(|error| panic!("{sql}: {error:?}"));
+    let row = |message: &SimpleQueryMessage| match message {
+        SimpleQueryMessage::Row(row) => {
+            Some(Vec::from_iter((0..row.len()).map(|at| row.get(at).unwrap_or(""))).join("|"))
+        }
+        _ => None,
+    };
+    messages.iter().rev().find_map(row).unwrap_or_default()
+}
+
+/// The same, on a connection of its own.
+async fn ask(url: &str, sql: &str) -> String {
+    value(&connect(url).await, sql).await
+}
+
+/// The SQLSTATE of what must have failed.
+#[track_caller]
+fn state<T>(result: Result<T, tokio_postgres::Error>) -> String {
+    let error = result.err().expect("it fails");
+    error.code().unwrap_or_else(|| panic!("{error:?}")).code().to_owned()
+}
+
+/// The processes whose working folder is one of this setup's data directories.
+fn backends(setup: &Setup) -> Vec<PathBuf> {
+    let processes = std::fs::read_dir("/proc").unwrap().flatten().map(|entry| entry.path());
+    let is_ours =
+        |place: PathBuf| place.starts_with(setup.path("")) && place.to_string_lossy().contains("/postgres/");
+    processes.filter(|process| process.join("cwd").read_link().is_ok_and(is_ours)).collect()
+}
+
+async fn no_backend_is_left(setup: &Setup) {
+    eventually("every postgres has ended", async || backends(setup).is_empty()).await;
+}
+
+/// Checks every table and index of the branch, as only a superuser can: over the server's own socket.
+async fn amcheck(setup: &Setup, url: &str) {
+    let client = connect(url).await;
+    let folder = Path::new("/proc").join(value(&client, "SELECT pg_backend_pid()").await).join("cwd");
+    assert!(folder.read_link().unwrap().starts_with(setup.path("")));
+    let args =
+        ["-h", folder.to_str().unwrap(), "-U", "dormouse", "--install-missing", "--heapallindexed", "app"];
+    assert_eq!(run("pg_amcheck", &args).await, "");
+}

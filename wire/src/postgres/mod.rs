@@ -1,0 +1,23 @@
+//! What the gateway and the writer both need of PostgreSQL's protocol. Each relays it, and looks at little.
+//!
+//! [`Opening`] is a connection's first packet, [`Reader`] splits the rest into messages, and [`Tracker`]
+//! follows whether the connection is at work.
+
+mod messages;
+mod opening;
+mod reader;
+mod tracker;
+
+pub use messages::{fatal, field, frame, refusal};
+pub use opening::Opening;
+pub use reader::Reader;
+pub use tracker::Tracker;
+
+/// The role that clients have.
+pub const OWNER: &str = "owner";
+/// The start-up parameter in which a gateway gives the id of the branch whose password it has checked.
+pub const BRANCH_ID: &str = "dormouse.branch_id";
+
+fn broken(why: &str) -> std::io::Error {
+    std::io::Error::new(std::io::ErrorKind::InvalidData, why)
+}
