@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # The fault campaign with real processes; see docs/faults.md.
 #   campaign.sh                         a short run of the debug build, and proof that a run can fail
-#   campaign.sh --kills N [--seed S]    a run of the release build
+#   campaign.sh --kills N [--seed S]    a run of the release build; --postgres BIN for that engine
 set -euo pipefail
 # shellcheck source=.ci/lib.sh
 source .ci/lib.sh
@@ -42,6 +42,8 @@ if (($# > 0)); then
     exit
 fi
 step campaign short --kills 16
+install_postgres
+step campaign postgres --kills 16 --postgres "$DORMOUSE_TEST_POSTGRES"
 echo "==> a store that drops writes must fail the campaign"
 if campaign sabotage --sabotage >"$scratch/sabotage.log" 2>&1; then
     fail "the campaign passed, though the store dropped writes"

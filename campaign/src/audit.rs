@@ -35,7 +35,8 @@ async fn anywhere<T>(
 }
 
 pub async fn open(world: &World, bank: &Bank) -> Result {
-    let new = json!({"name": bank.name, "if_not_exists": true});
+    let new =
+        json!({"name": bank.name, "engine": world.dialect("sqlite", "postgres"), "if_not_exists": true});
     anywhere(world, "creating a database", async |via| via.control(Method::POST, "", new.clone()).await)
         .await?;
     let count = |to| format!("WITH RECURSIVE n(i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM n LIMIT {to})");
@@ -53,23 +54,33 @@ pub async fn open(world: &World, bank: &Bank) -> Result {
         "UPDATE ballast SET b = a",
         "COMMIT",
     ];
+    let in_postgres = format!(
+        "CREATE TABLE IF NOT EXISTS accounts (id int PRIMARY KEY, balance bigint);
+         CREATE TABLE IF NOT EXISTS transfers (id int, memo text, rowid serial PRIMARY KEY);
+         CREATE TABLE IF NOT EXISTS ballast (id int PRIMARY KEY, a text, b text);
+         INSERT INTO accounts SELECT i - 1, {OPENING_BALANCE} FROM generate_series(1, {ACCOUNTS}) i ON CONFLICT DO NOTHING;
+         INSERT INTO ballast SELECT i, md5(i::text), md5(i::text) FROM generate_series(1, {BALLAST_ROWS}) i ON CONFLICT DO NOTHING"
+    );
+    let schema = if world.is_postgres() { &[in_postgres.as_str()][..] } else { &schema };
     let target = format!("{}/main", bank.name);
-    anywhere(world, "filling a database", async |via| via.sql(&target, None, &schema).await).await.map(drop)
+    anywhere(world, "filling a database", async |via| via.sql(&target, None, schema).await).await.map(drop)
 }
 
 async fn read_books(world: &World, target: &str) -> Result<Books> {
     let queries = [
-        "BEGIN",
-        "SELECT group_concat(balance ORDER BY id) FROM accounts",
-        "SELECT group_concat(id ORDER BY rowid) FROM transfers",
+        world.dialect("BEGIN", "BEGIN ISOLATION LEVEL REPEATABLE READ"),
+        "SELECT string_agg(CAST(balance AS text), ',' ORDER BY id) FROM accounts",
+        "SELECT string_agg(CAST(id AS text), ',' ORDER BY rowid) FROM transfers",
         "SELECT count(*) FROM ballast WHERE a = b",
-        "PRAGMA integrity_check",
+        world.dialect("PRAGMA integrity_check", "SELECT"),
         "COMMIT",
     ];
     let what = format!("reading {target}");
     let rows = anywhere(world, &what, async |via| via.sql(target, None, &queries).await).await?;
     let integrity = column(&rows[4]).collect::<Vec<_>>();
-    if integrity != ["ok"] {
+    if world.is_postgres() {
+        anywhere(world, "pg_amcheck", async |via| via.amcheck(target).await).await?;
+    } else if integrity != ["ok"] {
         return Err(format!("{target}: integrity_check says {integrity:?}"));
     }
     if numbers::<usize>(&rows[3])? != [BALLAST_ROWS] {

@@ -45,6 +45,13 @@ impl From<Failure> for String {
     }
 }
 
+/// What a client keeps between the requests of one transaction.
+#[derive(Default)]
+pub struct Session {
+    baton: Value,
+    client: Option<tokio_postgres::Client>,
+}
+
 /// One server, whichever process that is now.
 #[derive(Clone, Copy)]
 pub struct Via<'a>(pub &'a World, pub usize);
@@ -56,13 +63,19 @@ impl Via<'_> {
 
     /// Runs `statements` on `target` until one fails, and gives the rows of each.
     ///
-    /// With a `baton`, the stream goes on from it and stays open. With none, it is closed.
+    /// A `session` goes on from its last request and stays open. With none, a new one is used and closed.
     pub async fn sql(
         self,
         target: &str,
-        baton: Option<&mut Value>,
+        session: Option<&mut Session>,
         statements: &[impl AsRef<str>],
     ) -> Result<Vec<Value>, Failure> {
+        if self.0.is_postgres() {
+            return self
+                .postgres(target, &mut session.unwrap_or(&mut Session::default()).client, statements)
+                .await;
+        }
+        let baton = session.map(|session| &mut session.baton);
         let steps = statements.iter().enumerate().map(|(step, sql)| {
             let condition = step.checked_sub(1).map(|step| json!({"type": "ok", "step": step}));
             json!({"stmt": {"sql": sql.as_ref()}, "condition": condition})
@@ -110,7 +123,7 @@ impl Via<'_> {
         }
     }
 
-    fn wrong(self, asked: &str, answer: &Value) -> Failure {
+    pub fn wrong(self, asked: &str, answer: &Value) -> Failure {
         let why = format!("server {} answered {asked} with {answer}", self.1);
         self.0.fail(why.clone());
         Failure::Wrong(why)

@@ -7,7 +7,7 @@
 //! |---|---|
 //! | `rounds` | the schedule of faults; start here |
 //! | `server`, `cache`, `proxy` | a process, its disk, and its way to the store |
-//! | `teller`, `http` | the clients, and their requests |
+//! | `teller`, `http`, `postgres` | the clients, and their requests |
 //! | `ledger`, `audit` | what clients were told, and comparing the databases with it |
 //! | `world`, `tally` | what all of these share, and the counts |
 
@@ -15,6 +15,7 @@ mod audit;
 mod cache;
 mod http;
 mod ledger;
+mod postgres;
 mod proxy;
 mod rounds;
 mod server;
@@ -59,6 +60,9 @@ struct Options {
     /// Fixes the order of faults and the clients' choices
     #[arg(long, default_value_t = 1)]
     seed: u64,
+    /// Run PostgreSQL from this bin folder, in place of SQLite
+    #[arg(long)]
+    postgres: Option<PathBuf>,
     /// Have the store confirm writes and drop them, which must make the campaign fail
     #[arg(long)]
     sabotage: bool,

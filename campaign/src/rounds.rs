@@ -120,7 +120,15 @@ impl Rounds<'_> {
         let busiest = self.progress().await?;
         sleep(Duration::from_millis(self.rng.random_range(0..MAX_KILL_DELAY_MS))).await;
         self.kill(busiest).await?;
-        self.servers[busiest].start(trouble == Some(Trouble::FullDisk)).await
+        self.servers[busiest].start(trouble == Some(Trouble::FullDisk)).await?;
+        if self.world.is_postgres() && self.servers[busiest].disk_is_full {
+            // No PostgreSQL can start there. The other server must go on meanwhile.
+            self.progress().await?;
+            self.world.tally.hit(Hit::FullDisk);
+            self.kill(busiest).await?;
+            self.servers[busiest].start(false).await?;
+        }
+        Ok(())
     }
 
     async fn kill(&mut self, host: usize) -> Result {
@@ -161,6 +169,14 @@ impl Rounds<'_> {
                 if self.servers.iter().map(|server| cache::wipe(&server.cache())).sum::<u64>() > 0 {
                     tally.hit(Hit::WipedCache);
                 }
+            }
+            // To change the files under a running PostgreSQL is to damage any database, cached or not.
+            Trouble::DamagedCache if world.is_postgres() => {
+                self.servers[victim].end(Signal::TERM).await?;
+                if cache::damage(&self.servers[victim].cache(), &mut self.rng) > 0 {
+                    tally.hit(Hit::DamagedCache);
+                }
+                self.servers[victim].start(false).await?;
             }
             Trouble::DamagedCache => {
                 if self

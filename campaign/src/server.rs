@@ -17,7 +17,8 @@ use crate::{Result, cache};
 pub const LEASE_TTL: Duration = Duration::from_millis(800);
 const START_TIMEOUT: Duration = Duration::from_secs(30);
 /// Short times and a small memory cache, so that sleep, takeover, GC and the disk are all in constant use.
-const SETTINGS: &str = "--listen 127.0.0.1:0 --sql-listen 127.0.0.1:0 --idle-timeout 300ms --drain-deadline 1s \
+const SETTINGS: &str = "--listen 127.0.0.1:0 --sql-listen 127.0.0.1:0 --pg-listen 127.0.0.1:0 \
+    --idle-timeout 300ms --drain-deadline 1s \
     --transaction-timeout 1s --history-retention 2s --reconcile-interval 1s --memory-cache-size 4MiB \
     --cache-size 32MiB";
 
@@ -71,6 +72,14 @@ impl Server {
         }
         command.args(["serve", "--store", &options.store]).args(SETTINGS.split_whitespace());
         command.arg(format!("--lease-ttl={}ms", LEASE_TTL.as_millis())).arg("--cache-dir").arg(cache);
+        if let Some(bin) = &options.postgres {
+            // Checkpoints, and so snapshots of a running server, come often. A later flag beats an earlier one.
+            let settings =
+                "max_wal_size=4MB,min_wal_size=2MB,checkpoint_completion_target=0.1,deadlock_timeout=50ms";
+            command
+                .args(["--postgres-settings", settings, "--cache-size", "400MiB", "--postgres-bin"])
+                .arg(bin);
+        }
         command.env("DORMOUSE_LOG", "warn,dormouse=info").stdout(Stdio::piped()).stderr(Stdio::piped());
         Ok(command)
     }

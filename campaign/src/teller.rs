@@ -5,11 +5,10 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use rand::RngExt;
-use serde_json::Value;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use crate::http::{Failure, Via, column};
+use crate::http::{Failure, Session, Via, column};
 use crate::ledger::{ACCOUNTS, OPENING_BALANCE, Told, Transfer};
 use crate::tally::Hit;
 use crate::world::{Bank, HOSTS, World};
@@ -63,10 +62,13 @@ impl Errand {
         };
         let id = bank.ledger.lock().begin(transfer);
         let Transfer { from, to, amount } = transfer;
+        // One record in twenty is longer than a piece of WAL, so that kills and branches cut it in the middle.
+        let long = "pg_logical_emit_message(true, '', repeat('x', CASE WHEN random() < 0.05 THEN 400000 ELSE 1 END))::text";
+        let memo = world.dialect("randomblob(40)", long);
         let mut statements = vec![
-            "BEGIN IMMEDIATE".to_owned(),
+            world.dialect("BEGIN IMMEDIATE", "BEGIN").to_owned(),
             format!("UPDATE accounts SET balance = balance - {amount} WHERE id = {from}"),
-            format!("INSERT INTO transfers VALUES ({id}, randomblob(40))"),
+            format!("INSERT INTO transfers VALUES ({id}, {memo})"),
             format!("UPDATE accounts SET balance = balance + {amount} WHERE id = {to}"),
         ];
         let (hit, outcome) = if let Self::Interactive(_, end) = self {
@@ -93,14 +95,14 @@ impl Errand {
 }
 
 async fn converse(via: Via<'_>, target: &str, statements: &[String], end: &str) -> Result<(), Failure> {
-    let mut baton = Value::Null;
+    let mut session = Session::default();
     for statement in statements {
-        via.sql(target, Some(&mut baton), &[statement]).await.map_err(|failure| match failure {
+        via.sql(target, Some(&mut session), &[statement]).await.map_err(|failure| match failure {
             Failure::Unknown(_) => Failure::Refused("given up before its COMMIT"),
             failure => failure,
         })?;
     }
-    via.sql(target, Some(&mut baton), &[end]).await.map(drop)
+    via.sql(target, Some(&mut session), &[end]).await.map(drop)
 }
 
 /// Looks at the newest transfers, which are the ones that may not be durable yet.

@@ -70,11 +70,13 @@ impl World {
         // A retry of its own could send a transfer twice.
         let http = reqwest::Client::builder().no_proxy().retry(reqwest::retry::never()).timeout(PATIENCE / 3);
         let (failures, failed) = mpsc::channel(1);
+        // A connection is a process there, so fewer keep two cores as busy.
+        let databases = if options.postgres.is_some() { 1 } else { DATABASES };
         let world = Self {
             options,
             tally: Tally::default(),
             hosts: Default::default(),
-            banks: (0..DATABASES)
+            banks: (0..databases)
                 .map(|n| Bank { name: format!("bank{n}"), ledger: Mutex::default() })
                 .collect(),
             quiet: AtomicBool::new(false),
@@ -83,6 +85,15 @@ impl World {
             failures,
         };
         Ok((Arc::new(world), failed))
+    }
+
+    pub fn is_postgres(&self) -> bool {
+        self.options.postgres.is_some()
+    }
+
+    /// The one of two spellings that the engine takes.
+    pub fn dialect<'a>(&self, sqlite: &'a str, postgres: &'a str) -> &'a str {
+        if self.is_postgres() { postgres } else { sqlite }
     }
 
     /// Ends the campaign, from any task.

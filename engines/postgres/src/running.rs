@@ -63,7 +63,9 @@ impl Running {
         let from = wal.end.min(on_disk(move || Control::read(place.path())).await?.redo());
         if wal.end - from > 3 * PAGE_BYTES {
             // To go on would replace commits that were acknowledged.
-            return Err(server.process.failure("did not replay all its WAL; reset the branch to an earlier point"));
+            return Err(server
+                .process
+                .failure("did not replay all its WAL; reset the branch to an earlier point"));
         }
         let (from, wal) = (from - from % PAGE_BYTES, Arc::new(parking_lot::Mutex::new(wal)));
         let ((confirmed, durable), stopping) = (watch::channel(from), CancellationToken::new());

@@ -79,11 +79,12 @@ impl Server {
         commits: Commits,
         progress: &Progress,
     ) -> Result<Self> {
-        let (settings, place) = (settings(host, &folder, commits), folder.clone());
+        let (settings, place) = (settings(host, &folder, commits) + &installation.settings, folder.clone());
         on_disk(move || {
             let access = format!("local all {OWNER},{ADMIN} trust\nlocal replication {ADMIN} trust\n");
             place.write("postgresql.conf", settings.as_bytes())?;
             place.write("pg_hba.conf", access.as_bytes())?;
+            place.write("postgresql.auto.conf", b"")?;
             place.write("pg_ident.conf", b"")
         })
         .await?;

@@ -96,12 +96,15 @@ async fn make(installation: &Installation, folders: Arc<Folders>, label: String)
         format!("CREATE ROLE {OWNER} LOGIN {rights}\nALTER DATABASE {FIRST_DATABASE} OWNER TO {OWNER}\n");
     // Either would cut short another session's wait for the standby, and the proxy would not know.
     let revoke = "REVOKE EXECUTE ON FUNCTION pg_cancel_backend, pg_terminate_backend FROM PUBLIC\n";
+    // Otherwise `pg_dump` would write that out, and no owner could restore it.
+    let as_installed = "INSERT INTO pg_init_privs SELECT oid, tableoid, 0, 'i', proacl FROM pg_proc \
+                        WHERE proname IN ('pg_cancel_backend', 'pg_terminate_backend')\n";
     for (database, more) in [("template0", ""), ("template1", ""), (FIRST_DATABASE, &owner)] {
         let alone = Program::new(&installation.bin.join("postgres"), &folder).with_input();
         let mut alone = alone.args(["--single", "-F", "-c", "exit_on_error=on", database]).spawn().await?;
         let mut input = alone.stdin.take().expect("it is piped");
         // If this fails, so has the process.
-        let _ = input.write_all(format!("{revoke}{more}").as_bytes()).await;
+        let _ = input.write_all(format!("{revoke}{as_installed}{more}").as_bytes()).await;
         drop(input);
         alone.finish().await?;
     }

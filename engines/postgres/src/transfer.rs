@@ -144,10 +144,7 @@ pub(crate) async fn export(host: &Arc<Host>, snapshot: Snapshot) -> Result<Expor
     let server = Server::start((host, &installation), folder, Commits::Local, &progress).await?;
     let database = head.as_ref().map_or(FIRST_DATABASE, |head| &head.database);
     let dump = Program::new(&installation.bin.join("pg_dump"), &server.folder).with_output();
-    let mut dump = dump
-        .args(["--no-owner", "--no-privileges", "--username", ADMIN, "--dbname", database])
-        .spawn()
-        .await?;
+    let mut dump = dump.args(["--no-owner", "--username", ADMIN, "--dbname", database]).spawn().await?;
     let bytes = ReaderStream::with_capacity(dump.stdout.take().expect("it is piped"), CHUNK_BYTES)
         .map_err(disk_failed);
     let end = async move {

@@ -96,7 +96,13 @@ impl World {
                 }
             }
             ErrorCode::Unavailable | ErrorCode::Crashed | ErrorCode::WarmTimeout => {
-                ensure!(!self.plan.is_calm(), "failed with no fault");
+                // A client follows only so many writers that are ended before it gets its turn.
+                let ended = oracle
+                    .timelines
+                    .iter()
+                    .filter(|it| it.branch == target.to_string() && it.ended > Some(call.began));
+                let was_outrun = error.message().contains("stops as soon as it wakes") && ended.count() >= 4;
+                ensure!(was_outrun || !self.plan.is_calm(), "failed with no fault");
             }
             _ => {}
         }

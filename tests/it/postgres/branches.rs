@@ -26,12 +26,8 @@ fn folders(server: &Server) -> BTreeSet<PathBuf> {
         .collect()
 }
 
-fn stored_bytes(server: &Server) -> u64 {
-    tree(&server.setup.path("store/data"))
-        .iter()
-        .filter_map(|path| path.metadata().ok().filter(|it| it.is_file()))
-        .map(|it| it.len())
-        .sum()
+async fn stored_bytes(server: &Server) -> u64 {
+    server.client.branch("app", "main").await.unwrap().divergence.private_bytes
 }
 
 #[tokio::test]
@@ -41,10 +37,11 @@ async fn a_stop_stores_only_what_changed_and_a_wake_reuses_only_a_folder_that_is
     ask(&url, &format!("CREATE TABLE t (n int, s text); {FILL}")).await;
     ask(&url, "VACUUM ANALYZE").await;
     server.client.stop("app", "main").await.unwrap();
-    let (before, parked) = (stored_bytes(&server), folders(&server));
+    let (before, parked) = (stored_bytes(&server).await, folders(&server));
     ask(&url, "INSERT INTO t VALUES (0)").await;
     server.client.stop("app", "main").await.unwrap();
-    assert!(stored_bytes(&server) - before < before / 20, "{before} to {}", stored_bytes(&server));
+    let after = stored_bytes(&server).await;
+    assert!(after < before + before / 20, "{before} to {after}");
     assert_eq!(folders(&server), parked);
 
     let other = server.setup.clone().flags(&["--cache-dir", "other"]).start().await;

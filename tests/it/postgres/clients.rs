@@ -28,7 +28,7 @@ async fn each_client_works_from_cold_and_sleep_leaves_no_process_on_postgres() {
         (client(&variable("DORMOUSE_TEST_PYTHON"), "psycopg_client.py"), "ok"),
         (client("node", "pg_client.js"), "ok"),
         (program("pg_dump", &["-Fc", "-f", dump, &url]), ""),
-        (program("pg_restore", &["-j2", "--no-privileges", "-d", &copy, dump]), ""),
+        (program("pg_restore", &["-j2", "-d", &copy, dump]), ""),
         (program("psql", &["-Atc", count, &format!("{copy}?max_protocol_version=latest")]), "160"),
     ] {
         let printed = Ran::of(&mut command, b"").await.ok();

@@ -1,8 +1,8 @@
 //! Letting an owner create the extensions that the operator lists.
 //!
-//! PostgreSQL allows that for one whose control file says `trusted`, and finds those files relative to its own
-//! program. So the server runs from a copy of that program, in a tree of links to the real installation, where
-//! only those control files differ.
+//! PostgreSQL allows that for one whose control file says `trusted`. So a server is shown a tree of links to
+//! the real installation, where only those files differ. From 18 on a setting points there. An older one finds
+//! the tree because it runs from a copy of its program that lies in it.
 
 use std::fs::{self, Permissions};
 use std::io;
@@ -13,12 +13,16 @@ use std::process::Command;
 use dormouse_wire::{Error, ErrorCode, Result};
 use xxhash_rust::xxh3::xxh3_64;
 
-/// The program to run as the server of the installation in `bin`.
-pub(super) fn server(bin: &Path, extensions: &[String]) -> Result<PathBuf> {
+/// The program to run as the server of the installation in `bin`, and the settings that it needs.
+pub(super) fn server(bin: &Path, major: u32, extensions: &[String]) -> Result<(PathBuf, String)> {
     if extensions.is_empty() {
-        return Ok(bin.join("postgres"));
+        return Ok((bin.join("postgres"), String::new()));
     }
-    mirror(bin, extensions).map_err(|cause| {
+    let choose = |(program, share): (PathBuf, PathBuf)| match major {
+        18.. => (bin.join("postgres"), format!("extension_control_path = '{}'\n", share.display())),
+        _ => (program, String::new()),
+    };
+    mirror(bin, extensions).map(choose).map_err(|cause| {
         let message = format!(
             "cannot allow postgres_extensions for {}: {cause}; it needs pg_config there",
             bin.display()
@@ -27,7 +31,8 @@ pub(super) fn server(bin: &Path, extensions: &[String]) -> Result<PathBuf> {
     })
 }
 
-fn mirror(bin: &Path, extensions: &[String]) -> io::Result<PathBuf> {
+/// The program and the share folder in that tree.
+fn mirror(bin: &Path, extensions: &[String]) -> io::Result<(PathBuf, PathBuf)> {
     let output =
         Command::new(bin.join("pg_config")).args(["--bindir", "--sharedir", "--pkglibdir"]).output()?;
     let text = String::from_utf8_lossy(&output.stdout);
@@ -77,7 +82,7 @@ fn mirror(bin: &Path, extensions: &[String]) -> io::Result<PathBuf> {
     if !found.is_dir() || found.uid() != us {
         return Err(io::Error::other(format!("{} is another user's", root.display())));
     }
-    Ok(under(&root, &program))
+    Ok((under(&root, &program), under(&root, share)))
 }
 
 /// A temporary folder that the server's user can reach.

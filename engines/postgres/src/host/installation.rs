@@ -21,8 +21,10 @@ pub(crate) struct Installation {
     pub major: u32,
     /// New databases get it.
     pub is_default: bool,
-    /// The server's program. With extensions to allow, it is not the one in `bin`.
+    /// The server's program. With extensions to allow, it may not be the one in `bin`.
     pub server: PathBuf,
+    /// Lines that it needs in `postgresql.conf`.
+    pub settings: String,
 }
 
 /// The folders that have a server, in order of preference.
@@ -56,12 +58,8 @@ impl Installation {
             let Some(major) = major_of(&bin) else { continue };
             if major >= OLDEST && wanted.is_none_or(|wanted| wanted == major) {
                 let is_default = seen.iter().all(|major| *major < OLDEST);
-                return Ok(Self {
-                    server: extensions::server(&bin, &options.extensions)?,
-                    bin,
-                    major,
-                    is_default,
-                });
+                let (server, settings) = extensions::server(&bin, major, &options.extensions)?;
+                return Ok(Self { server, settings, bin, major, is_default });
             }
             seen.push(major);
         }

@@ -10,6 +10,7 @@
 //! | `link`, `timer` | the way to the store, which delays and counts requests |
 //! | `rig`, `data`, `load`, `usage` | hosts, their databases, open-loop load, and memory and CPU |
 //! | `server`, `front` | servers in other processes, and their way to the store |
+//! | `stock` | PostgreSQL as it is usually run, for baselines |
 //! | `parts` | the measurements |
 //! | `report`, `plot` | the table, the JSON and the plots |
 
@@ -24,6 +25,7 @@ mod plot;
 mod report;
 mod rig;
 mod server;
+mod stock;
 mod timer;
 mod usage;
 

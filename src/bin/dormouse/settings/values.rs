@@ -33,7 +33,9 @@ pub fn pairs(text: &str) -> Result<std::collections::BTreeMap<String, String>> {
             }
             (None, Some((_, value))) => *value += &format!(",{item}"),
             _ => {
-                return Err(Error::invalid(format!("{item:?} is no setting; write one such as work_mem=8MB")));
+                return Err(Error::invalid(format!(
+                    "{item:?} is no setting; write one such as work_mem=8MB"
+                )));
             }
         }
     }

@@ -5,6 +5,7 @@ mod cost;
 mod download;
 mod herd;
 mod memory;
+mod postgres;
 mod processes;
 mod read;
 mod saturation;
@@ -52,6 +53,8 @@ pub enum Part {
     Import,
     /// Store requests, and the monthly bill
     Cost,
+    /// PostgreSQL's wakes, pgbench and herds, beside a bare server. It runs only if named
+    Postgres,
 }
 
 impl Part {
@@ -72,6 +75,7 @@ impl Part {
             Self::Start => read::starts(rig, found).await,
             Self::Memory => memory::awake_and_asleep(rig, found).await,
             Self::Import => memory::import(rig, found).await,
+            Self::Postgres => postgres::measure(rig, found).await,
             Self::Cost => cost::measure(rig, found).await,
         }
     }
