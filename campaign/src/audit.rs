@@ -72,7 +72,7 @@ async fn read_books(world: &World, target: &str) -> Result<Books> {
         "SELECT string_agg(CAST(balance AS text), ',' ORDER BY id) FROM accounts",
         "SELECT string_agg(CAST(id AS text), ',' ORDER BY rowid) FROM transfers",
         "SELECT count(*) FROM ballast WHERE a = b",
-        world.dialect("PRAGMA integrity_check", "SELECT"),
+        world.dialect("PRAGMA integrity_check", "SELECT 1"),
         "COMMIT",
     ];
     let what = format!("reading {target}");
