@@ -77,6 +77,12 @@ impl Supervisor {
         let store = &context.options.store;
         // The writer that was asked to stop. A later one is a new wake, which this stop does not concern.
         let mut asked = self.writer(target).map(|writer| (writer.info().timeline, writer.info().epoch));
+        // A writer in another process may have ended, and been succeeded, before word of it arrives.
+        if self.writer(target).is_some_and(|writer| writer.engine().is_none())
+            && let Ok(branch) = store.find(target).await
+        {
+            asked = Some((branch.record().timeline, branch.record().epoch));
+        }
         loop {
             let watched = self.writer(target).map(|writer| (writer.engine().is_some(), writer.reports()));
             let state = self.stop(target, mode).await;

@@ -43,8 +43,13 @@ pub(crate) fn candidates(configured: &[PathBuf]) -> Vec<PathBuf> {
             folders.extend(found.into_iter().map(|(_, folder)| folder));
         }
     }
-    folders.retain(|folder| ["postgres", "initdb"].iter().all(|program| folder.join(program).is_file()));
-    folders.into_iter().filter_map(|folder| folder.canonicalize().ok()).collect()
+    let has_server = |folder: &Path| ["postgres", "initdb"].iter().all(|name| folder.join(name).is_file());
+    // A folder of links may have only some of the programs, such as no `pg_dump`.
+    let home = |folder: PathBuf| {
+        let server = folder.join("postgres").canonicalize().ok()?;
+        server.parent().filter(|home| has_server(home)).unwrap_or(&folder).canonicalize().ok()
+    };
+    folders.into_iter().filter(|folder| has_server(folder)).filter_map(home).collect()
 }
 
 impl Installation {
@@ -91,6 +96,16 @@ mod tests {
     use std::os::unix::fs::symlink;
 
     use super::*;
+
+    #[test]
+    fn a_folder_of_links_leads_to_where_the_other_programs_are() {
+        let [home, links] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+        for program in ["postgres", "initdb"] {
+            fs::write(home.path().join(program), "").unwrap();
+            symlink(home.path().join(program), links.path().join(program)).unwrap();
+        }
+        assert_eq!(candidates(&[links.path().into()]), [home.path().canonicalize().unwrap()]);
+    }
 
     #[test]
     fn what_is_missing_is_named_with_the_way_to_get_it() {

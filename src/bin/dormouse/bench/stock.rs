@@ -37,9 +37,14 @@ fn url(port: u16) -> String {
     format!("postgres://owner@127.0.0.1:{port}/postgres")
 }
 
+fn not_run(program: &Path, cause: &std::io::Error) -> String {
+    format!("cannot run {}: {cause}; install all of PostgreSQL's programs", program.display())
+}
+
 /// Waits until a process has said `words` on its stderr.
 async fn until_it_says(command: &mut Command, words: &str) -> Result<Child> {
-    let mut child = command.stderr(Stdio::piped()).spawn()?;
+    let spawned = command.stderr(Stdio::piped()).spawn();
+    let mut child = spawned.map_err(|cause| not_run(command.as_std().get_program().as_ref(), &cause))?;
     let (mut lines, mut last) =
         (BufReader::new(child.stderr.take().expect("it is piped")).lines(), String::new());
     while !last.contains(words) {
@@ -87,7 +92,8 @@ impl Stock {
 
     /// What one of PostgreSQL's programs prints.
     pub async fn run(&self, program: &str, args: &str) -> Result<String> {
-        let output = self.command(&self.bin.join(program), args).output().await?;
+        let path = self.bin.join(program);
+        let output = self.command(&path, args).output().await.map_err(|cause| not_run(&path, &cause))?;
         if !output.status.success() {
             return Err(format!("{program}: {}", String::from_utf8_lossy(&output.stderr).trim()).into());
         }
