@@ -128,7 +128,7 @@ mod tests {
 
         #[test]
         fn every_message_is_seen_once_and_passed_on_whole_however_it_is_cut(
-            messages in prop::collection::vec(prop_oneof![(Just(b'N'), 0..99_usize), (b'a'..b'z', 0..99_usize), (Just(b'D'), 0..50_000_usize)], 0..9),
+            messages in prop::collection::vec(prop_oneof![(Just(b'N'), 0..99_usize), (b'a'..=b'z', 0..99_usize), (Just(b'D'), 0..50_000_usize)], 0..9),
             piece in prop_oneof![3..20_usize, 1000..99_000_usize],
         ) {
             let encode = |(tag, size): &(u8, usize)| frame(*tag, &[&vec![*tag; *size]]);

@@ -142,7 +142,11 @@ mod tests {
 
     fn changes(folder: &Path, old: &Ledger) -> (Ledger, Vec<u64>) {
         let mut keys = Vec::new();
-        (scan(folder, (old, false), 7, &mut |key, _| Ok(keys.push(key))).unwrap(), keys)
+        let new = scan(folder, (old, false), 7, &mut |key, _| {
+            keys.push(key);
+            Ok(())
+        });
+        (new.unwrap(), keys)
     }
 
     #[test]
