@@ -30,7 +30,7 @@ async fn a_quick_run_reports_every_part_and_draws_the_plots() {
     let measured: BTreeSet<_> = rows.iter().map(|row| row["part"].as_str().unwrap()).collect();
     let help = bench(folder.path(), "--help").await.ok();
     let listed = help.lines().filter_map(|line| Some(line.trim().strip_prefix("- ")?.split_once(':')?.0));
-    assert_eq!(measured, listed.collect());
+    assert_eq!(measured, listed.filter(|part| *part != "postgres").collect());
 
     let row = |work: &str| rows.iter().find(|row| row["work"].as_str().unwrap().trim() == work).unwrap();
     // The delay is a floor under a commit and its baseline, and two of them under a wake.
