@@ -28,7 +28,7 @@ const MAX_KILL_DELAY_MS: u64 = 300;
 const ROUNDS_PER_PROGRESS_LINE: u64 = 50;
 /// Troubles are dealt from a shuffled deck of this many rounds, so a short run meets each.
 const DECK_ROUNDS: usize = 16;
-/// Some hits depend on timing, so a run that lacks one goes on for up to this many rounds.
+/// Hits and the amount of work depend on timing, so a run that lacks some goes on for up to this many rounds.
 const MAX_EXTRA_ROUNDS: u64 = 32;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -89,7 +89,7 @@ impl Rounds<'_> {
             self.set_weather(Weather::Rough);
             let (mut dealer, mut cards) = (world.rng("deck", 0), Vec::new());
             for round in 1..=world.options.kills.saturating_add(MAX_EXTRA_ROUNDS) {
-                if round > world.options.kills && world.tally.missed().is_none() {
+                if round > world.options.kills && world.tally.require_coverage(world.options.kills).is_ok() {
                     break;
                 }
                 if cards.is_empty() {

@@ -62,7 +62,7 @@ impl Tally {
     }
 
     /// Something that every run must hit, and that this one has not hit yet.
-    pub fn missed(&self) -> Option<&'static str> {
+    fn missed(&self) -> Option<&'static str> {
         LABELS.iter().copied().find(|label| !self.0.lock().contains_key(*label))
     }
 

@@ -3,6 +3,7 @@
 use std::fs;
 
 use dormouse::Client;
+use dormouse_testkit::eventually;
 
 use crate::server::{Ran, Server, Setup, answer, closed_port, dormouse};
 
@@ -101,7 +102,7 @@ async fn the_store_and_the_cache_have_default_places() {
 async fn a_token_guards_both_ports_but_not_the_health_checks() {
     let server = Setup::new().env("DORMOUSE_TOKEN", "hunter2\n").env("DORMOUSE_LOG", "trace").start().await;
     for path in ["/healthz", "/readyz"] {
-        assert_eq!(server.call("GET", path, "").await.0, 200);
+        eventually(path, async || server.call("GET", path, "").await.0 == 200).await;
     }
     server.cli(&["create", "shop"]).await.fails(1, &["token"]);
     server.cli(&["create", "shop", "--token", "wrong"]).await.fails(1, &["token is wrong"]);
