@@ -131,6 +131,7 @@ impl World {
                 Hunt::Anywhere => (5, 7),
                 Hunt::Branches => (50, 7),
                 Hunt::Takeovers => (5, 70),
+                Hunt::Unpins => return Some(HoldAnswer),
             };
             let kind =
                 self.dice.weighted(&[(HoldRequest, holds), (HoldAnswer, 2), (Pause, pauses), (Crash, 1)]);
@@ -183,6 +184,10 @@ impl World {
         if self.plan.hunt == Hunt::Branches {
             let decides = matches!(request.action, Action::Put(..)) && !request.key.starts_with("due/");
             return sender == "branch" && decides && self.dice.percent(35);
+        }
+        if self.plan.hunt == Hunt::Unpins {
+            let lists_pins = matches!(request.action, Action::List(_)) && kind_of(request) == "pins/";
+            return lists_pins && self.faults.ambushes.is_empty() && self.dice.percent(50);
         }
         if self.plan.ambush == 0 {
             return false;
@@ -242,6 +247,14 @@ impl World {
 
     /// The branch that a request is about.
     fn victim_of(&mut self, request: &Request) -> BranchRef {
+        if self.plan.hunt == Hunt::Unpins {
+            let mut children = self.oracle.usable_branches();
+            children
+                .retain(|it| !it.branch.is_main() && request.key.split('/').nth(1) == Some(it.db.as_str()));
+            if !children.is_empty() {
+                return self.dice.pick(&children);
+            }
+        }
         let mut names = request.key.trim_start_matches("records/").split('/').skip(1);
         let named = names.next().zip(names.next()).and_then(|(db, branch)| BranchRef::new(db, branch).ok());
         let source = request.op.and_then(|op| self.oracle.op(op).source().cloned());

@@ -55,7 +55,7 @@ pub(crate) struct Plan {
     pub hunt: Hunt,
 }
 
-/// Where a run sets its ambushes. Two races need too many things at once to be left to chance.
+/// Where a run sets its ambushes. Three races need too many things at once to be left to chance.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Hunt {
     /// At any step, and the rarer the likelier.
@@ -64,6 +64,8 @@ pub(crate) enum Hunt {
     Branches,
     /// A writer is paused at an append, and then its successor at its fence.
     Takeovers,
+    /// GC's list of pins is held up, while a child gets a child of its own and is reset.
+    Unpins,
 }
 
 /// Each kind of fault, and its highest chance in a thousand: for each request, each second or each call.
@@ -120,7 +122,12 @@ impl Plan {
         let hunt = if calm {
             Hunt::Anywhere
         } else {
-            dice.weighted(&[(Hunt::Anywhere, 75), (Hunt::Branches, 15), (Hunt::Takeovers, 10)])
+            dice.weighted(&[
+                (Hunt::Anywhere, 70),
+                (Hunt::Unpins, 5),
+                (Hunt::Branches, 15),
+                (Hunt::Takeovers, 10),
+            ])
         };
         // The audit waits for a few sweeps, and a short lease would be renewed very often meanwhile.
         let (reconcile_interval, reconciler_lease_ttl) = dice.pick(&[
@@ -136,6 +143,7 @@ impl Plan {
             let factor = match kind {
                 Move::Write => 2,
                 Move::Branch if hunt == Hunt::Branches => 6,
+                Move::Branch | Move::Gc if hunt == Hunt::Unpins => 2,
                 _ => dice.pick(&[0, 0, 1, 1, 2, 5]),
             };
             (*kind, weight * factor)
@@ -159,7 +167,12 @@ impl Plan {
             idle_timeout: dice.pick(&[20, 200, 1000, 5000]),
             warm_deadline: dice.pick(&[2000, 10_000]),
             drain_deadline: dice.pick(&[0, 300, 2000]),
-            history_retention: dice.pick(&[0, 0, 3000, 10_000, 86_400_000]),
+            // A timeline that a reset ended keeps its pin for as long as this.
+            history_retention: dice.pick(if hunt == Hunt::Unpins {
+                &[0]
+            } else {
+                &[0, 0, 3000, 10_000, 86_400_000]
+            }),
             reconcile_interval,
             reconciler_lease_ttl,
             orphan_grace: dice.pick(&[0, 1000, 7000]),

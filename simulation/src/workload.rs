@@ -124,6 +124,7 @@ fn any_chase(seat: &Seat) -> &'static [Move] {
     seat.roll(|dice| match seat.plan.hunt {
         Hunt::Branches if dice.percent(70) => dice.pick(Move::PARENT_CHASES),
         Hunt::Takeovers if dice.percent(70) => &[Move::Write, Move::Stop, Move::Gc],
+        Hunt::Unpins if dice.percent(70) => &[Move::Branch, Move::Reset, Move::Gc],
         _ => dice.pick(Move::CHASES),
     })
 }
