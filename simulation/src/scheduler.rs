@@ -95,6 +95,7 @@ fn schedule(shared: &Arc<Mutex<World>>, panics: &panics::Watch) {
         if let Some(place) = hosts.iter().position(|it| world.hosts[it.index()].restart_after.is_some()) {
             let host = hosts[place].index();
             let restart = world.ends(host);
+            world.hang_up_all(host);
             drop(world);
             drop(hosts.remove(place));
             restart.into_iter().for_each(|due| hosts.insert(place, boot(host, due)));

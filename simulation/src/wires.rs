@@ -134,7 +134,20 @@ impl World {
         backlog.into_iter().flat_map(|backlog| backlog.waiting).for_each(|end| self.hang_up(end));
     }
 
+    /// Closes a process's links in order. Its runtime would drop them in the order of their tasks' ids, which
+    /// depend on what other threads have spawned.
+    pub fn hang_up_all(&mut self, host: usize) {
+        for end in 0..self.wires.ends.len() {
+            if self.wires.ends[end].host == host {
+                self.hang_up(end);
+            }
+        }
+    }
+
     pub fn hang_up(&mut self, end: EndId) {
+        if self.wires.ends[end].closed_at.is_some() {
+            return;
+        }
         self.note(self.wires.ends[end].host, format_args!("    link {} is closed", end / 2));
         let state = &mut self.wires.ends[end];
         (state.closed_at, state.reader) = (Some(self.now), None);
