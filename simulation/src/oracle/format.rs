@@ -70,6 +70,7 @@ pub(super) struct Lease {
     pub nonce: String,
     pub purpose: String,
     pub ttl_ms: u64,
+    pub expires_at: u64,
     pub renewals: u64,
 }
 

@@ -2,8 +2,8 @@
 
 use dormouse::BranchRef;
 
-use super::Verdict;
 use super::format::{self, Leadership, Record};
+use super::{SKEW_ALLOWANCE, Verdict};
 use crate::bucket::Action;
 use crate::coverage::Hit;
 use crate::world::{Request, World};
@@ -15,6 +15,8 @@ pub(super) struct Term {
     began: u64,
     /// Its holder's own deadline can be no later than this.
     deadline: u64,
+    /// The end that it states. A write that was tried again states one well before `deadline`.
+    expires_at: u64,
 }
 
 impl World {
@@ -36,8 +38,10 @@ impl World {
             }
             Some(old) if old.holder == new.holder => self.hit(Hit::LeadRetaken),
             Some(old) => {
+                let has_expired =
+                    self.latest_wall_clock() >= old.expires_at + SKEW_ALLOWANCE.as_millis() as u64;
                 ensure!(
-                    self.now >= old.deadline || self.oracle.clocks_disagree(),
+                    self.now >= old.deadline || has_expired || self.oracle.clocks_disagree(),
                     "the reconciler's lease was taken {} ms before it ran out",
                     old.deadline - self.now
                 );
@@ -47,7 +51,8 @@ impl World {
         if let Some(leader) = self.hosts.iter_mut().find(|host| host.id == new.holder) {
             leader.leads_until = leader.leads_until.max(deadline);
         }
-        self.oracle.term = Some(Term { holder: new.holder, nonce: new.nonce, began, deadline });
+        self.oracle.term =
+            Some(Term { holder: new.holder, nonce: new.nonce, began, deadline, expires_at: new.expires_at });
         Ok(())
     }
 
