@@ -4,23 +4,18 @@ use std::fmt;
 use std::sync::Arc;
 
 use axum::Router;
-use axum::body::Body;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, Request, State};
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get, post};
 use dormouse_wire::sql::Waker;
-use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
-use futures::{StreamExt, stream};
+use dormouse_wire::{BranchRef, Error, Result};
 
 use crate::errors::hrana_error_response;
 use crate::hrana::{self, Answer, Chunks, Pipeline};
 use crate::streams::Streams;
 use crate::{Limits, body, wrong_path};
-
-/// JSON longer than this is read and written on a blocking thread, so that it delays no heartbeat.
-const MAX_INLINE_BYTES: usize = 256 << 10;
 
 /// Serves SQL over HTTP, and wakes each branch that is asked for.
 ///
@@ -120,31 +115,10 @@ impl Format {
     ) -> Result<Response> {
         let (target, limits) = (target(names)?, streams.limits.clone());
         let body = body::read(request, &limits).await?;
-        let pipeline = compute(body.len(), move || (self.decode)(&body, &limits)).await??;
-        let (baton, answers) = streams.run(target, pipeline).await?;
-        let (first, rest) =
-            next_chunk((self.encode)(baton.as_deref(), answers)).await?.expect("an answer is never empty");
-        let body = if rest.is_finished() {
-            Body::from(first)
-        } else {
-            Body::from_stream(stream::iter([Ok(first)]).chain(stream::try_unfold(rest, next_chunk)))
-        };
+        let pipeline = body::compute(body.len(), move || (self.decode)(&body, &limits)).await??;
+        let (baton, (answers, rest)) = streams.run(target, pipeline).await?;
+        let chunks = (self.encode)(baton.as_deref(), answers);
+        let body = body::write(chunks, rest, streams.limits.transaction_timeout).await?;
         Ok(([(header::CONTENT_TYPE, self.content_type)], body).into_response())
     }
-}
-
-async fn compute<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
-    if bytes <= MAX_INLINE_BYTES {
-        return Ok(work());
-    }
-    tokio::task::spawn_blocking(work).await.map_err(|cause| {
-        let message = "the gateway failed in the middle of the request; look before you repeat it";
-        Error::new(ErrorCode::OutcomeUnknown, message).with_source(cause)
-    })
-}
-
-async fn next_chunk(mut chunks: Chunks) -> Result<Option<(Vec<u8>, Chunks)>> {
-    // A client that reads as fast as we write would otherwise keep this thread to itself.
-    tokio::task::coop::consume_budget().await;
-    compute(chunks.next_size(), move || chunks.next().map(|chunk| (chunk, chunks))).await
 }

@@ -7,11 +7,11 @@
 //!
 //! 1. The statements of a transaction that was lost fail, and never autocommit.
 //! 2. A stream outside a transaction has no hold, task or timer. It outlives sleep, eviction and a restart.
-//! 3. A pipeline is at most one request to the writer.
+//! 3. A pipeline is at most one request to the writer, and then one for each further part of a large read.
 //!
 //! | module | job |
 //! |---|---|
-//! | `gateway`, `wrong_path`, `body` | the routes, what matches none, and reading a body |
+//! | `gateway`, `wrong_path`, `body` | the routes, what matches none, and reading and writing bodies |
 //! | `guard`, `errors` | the token and origin checks, and error responses; the control API shares both |
 //! | `hrana` | the protocol's JSON, as pure functions |
 //! | `stream`, `streams`, `baton` | one stream, the table of them, and what names one |

@@ -13,7 +13,8 @@ pub struct Limits {
     /// The streams that are kept. At the limit a new one takes the place of the longest idle that is
     /// outside a transaction; if there is none, 429. The default is 32,768.
     pub max_streams: usize,
-    /// How long a transaction may pause between requests before it is rolled back. The default is 15 s.
+    /// How long a transaction may pause between requests before it is rolled back, and the client of a large
+    /// read before that is ended. The default is 15 s.
     pub transaction_timeout: Duration,
     /// The statements in one request, over all its batches; past it, 413. The default is 100,000.
     pub max_statements: usize,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use dormouse_wire::sql::{Session, SessionState, TransactionState, Waker};
+use dormouse_wire::sql::{Rest, Session, SessionState, TransactionState, Waker};
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
 
 use crate::Limits;
@@ -45,28 +45,32 @@ impl Stream {
         self.session.abandon();
     }
 
-    /// Runs a pipeline, as at most one request to the writer.
+    /// Runs a pipeline, as at most one request to the writer. The answers may lack the rest of a large read.
     ///
     /// If this fails, or the future is dropped, the stream is as it was (even if the pipeline would have
     /// closed it), except that its transaction is lost.
-    pub async fn run(&mut self, requests: Vec<Request>, limits: &Limits) -> Result<Vec<Answer>> {
+    pub async fn run(
+        &mut self,
+        requests: Vec<Request>,
+        limits: &Limits,
+    ) -> Result<(Vec<Answer>, Option<Rest>)> {
         let transaction = self.session.state().transaction;
         let mut plan = Plan::new(requests, self.stored.clone(), transaction, limits);
         let operations = std::mem::take(&mut plan.operations);
         let results = if operations.is_empty() {
-            Ok(Vec::new())
+            Ok((Vec::new(), None))
         } else if plan.close {
             let (target, state) = (self.session.target().clone(), self.session.state().clone());
             let if_it_fails = Session::resume(self.waker.clone(), target, state);
-            std::mem::replace(&mut self.session, if_it_fails).finish(operations).await
+            std::mem::replace(&mut self.session, if_it_fails).run_in_parts(operations, true).await
         } else {
-            self.session.run(operations).await
+            self.session.run_in_parts(operations, false).await
         };
-        let results = results.map_err(|error| {
+        let (results, rest) = results.map_err(|error| {
             if transaction == TransactionState::Open && error.retryable() { lost(error) } else { error }
         })?;
         (self.stored, self.closed) = (plan.stored.clone(), plan.close);
-        Ok(plan.answers(results))
+        Ok((plan.answers(results), rest))
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Weak};
 
-use dormouse_wire::sql::{SessionState, Waker};
+use dormouse_wire::sql::{Rest, SessionState, Waker};
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
 use parking_lot::Mutex;
 use subtle::ConstantTimeEq;
@@ -74,7 +74,7 @@ impl Streams {
         self: &Arc<Self>,
         target: BranchRef,
         pipeline: Pipeline,
-    ) -> Result<(Option<String>, Vec<Answer>)> {
+    ) -> Result<(Option<String>, (Vec<Answer>, Option<Rest>))> {
         let Pipeline { baton, requests } = pipeline;
         let mut turn = match baton {
             Some(baton) => self.resume(Baton::decode(&baton, &target)?, target)?,

@@ -224,7 +224,7 @@ impl<'a> Connection<'a> {
     fn reply(&mut self, reply: Reply) {
         if let Reply::Ran(id, _) | Reply::Answered(id, _) = &reply {
             match (&reply, self.runs.remove(id)) {
-                (Reply::Ran(_, Ok(Response { state, .. })), Some((Some(session), _)))
+                (Reply::Ran(_, Ok(Response { state, has_more: false, .. })), Some((Some(session), _)))
                     if state.transaction != TransactionState::Open && !state.pinned =>
                 {
                     self.sessions.remove(&session);

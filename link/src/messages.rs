@@ -136,7 +136,7 @@ mod tests {
         let statement = Statement { args, ..Statement::new("SELECT ?") };
         let operations = [Operation::Batch(vec![Step { condition: Some(condition), statement }])].into();
         let session = serde_json::from_value(json!([1, 2])).unwrap();
-        Call::Run(3, Request { session, state: Default::default(), operations, close: true })
+        Call::Run(3, Request { session, state: Default::default(), operations, close: true, in_parts: false })
     }
 
     /// A release must read these for as long as it says that it speaks version 1.
@@ -181,7 +181,7 @@ mod tests {
             affected: 0,
             last_insert_rowid: None,
         };
-        let response = Response { state: Default::default(), results: vec![Ok(Outcome::Rows(rows))] };
+        let response = Response::new(Default::default(), vec![Ok(Outcome::Rows(rows))]);
         assert_eq!(read::<Reply>(ran), Reply::Ran(3, Ok(response)));
 
         let second = json!({"secs": 1, "nanos": 0});

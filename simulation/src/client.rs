@@ -3,9 +3,7 @@
 use std::sync::Arc;
 
 use dormouse::actors::control::InstanceHandle;
-use dormouse::actors::wire::sql::{
-    Operation, Outcome, Request, Route, Session, SessionId, SessionState, Waker,
-};
+use dormouse::actors::wire::sql::{Operation, Outcome, Request, Route, Session, Waker};
 use dormouse::{BranchRef, Result};
 use futures::future::{join_all, try_join_all};
 
@@ -103,13 +101,8 @@ impl Client {
         let (id, results) = match &self.way {
             Way::Engine { engine, .. } => return engine.execute(statement, None).await.map(drop),
             Way::Route(route) => {
-                let ((id, operations), state) = (ask(), SessionState::default());
-                let request = Request {
-                    session: SessionId::unique(),
-                    state,
-                    operations: operations.into(),
-                    close: true,
-                };
+                let (id, operations) = ask();
+                let request = Request::alone(operations);
                 (id, route.endpoint().run(request).await.map(|response| response.results))
             }
             Way::Sessions(waker, target) => {

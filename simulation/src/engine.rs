@@ -144,7 +144,7 @@ impl SqlEndpoint for Running {
         };
         self.seat.world().request_answered(id, commit);
         let rows = Rows { affected: commit as u64, ..Rows::default() };
-        Ok(Response { state, results: vec![Ok(Outcome::Rows(rows))] })
+        Ok(Response::new(state, vec![Ok(Outcome::Rows(rows))]))
     }
 
     /// It keeps nothing for a session.

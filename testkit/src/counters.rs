@@ -116,7 +116,7 @@ impl SqlEndpoint for RunningCounters {
             let rows = Rows { columns: Vec::new(), rows: Vec::new(), affected, last_insert_rowid: None };
             results.push(Ok(Outcome::Rows(rows)));
         }
-        Ok(Response { state: request.state, results })
+        Ok(Response::new(request.state, results))
     }
 
     fn close(&self, _: SessionId) {}

@@ -25,6 +25,8 @@ const MAX_IMPORTS: usize = 4;
 pub struct SqliteEngine {
     limits: Arc<Limits>,
     threads: Arc<Semaphore>,
+    /// How many reads may wait for their clients.
+    pauses: Arc<Semaphore>,
     imports: Threads,
 }
 
@@ -45,13 +47,24 @@ impl SqliteEngine {
 
     fn limited(limits: Limits) -> Self {
         let threads = permits(limits.max_threads);
-        Self { limits: Arc::new(limits), imports: Threads::new(MAX_IMPORTS, threads.clone()), threads }
+        let pauses = pauses(limits.max_threads);
+        Self {
+            limits: Arc::new(limits),
+            pauses,
+            imports: Threads::new(MAX_IMPORTS, threads.clone()),
+            threads,
+        }
     }
 
     /// Its limits.
     pub fn limits(&self) -> &Limits {
         &self.limits
     }
+}
+
+/// Slow clients may keep a quarter of the threads.
+fn pauses(threads: usize) -> Arc<Semaphore> {
+    Arc::new(Semaphore::new((threads / 4).min(Semaphore::MAX_PERMITS)))
 }
 
 impl Default for SqliteEngine {
@@ -81,7 +94,8 @@ impl Engine for SqliteEngine {
         layout::read_length(&context.blocks.snapshot()?).await?;
         let threads = Threads::new(self.limits.max_threads_per_branch, self.threads.clone());
         let branch = Arc::new(Branch::new(context, self.limits.clone(), threads));
-        Ok(Arc::new(RunningSqlite { endpoint: Arc::new(Endpoint::new(branch.clone())), branch }))
+        let pauses = [pauses(self.limits.max_threads_per_branch), self.pauses.clone()];
+        Ok(Arc::new(RunningSqlite { endpoint: Arc::new(Endpoint::new(branch.clone(), pauses)), branch }))
     }
 
     async fn import(&self, file: Import, blocks: &mut Importer) -> Result<()> {

@@ -173,6 +173,23 @@ impl Guard {
         })
     }
 
+    /// Blocks this thread on the statement's client. The wait may be as long as the statement's time, and does not
+    /// count against it.
+    pub fn pause<T>(&self, runtime: &Handle, client: impl Future<Output = T>) -> Result<T> {
+        let (cancel, limit, began) = {
+            let state = self.state.lock();
+            state.fault.clone().map_or(Ok(()), Err)?;
+            let limit = state.timeout.map_or(Duration::MAX, |(_, limit)| limit);
+            (state.cancel.clone().unwrap_or_default(), limit, Instant::now())
+        };
+        let waited =
+            runtime.block_on(async { cancel.run_until_cancelled(tokio::time::timeout(limit, client)).await });
+        if let Some((since, _)) = &mut self.state.lock().timeout {
+            *since += began.elapsed();
+        }
+        waited.ok_or_else(cancelled)?.map_err(|_| timed_out(limit).context("waiting for its client to read"))
+    }
+
     /// The real cause of an error.
     pub fn explain(&self, error: rusqlite::Error) -> Error {
         let (state, error) = (self.state.lock(), from_sqlite(error));

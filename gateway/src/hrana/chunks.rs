@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::io;
 
+use dormouse_wire::Error;
 use dormouse_wire::sql::{Outcome, Value};
 use serde::{Serialize, Serializer};
 
@@ -15,6 +16,9 @@ const GAP: u8 = 0;
 
 /// Writes one row, given whether it is its statement's first.
 pub(super) type WriteRow = fn(&mut Vec<u8>, &[Value], bool);
+
+/// Turns what follows the rows of a lone read into the same for one that has failed.
+pub(super) type Spoil = fn(&[u8], &Error) -> Vec<u8>;
 
 /// Serializes as a [`GAP`].
 pub(super) struct Gap;
@@ -46,10 +50,13 @@ pub(crate) struct Chunks {
     tables: VecDeque<std::vec::IntoIter<Vec<Value>>>,
     is_first_row: bool,
     write_row: WriteRow,
+    spoil: Spoil,
+    /// The one statement has rows still to come.
+    is_open: bool,
 }
 
 impl Chunks {
-    pub(super) fn new(frame: Vec<u8>, answers: Vec<Answer>, write_row: WriteRow) -> Self {
+    pub(super) fn new(frame: Vec<u8>, answers: Vec<Answer>, write_row: WriteRow, spoil: Spoil) -> Self {
         let mut tables = VecDeque::new();
         for answer in answers {
             match answer {
@@ -60,7 +67,24 @@ impl Chunks {
                 _ => {}
             }
         }
-        Self { frame, written: 0, tables, is_first_row: true, write_row }
+        Self { frame, written: 0, tables, is_first_row: true, write_row, spoil, is_open: false }
+    }
+
+    /// The chunks are to pause after the rows of the answer's one statement, until it is [fed](Self::feed).
+    pub fn expect_more(&mut self) {
+        self.is_open = true;
+    }
+
+    /// Gives chunks that have paused the next rows, their end, or why there will be no more.
+    pub fn feed(&mut self, rows: Result<Option<Vec<Vec<Value>>>, Error>) {
+        self.is_open = matches!(rows, Ok(Some(_)));
+        match rows {
+            Ok(rows) => self.tables = [rows.unwrap_or_default().into_iter()].into(),
+            Err(error) => {
+                let ending = self.frame.split_off(self.written + 1);
+                self.frame.extend((self.spoil)(&ending, &error));
+            }
+        }
     }
 
     pub fn is_finished(&self) -> bool {
@@ -100,6 +124,8 @@ impl Iterator for Chunks {
                 self.written += text;
             } else if let Some(row) = self.tables.front_mut().and_then(Iterator::next) {
                 (self.write_row)(&mut chunk, &row, std::mem::take(&mut self.is_first_row));
+            } else if self.is_open {
+                break;
             } else {
                 self.tables.pop_front();
                 (self.written, self.is_first_row) = (self.written + 1, true);

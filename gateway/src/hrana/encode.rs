@@ -17,14 +17,21 @@ pub(crate) fn encode_pipeline(baton: Option<&str>, answers: Vec<Answer>) -> Chun
         results: Vec<StreamResult<'a>>,
     }
     let results = answers.iter().map(|answer| match answer {
-        Ok(reply) => StreamResult::Ok { response: reply.into() },
-        Err(error) => StreamResult::Error { error: error.into() },
+        Ok(reply) => StreamResult { response: Some(reply.into()), verdict: Verdict::Ok },
+        Err(error) => StreamResult { response: None, verdict: Verdict::Error { error: error.into() } },
     });
     let mut body = Vec::new();
     line(&mut body, Body { head: Head { baton, base_url: () }, results: results.collect() });
-    Chunks::new(body, answers, |body, row, is_first| {
+    let write_row = |body: &mut Vec<u8>, row: &[Value], is_first: bool| {
         body.extend((!is_first).then_some(b','));
         write(body, Row(row));
+    };
+    Chunks::new(body, answers, write_row, |ending, error| {
+        // Only numbers and brackets come between a read's rows and its verdict.
+        let (ok, mut failed) = (br#""type":"ok"}"#, Vec::new());
+        let at = ending.windows(ok.len()).position(|text| text == ok).expect("it was written as a success");
+        write(&mut failed, Verdict::Error { error: error.into() });
+        [&ending[..at], &failed[1..], &ending[at + ok.len()..]].concat()
     })
 }
 
@@ -51,7 +58,12 @@ pub(crate) fn encode_cursor(baton: Option<&str>, answers: Vec<Answer>) -> Chunks
             }
         }
     }
-    Chunks::new(body, answers, |body, row, _| line(body, Entry::Row { row: Row(row) }))
+    let write_row = |body: &mut Vec<u8>, row: &[Value], _| line(body, Entry::Row { row: Row(row) });
+    Chunks::new(body, answers, write_row, |_, error| {
+        let mut ending = Vec::new();
+        line(&mut ending, Entry::StepError { step: 0, error: error.into() });
+        ending
+    })
 }
 
 fn line(body: &mut Vec<u8>, value: impl Serialize) {
@@ -66,10 +78,19 @@ struct Head<'a> {
     base_url: (),
 }
 
+/// The verdict comes last, so that a read can still fail after some of its rows have left.
+#[derive(Serialize)]
+struct StreamResult<'a> {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    response: Option<Response<'a>>,
+    #[serde(flatten)]
+    verdict: Verdict<'a>,
+}
+
 #[derive(Serialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
-enum StreamResult<'a> {
-    Ok { response: Response<'a> },
+enum Verdict<'a> {
+    Ok,
     Error { error: JsonError<'a> },
 }
 

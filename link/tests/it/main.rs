@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use dormouse_link::*;
 use dormouse_testkit::{Bucket, Counters, Host, RunningCounters, Wires, target};
-use dormouse_wire::sql::{Operation, Outcome, Request, SessionId, SqlEndpoint};
+use dormouse_wire::sql::{Operation, Outcome, Request, SqlEndpoint};
 use dormouse_wire::{ErrorCode, Result};
 use dormouse_writer::{Progress, Writer};
 use tokio::time::{Instant, sleep};
@@ -66,10 +66,7 @@ impl Worker {
 
 /// Adds one to the counter, and gives its new value.
 async fn add(endpoint: &dyn SqlEndpoint) -> Result<u64> {
-    let operations = [Operation::GetAutocommit].into();
-    let request =
-        Request { session: SessionId::unique(), state: Default::default(), operations, close: true };
-    match endpoint.run(request).await?.results.remove(0)? {
+    match endpoint.run(Request::alone([Operation::GetAutocommit])).await?.results.remove(0)? {
         Outcome::Rows(rows) => Ok(rows.affected),
         other => panic!("{other:?}"),
     }

@@ -1,5 +1,7 @@
 //! The embedded `Controller`, with real SQLite.
 
+#[cfg(feature = "server")]
+mod backpressure;
 mod branches;
 mod lifecycle;
 mod model;

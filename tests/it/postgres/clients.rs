@@ -127,6 +127,26 @@ async fn a_lone_gateway_reaches_a_worker_with_no_controller_and_passes_cancels_o
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
+async fn a_client_that_stops_reading_pauses_its_statement_on_postgres() {
+    let (_server, url) = with_app(setup(&["--launcher", "process"])).await;
+    let (reader, watcher) = (connect(&url).await, connect(&url).await);
+    let _unread =
+        reader.copy_out("COPY (SELECT repeat('x', 9999), generate_series(1, 2e9)) TO STDOUT").await.unwrap();
+    let progress = "SELECT bytes_processed FROM pg_stat_progress_copy JOIN pg_stat_activity USING (pid) \
+                    WHERE wait_event = 'ClientWrite'";
+    let (mut last, mut times) = (String::new(), 0);
+    eventually("the statement stands still", async || {
+        let now = value(&watcher, progress).await;
+        times = if !now.is_empty() && now == last { times + 1 } else { 0 };
+        last = now;
+        times == 50
+    })
+    .await;
+    assert!(last.parse::<u64>().unwrap() < 64 << 20, "{last} bytes have left the server");
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
 async fn the_port_knows_what_each_connection_does_and_drains_the_idle_first_on_postgres() {
     let (api, url) = embedded(Controller::builder("memory://")).await;
     let client = connect(&url).await;

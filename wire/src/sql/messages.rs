@@ -78,6 +78,9 @@ pub enum Operation {
     Describe(String),
     /// Asks whether the session is outside a transaction. Gives [`Outcome::Autocommit`].
     GetAutocommit,
+    /// Alone in a request, asks for the next rows of a response that [has more](Response::has_more). Gives
+    /// [`Outcome::Rows`].
+    More,
 }
 
 /// A column of a result.
@@ -190,6 +193,17 @@ pub struct Request {
     pub operations: std::sync::Arc<[Operation]>,
     /// Ends the session after the last operation, and rolls back what it left open.
     pub close: bool,
+    /// The writer may answer a lone read with only its first rows. See [`Response::has_more`].
+    #[serde(default)]
+    pub in_parts: bool,
+}
+
+impl Request {
+    /// A request that is a whole session of its own.
+    pub fn alone(operations: impl Into<std::sync::Arc<[Operation]>>) -> Self {
+        let (session, state) = (SessionId::unique(), SessionState::default());
+        Self { session, state, operations: operations.into(), close: true, in_parts: false }
+    }
 }
 
 /// The answer to a [`Request`]. All that it shows is durable.
@@ -199,4 +213,15 @@ pub struct Response {
     pub state: SessionState,
     /// One for each operation.
     pub results: Vec<Result<Outcome, Error>>,
+    /// The request's one statement is a read that is paused, and has more rows. The session's id now stands for
+    /// that read alone: [`Operation::More`] goes on with it, and a close ends it.
+    #[serde(default)]
+    pub has_more: bool,
+}
+
+impl Response {
+    /// A whole answer.
+    pub fn new(state: SessionState, results: Vec<Result<Outcome, Error>>) -> Self {
+        Self { state, results, has_more: false }
+    }
 }

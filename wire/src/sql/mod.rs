@@ -5,10 +5,12 @@
 //! awake. A writer serves requests as a [`SqlEndpoint`], and a [`Waker`] finds the current one.
 
 mod messages;
+mod rest;
 mod session;
 
 pub use messages::{
     Column, Condition, Description, Operation, Outcome, Request, Response, Rows, SessionId, SessionState,
     Statement, Step, TransactionState, Value,
 };
+pub use rest::Rest;
 pub use session::{Route, Session, SqlEndpoint, Waker};

@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 
-use super::{Operation, Outcome, Request, Response, SessionId, SessionState, TransactionState};
+use super::{Operation, Outcome, Request, Response, Rest, SessionId, SessionState, TransactionState};
 use crate::{BranchRef, ErrorCode, Result};
 
 /// How many stopped writers one request may meet before its caller hears of it.
@@ -109,12 +109,22 @@ impl Session {
     /// If this fails, or the future is dropped, a transaction that was open is
     /// [lost](TransactionState::Lost).
     pub async fn run(&mut self, operations: Vec<Operation>) -> Result<Vec<Result<Outcome>>> {
-        self.send(operations.into(), false).await
+        Ok(self.send(operations.into(), false, false).await?.0)
     }
 
     /// As [`run`](Self::run), then ends the session and rolls back what it left open.
     pub async fn finish(mut self, operations: Vec<Operation>) -> Result<Vec<Result<Outcome>>> {
-        self.send(operations.into(), true).await
+        Ok(self.send(operations.into(), true, false).await?.0)
+    }
+
+    /// As [`run`](Self::run), or with `close` as [`finish`](Self::finish). A large read outside a transaction may
+    /// give only its first rows, and the [`Rest`]. The session is free for other requests meanwhile.
+    pub async fn run_in_parts(
+        &mut self,
+        operations: Vec<Operation>,
+        close: bool,
+    ) -> Result<(Vec<Result<Outcome>>, Option<Rest>)> {
+        self.send(operations.into(), close, true).await
     }
 
     /// Gives up what the writer keeps for this session, and lets the branch sleep. A transaction that
@@ -131,7 +141,12 @@ impl Session {
         }
     }
 
-    async fn send(&mut self, operations: Arc<[Operation]>, close: bool) -> Result<Vec<Result<Outcome>>> {
+    async fn send(
+        &mut self,
+        operations: Arc<[Operation]>,
+        close: bool,
+        in_parts: bool,
+    ) -> Result<(Vec<Result<Outcome>>, Option<Rest>)> {
         let mut attempts = 0;
         loop {
             attempts += 1;
@@ -144,20 +159,26 @@ impl Session {
                 state: self.state.clone(),
                 operations: operations.clone(),
                 close,
+                in_parts,
             };
             self.keeper = Some(Arc::downgrade(&route.endpoint));
             let mut unanswered = AbandonOnDrop(Some(self));
             match route.endpoint.run(request).await {
-                Ok(Response { state, results }) => {
+                Ok(Response { state, results, has_more }) => {
                     unanswered.0 = None;
                     drop(unanswered);
+                    if has_more {
+                        let id = std::mem::replace(&mut self.id, SessionId::unique());
+                        self.keeper = None;
+                        return Ok((results, Some(Rest::new(route, id))));
+                    }
                     if state.transaction == TransactionState::Open {
                         self.route = Some(route);
                     } else if !state.pinned {
                         self.keeper = None;
                     }
                     self.state = state;
-                    return Ok(results);
+                    return Ok((results, None));
                 }
                 Err(error) if error.code() == ErrorCode::Stopped && attempts < MAX_ATTEMPTS => {}
                 Err(error) => return Err(error),

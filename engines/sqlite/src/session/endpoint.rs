@@ -1,23 +1,33 @@
-//! Takes sessions' requests, and keeps their transactions and temporary tables in between.
+//! Takes sessions' requests, and keeps their transactions, temporary tables and paused reads in between.
 
 use std::collections::HashMap;
 use std::pin::pin;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use dormouse_wire::sql::{Request, Response, SessionId, SqlEndpoint, TransactionState};
+use dormouse_wire::sql::{Operation, Outcome, Request, Response, SessionId, SqlEndpoint, TransactionState};
 use dormouse_wire::{Error, Result};
+use dormouse_writer::Hold;
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
+use super::cursor::{self, Cursor, Next, Tap};
 use super::seat::{Kept, Seat};
 use super::{operations, quick};
 use crate::branch::Branch;
+use crate::guard::cancelled;
 
 pub(crate) struct Endpoint {
     branch: Arc<Branch>,
-    sessions: Mutex<HashMap<SessionId, Slot>>,
+    sessions: Sessions,
+    /// Each keeps the branch at work until its last rows have left.
+    cursors: Mutex<HashMap<SessionId, (Cursor, Hold)>>,
+    /// How many reads may pause: on this branch, and on all together.
+    pauses: [Arc<Semaphore>; 2],
 }
+
+type Sessions = Arc<Mutex<HashMap<SessionId, Slot>>>;
 
 enum Slot {
     Running(CancellationToken),
@@ -25,24 +35,25 @@ enum Slot {
 }
 
 /// A request that runs. Unless it is [parked](Self::park), its end leaves nothing of the session.
-struct Turn<'a> {
-    endpoint: &'a Endpoint,
+struct Turn {
+    sessions: Sessions,
     session: SessionId,
     cancel: CancellationToken,
     is_parked: bool,
 }
 
 impl Endpoint {
-    pub fn new(branch: Arc<Branch>) -> Self {
-        Self { branch, sessions: Mutex::default() }
+    pub fn new(branch: Arc<Branch>, pauses: [Arc<Semaphore>; 2]) -> Self {
+        Self { branch, sessions: Sessions::default(), cursors: Mutex::default(), pauses }
     }
 
     /// Drops what is kept for every session. The branch must be stopping, so that none is kept again.
     pub fn close_all(&self) {
+        self.cursors.lock().clear();
         self.sessions.lock().retain(|_, slot| matches!(slot, Slot::Running(_)));
     }
 
-    fn begin(&self, session: SessionId) -> Result<(Turn<'_>, Option<Kept>)> {
+    fn begin(&self, session: SessionId) -> Result<(Turn, Option<Kept>)> {
         let mut sessions = self.sessions.lock();
         if matches!(sessions.get(&session), Some(Slot::Running(_))) {
             return Err(Error::invalid("the session has a request under way; wait for its answer"));
@@ -52,15 +63,67 @@ impl Endpoint {
             Some(Slot::Waiting(kept)) => Some(kept),
             _ => None,
         };
-        Ok((Turn { endpoint: self, session, cancel, is_parked: false }, kept))
+        Ok((Turn { sessions: self.sessions.clone(), session, cancel, is_parked: false }, kept))
+    }
+
+    /// The cursor's next rows. It is kept for more unless they are its last.
+    async fn advance(&self, session: SessionId, (mut cursor, work): (Cursor, Hold)) -> Result<Next> {
+        let next = cursor.next(&self.branch.blocks).await?;
+        if matches!(next, Next::Part(_)) {
+            self.cursors.lock().insert(session, (cursor, work));
+        }
+        Ok(next)
+    }
+
+    async fn more(&self, Request { session, state, .. }: Request) -> Result<Response> {
+        let cursor = self.cursors.lock().remove(&session).ok_or_else(cancelled)?;
+        Ok(match self.advance(session, cursor).await? {
+            Next::Part(rows) => Response { state, results: vec![Ok(Outcome::Rows(rows))], has_more: true },
+            Next::End(response) => cursor::closing(response),
+        })
     }
 }
 
-impl Turn<'_> {
+impl Turn {
+    async fn run(
+        self,
+        (branch, work): (Arc<Branch>, Hold),
+        Request { state, operations, close, .. }: Request,
+        kept: Option<Kept>,
+        tap: Option<Tap>,
+    ) -> Result<Response> {
+        let mut seat = Seat::new(branch.clone(), self.cancel.clone(), state, kept);
+        let run =
+            async move { (operations::run(&mut seat, &operations, tap.as_ref()).await, seat.leave(close)) };
+        let (mut answers, (mut state, mut kept)) = branch.threads.drive(run).await?;
+
+        let is_durable = {
+            let mut settle = pin!(answers.settle(&branch.blocks));
+            tokio::select! {
+                biased;
+                is_durable = &mut settle => is_durable,
+                // A close frees the lock at once. A commit is never cancelled, so the answer still waits.
+                () = self.cancel.cancelled() => {
+                    kept = None;
+                    settle.await
+                }
+            }
+        };
+        let is_open = state.transaction == TransactionState::Open;
+        let is_kept = kept.filter(|_| is_durable).is_some_and(|mut kept| {
+            kept.work = is_open.then_some(work);
+            self.park(kept)
+        });
+        if is_open && !is_kept {
+            state.transaction = TransactionState::Lost;
+        }
+        Ok(Response::new(state, answers.results))
+    }
+
     /// Keeps `kept` for the session's next request. False if the session was closed meanwhile.
     fn park(mut self, kept: Kept) -> bool {
         // Looked at under the lock, so that a close either is seen here or finds what is parked.
-        let mut sessions = self.endpoint.sessions.lock();
+        let mut sessions = self.sessions.lock();
         self.is_parked = !self.cancel.is_cancelled();
         if self.is_parked {
             kept.claim.iter().for_each(|claim| claim.set_in_use(false));
@@ -70,11 +133,11 @@ impl Turn<'_> {
     }
 }
 
-impl Drop for Turn<'_> {
+impl Drop for Turn {
     fn drop(&mut self) {
         if !self.is_parked {
             self.cancel.cancel();
-            self.endpoint.sessions.lock().remove(&self.session);
+            self.sessions.lock().remove(&self.session);
         }
     }
 }
@@ -82,45 +145,34 @@ impl Drop for Turn<'_> {
 #[async_trait]
 impl SqlEndpoint for Endpoint {
     async fn run(&self, request: Request) -> Result<Response> {
-        let Request { session, state, operations, close } = request;
-        let work = self.branch.admit()?;
+        if matches!(&request.operations[..], [Operation::More]) {
+            return self.more(request).await;
+        }
+        let (work, session) = (self.branch.admit()?, request.session);
         let (turn, kept) = self.begin(session)?;
         if kept.is_none()
-            && let Some(mut answers) = quick::try_read(&self.branch, &state, &operations)
+            && let Some(mut answers) = quick::try_read(&self.branch, &request.state, &request.operations)
         {
             answers.settle(&self.branch.blocks).await;
             // A client that makes one such call after another must not keep its thread for ever.
             tokio::task::coop::consume_budget().await;
-            return Ok(Response { state, results: answers.results });
+            return Ok(Response::new(request.state, answers.results));
         }
-        let mut seat = Seat::new(self.branch.clone(), turn.cancel.clone(), state, kept);
-        let run = async move { (operations::run(&mut seat, &operations).await, seat.leave(close)) };
-        let (mut answers, (mut state, mut kept)) = self.branch.threads.drive(run).await?;
-
-        let is_durable = {
-            let mut settle = pin!(answers.settle(&self.branch.blocks));
-            tokio::select! {
-                biased;
-                is_durable = &mut settle => is_durable,
-                // A close frees the lock at once. A commit is never cancelled, so the answer still waits.
-                () = turn.cancel.cancelled() => {
-                    kept = None;
-                    settle.await
-                }
-            }
-        };
-        let is_open = state.transaction == TransactionState::Open;
-        let is_kept = kept.filter(|_| is_durable).is_some_and(|mut kept| {
-            kept.work = is_open.then_some(work);
-            turn.park(kept)
-        });
-        if is_open && !is_kept {
-            state.transaction = TransactionState::Lost;
+        let place = (self.branch.clone(), work);
+        if kept.is_some() || !cursor::fits(&request) {
+            return turn.run(place, request, kept, None).await;
         }
-        Ok(Response { state, results: answers.results })
+        let (state, operations, work) =
+            (request.state.clone(), request.operations.clone(), self.branch.admit()?);
+        let cursor = Cursor::spawn(self.pauses.clone(), |tap| turn.run(place, request, None, Some(tap)));
+        Ok(match self.advance(session, (cursor, work)).await? {
+            Next::Part(rows) => cursor::opening(state, &operations, rows),
+            Next::End(response) => response,
+        })
     }
 
     fn close(&self, session: SessionId) {
+        self.cursors.lock().remove(&session);
         let mut sessions = self.sessions.lock();
         match sessions.get(&session) {
             Some(Slot::Running(cancel)) => cancel.cancel(),

@@ -2,9 +2,10 @@
 //!
 //! `endpoint` keeps what sessions leave between requests, `operations` walks through a request, `seat`
 //! runs each statement in its transaction, `rows` binds and reads it, and `gate` holds the answer back.
-//! `quick` is a short cut for small reads.
+//! `quick` is a short cut for small reads, and `cursor` passes the rows of a large one on as they come.
 
 mod counters;
+mod cursor;
 mod endpoint;
 mod gate;
 mod operations;

@@ -3,6 +3,7 @@
 use dormouse_wire::sql::{Condition, Operation, Outcome, Rows, Statement, Step};
 use dormouse_wire::{Error, Result};
 
+use super::cursor::Tap;
 use super::gate::Answers;
 use super::rows::Query;
 use super::seat::Seat;
@@ -12,17 +13,18 @@ use crate::text::{Statements, only_statement};
 /// How deeply the conditions of a step may nest.
 const MAX_CONDITION_DEPTH: usize = 100;
 
-pub(super) async fn run(seat: &mut Seat, operations: &[Operation]) -> Answers {
+pub(super) async fn run(seat: &mut Seat, operations: &[Operation], tap: Option<&Tap>) -> Answers {
     let mut answers = Answers::default();
     for (index, operation) in operations.iter().enumerate() {
         let result = match operation {
-            Operation::Execute(statement) => execute(seat, statement).await.map(Outcome::Rows),
-            Operation::Batch(steps) => batch(seat, steps, index, &mut answers).await,
+            Operation::Execute(statement) => execute(seat, statement, tap).await.map(Outcome::Rows),
+            Operation::Batch(steps) => batch(seat, (steps, tap), index, &mut answers).await,
             Operation::Sequence(script) => sequence(seat, script).await.map(|()| Outcome::Done),
             Operation::Describe(sql) => {
                 only_statement(sql).and_then(|sql| seat.describe(Query::bare(sql))).map(Outcome::Description)
             }
             Operation::GetAutocommit => Ok(Outcome::Autocommit(seat.is_autocommit())),
+            Operation::More => Err(Error::invalid("more rows are asked for in a request of its own")),
         };
         answers.results.push(result);
         answers.exposures.push((index, None, std::mem::take(&mut seat.exposure)));
@@ -30,9 +32,10 @@ pub(super) async fn run(seat: &mut Seat, operations: &[Operation]) -> Answers {
     answers
 }
 
-async fn execute(seat: &mut Seat, statement: &Statement) -> Result<Rows> {
+async fn execute(seat: &mut Seat, statement: &Statement, tap: Option<&Tap>) -> Result<Rows> {
     let Statement { sql, args, named_args, want_rows } = statement;
-    seat.execute(Query { args, named_args, want_rows: *want_rows, ..Query::bare(only_statement(sql)?) }).await
+    seat.execute(Query { args, named_args, want_rows: *want_rows, tap, ..Query::bare(only_statement(sql)?) })
+        .await
 }
 
 async fn sequence(seat: &mut Seat, script: &str) -> Result<()> {
@@ -44,14 +47,19 @@ async fn sequence(seat: &mut Seat, script: &str) -> Result<()> {
     Ok(())
 }
 
-async fn batch(seat: &mut Seat, steps: &[Step], operation: usize, answers: &mut Answers) -> Result<Outcome> {
+async fn batch(
+    seat: &mut Seat,
+    (steps, tap): (&[Step], Option<&Tap>),
+    operation: usize,
+    answers: &mut Answers,
+) -> Result<Outcome> {
     for (index, step) in steps.iter().enumerate() {
         step.condition.iter().try_for_each(|condition| check(condition, index, 0))?;
     }
     let mut results = Vec::with_capacity(steps.len());
     for (index, step) in steps.iter().enumerate() {
         if step.condition.as_ref().is_none_or(|condition| holds(condition, &results, seat.is_autocommit())) {
-            results.push(Some(execute(seat, &step.statement).await));
+            results.push(Some(execute(seat, &step.statement, tap).await));
             answers.exposures.push((operation, Some(index), std::mem::take(&mut seat.exposure)));
         } else {
             results.push(None);

@@ -6,6 +6,7 @@ use dormouse_wire::sql::{Column, Description, Rows, Value};
 use dormouse_wire::{Error, ErrorCode, Result};
 use rusqlite::types::ValueRef;
 
+use super::cursor::{PART_BYTES, Tap};
 use crate::connection::Connection;
 use crate::limits::size;
 use crate::text::Kind;
@@ -21,13 +22,15 @@ pub(super) struct Query<'a> {
     pub args: &'a [Value],
     pub named_args: &'a [(String, Value)],
     pub want_rows: bool,
+    /// Where a read may pass its rows on as they come.
+    pub tap: Option<&'a Tap>,
 }
 
 impl<'a> Query<'a> {
     /// With no arguments, and its rows dropped.
     pub fn bare(sql: &'a str) -> Self {
         let kind = Kind::of(sql);
-        Self { sql: kind.for_sqlite(sql), kind, args: &[], named_args: &[], want_rows: false }
+        Self { sql: kind.for_sqlite(sql), kind, args: &[], named_args: &[], want_rows: false, tap: None }
     }
 }
 
@@ -84,7 +87,7 @@ fn run(
     let writes = !statement.readonly() && query.kind != Kind::Explain;
     let changes_rows = writes && matches!(query.kind, Kind::Query | Kind::Change);
     let mut left = *budget;
-    let rows = read(connection, statement, query.want_rows, writes, &mut left);
+    let rows = read(connection, statement, query, writes, &mut left);
     if changes_rows {
         connection.counters.note_change();
     }
@@ -102,14 +105,23 @@ fn run(
 fn read(
     connection: &Connection,
     statement: &mut rusqlite::Statement<'_>,
-    want_rows: bool,
+    query: Query<'_>,
     writes: bool,
     budget: &mut Budget,
 ) -> Result<Vec<Vec<Value>>> {
     let (mut rows, mut cursor) = (Vec::new(), statement.raw_query());
+    let (tap, mut left_at_last_part) =
+        (query.tap.filter(|_| !writes && query.kind == Kind::Query), budget.left);
     while let Some(row) = cursor.next().map_err(|error| connection.guard.explain(error))? {
-        if !want_rows {
+        if !query.want_rows {
             continue;
+        }
+        if let Some(tap) = tap.filter(|tap| left_at_last_part - budget.left >= PART_BYTES && tap.opens()) {
+            tap.pass(
+                connection,
+                Rows { columns: columns(row.as_ref()), rows: std::mem::take(&mut rows), ..Rows::default() },
+            )?;
+            left_at_last_part = budget.left;
         }
         let count = row.as_ref().column_count();
         let mut values = Vec::with_capacity(count);
