@@ -7,11 +7,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dormouse_control::{
-    InProcessLauncher, Launcher, Reconciler, ReconcilerOptions, Supervisor, SupervisorOptions,
+    Drainer, InProcessLauncher, Launcher, Reconciler, ReconcilerOptions, Supervisor, SupervisorOptions,
 };
 use dormouse_link::{Network, Peers, Server, Tcp};
 use dormouse_store::{Backend, Env, Store};
-use dormouse_writer::{Engines, Timing, WriterOptions};
+use dormouse_writer::{Engines, Profile, Profiles, Timing, WriterOptions};
 
 use crate::catalog::Catalog;
 use crate::engine::Engine;
@@ -61,6 +61,12 @@ pub struct ControllerBuilder {
     idle_timeout: Duration,
     warm_deadline: Duration,
     max_concurrent_warms: Option<usize>,
+    max_instances: Option<usize>,
+    warm_pool_size: usize,
+    profiles: Profiles,
+    freeze_deadline: Duration,
+    scale_cooldown: Duration,
+    scale_down_delay: Duration,
     drain_deadline: Duration,
     lease_ttl: Duration,
     heartbeat_interval: Option<Duration>,
@@ -98,6 +104,12 @@ impl ControllerBuilder {
             idle_timeout: SupervisorOptions::IDLE_TIMEOUT,
             warm_deadline: SupervisorOptions::WARM_DEADLINE,
             max_concurrent_warms: None,
+            max_instances: None,
+            warm_pool_size: 0,
+            profiles: Profiles::default(),
+            freeze_deadline: WriterOptions::FREEZE_DEADLINE,
+            scale_cooldown: SupervisorOptions::SCALE_COOLDOWN,
+            scale_down_delay: SupervisorOptions::SCALE_DOWN_DELAY,
             drain_deadline: timing.drain_deadline(),
             lease_ttl: timing.lease_ttl(),
             heartbeat_interval: None,
@@ -135,6 +147,42 @@ impl ControllerBuilder {
     /// How many branches may wake at once. The default is 64 for each CPU, or 8 with worker processes.
     pub fn max_concurrent_warms(self, warms: usize) -> Self {
         Self { max_concurrent_warms: Some(warms), ..self }
+    }
+
+    /// How many branches may be awake on this host. At that many, a start stops the longest idle, or waits until one
+    /// is idle. By default there is no limit.
+    pub fn max_instances(self, instances: usize) -> Self {
+        Self { max_instances: Some(instances), ..self }
+    }
+
+    /// How many of each database's most recently used branches outlive their idle timeout. The default is 0.
+    pub fn warm_pool_size(self, warm_pool_size: usize) -> Self {
+        Self { warm_pool_size, ..self }
+    }
+
+    /// Adds a size that branches can be [scaled](Controller::scale) to, in place of any of the same name.
+    pub fn profile(self, profile: Profile) -> Self {
+        Self { profiles: self.profiles.with(profile), ..self }
+    }
+
+    /// The profile of a branch that has not been scaled. The default is `small`.
+    pub fn default_profile(self, name: impl Into<String>) -> Self {
+        Self { profiles: self.profiles.with_default(name), ..self }
+    }
+
+    /// How long a handoff may keep new requests waiting for those under way, before it backs out. The default is 2 s.
+    pub fn freeze_deadline(self, freeze_deadline: Duration) -> Self {
+        Self { freeze_deadline, ..self }
+    }
+
+    /// How long the autoscaler leaves a branch be after a handoff. The default is 30 s.
+    pub fn scale_cooldown(self, scale_cooldown: Duration) -> Self {
+        Self { scale_cooldown, ..self }
+    }
+
+    /// How long a smaller profile must have been enough before the autoscaler chooses it. The default is 5 minutes.
+    pub fn scale_down_delay(self, scale_down_delay: Duration) -> Self {
+        Self { scale_down_delay, ..self }
     }
 
     /// How far back a branch can be made or reset. The default is 24 h; zero keeps only what branches need.
@@ -266,10 +314,9 @@ impl ControllerBuilder {
     pub async fn build(mut self) -> Result<Controller> {
         self.reconciler.single_replica |= self.is_in_memory();
         let (catalog, peers) = self.open().await?;
-        let (mut writers, mut server) = (writer_options(&catalog), None);
+        let (mut writers, mut server) = (self.writer_options(&catalog), None);
         let mut warms = SupervisorOptions::default_concurrent_warms();
-        if let (Some(url), Placement::InProcess | Placement::Own(_)) = (&self.advertise_url, &self.placement)
-        {
+        if let Some(url) = &self.advertise_url {
             let listener = self.network.listen(url, self.peer_listen).await?;
             server = Some(Server::spawn(listener, &mut writers, peers.secret().clone(), true));
         }
@@ -288,9 +335,15 @@ impl ControllerBuilder {
         (options.peers, options.max_concurrent_warms) =
             (Some(peers), self.max_concurrent_warms.unwrap_or(warms));
         (options.idle_timeout, options.warm_deadline) = (self.idle_timeout, self.warm_deadline);
+        (options.max_instances, options.warm_pool_size) = (self.max_instances, self.warm_pool_size);
+        (options.scale_cooldown, options.scale_down_delay) = (self.scale_cooldown, self.scale_down_delay);
+        options.profiles = self.profiles;
         let supervisor = Supervisor::spawn(options).await?;
+        let findable = server.as_ref().filter(|_| !self.reconciler.single_replica);
+        let drainer = Drainer::spawn(supervisor.clone(), findable.map(|server| server.endpoint().to_owned()));
+        server.iter().for_each(|server| server.introduce(drainer.colleague()));
         let reconciler = Reconciler::spawn(supervisor.clone(), catalog.engines.clone(), self.reconciler);
-        Ok(Controller::new(catalog, supervisor, reconciler, server))
+        Ok(Controller::new(catalog, supervisor, reconciler, drainer, server))
     }
 
     /// Is the whole life of a worker process: it waits for the controller that started it to name a branch,
@@ -320,7 +373,7 @@ impl ControllerBuilder {
             let (host, _) = Tcp::parse(url).map_err(|error| error.context("advertise_url"))?;
             let address = self.peer_listen.map(|address| (address.ip(), 0).into());
             Ok(worker::life::Setup {
-                writers: writer_options(&catalog),
+                writers: self.writer_options(&catalog),
                 listener: self.network.listen(&format!("http://{host}:0"), address).await?,
                 idle_timeout: self.idle_timeout,
                 warm_deadline: self.warm_deadline,
@@ -384,6 +437,8 @@ impl ControllerBuilder {
             ("warm_deadline", self.warm_deadline.is_zero(), "10s"),
             ("reconcile_interval", self.store.gc_delay.is_zero(), "60s"),
             ("max_concurrent_warms", self.max_concurrent_warms == Some(0), "128"),
+            ("max_instances", self.max_instances == Some(0), "1000"),
+            ("freeze_deadline", self.freeze_deadline.is_zero(), "2s"),
         ] {
             if is_zero {
                 return Err(Error::invalid(format!("{name} is zero; set it above that, such as {example}")));
@@ -400,12 +455,14 @@ impl ControllerBuilder {
                 "worker processes cannot share memory://; use a folder or a bucket, or run writers in process",
             ));
         }
+        self.profiles.check()?;
         Timing::new(self.lease_ttl, self.heartbeat_interval, self.drain_deadline)
     }
-}
 
-fn writer_options(catalog: &Catalog) -> WriterOptions {
-    let mut writers = WriterOptions::new(catalog.store.clone(), catalog.engines.clone());
-    writers.timing = catalog.timing;
-    writers
+    fn writer_options(&self, catalog: &Catalog) -> WriterOptions {
+        let mut writers = WriterOptions::new(catalog.store.clone(), catalog.engines.clone());
+        (writers.timing, writers.freeze_deadline) = (catalog.timing, self.freeze_deadline);
+        writers.profiles = self.profiles.clone();
+        writers
+    }
 }

@@ -7,7 +7,7 @@ use dormouse_control::Supervisor;
 use crate::engine::RunningEngine;
 use crate::{BranchRef, Epoch, ErrorCode, Result, WakeTiming};
 
-/// A branch that is awake. Its writer does not idle until this and its clones are dropped.
+/// A branch that is awake. It does not idle until this and its clones are dropped, also across a handoff.
 #[derive(Clone)]
 pub struct InstanceHandle {
     instance: dormouse_control::InstanceHandle,
@@ -70,7 +70,13 @@ impl InstanceHandle {
     pub async fn call(&self, message: &[u8]) -> Result<Vec<u8>> {
         /// How many writers that have stopped one message may meet.
         const ATTEMPTS: usize = 8;
-        let mut answer = self.instance.call(message.to_vec()).await;
+        // A writer that is frozen for a handoff is given no more.
+        let first = if self.instance.is_open() {
+            &self.instance
+        } else {
+            &self.supervisor.start(self.target()).await?
+        };
+        let mut answer = first.call(message.to_vec()).await;
         for _ in 1..ATTEMPTS {
             if !answer.as_ref().is_err_and(|error| error.code() == ErrorCode::Stopped) {
                 break;

@@ -35,9 +35,9 @@ mod controller;
 mod handle;
 #[cfg(any(feature = "server", feature = "client"))]
 mod messages;
-#[cfg(feature = "server")]
 mod spelling;
 mod types;
+mod update;
 #[cfg(unix)]
 mod worker;
 
@@ -51,26 +51,28 @@ pub use builder::ControllerBuilder;
 pub use client::{Client, SqlSession};
 pub use controller::Controller;
 pub use dormouse_control::{
-    InstanceStatus, LeaseInfo, LifecycleEvent, LifecycleState, Phase, ScaleState, WakeTiming,
+    DrainStatus, InstanceStatus, LeaseInfo, LifecycleEvent, LifecycleState, Phase, Remaining, ScaleState,
+    WakeTiming,
 };
 #[cfg(feature = "server")]
 pub use dormouse_gateway::Limits as GatewayLimits;
 #[cfg(all(feature = "server", feature = "postgres"))]
-pub use dormouse_gateway::postgres::{ConnectionState, PostgresPort, Tls};
+pub use dormouse_gateway::postgres::{PostgresPort, Tls};
 #[cfg(feature = "postgres")]
 pub use dormouse_postgres as postgres;
 #[cfg(feature = "sqlite")]
 pub use dormouse_sqlite as sqlite;
-pub use dormouse_store::{At, CheckReport, Page, Timestamp};
+pub use dormouse_store::{At, CheckReport, Page, Timestamp, Tuning};
 pub use dormouse_wire::{BranchName, BranchRef, DatabaseName, Epoch, Error, ErrorCode, Lsn, Result};
+pub use dormouse_writer::{Blocker, Profile};
 pub use handle::InstanceHandle;
 #[cfg(any(feature = "server", feature = "client"))]
 pub use messages::{ClusterInfo, ServerInfo, Started, parse_at};
 pub use object_store;
 pub use types::{
-    BranchInfo, BranchList, BranchUpdate, DatabaseInfo, DatabaseList, DivergeStats, GcReport, NewBranch,
-    NewDatabase,
+    BranchInfo, BranchList, DatabaseInfo, DatabaseList, DivergeStats, GcReport, NewBranch, NewDatabase,
 };
+pub use update::BranchUpdate;
 #[cfg(unix)]
 pub use worker::WorkerCommand;
 

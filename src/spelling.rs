@@ -22,3 +22,13 @@ pub(crate) fn unknown<'a>(kind: &str, given: &str, known: impl IntoIterator<Item
 fn shown(given: &str) -> String {
     given.chars().take(MAX_SHOWN_CHARS).collect()
 }
+
+pub fn boolean(text: &str) -> dormouse_wire::Result<bool> {
+    match text.to_ascii_lowercase().as_str() {
+        "true" | "yes" | "on" | "1" => Ok(true),
+        "false" | "no" | "off" | "0" => Ok(false),
+        _ => Err(dormouse_wire::Error::invalid(format!(
+            "{text:?} is neither true nor false; write one of those"
+        ))),
+    }
+}

@@ -5,7 +5,7 @@ use std::time::Duration;
 use dormouse_store::Summary;
 use serde::{Deserialize, Serialize};
 
-use crate::{BranchName, BranchRef, DatabaseName, Error, Lsn, Timestamp};
+use crate::{BranchName, BranchRef, DatabaseName, Error, Lsn, Timestamp, Tuning};
 
 /// A database to create.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -101,38 +101,6 @@ impl From<String> for NewBranch {
     }
 }
 
-/// Changes to a branch's settings. What is not set stays as it is.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct BranchUpdate {
-    /// Whether delete and reset are refused.
-    pub protected: Option<bool>,
-    /// How long from now until it is removed, or `Some(None)` for never.
-    pub ttl: Option<Option<Duration>>,
-    /// How long a PostgreSQL connection may be idle outside a transaction, or `Some(None)` for ever.
-    pub idle_connection_timeout: Option<Option<Duration>>,
-}
-
-impl BranchUpdate {
-    /// Sets [`protected`](Self::protected).
-    #[must_use]
-    pub fn protected(self, protected: bool) -> Self {
-        Self { protected: Some(protected), ..self }
-    }
-
-    /// Sets [`ttl`](Self::ttl).
-    #[must_use]
-    pub fn ttl(self, ttl: Option<Duration>) -> Self {
-        Self { ttl: Some(ttl), ..self }
-    }
-
-    /// Sets [`idle_connection_timeout`](Self::idle_connection_timeout).
-    #[must_use]
-    pub fn idle_connection_timeout(self, timeout: Option<Duration>) -> Self {
-        Self { idle_connection_timeout: Some(timeout), ..self }
-    }
-}
-
 /// A database.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -194,9 +162,12 @@ pub struct BranchInfo {
     /// When its `ttl` runs out.
     #[serde(with = "rfc3339")]
     pub expires_at: Option<Timestamp>,
-    /// How long a PostgreSQL connection may be idle outside a transaction.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub idle_connection_timeout_ms: Option<u64>,
+    /// When its last pre-warm ends, or ended.
+    #[serde(default, with = "rfc3339", skip_serializing_if = "Option::is_none")]
+    pub warm_until: Option<Timestamp>,
+    /// Its size, and when it is awake.
+    #[serde(flatten)]
+    pub tuning: Tuning,
     /// In a list, why it could not be read. Then only its name means anything.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error: Option<Error>,
@@ -219,10 +190,8 @@ impl BranchInfo {
             },
             protected: record.settings.protected,
             expires_at: record.settings.expires_at,
-            idle_connection_timeout_ms: record
-                .settings
-                .idle_connection_timeout()
-                .map(|it| it.as_millis() as u64),
+            warm_until: record.settings.warm_until,
+            tuning: record.settings.tuning.clone(),
             error: None,
         }
     }
@@ -238,7 +207,8 @@ impl BranchInfo {
             divergence: DivergeStats::default(),
             protected: false,
             expires_at: None,
-            idle_connection_timeout_ms: None,
+            warm_until: None,
+            tuning: Tuning::default(),
             error: Some(error),
         }
     }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::panic::AssertUnwindSafe;
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use dormouse_wire::sql::{Request, Response, SessionId, SqlEndpoint, TransactionState};
@@ -16,8 +16,8 @@ use futures::{FutureExt, StreamExt};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::frames::{Inbox, Outbox};
-use crate::messages::{Call, Command, Reply, Stage, Status};
-use crate::{Pipe, Secret, handshake};
+use crate::messages::{Call, Chore, Command, Reply, Stage, Status};
+use crate::{Colleague, Pipe, Secret, frames, handshake};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 /// How often a caller is told that the writer still warms.
@@ -29,11 +29,15 @@ pub(crate) struct Host {
     pub writers: WriterOptions,
     pub secret: Secret,
     pub supervisors: watch::Sender<usize>,
+    pub colleague: OnceLock<Arc<dyn Colleague>>,
 }
 
 pub(crate) async fn attend(pipe: Box<dyn Pipe>, host: Arc<Host>) {
     let greeted = handshake::answer(pipe, (&host.secret, host.writers.store.env()));
     let Ok(Ok(Some((hello, mut inbox, outlet)))) = timeout(HANDSHAKE_TIME, greeted).await else { return };
+    if let Some(favour) = hello.favour {
+        return crate::favour::attend(&host, &hello.target, favour, inbox, outlet).await;
+    }
     if hello.is_stream {
         return crate::stream::attend(&host, &hello.target, inbox, outlet).await;
     }
@@ -101,6 +105,8 @@ struct Connection<'a> {
     outbox: Outbox,
     supervises: bool,
     obeyed: u64,
+    /// The number of its caller's last intent, which ends with it.
+    intent: Option<u64>,
     wants_hold: bool,
     hold: Option<Hold>,
     /// They are polled here and not spawned, so that one which is cancelled can do nothing more.
@@ -121,6 +127,7 @@ impl<'a> Connection<'a> {
             outbox,
             supervises,
             obeyed: 0,
+            intent: None,
             wants_hold: false,
             hold: None,
             running: FuturesUnordered::new(),
@@ -152,6 +159,13 @@ impl<'a> Connection<'a> {
             }
         };
         timeout(FAREWELL, answers).await?;
+        let standing = reports.borrow().standing.clone();
+        if standing.handed_over
+            && standing.intent.as_ref().map(|(number, _)| *number) == self.intent
+            && let Some(record) = self.host.writers.store.recall(self.writer.target())
+        {
+            self.outbox.send(&Reply::Rested(frames::encode(&record).split_off(4).into()));
+        }
         self.outbox.send(&Reply::Status(Box::new(self.status())));
         Ok(())
     }
@@ -193,9 +207,17 @@ impl<'a> Connection<'a> {
                 self.obeyed = number;
                 self.report();
             }
-            Call::Compact(id) => {
+            Call::Chore(id, chore) => {
+                if let Chore::Intend(number, _) = chore {
+                    self.intent = Some(number);
+                }
                 let writer = self.writer.clone();
-                self.start(async move { Reply::Done(id, writer.compact().await) });
+                self.start(async move { Reply::Done(id, chore.run(&writer).await) });
+            }
+            Call::Withdraw(number) => _ = self.writer.activity().intend(number, None),
+            Call::Gauge(id) => {
+                let engine = self.ready.engine.clone();
+                self.start(async move { Reply::Gauged(id, engine.busy_time().await) });
             }
         }
     }
@@ -222,6 +244,9 @@ impl<'a> Connection<'a> {
     }
 
     fn reply(&mut self, reply: Reply) {
+        if matches!(reply, Reply::Done(..)) {
+            self.report();
+        }
         if let Reply::Ran(id, _) | Reply::Answered(id, _) = &reply {
             match (&reply, self.runs.remove(id)) {
                 (Reply::Ran(_, Ok(Response { state, has_more: false, .. })), Some((Some(session), _)))
@@ -267,6 +292,7 @@ impl<'a> Connection<'a> {
             head_lsn: self.ready.blocks.durable_lsn(),
             cache_warm_pct: self.ready.cache_warm_pct(),
             lease_left: self.ready.lease_left(store.env()),
+            standing: report.standing,
             stage: report.phase.into(),
             uses: report.uses,
             obeyed: self.obeyed,
@@ -279,6 +305,7 @@ impl<'a> Connection<'a> {
 impl Drop for Connection<'_> {
     fn drop(&mut self) {
         self.running.clear();
+        self.intent.into_iter().for_each(|number| _ = self.writer.activity().intend(number, None));
         if let Some(sql) = &self.sql {
             self.sessions.iter().for_each(|session| sql.close(*session));
         }

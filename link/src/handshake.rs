@@ -11,7 +11,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use crate::frames::{self, Inbox, Outlet};
 use crate::messages::Reply;
 use crate::secret::{Nonce, Proof};
-use crate::{Pipe, Role, Secret};
+use crate::{Favour, Pipe, Role, Secret};
 
 /// The versions that this release speaks. A release keeps its predecessor's, so that they can be mixed.
 const VERSIONS: RangeInclusive<u32> = 1..=1;
@@ -29,6 +29,9 @@ pub(crate) struct Hello {
     /// Whether the connection is one stream to the engine, and has no calls.
     #[serde(default)]
     pub is_stream: bool,
+    /// What it asks of the controller there, in place of either.
+    #[serde(default)]
+    pub favour: Option<Favour>,
     nonce: Nonce,
 }
 
@@ -44,6 +47,7 @@ struct Challenge {
 pub(crate) enum Errand {
     Calls(Role),
     Stream,
+    Favour(Favour),
 }
 
 pub(crate) async fn call(
@@ -55,7 +59,8 @@ pub(crate) async fn call(
     let nonce = [env.random(), env.random()];
     let (oldest, newest) = VERSIONS.into_inner();
     let (supervises, is_stream) = (errand == Errand::Calls(Role::Supervisor), errand == Errand::Stream);
-    let hello = Hello { oldest, newest, target: target.clone(), supervises, is_stream, nonce };
+    let favour = if let Errand::Favour(favour) = errand { Some(favour) } else { None };
+    let hello = Hello { oldest, newest, target: target.clone(), supervises, is_stream, favour, nonce };
     pipe.write_all(&[MAGIC, &frames::encode(&hello)[..]].concat()).await?;
     let (mut inbox, mut outlet) = Inbox::of(pipe);
     let challenge = inbox.next::<Result<Challenge, Error>>().await?.map_err(io::Error::other)?;

@@ -12,6 +12,7 @@
 //! - Each side proves that it can read the store before anything else is said.
 
 mod connection;
+mod favour;
 mod frames;
 mod handshake;
 mod messages;
@@ -24,7 +25,8 @@ mod server;
 mod stream;
 
 pub use dormouse_wire::streams::Pipe;
-pub use messages::Status;
+pub use favour::{Colleague, Favour};
+pub use messages::{Chore, Status};
 pub use network::{Listener, Network, Tcp};
 pub use peers::{Peers, Role, wait_for_lease};
 pub use remote::{Ending, Remote};

@@ -3,12 +3,13 @@
 //! A field may be added if it has a default, since a reader skips those that it does not know. Anything
 //! else, such as a new variant here or in [`dormouse_wire::sql`], needs a new version in the handshake.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use dormouse_store::TimelineId;
 use dormouse_wire::sql::{Request, Response, SessionId};
 use dormouse_wire::{Epoch, Error, Lsn};
-use dormouse_writer::{Exit, Phase};
+use dormouse_writer::{Exit, Intent, Phase, Standing};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
@@ -31,8 +32,46 @@ pub(crate) enum Call {
     Close(SessionId),
     /// Gets a [`Reply::Status`] that has this number as `obeyed`.
     Command(u64, Command),
-    /// Gets [`Reply::Done`].
-    Compact(u64),
+    /// Gets a [`Reply::Status`], and then [`Reply::Done`].
+    Chore(u64, Chore),
+    /// Withdraws the intent that goes by this number. The end of the connection does too.
+    Withdraw(u64),
+    /// For [`RunningEngine::busy_time`](dormouse_writer::RunningEngine::busy_time). Gets [`Reply::Gauged`].
+    Gauge(u64),
+}
+
+/// What a controller asks a writer to do, and waits for.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Chore {
+    /// Flush the log and drop expired history, so that GC can free both.
+    Compact,
+    /// Read the branch's settings now.
+    Reread,
+    /// Publish what a candidate should fetch.
+    Pack,
+    /// See [`Activity::intend`](dormouse_writer::Activity::intend).
+    Intend(u64, Intent),
+}
+
+impl Chore {
+    /// Has a writer in this process do it.
+    pub async fn run(self, writer: &dormouse_writer::Writer) -> Result<(), Error> {
+        match self {
+            Self::Compact => writer.compact().await,
+            Self::Reread => writer.ready().await?.reread().await,
+            Self::Pack => writer.ready().await?.pack().await,
+            Self::Intend(number, intent) => {
+                writer.activity().intend(number, Some(intent)).then_some(()).ok_or_else(|| {
+                    let message = format!(
+                        "the writer of {} is stopping, or is being replaced already",
+                        writer.target()
+                    );
+                    Error::new(dormouse_wire::ErrorCode::Stopped, message)
+                })
+            }
+        }
+    }
 }
 
 /// Each is safe to send twice.
@@ -57,11 +96,15 @@ pub(crate) enum Reply {
     Done(u64, Result<(), Error>),
     Ran(u64, Result<Response, Error>),
     Answered(u64, Result<ByteBuf, Error>),
+    Gauged(u64, Option<Duration>),
+    /// The record that it released, for the candidate of the controller that it has handed over to.
+    Rested(ByteBuf),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Stage {
     Open,
+    Frozen,
     Draining { forced: bool },
     Closing,
     Ended(Option<Error>),
@@ -71,6 +114,7 @@ impl From<Phase> for Stage {
     fn from(phase: Phase) -> Self {
         match phase {
             Phase::Open => Self::Open,
+            Phase::Frozen => Self::Frozen,
             Phase::Draining { forced } => Self::Draining { forced },
             Phase::Closing => Self::Closing,
             Phase::Ended(Exit::Released) => Self::Ended(None),
@@ -101,6 +145,8 @@ pub struct Status {
     pub cache_warm_pct: u8,
     /// How long its lease lasts if it is not renewed, while it has one.
     pub lease_left: Option<Duration>,
+    #[serde(default)]
+    pub(crate) standing: Arc<Standing>,
     pub(crate) stage: Stage,
     pub(crate) uses: u64,
     /// The number of this connection's last command.
@@ -114,6 +160,7 @@ impl Status {
     pub fn phase(&self) -> Phase {
         match self.stage.clone() {
             Stage::Open => Phase::Open,
+            Stage::Frozen => Phase::Frozen,
             Stage::Draining { forced } => Phase::Draining { forced },
             Stage::Closing => Phase::Closing,
             Stage::Ended(cause) => Phase::Ended(cause.map_or(Exit::Released, Exit::Failed)),
@@ -157,7 +204,13 @@ mod tests {
             (json!({"Hold": true}), Call::Hold(true)),
             (json!({"Ask": [1, [7]]}), Call::Ask(1, vec![7].into())),
             (json!({"Cancel": 1}), Call::Cancel(1)),
-            (json!({"Compact": 1}), Call::Compact(1)),
+            (json!({"Chore": [1, "Compact"]}), Call::Chore(1, Chore::Compact)),
+            (
+                json!({"Chore": [1, {"Intend": [2, {"Take": "large"}]}]}),
+                Call::Chore(1, Chore::Intend(2, Intent::Take("large".into()))),
+            ),
+            (json!({"Withdraw": 2}), Call::Withdraw(2)),
+            (json!({"Gauge": 1}), Call::Gauge(1)),
             (json!({"Command": [1, "Resume"]}), Call::Command(1, Command::Resume)),
             (
                 json!({"Command": [1, {"StopIfIdle": {"uses": 2}}]}),

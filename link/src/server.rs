@@ -4,18 +4,20 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dormouse_writer::{WriterOptions, watch};
-use tokio::task::{AbortHandle, JoinSet};
+use dormouse_writer::{Drain, Phase, Writer, WriterOptions, until_idle_timeout, watch};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until};
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::connection::{self, FAREWELL, Host};
-use crate::{Listener, Secret};
+use crate::{Colleague, Listener, Secret};
 
 /// The wait after a failed accept, which most likely means that this process is out of files.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
 /// Serves every writer that is spawned with the options that it was given. Dropping it cuts its callers off.
 pub struct Server {
-    task: AbortHandle,
+    _task: AbortOnDropHandle<((), ())>,
     host: Arc<Host>,
     closing: watch::Sender<bool>,
     /// Closed once the task has ended.
@@ -34,11 +36,22 @@ impl Server {
     ) -> Self {
         writers.endpoint = Some(listener.endpoint().to_owned());
         let supervisors = watch::Sender::new(usize::from(supervised));
-        let host = Arc::new(Host { writers: writers.clone(), secret, supervisors });
+        let host =
+            Arc::new(Host { writers: writers.clone(), secret, supervisors, colleague: Default::default() });
         let ((closing, closes), (alive, running)) = (watch::channel(false), watch::channel(()));
         let serving = accept(listener, host.clone(), closes);
-        let task = tokio::spawn(async move { (serving.await, drop(alive)) }).abort_handle();
-        Self { task, host, closing, running }
+        let _task = AbortOnDropHandle::new(tokio::spawn(async move { (serving.await, drop(alive)) }));
+        Self { _task, host, closing, running }
+    }
+
+    /// Where it listens.
+    pub fn endpoint(&self) -> &str {
+        self.host.writers.endpoint.as_deref().expect("it was set at the spawn")
+    }
+
+    /// Lets other replicas ask favours of this process's controller. Only the first call counts.
+    pub fn introduce(&self, colleague: Arc<dyn Colleague>) {
+        let _ = self.host.colleague.set(colleague);
     }
 
     /// How many controllers watch its writers.
@@ -46,16 +59,38 @@ impl Server {
         self.host.supervisors.subscribe()
     }
 
+    /// Stops the writer once it has been idle for its idle timeout and no controller watches it. It never returns.
+    pub async fn sleep_if_unsupervised(&self, writer: &Writer, idle_timeout: Duration) {
+        /// However short `idle_timeout` is, the launcher gets this long to connect.
+        const FIRST_CALL: Duration = Duration::from_secs(1);
+        let (mut reports, mut supervisors) = (writer.activity().reports(), self.supervisors());
+        let (earliest, env) = (Instant::now() + FIRST_CALL, self.host.writers.store.env());
+        loop {
+            let report = reports.borrow_and_update().clone();
+            let (since, is_idle) = (Instant::now(), report.phase == Phase::Open && !report.is_busy());
+            let stop = async {
+                if is_idle {
+                    sleep_until(earliest).await;
+                    let _ = supervisors.wait_for(|count| *count == 0).await;
+                    until_idle_timeout(writer.activity().reports(), since, idle_timeout, env).await;
+                    let _ = supervisors.wait_for(|count| *count == 0).await;
+                    writer.activity().drain(Drain::IfIdle(report.uses));
+                }
+                std::future::pending().await
+            };
+            let state = |it: &dormouse_writer::Report| (it.phase.clone(), it.is_busy(), it.uses);
+            tokio::select! {
+                biased;
+                _ = reports.wait_for(|now| state(now) != state(&report)) => {}
+                () = stop => {}
+            }
+        }
+    }
+
     /// Takes no more callers, and waits a few seconds at most for the rest to hear that their writers have ended.
     pub async fn close(&self) {
         self.closing.send_replace(true);
         let _ = self.running.clone().changed().await;
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        self.task.abort();
     }
 }
 

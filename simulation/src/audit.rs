@@ -4,11 +4,11 @@
 
 use std::collections::BTreeSet;
 
-use dormouse::{At, BranchRef, Controller, ErrorCode, Lsn};
+use dormouse::{At, BranchRef, Controller, ErrorCode, LifecycleState, Lsn};
 
 use crate::ops::{Kind, Op, perform};
 use crate::oracle::{is_fence, is_tombstone};
-use crate::plan::Plan;
+use crate::plan::{Hunt, Plan};
 use crate::world::{Seat, sleep};
 
 /// How long a delete or a reset keeps writers out, and how long a crashing branch is backed off.
@@ -46,6 +46,7 @@ pub(crate) async fn of_gateway(seat: &Seat, tasks_at_rest: usize) {
 
 impl Audit<'_> {
     async fn run(&self, tasks_at_rest: usize) -> Verdict {
+        self.controller.cancel_drain();
         while self.seat.world().has_stragglers(self.seat.plan.duration) {
             sleep(POLL).await;
         }
@@ -110,6 +111,9 @@ impl Audit<'_> {
         for target in &branches {
             self.insist(target, Kind::Read { wait: 0 }).await?;
             self.insist(target, Kind::Write { rounds: 1, width: 1, gap: 0 }).await?;
+            if self.seat.plan.hunt == Hunt::Handoffs {
+                self.finish_handoffs(target).await?;
+            }
             let (_, before_reset) = self.seat.world().oracle.heads_of(target);
             if let Some(lsn) = before_reset {
                 self.insist(target, Kind::Reset { at: Some(At::Lsn(Lsn::new(lsn))) }).await?;
@@ -118,6 +122,24 @@ impl Audit<'_> {
         }
         for main in self.mains() {
             self.insist(&main, Kind::Check).await?;
+        }
+        Ok(())
+    }
+
+    /// A branch that is held awake comes to the profile that it was last given, and is not left frozen.
+    async fn finish_handoffs(&self, target: &BranchRef) -> Verdict {
+        let (db, branch) = (target.db.as_str(), target.branch.as_str());
+        let (_hold, deadline) =
+            (self.controller.start(db, branch).await, self.seat.now() + patience(&self.seat.plan));
+        // It may have expired, or lost its writer to what is left of the faults.
+        while let Ok(status) = self.controller.status(db, branch).await
+            && status.state != LifecycleState::Cold
+            && (status.current_profile != status.target_profile || status.freeze_new_checkouts)
+        {
+            if self.seat.now() > deadline {
+                return Err(format!("long after faults ended, {target} is {}", status.scale_state));
+            }
+            sleep(POLL).await;
         }
         Ok(())
     }
@@ -170,7 +192,7 @@ impl Audit<'_> {
     fn only_remains(&self, also: impl Fn(&str) -> bool) -> Verdict {
         let world = self.seat.world();
         let mut left = world.bucket.objects().filter(|(key, bytes)| match key.split('/').nth(1) {
-            _ if also(key) => false,
+            _ if also(key) || key.starts_with("replicas/") => false,
             Some("installation" | "probes" | "reconciler") => false,
             Some("branches" | "databases") => !is_tombstone(bytes),
             _ => !(key.contains("/log/") && is_fence(bytes)),

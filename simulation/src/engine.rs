@@ -4,7 +4,7 @@
 //! read of all the blocks shows whether they are exactly those that some commit left.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use dormouse::actors::wire::sql::{Operation, Outcome, Request, Response, Rows, SessionId, SqlEndpoint};
 use dormouse::actors::writer::watch;
@@ -12,10 +12,11 @@ use dormouse::engine::{
     Capabilities, Changes, Engine, EngineContext, Export, Import, Importer, RunningEngine, Snapshot,
     TimelineId, async_trait,
 };
-use dormouse::{BranchRef, Error, ErrorCode, Result};
+use dormouse::{Blocker, BranchRef, Error, ErrorCode, Profile, Result};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::coverage::Hit;
+use crate::handoffs::Step;
 use crate::oracle::{BLOCKS, CommitId, RequestId, Tenant, commit_in};
 use crate::panics;
 use crate::world::{Seat, sleep};
@@ -36,6 +37,7 @@ impl Engine for Registers {
         let (seat, timeline) = (self.0.clone(), context.timeline.to_string());
         let (epoch, head) = (context.epoch.get(), context.blocks.head().get());
         let tenant = seat.world().engine_started(seat.host, &timeline, epoch, head);
+        seat.world().handoff_reached(&context.target, Step::Promoting);
         misbehave(&seat).await?;
         Ok(Arc::new(Running {
             seat,
@@ -44,6 +46,8 @@ impl Engine for Registers {
             turn: Default::default(),
             refused: false.into(),
             draining: false.into(),
+            frozen_at: Default::default(),
+            reads_until: 0.into(),
             stopping: watch::Sender::new(false),
         }))
     }
@@ -99,6 +103,9 @@ pub(crate) struct Running {
     refused: AtomicBool,
     /// It has crashed or been asked to stop, and so does not stop for idleness.
     draining: AtomicBool,
+    frozen_at: parking_lot::Mutex<Option<u64>>,
+    /// When its longest read ends.
+    reads_until: AtomicU64,
     stopping: watch::Sender<bool>,
 }
 
@@ -161,10 +168,37 @@ impl RunningEngine for Running {
         self.draining.store(false, Ordering::Relaxed);
     }
 
+    async fn blocker(&self, _: &Profile) -> Option<Blocker> {
+        let mut world = self.seat.world();
+        if self.frozen_at.lock().is_none() {
+            world.handoff_reached(&self.context.target, Step::Postponed);
+        }
+        let is_blocked = self.seat.plan.sees_blockers && world.now < self.reads_until.load(Ordering::Relaxed);
+        world.hit_if(is_blocked, Hit::Postponed);
+        is_blocked.then_some(Blocker::LongTransaction)
+    }
+
+    fn freeze(&self) {
+        *self.frozen_at.lock() = Some(self.seat.now());
+        self.seat.world().handoff_reached(&self.context.target, Step::Frozen);
+    }
+
+    fn thaw(&self) {
+        let began = self.frozen_at.lock().take().expect("it was frozen");
+        self.seat.world().freeze_ended(self.seat.host, began, false);
+    }
+
     async fn stop(&self) {
-        if !self.draining.load(Ordering::Relaxed) && self.context.blocks.check().is_ok() {
-            let work = self.context.activity.reports().borrow().work;
-            self.seat.world().stopped_as_idle(self.tenant, work);
+        let report = self.context.activity.reports().borrow().clone();
+        if report.standing.handed_over {
+            let mut world = self.seat.world();
+            world.freeze_ended(self.seat.host, self.frozen_at.lock().expect("it was frozen"), true);
+            if report.work > 0 {
+                world.judge(Err(format!("{} handed over with work under way", self.context.target)));
+            }
+            world.handoff_reached(&self.context.target, Step::Switching);
+        } else if !self.draining.load(Ordering::Relaxed) && self.context.blocks.check().is_ok() {
+            self.seat.world().stopped_as_idle(self.tenant, report.work);
         }
         self.stopping.send_replace(true);
         let _ = misbehave(&self.seat).await;
@@ -224,6 +258,7 @@ impl Running {
         let (_work, snapshot) = (self.context.activity.work()?, self.snapshot()?);
         let merges = self.seat.world().merges_of(self.tenant);
         if wait > 0 {
+            self.reads_until.fetch_max(self.seat.now() + wait, Ordering::Relaxed);
             sleep(wait).await;
         }
         let mut blocks = Vec::new();

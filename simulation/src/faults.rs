@@ -128,7 +128,7 @@ impl World {
         if self.is_worth_an_ambush(request) {
             use Hit::*;
             let (holds, pauses) = match self.plan.hunt {
-                Hunt::Anywhere => (5, 7),
+                Hunt::Anywhere | Hunt::Handoffs => (5, 7),
                 Hunt::Branches => (50, 7),
                 Hunt::Takeovers => (5, 70),
                 Hunt::Unpins => return Some(HoldAnswer),
@@ -274,7 +274,7 @@ impl World {
         length
     }
 
-    fn crash(&mut self, host: usize) -> u64 {
+    pub fn crash(&mut self, host: usize) -> u64 {
         self.struck(host, if self.hosts[host].worker.is_some() { Hit::WorkerCrash } else { Hit::Crash });
         if self.plan.advertise && self.dice.percent(30) {
             self.struck(host, Hit::SilentCrash);

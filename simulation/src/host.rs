@@ -102,8 +102,8 @@ async fn live(seat: Seat) {
     };
     seat.world().is_up(seat.host, controller.id());
     tokio::spawn(crate::gateway::answer(seat.clone(), controller.clone()));
-    // This task, that one, the supervisor, its admission, the reconciler and the link's listener.
-    let tasks_at_rest = 5 + usize::from(seat.plan.advertise);
+    // This task, that one, the supervisor, its admission, the reconciler, the drainer and the link's listener.
+    let tasks_at_rest = 6 + usize::from(seat.plan.advertise);
     if crate::workload::run(&seat, &controller).await {
         return crate::audit::run(&seat, &controller, tasks_at_rest).await;
     }
@@ -127,6 +127,9 @@ fn builder(seat: &Seat) -> ControllerBuilder {
         .orphan_grace(millis(plan.orphan_grace))
         .single_replica(plan.single_replica)
         .max_concurrent_warms(plan.max_concurrent_warms)
+        .max_instances(plan.max_instances)
+        .freeze_deadline(millis(plan.freeze_deadline))
+        .scale_cooldown(millis(1000))
         .layer_sizes(plan.layer_sizes)
         .memory_cache_size(plan.memory_cache_size);
     if plan.advertise { builder.advertise_url(seat.endpoint()) } else { builder }

@@ -4,12 +4,14 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use dormouse::actors::control::{InProcessLauncher, LaunchError, Launcher, Worker, WriterHandle};
+use dormouse::actors::control::{Candidate, InProcessLauncher, LaunchError, Launcher, Worker, WriterHandle};
 use dormouse::actors::store::Store;
-use dormouse::actors::writer::{Progress, WriterOptions};
+use dormouse::actors::writer::{Profile, Progress, WriterOptions};
 use dormouse::{BranchRef, Result};
 use parking_lot::Mutex;
 
+use crate::coverage::Hit;
+use crate::handoffs::Step;
 use crate::worker::WorkerLauncher;
 use crate::world::Seat;
 
@@ -51,6 +53,25 @@ impl CountingLauncher {
         }
         Ok(())
     }
+
+    async fn watch(
+        &self,
+        target: &BranchRef,
+        launch: impl Future<Output = Result<Arc<dyn WriterHandle>, LaunchError>>,
+    ) -> Result<Arc<dyn WriterHandle>, LaunchError> {
+        self.seat.world().judge(self.count(target));
+        let _warm = Warm(self, target);
+        if let Some(branch) = self.store.recall(target) {
+            self.seat.world().recalled(target, branch.record().epoch.get());
+            self.store.remember(branch);
+        }
+        let doomed = self.seat.world().oracle.doomed_timeline(target);
+        let writer = launch.await?;
+        if doomed == Some(writer.info().timeline.to_string()) {
+            self.seat.world().judge(Err(format!("{target} woke, though its delete had begun before")));
+        }
+        Ok(writer)
+    }
 }
 
 #[async_trait]
@@ -60,18 +81,31 @@ impl Launcher for CountingLauncher {
         target: &BranchRef,
         progress: Progress,
     ) -> Result<Arc<dyn WriterHandle>, LaunchError> {
-        self.seat.world().judge(self.count(target));
-        let _warm = Warm(self, target);
-        if let Some(branch) = self.store.recall(target) {
-            self.seat.world().recalled(target, branch.record().epoch.get());
-            self.store.remember(branch);
+        self.watch(target, self.inner.launch(target, progress)).await
+    }
+
+    async fn prepare(&self, target: &BranchRef, profile: &Profile) -> Result<Candidate> {
+        if !self.seat.plan.workers {
+            self.seat.world().handoff_began(target, self.seat.host, self.seat.host);
         }
-        let doomed = self.seat.world().oracle.doomed_timeline(target);
-        let writer = self.inner.launch(target, progress).await?;
-        if doomed == Some(writer.info().timeline.to_string()) {
-            self.seat.world().judge(Err(format!("{target} woke, though its delete had begun before")));
+        self.inner.prepare(target, profile).await
+    }
+
+    async fn promote(
+        &self,
+        target: &BranchRef,
+        candidate: Candidate,
+        progress: Progress,
+    ) -> Result<Arc<dyn WriterHandle>, LaunchError> {
+        self.seat.world().handoffs.entry(target.clone()).and_modify(|parties| parties.is_promoted = true);
+        let promoted = self.watch(target, self.inner.promote(target, candidate, progress)).await;
+        let mut world = self.seat.world();
+        world.hit_if(matches!(promoted, Err(LaunchError::Held(_))), Hit::PromotionLost);
+        if promoted.is_ok() {
+            world.handoff_reached(target, Step::Cooldown);
         }
-        Ok(writer)
+        world.handoffs.remove(target);
+        promoted
     }
 
     async fn list(&self) -> Result<Vec<Arc<dyn WriterHandle>>> {

@@ -19,6 +19,7 @@ mod dice;
 mod engine;
 mod faults;
 mod gateway;
+mod handoffs;
 mod host;
 mod launcher;
 mod link;

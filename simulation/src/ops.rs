@@ -49,6 +49,19 @@ pub(crate) enum Kind {
         force: bool,
     },
     Status,
+    /// Holds the branch awake, changes its profile, and stays for a time.
+    Scale {
+        profile: &'static str,
+        stay: u64,
+    },
+    /// Drains the host, and cancels that after a time.
+    Drain {
+        time: u64,
+    },
+    /// A pre-warm for that time, or else a bare one and an adaptive idle timeout.
+    Warm {
+        time: Option<u64>,
+    },
     Branch {
         from: BranchRef,
         at: At,
@@ -86,6 +99,9 @@ impl Op {
             | Kind::Linger { .. }
             | Kind::Stop { .. }
             | Kind::Status
+            | Kind::Scale { .. }
+            | Kind::Drain { .. }
+            | Kind::Warm { .. }
             | Kind::List => "use",
             Kind::Export { .. } | Kind::Copy { .. } => "export",
             Kind::Branch { .. } => "branch",
@@ -203,6 +219,31 @@ async fn call(seat: Seat, controller: Controller, id: OpId, Op { target, kind }:
             }
             let status = status?;
             serving.into_iter().for_each(|tenant| world.status_shown(id, tenant, &status));
+        }
+        Kind::Scale { profile, stay } => {
+            let _hold = controller.start(db, branch).await?;
+            controller.scale(db, branch, profile).await?;
+            sleep(stay).await;
+        }
+        Kind::Drain { time } => {
+            let had_writers = !controller.drain().await?.remaining.is_empty();
+            sleep(time).await;
+            let status = controller.drain_status();
+            seat.world().hit_if(had_writers && status.draining && status.remaining.is_empty(), Hit::Drained);
+            controller.cancel_drain();
+        }
+        Kind::Warm { time } => {
+            let was_cold = seat.world().serving(&target).is_none();
+            if let Some(time) = time {
+                controller.prewarm(db, branch, Duration::from_millis(time)).await?;
+            } else {
+                let bounds = (Duration::from_millis(20), Duration::from_secs(2));
+                controller
+                    .update_branch(db, branch, BranchUpdate::default().adaptive_idle_timeout(Some(bounds)))
+                    .await?;
+                controller.supervisor().prewarm(&target).await?;
+            }
+            seat.world().hit_if(was_cold, Hit::Prewarmed);
         }
         Kind::Branch { from, at, ttl } => {
             let mut new = NewBranch::new(branch);

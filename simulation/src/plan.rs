@@ -31,6 +31,10 @@ pub(crate) struct Plan {
     pub history_retention: u64,
     pub reconcile_interval: u64,
     pub max_concurrent_warms: usize,
+    pub max_instances: usize,
+    pub freeze_deadline: u64,
+    /// Whether the engine names a long read as a blocker, or leaves it to the freeze's deadline.
+    pub sees_blockers: bool,
     pub memory_cache_size: u64,
     pub reconciler_lease_ttl: u64,
     pub orphan_grace: u64,
@@ -55,7 +59,7 @@ pub(crate) struct Plan {
     pub hunt: Hunt,
 }
 
-/// Where a run sets its ambushes. Three races need too many things at once to be left to chance.
+/// Where a run sets its ambushes. Four races need too many things at once to be left to chance.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Hunt {
     /// At any step, and the rarer the likelier.
@@ -66,6 +70,8 @@ pub(crate) enum Hunt {
     Takeovers,
     /// GC's list of pins is held up, while a child gets a child of its own and is reset.
     Unpins,
+    /// Branches are scaled often, and a party crashes at a step of the handoff.
+    Handoffs,
 }
 
 /// Each kind of fault, and its highest chance in a thousand: for each request, each second or each call.
@@ -92,6 +98,7 @@ const FAULTS: &[(Hit, u64)] = &[
     (Hit::EnginePanic, 100),
     (Hit::EngineFailure, 150),
     (Hit::ActorKill, 100),
+    (Hit::HandoffCrash, 200),
 ];
 
 /// The same for each packet, dial or second, in a run that has links.
@@ -106,21 +113,32 @@ const LINK_FAULTS: &[(Hit, u64)] = &[
 
 impl Plan {
     pub fn new(dice: &mut Dice) -> Self {
-        let advertise = dice.percent(50);
-        let workers = advertise && dice.percent(30);
-        let calm = dice.percent(if workers { 20 } else { 6 });
-        let share = if calm { 0 } else { dice.pick(&[10, 25, 25, 50]) };
+        let hunts_handoffs = dice.percent(6);
+        let advertise = hunts_handoffs || dice.percent(48);
+        let workers = hunts_handoffs || (advertise && dice.percent(25));
+        let calm = !hunts_handoffs && dice.percent(if workers { 20 } else { 6 });
+        let share = if calm {
+            0
+        } else if hunts_handoffs {
+            10
+        } else {
+            dice.pick(&[10, 25, 25, 50])
+        };
         let mut faults = Vec::new();
         for (fault, most) in FAULTS.iter().chain(if advertise { LINK_FAULTS } else { &[] }) {
             if dice.percent(share) {
                 faults.push((*fault, dice.within(most / 6..=*most)));
             }
         }
-        if workers && dice.percent(60) {
+        if hunts_handoffs {
+            faults.insert(0, (Hit::HandoffCrash, 150));
+        } else if workers && dice.percent(60) {
             faults.push((Hit::ControllersDown, 100));
         }
         let hunt = if calm {
             Hunt::Anywhere
+        } else if hunts_handoffs {
+            Hunt::Handoffs
         } else {
             dice.weighted(&[
                 (Hunt::Anywhere, 70),
@@ -142,6 +160,8 @@ impl Plan {
         let moves = Move::WEIGHTS.iter().map(|(kind, weight)| {
             let factor = match kind {
                 Move::Write => 2,
+                Move::Scale if hunt == Hunt::Handoffs => 12,
+                Move::Scale | Move::Drain | Move::Warm if hunt != Hunt::Anywhere => 0,
                 Move::Branch if hunt == Hunt::Branches => 6,
                 Move::Branch | Move::Gc if hunt == Hunt::Unpins => 2,
                 _ => dice.pick(&[0, 0, 1, 1, 2, 5]),
@@ -178,10 +198,13 @@ impl Plan {
             orphan_grace: dice.pick(&[0, 1000, 7000]),
             single_replica: dice.percent(25),
             max_concurrent_warms: dice.pick(&[1, 2, 64]),
+            max_instances: dice.pick(&[1, 2, 99, 99, 99, 99]),
+            freeze_deadline: dice.pick(&[50, 500, 2000]),
+            sees_blockers: dice.percent(50),
             memory_cache_size: dice.pick(&[0, 8000, 1 << 20, 64 << 20]),
             advertise,
             workers,
-            gateway: advertise && dice.percent(if workers { 60 } else { 20 }),
+            gateway: hunts_handoffs || (advertise && dice.percent(if workers { 60 } else { 20 })),
             latency: dice.pick(&[1, 3, 3, 10, 20]),
             page_size: dice.pick(&[2, 6, 1000, 1000]),
             faults,

@@ -8,10 +8,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use dormouse::actors::control::{LaunchError, Launcher, RemoteWriter, Worker, WriterHandle};
+use dormouse::actors::control::{Candidate, LaunchError, Launcher, RemoteWriter, Worker, WriterHandle};
 use dormouse::actors::link::{Ending, Network, Peers, Remote, Role, Secret, Server};
 use dormouse::actors::store::{self, Branch, Purpose, Store};
-use dormouse::actors::writer::{Drain, Engines, Phase, Progress, Timing, Writer, WriterOptions};
+use dormouse::actors::writer::{Engines, Exit, Profile, Progress, Timing, Writer, WriterOptions};
 use dormouse::{BranchRef, Error, ErrorCode, Result};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
@@ -27,10 +27,21 @@ const PATIENCE: Duration = Duration::from_secs(1);
 
 /// What a worker is started with.
 pub(crate) struct Assignment {
-    record: Branch,
+    target: BranchRef,
     timing: Timing,
     secret: Secret,
+    /// For a candidate, where to say that it has warmed.
+    warmed: Option<oneshot::Sender<Result<()>>>,
+    /// The record to start from. A candidate whose controller drops this, or dies, exits.
+    record: oneshot::Receiver<Branch>,
     ready: oneshot::Sender<store::Result<()>>,
+}
+
+/// A worker that waits for its record.
+struct Waiting {
+    process: usize,
+    record: oneshot::Sender<Branch>,
+    ready: oneshot::Receiver<store::Result<()>>,
 }
 
 /// What is known of a worker's process.
@@ -39,6 +50,8 @@ pub(crate) struct WorkerState {
     pub born: u64,
     /// Until it has started.
     pub assignment: Option<Assignment>,
+    /// No launcher lists it yet.
+    pub is_candidate: bool,
     pub has_ended: bool,
 }
 
@@ -53,12 +66,25 @@ impl World {
 }
 
 /// A worker's whole life.
-pub(crate) async fn live(seat: Seat, Assignment { record, timing, secret, ready }: Assignment) {
-    let (store, target) = (seat.open_store().await, record.target().clone());
+pub(crate) async fn live(
+    seat: Seat,
+    Assignment { target, timing, secret, warmed, record, ready }: Assignment,
+) {
+    let store = seat.open_store().await;
     seat.world().is_up(seat.host, store.holder());
-    store.remember(record);
     let mut options = WriterOptions::new(store, Engines::default().with(Arc::new(Registers(seat.clone()))));
-    options.timing = timing;
+    (options.timing, options.freeze_deadline) = (timing, Duration::from_millis(seat.plan.freeze_deadline));
+    if let Some(warmed) = warmed {
+        let (options, target) = (options.clone(), target.clone());
+        // On a task of its own, since the store may panic.
+        if let Ok(rehearsed) = tokio::spawn(async move { options.rehearse(&target).await }).await {
+            let _ = warmed.send(rehearsed);
+        }
+        seat.world().expect_news(seat.host);
+    }
+    let Ok(record) = record.await else { return seat.world().hosts[seat.host].restart_after = Some(0) };
+    options.store.remember(record);
+    seat.world().hosts[seat.host].worker.iter_mut().for_each(|worker| worker.is_candidate = false);
     let listener = seat.listen(&seat.endpoint(), None).await.expect("the simulated network refuses nobody");
     let server = Server::spawn(listener, &mut options, secret, false);
     let (writer, _) = Writer::spawn(options, target, Progress::new(|| {}));
@@ -70,33 +96,14 @@ pub(crate) async fn live(seat: Seat, Assignment { record, timing, secret, ready 
     seat.world().expect_news(seat.host);
     tokio::select! {
         biased;
-        _ = writer.ended() => {}
-        () = sleep_if_unsupervised(&seat, &writer, &server) => {}
+        exit = writer.ended() => {
+            let is_alone = *server.supervisors().borrow() == 0;
+            seat.world().hit_if(is_alone && exit == Exit::Released, Hit::SleptAlone);
+        }
+        () = server.sleep_if_unsupervised(&writer, Duration::from_millis(seat.plan.idle_timeout)) => {}
     }
     server.close().await;
     seat.world().hosts[seat.host].restart_after = Some(0);
-}
-
-async fn sleep_if_unsupervised(seat: &Seat, writer: &Writer, server: &Server) {
-    let (mut reports, mut supervisors) = (writer.activity().reports(), server.supervisors());
-    tokio::time::sleep(PATIENCE).await;
-    loop {
-        let report = reports.borrow_and_update().clone();
-        let stop = async {
-            if report.phase == Phase::Open && !report.is_busy() {
-                sleep(seat.plan.idle_timeout).await;
-                let _ = supervisors.wait_for(|count| *count == 0).await;
-                let stops = writer.activity().drain(Drain::IfIdle(report.uses));
-                seat.world().hit_if(stops, Hit::SleptAlone);
-            }
-            std::future::pending().await
-        };
-        tokio::select! {
-            biased;
-            _ = reports.changed() => {}
-            () = stop => {}
-        }
-    }
 }
 
 pub(crate) struct WorkerLauncher {
@@ -130,14 +137,23 @@ impl WorkerLauncher {
         self.store().clear_lapsed(branch).await?.ok_or_else(|| store::Error::Fenced(target.clone()))
     }
 
-    fn spawn(&self, assignment: Assignment) -> usize {
-        let (target, mut world) = (assignment.record.target().clone(), self.seat.world());
+    fn spawn(
+        &self,
+        target: &BranchRef,
+        peers: &Peers,
+        warmed: Option<oneshot::Sender<Result<()>>>,
+    ) -> Waiting {
+        let ((give_record, record), (ready, outcome)) = (oneshot::channel(), oneshot::channel());
+        let (target, timing, secret) = (target.clone(), self.options.timing, peers.secret().clone());
+        let (is_candidate, mut world) = (warmed.is_some(), self.seat.world());
+        let assignment = Assignment { target: target.clone(), timing, secret, warmed, record, ready };
         let (process, born) = (world.hosts.len(), world.now);
         world.note(self.seat.host, format_args!("starts the worker h{process} for {target}"));
-        let worker = Some(WorkerState { target, born, assignment: Some(assignment), has_ended: false });
+        let worker =
+            Some(WorkerState { target, born, assignment: Some(assignment), is_candidate, has_ended: false });
         world.hosts.push(HostState { machine: self.seat.host, worker, ..HostState::default() });
         world.expect_news(self.seat.host);
-        process
+        Waiting { process, record: give_record, ready: outcome }
     }
 
     async fn kill(&self, process: usize) {
@@ -149,15 +165,40 @@ impl WorkerLauncher {
 
 #[async_trait]
 impl Launcher for WorkerLauncher {
-    async fn launch(&self, target: &BranchRef, _: Progress) -> Result<Arc<dyn WriterHandle>, LaunchError> {
+    async fn launch(
+        &self,
+        target: &BranchRef,
+        progress: Progress,
+    ) -> Result<Arc<dyn WriterHandle>, LaunchError> {
+        self.promote(target, Candidate::new(()), progress).await
+    }
+
+    async fn prepare(&self, target: &BranchRef, _: &Profile) -> Result<Candidate> {
+        let (warmed, rehearsed) = oneshot::channel();
+        let waiting = self.spawn(target, &self.peers().await?, Some(warmed));
+        sleep(1).await;
+        self.seat.world().handoff_began(target, self.seat.host, waiting.process);
+        rehearsed.await.map_err(|_| Error::new(ErrorCode::Crashed, "the candidate died"))??;
+        Ok(Candidate::new(waiting))
+    }
+
+    async fn promote(
+        &self,
+        target: &BranchRef,
+        candidate: Candidate,
+        _: Progress,
+    ) -> Result<Arc<dyn WriterHandle>, LaunchError> {
+        let mut candidate = candidate.into_inner::<Waiting>().filter(|waiting| !waiting.record.is_closed());
         let (peers, mut recalled) = (self.peers().await?, self.store().recall(target));
         loop {
             let record = match recalled.take() {
                 Some(record) => record,
                 None => self.free_record(target).await?,
             };
-            let ((ready, outcome), secret) = (oneshot::channel(), peers.secret().clone());
-            let process = self.spawn(Assignment { record, timing: self.options.timing, secret, ready });
+            let Waiting { process, record: give, ready: outcome } =
+                candidate.take().unwrap_or_else(|| self.spawn(target, &peers, None));
+            let _ = give.send(record);
+            self.seat.world().expect_news(self.seat.host);
             self.running.lock().insert(target.clone(), (process, None));
             let outcome = outcome.await.map_err(|_| Error::new(ErrorCode::Crashed, "the worker died"))?;
             if let Err(error) = outcome {
@@ -181,7 +222,7 @@ impl Launcher for WorkerLauncher {
 
     async fn list(&self) -> Result<Vec<Arc<dyn WriterHandle>>> {
         let own: Vec<(usize, BranchRef)> = (self.seat.world().workers())
-            .filter(|(_, host, _)| host.machine == self.seat.host)
+            .filter(|(_, host, worker)| host.machine == self.seat.host && !worker.is_candidate)
             .map(|(process, _, worker)| (process, worker.target.clone()))
             .collect();
         let (peers, mut latest) = (self.peers().await?, BTreeMap::new());
@@ -210,7 +251,11 @@ impl Launcher for WorkerLauncher {
 
     async fn workers(&self) -> Result<Vec<Worker>> {
         let world = self.seat.world();
-        Ok(world.workers().map(|(_, host, worker)| Worker::new(worker.target.clone(), &host.id)).collect())
+        Ok(world
+            .workers()
+            .filter(|(.., worker)| !worker.is_candidate)
+            .map(|(_, host, worker)| Worker::new(worker.target.clone(), &host.id))
+            .collect())
     }
 
     async fn remove(&self, worker: &Worker) {

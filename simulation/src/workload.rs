@@ -28,6 +28,9 @@ pub(crate) enum Move {
     /// A jump of the clock, and then a GC.
     Leap,
     Linger,
+    Scale,
+    Drain,
+    Warm,
 }
 
 impl Move {
@@ -46,6 +49,9 @@ impl Move {
         (Self::Create, 2),
         (Self::Drop, 1),
         (Self::Gc, 8),
+        (Self::Scale, 4),
+        (Self::Drain, 1),
+        (Self::Warm, 2),
     ];
 
     /// What a rival does to the parent of a branch in the making.
@@ -147,6 +153,8 @@ async fn client(seat: Seat, controller: Controller) {
         // A snapshot that is kept for long should see its layers replaced.
         let is_long = matches!(op.kind, Kind::Read { wait } | Kind::Export { wait } if wait > 500);
         let moves = if is_long && seat.roll(|dice| dice.percent(40)) { Move::CHURN } else { &[] };
+        // A handoff should have clients to freeze.
+        let moves = if matches!(op.kind, Kind::Scale { .. }) { &[Move::Stream, Move::Read] } else { moves };
         let churn = rival(seat.clone(), controller.clone(), op.target.clone(), moves, 0);
         // The oracle has judged it.
         let _ = tokio::join!(perform(&seat, &controller, op), churn);
@@ -237,6 +245,13 @@ impl World {
                 Kind::Gc
             }
             Move::Linger => Kind::Linger { times: 1 + 3000 / self.plan.lease_ttl },
+            Move::Scale => Kind::Scale {
+                profile: self.dice.pick(&["small", "medium", "large"]),
+                stay: self.dice.up_to(3000),
+            },
+            Move::Drain => Kind::Drain { time: self.dice.within(500..=5000) },
+            // A time that is stored is by the wall clock, so with a wrong one it could outlast the audit.
+            Move::Warm => Kind::Warm { time: self.plan.spares_writers().then(|| self.dice.within(1..=3000)) },
             Move::Create => {
                 let main = BranchRef::main(self.any_name().db);
                 let from = std::mem::replace(&mut target, main);

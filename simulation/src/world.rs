@@ -37,6 +37,7 @@ pub(crate) struct World {
     pub oracle: Oracle,
     pub faults: Faults,
     pub wires: Wires,
+    pub handoffs: BTreeMap<BranchRef, crate::handoffs::Parties>,
     /// Each process: the controllers, the gateway if there is one, and every worker that there has been.
     pub hosts: Vec<HostState>,
     pub trace: Trace,
@@ -110,6 +111,7 @@ impl World {
                 .map(|machine| HostState { machine, ..HostState::default() })
                 .collect(),
             wires: Wires::default(),
+            handoffs: BTreeMap::new(),
             plan,
             dice,
             bucket: Bucket::default(),

@@ -7,10 +7,11 @@ use serde_json::json;
 
 use super::Api;
 use super::fields::{Fields, Target};
-use super::reply::{self, Reply, created, deleted, ok};
+use super::reply::{self, Reply, accepted, created, deleted, ok};
 use crate::messages::{BranchUrl, Instance, InstanceList};
 use crate::{
     BranchUpdate, ClusterInfo, Error, ErrorCode, NewBranch, NewDatabase, Page, Result, ServerInfo, Started,
+    Tuning,
 };
 
 /// A fixed segment wins over `{branch}` only where the rest of its route matches too. So a branch may be
@@ -20,6 +21,7 @@ pub(super) fn routes() -> Router<Api> {
         .route("/v1/server", get(server))
         .route("/v1/cluster", get(cluster))
         .route("/v1/instances", get(instances))
+        .route("/v1/drain", get(drain_status).post(drain).delete(cancel_drain))
         .route("/v1/db", get(list_databases).post(create_database))
         .route("/v1/db/{db}", delete(delete_database))
         .route("/v1/db/{db}/gc", post(gc))
@@ -29,6 +31,8 @@ pub(super) fn routes() -> Router<Api> {
         .route("/v1/db/{db}/branches/{branch}/reset", post(reset_branch))
         .route("/v1/db/{db}/{branch}/start", post(start))
         .route("/v1/db/{db}/{branch}/stop", post(stop))
+        .route("/v1/db/{db}/{branch}/scale", post(scale))
+        .route("/v1/db/{db}/{branch}/prewarm", post(prewarm))
         .route("/v1/db/{db}/{branch}/status", get(status))
         .route("/v1/db/{db}/{branch}/url", get(url))
         .method_not_allowed_fallback(reply::wrong_method)
@@ -134,13 +138,11 @@ async fn branch(State(api): State<Api>, target: Target, fields: Fields) -> Reply
 }
 
 async fn update_branch(State(api): State<Api>, target: Target, fields: Fields) -> Reply {
-    fields.allow(&["protected", "ttl", "idle_connection_timeout"])?;
-    let change = |key| fields.duration(key).map(|time| fields.has(key).then_some(time));
-    let update = BranchUpdate {
-        protected: fields.boolean("protected")?,
-        ttl: change("ttl")?,
-        idle_connection_timeout: change("idle_connection_timeout")?,
-    };
+    fields.allow(BranchUpdate::KEYS)?;
+    let mut update = BranchUpdate { protected: fields.boolean("protected")?, ..BranchUpdate::default() };
+    for key in BranchUpdate::KEYS.iter().filter(|key| **key != "protected" && fields.has(key)) {
+        update.set(key, fields.spelled(key).as_deref().unwrap_or("none"))?;
+    }
     ok(api.controller()?.update_branch(target.db(), target.branch(), update).await?)
 }
 
@@ -156,7 +158,7 @@ async fn delete_branch(State(api): State<Api>, target: Target, fields: Fields) -
 }
 
 fn require_manual_control(api: &Api) -> Result<()> {
-    let message = "manual_control is off on this server; a query wakes a branch, and idleness stops it";
+    let message = "manual_control is off on this server; a query wakes a branch, idleness stops it, and the autoscaler sizes it";
     if api.0.manual_control { Ok(()) } else { Err(Error::new(ErrorCode::Forbidden, message)) }
 }
 
@@ -184,6 +186,36 @@ async fn stop(State(api): State<Api>, target: Target, fields: Fields) -> Reply {
         return ok(api.controller()?.force_stop(target.db(), target.branch()).await?);
     }
     ok(api.controller()?.stop(target.db(), target.branch()).await?)
+}
+
+async fn scale(State(api): State<Api>, target: Target, fields: Fields) -> Reply {
+    require_manual_control(&api)?;
+    fields.allow(&["profile"])?;
+    let missing = || Error::invalid(r#""profile" is missing; send one such as {"profile": "medium"}"#);
+    let profile = fields.text("profile")?.ok_or_else(missing)?;
+    accepted(api.controller()?.scale(target.db(), target.branch(), reply::excerpt(&profile)).await?)
+}
+
+async fn prewarm(State(api): State<Api>, target: Target, fields: Fields) -> Reply {
+    fields.allow(&["for"])?;
+    let duration = fields.duration("for")?.unwrap_or(Tuning::PREWARM_FOR);
+    ok(api.controller()?.prewarm(target.db(), target.branch(), duration).await?)
+}
+
+async fn drain(State(api): State<Api>, fields: Fields) -> Reply {
+    fields.allow(&[])?;
+    accepted(api.controller()?.drain().await?)
+}
+
+async fn drain_status(State(api): State<Api>, fields: Fields) -> Reply {
+    fields.allow(&[])?;
+    ok(api.0.controller.drain_status())
+}
+
+async fn cancel_drain(State(api): State<Api>, fields: Fields) -> Reply {
+    fields.allow(&[])?;
+    api.controller()?.cancel_drain();
+    deleted(Ok(()), false)
 }
 
 /// This answers during a shutdown too, so that an operator can watch it.

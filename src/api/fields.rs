@@ -118,13 +118,15 @@ impl Fields {
         Ok(self.boolean(key)?.unwrap_or(false))
     }
 
+    /// A string, or the JSON of anything else.
+    pub fn spelled(&self, key: &str) -> Option<String> {
+        let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+        self.get(key).map(|value| excerpt(&text(value)).to_owned())
+    }
+
     /// A string or a number, through a parser whose errors give the spelling to use.
     fn parsed<T>(&self, key: &str, parse: impl Fn(&str) -> Result<T>) -> Result<Option<T>> {
-        let parse = |value: &Value| {
-            let text = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
-            parse(excerpt(&text)).map_err(|error| error.context(key))
-        };
-        self.get(key).map(parse).transpose()
+        self.spelled(key).map(|text| parse(&text).map_err(|error| error.context(key))).transpose()
     }
 
     pub fn duration(&self, key: &str) -> Result<Option<Duration>> {

@@ -95,7 +95,7 @@ impl ApiBuilder {
         Self { public_sql_url: Some(url.into()), ..self }
     }
 
-    /// With false, start and stop answer 403. Queries still wake a branch. The default is true.
+    /// With false, start, stop and scale answer 403. All three still happen by themselves. The default is true.
     pub fn manual_control(self, manual_control: bool) -> Self {
         Self { manual_control, ..self }
     }

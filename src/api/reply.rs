@@ -30,6 +30,10 @@ pub(super) fn ok(body: impl Serialize) -> Reply {
     Ok(Json(body).into_response())
 }
 
+pub(super) fn accepted(body: impl Serialize) -> Reply {
+    Ok((StatusCode::ACCEPTED, Json(body)).into_response())
+}
+
 pub(super) fn created(body: impl Serialize) -> Reply {
     Ok((StatusCode::CREATED, Json(body)).into_response())
 }

@@ -9,7 +9,6 @@ mod transfer;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dormouse_wire::format_duration;
 use port::{Port, Role};
 use reqwest::header::HeaderValue;
 use reqwest::{Method, StatusCode};
@@ -19,10 +18,11 @@ pub use sql::SqlSession;
 use tokio::sync::OnceCell;
 
 use crate::messages::{BranchUrl, InstanceList, root_url};
+use crate::update::spell_duration;
 use crate::{
     At, BranchInfo, BranchList, BranchRef, BranchUpdate, CheckReport, ClusterInfo, DatabaseInfo,
-    DatabaseList, DatabaseName, DivergeStats, Error, GcReport, InstanceStatus, LifecycleState, NewBranch,
-    NewDatabase, Page, Result, ServerInfo, Started,
+    DatabaseList, DatabaseName, DivergeStats, DrainStatus, Error, GcReport, InstanceStatus, LifecycleState,
+    NewBranch, NewDatabase, Page, Result, ServerInfo, Started,
 };
 
 /// A server's controller, over its control API. Clones are cheap, and share their connections.
@@ -117,6 +117,31 @@ impl Client {
         self.get(&instance_path(db, branch, "status")?).await
     }
 
+    /// Records a branch's profile. A running branch is then handed over to a new writer of that size.
+    pub async fn scale(&self, db: &str, branch: &str, profile: &str) -> Result<InstanceStatus> {
+        self.post(&instance_path(db, branch, "scale")?, json!({"profile": profile})).await
+    }
+
+    /// Wakes a branch ahead of a burst, and keeps it from sleeping for `duration`.
+    pub async fn prewarm(&self, db: &str, branch: &str, duration: Duration) -> Result<InstanceStatus> {
+        self.post(&instance_path(db, branch, "prewarm")?, json!({"for": spell_duration(duration)})).await
+    }
+
+    /// Starts to move or stop the server's writers.
+    pub async fn drain(&self) -> Result<DrainStatus> {
+        self.post("v1/drain", json!({})).await
+    }
+
+    /// How far that has got.
+    pub async fn drain_status(&self) -> Result<DrainStatus> {
+        self.get("v1/drain").await
+    }
+
+    /// Ends the drain.
+    pub async fn cancel_drain(&self) -> Result<()> {
+        self.delete("v1/drain").await
+    }
+
     /// Where a SQL client reaches a branch. This wakes nothing.
     pub async fn url(&self, db: &str, branch: &str) -> Result<String> {
         Ok(self.get::<BranchUrl>(&instance_path(db, branch, "url")?).await?.url)
@@ -147,7 +172,7 @@ impl Client {
         at: At,
     ) -> Result<BranchInfo> {
         let NewBranch { name, ttl, if_not_exists } = branch.into();
-        let (at, ttl) = (spell_at(at), ttl.map(spell_ttl));
+        let (at, ttl) = (spell_at(at), ttl.map(spell_duration));
         let body = json!({"name": name, "from": from, "at": at, "ttl": ttl, "if_not_exists": if_not_exists});
         self.post(&format!("{}/branches", database_path(db)?), body).await
     }
@@ -169,13 +194,7 @@ impl Client {
 
     /// Changes a branch's settings.
     pub async fn update_branch(&self, db: &str, branch: &str, update: BranchUpdate) -> Result<BranchInfo> {
-        let mut body = json!({"protected": update.protected});
-        if let Some(ttl) = update.ttl {
-            body["ttl"] = ttl.map(spell_ttl).into();
-        }
-        if let Some(timeout) = update.idle_connection_timeout {
-            body["idle_connection_timeout"] = timeout.map(spell_ttl).into();
-        }
+        let body = update.to_json();
         self.control.json(self.control.request(Method::PATCH, &branch_path(db, branch)?).json(&body)).await
     }
 
@@ -242,9 +261,4 @@ fn spell_at(at: At) -> Value {
         At::Time(time) => time.to_string().into(),
         _ => "head".into(),
     }
-}
-
-/// It is sent to the millisecond, and must not be rounded down to zero.
-fn spell_ttl(ttl: Duration) -> String {
-    format_duration(if ttl.is_zero() { ttl } else { ttl.max(Duration::from_millis(1)) })
 }

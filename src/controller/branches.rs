@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use dormouse_store::{Branch, Error as StoreError, Summary};
+use dormouse_store::{Branch, Error as StoreError, Settings, Summary};
 
 use super::Controller;
 use crate::{
@@ -54,24 +54,25 @@ impl Controller {
         Ok(self.branch(db, branch).await?.divergence)
     }
 
-    /// Changes a branch's settings, which are stored with it.
+    /// Changes a branch's settings, which are stored with it. Its writer, on any host, is told before this returns.
     pub async fn update_branch(&self, db: &str, branch: &str, update: BranchUpdate) -> Result<BranchInfo> {
+        let (target, now) = (BranchRef::new(db, branch)?, self.store().env().now());
         check_ttl(update.ttl.flatten())?;
-        if update.idle_connection_timeout == Some(Some(Duration::ZERO)) {
-            return Err(Error::invalid(
-                "an idle_connection_timeout of zero would close every connection; give none",
-            ));
-        }
-        let now = self.store().env().now();
-        let change = |settings: &mut dormouse_store::Settings| {
-            settings.protected = update.protected.unwrap_or(settings.protected);
-            settings.expires_at = update.ttl.map_or(settings.expires_at, |ttl| ttl.map(|ttl| now.plus(ttl)));
-            update
-                .idle_connection_timeout
-                .into_iter()
-                .for_each(|it| settings.set_idle_connection_timeout(it));
+        let profiles = &self.supervisor().options().profiles;
+        let change = |settings: &mut Settings| update.apply(&target, settings, profiles, now);
+        // These two mean nothing to a writer.
+        let is_for_writer =
+            BranchUpdate { protected: None, ttl: None, ..update.clone() } != BranchUpdate::default();
+        let branch = match is_for_writer {
+            true => self.change_settings(&target, change).await?,
+            false => self.store().update_settings(&target, change).await?,
         };
-        self.changed(self.store().update_settings(&BranchRef::new(db, branch)?, change).await?).await
+        let is_kept_warm = update.keep_warm_ping.flatten().is_some() || update.prewarm_schedule.is_some();
+        if is_kept_warm && branch.record().settings.kept_warm_for(now).is_some() {
+            // A failure shows in its status.
+            drop(self.supervisor().prewarm(&target));
+        }
+        self.changed(branch).await
     }
 
     /// Moves a branch to its parent's head, dropping its own writes, or with `at` back to a state in its own
@@ -108,9 +109,7 @@ impl Controller {
     }
 
     async fn changed(&self, branch: Branch) -> Result<BranchInfo> {
-        if let Some(expires_at) = branch.record().settings.expires_at {
-            self.0.reconciler.expect(expires_at);
-        }
+        self.expect_due(&branch);
         Ok(self.describe(&self.store().summarize(branch).await?))
     }
 

@@ -3,11 +3,12 @@
 mod branches;
 mod databases;
 mod instances;
+mod scaling;
 
 use std::fmt;
 use std::sync::Arc;
 
-use dormouse_control::{Reconciler, Supervisor};
+use dormouse_control::{Drainer, Reconciler, Supervisor};
 use dormouse_link::Server;
 use dormouse_store::Store;
 
@@ -26,6 +27,7 @@ struct Inner {
     catalog: Catalog,
     supervisor: Supervisor,
     reconciler: Reconciler,
+    drainer: Drainer,
     /// Offers the writers in this process to other replicas and to gateways.
     server: Option<Server>,
 }
@@ -35,9 +37,10 @@ impl Controller {
         catalog: Catalog,
         supervisor: Supervisor,
         reconciler: Reconciler,
+        drainer: Drainer,
         server: Option<Server>,
     ) -> Self {
-        Self(Arc::new(Inner { catalog, supervisor, reconciler, server }))
+        Self(Arc::new(Inner { catalog, supervisor, reconciler, drainer, server }))
     }
 
     /// This replica's UUID, which is fresh at each start. The leases of writers in its process carry it.
@@ -65,7 +68,7 @@ impl Controller {
     ///
     /// Commits in flight are settled and leases are released, as far as the store allows.
     pub async fn shutdown(&self) -> Result<()> {
-        futures::join!(self.0.reconciler.shutdown(), self.supervisor().shutdown());
+        futures::join!(self.0.reconciler.shutdown(), self.0.drainer.shutdown(), self.supervisor().shutdown());
         if let Some(server) = &self.0.server {
             server.close().await;
         }

@@ -16,7 +16,7 @@ use crate::{BranchRef, Error};
 /// Raised by a change that an earlier release could not skip.
 pub(super) const VERSION: u32 = 1;
 
-/// The launcher's one message. It has no `Debug`, because it has the key.
+/// The launcher's message. It has no `Debug`, because it has the key.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Assignment {
     pub version: u32,
@@ -27,6 +27,9 @@ pub(super) struct Assignment {
     pub key: String,
     /// Where to list itself.
     pub registry: Option<PathBuf>,
+    /// The worker is only to warm, as a candidate with this profile. Another assignment follows if it is promoted.
+    #[serde(default)]
+    pub candidate_for: Option<String>,
 }
 
 /// From a worker to its launcher.
@@ -36,6 +39,8 @@ pub(super) enum Notice {
     Started {
         version: u32,
     },
+    /// As a candidate, it has fetched what it will need.
+    Warmed,
     /// Its engine's start is getting on.
     Progress,
     Ready {

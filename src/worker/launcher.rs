@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use dormouse_control::{LaunchError, Launcher, RemoteWriter, Worker, WriterHandle};
+use dormouse_control::{Candidate, LaunchError, Launcher, RemoteWriter, Worker, WriterHandle};
 use dormouse_link::{Ending, Peers, Remote, Role};
 use dormouse_store::{self as store, Branch, Purpose, Store};
-use dormouse_writer::Progress;
+use dormouse_writer::{Profile, Progress};
 use futures::StreamExt;
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
@@ -43,9 +43,11 @@ pub(crate) struct ProcessLauncher {
     tasks: Mutex<JoinSet<()>>,
 }
 
+type IdleWorker = (Unwanted, Channel);
+
 #[derive(Default)]
 struct Spares {
-    ready: VecDeque<(Unwanted, Channel)>,
+    ready: VecDeque<IdleWorker>,
     starting: usize,
 }
 
@@ -114,11 +116,12 @@ impl ProcessLauncher {
         }
     }
 
-    /// A spare, or else a new worker, and how long that took.
-    async fn idle_worker(&self) -> Result<(Unwanted, Channel, Duration)> {
+    /// The candidate, or else a spare, or else a new worker, and how long that took.
+    async fn idle_worker(&self, candidate: Option<IdleWorker>) -> Result<(Unwanted, Channel, Duration)> {
         let began = Instant::now();
-        let spare = std::iter::from_fn(|| self.spares.lock().ready.pop_front())
-            .find(|(child, _)| child.0.as_ref().is_some_and(Child::is_running));
+        let spare =
+            (candidate.into_iter().chain(std::iter::from_fn(|| self.spares.lock().ready.pop_front())))
+                .find(|(child, _)| child.0.as_ref().is_some_and(Child::is_running));
         let (child, channel) = match spare {
             Some(spare) => spare,
             None => {
@@ -137,10 +140,27 @@ impl ProcessLauncher {
         self.store.clear_lapsed(branch).await?.ok_or_else(|| store::Error::Fenced(target.clone()))
     }
 
+    fn assignment(
+        &self,
+        target: &BranchRef,
+        branch: Option<&Branch>,
+        candidate_for: Option<&Profile>,
+    ) -> Assignment {
+        Assignment {
+            version: VERSION,
+            target: target.clone(),
+            record: serde_json::to_value(branch).unwrap_or_default(),
+            key: self.key.clone(),
+            registry: self.registry.as_ref().map(|registry| registry.prefix().to_owned()),
+            candidate_for: candidate_for.map(|profile| profile.name.clone()),
+        }
+    }
+
     /// None if the worker found the lease held, or was stopped at once.
     async fn try_launch(
         &self,
         target: &BranchRef,
+        candidate: Option<IdleWorker>,
         progress: &Progress,
     ) -> Result<Option<Arc<dyn WriterHandle>>, LaunchError> {
         let began = Instant::now();
@@ -150,7 +170,7 @@ impl ProcessLauncher {
                 None => self.free_record(target).await,
             }
         };
-        let (branch, worker) = tokio::join!(record, self.idle_worker());
+        let (branch, worker) = tokio::join!(record, self.idle_worker(candidate));
         let (branch, (mut unwanted, mut channel, process_start)) = match (branch, worker) {
             (Ok(branch), Ok(worker)) => (branch, worker),
             (Ok(_), Err(error)) => return Err(error.into()),
@@ -166,14 +186,7 @@ impl ProcessLauncher {
         let child = unwanted.0.clone().expect("an idle worker has a process");
         let process = Process::Started(child.clone());
         self.running.lock().insert(target.clone(), Running { process: process.clone(), remote: None });
-        let assignment = Assignment {
-            version: VERSION,
-            target: target.clone(),
-            record: serde_json::to_value(&branch).unwrap_or_default(),
-            key: self.key.clone(),
-            registry: self.registry.as_ref().map(|registry| registry.prefix().to_owned()),
-        };
-        channel.send(&assignment).await;
+        channel.send(&self.assignment(target, Some(&branch), None)).await;
         let outcome = loop {
             match channel.next().await {
                 Some(Notice::Progress) => progress.report(),
@@ -182,7 +195,7 @@ impl ProcessLauncher {
                 }
                 Some(Notice::Held) => break Ok(None),
                 Some(Notice::Failed(cause)) => break Err(cause),
-                Some(Notice::Started { .. } | Notice::Rested(_)) => {}
+                Some(Notice::Started { .. } | Notice::Warmed | Notice::Rested(_)) => {}
                 None => return Err(child.died().await.into()),
             }
         };
@@ -257,8 +270,35 @@ impl Launcher for ProcessLauncher {
         target: &BranchRef,
         progress: Progress,
     ) -> Result<Arc<dyn WriterHandle>, LaunchError> {
+        self.promote(target, Candidate::new(()), progress).await
+    }
+
+    /// It takes no spare, which may be of an earlier release.
+    async fn prepare(&self, target: &BranchRef, profile: &Profile) -> Result<Candidate> {
+        let (child, mut channel) = Child::spawn(&self.command).await?;
+        let unwanted = Unwanted(Some(child.clone()));
+        channel.send(&self.assignment(target, None, Some(profile))).await;
+        match channel.next().await {
+            Some(Notice::Warmed) => Ok(Candidate::new((unwanted, channel))),
+            Some(Notice::Failed(cause)) => Err(cause),
+            _ => Err(child.died().await),
+        }
+    }
+
+    fn replace_spares(&self) {
+        self.spares.lock().ready.clear();
+        self.refill();
+    }
+
+    async fn promote(
+        &self,
+        target: &BranchRef,
+        candidate: Candidate,
+        progress: Progress,
+    ) -> Result<Arc<dyn WriterHandle>, LaunchError> {
+        let mut candidate = candidate.into_inner();
         for _ in 0..RACES {
-            if let Some(writer) = self.try_launch(target, &progress).await? {
+            if let Some(writer) = self.try_launch(target, candidate.take(), &progress).await? {
                 return Ok(writer);
             }
             // The winner is looked for before another worker is spent.

@@ -9,13 +9,13 @@ use std::time::Duration;
 use dormouse_link::{Listener, Secret, Server};
 use dormouse_store as store;
 use dormouse_wire::format_duration;
-use dormouse_writer::{Drain, Exit, Phase, Progress, Ready, Writer, WriterOptions};
+use dormouse_writer::{Drain, Exit, Progress, Ready, Writer, WriterOptions};
 use tokio::sync::Notify;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::sleep;
 
 use super::channel::{Assignment, Channel, Notice, VERSION};
 use super::registry::Registry;
-use crate::{Error, ErrorCode, Result};
+use crate::{BranchRef, Error, ErrorCode, Result};
 
 /// What a worker has before it knows its branch.
 pub(crate) struct Setup {
@@ -39,12 +39,17 @@ pub(crate) async fn run(
     };
     channel.send(&Notice::Started { version: VERSION }).await;
     let mut shutdown = pin!(shutdown);
-    let assigned = tokio::select! {
-        assigned = channel.next() => assigned,
-        () = &mut shutdown => None,
+    let Assignment { target, record, key, registry, .. } = loop {
+        let assigned = tokio::select! {
+            assigned = channel.next::<Assignment>() => assigned,
+            () = &mut shutdown => None,
+        };
+        // A spare or a candidate has nothing to outlive its controller for.
+        let Some(assignment) = assigned else { return Ok(()) };
+        let Some(profile) = &assignment.candidate_for else { break assignment };
+        let warmed = rehearse(&writers, &assignment.target, profile).await;
+        channel.send(&warmed.map_or_else(Notice::Failed, |()| Notice::Warmed)).await;
     };
-    // A spare has nothing to outlive its controller for.
-    let Some(Assignment { target, record, key, registry, .. }) = assigned else { return Ok(()) };
 
     let (store, endpoint) = (writers.store.clone(), listener.endpoint().to_owned());
     if let Ok(branch) = serde_json::from_value(record) {
@@ -71,7 +76,7 @@ pub(crate) async fn run(
     let stop = async {
         tokio::select! {
             () = shutdown => { writer.activity().drain(Drain::Force); }
-            () = sleep_if_unsupervised(&writer, &server, idle_timeout) => {}
+            () = server.sleep_if_unsupervised(&writer, idle_timeout) => {}
         }
         std::future::pending().await
     };
@@ -79,7 +84,9 @@ pub(crate) async fn run(
         exit = writer.ended() => exit,
         never = stop => never,
     };
-    match (exit, store.recall(&target)) {
+    // After a handoff the record goes over the link, to whichever controller has the candidate.
+    let has_handed_over = writer.activity().reports().borrow().standing.handed_over;
+    match (exit, (!has_handed_over).then(|| store.recall(&target)).flatten()) {
         (Exit::Released, Some(branch)) => channel.send(&Notice::Rested(Box::new(branch))).await,
         // Otherwise its controller has the cause, and logs it.
         (Exit::Failed(cause), _)
@@ -91,6 +98,12 @@ pub(crate) async fn run(
     }
     server.close().await;
     Ok(())
+}
+
+/// Makes sure that this worker could run the branch, and fetches what a wake would.
+async fn rehearse(writers: &WriterOptions, target: &BranchRef, profile: &str) -> Result<()> {
+    writers.profiles.get(profile)?;
+    writers.rehearse(target).await
 }
 
 fn launcher() -> Result<Channel> {
@@ -119,30 +132,6 @@ async fn warm(
                 let message = format!("{target} did not warm in {limit}; check the store or raise warm_deadline");
                 writer.kill(Error::new(ErrorCode::WarmTimeout, message));
             }
-        }
-    }
-}
-
-/// Stops the writer once it has been idle for `idle_timeout` and no controller watches it. It never returns.
-async fn sleep_if_unsupervised(writer: &Writer, server: &Server, idle_timeout: Duration) {
-    /// However short `idle_timeout` is, the launcher gets this long to connect.
-    const FIRST_CALL: Duration = Duration::from_secs(1);
-    let (mut reports, mut supervisors) = (writer.activity().reports(), server.supervisors());
-    let earliest = Instant::now() + FIRST_CALL;
-    loop {
-        let report = reports.borrow_and_update().clone();
-        let stop = async {
-            if report.phase == Phase::Open && !report.is_busy() {
-                sleep(idle_timeout).await;
-                sleep_until(earliest).await;
-                let _ = supervisors.wait_for(|count| *count == 0).await;
-                writer.activity().drain(Drain::IfIdle(report.uses));
-            }
-            std::future::pending().await
-        };
-        tokio::select! {
-            _ = reports.changed() => {}
-            () = stop => {}
         }
     }
 }

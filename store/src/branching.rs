@@ -12,9 +12,7 @@ use crate::history::{Former, History, State};
 use crate::hot::HotRef;
 use crate::keys::{self, Home, LayerName};
 use crate::pins::{Claimant, Pin, PinName};
-use crate::{
-    At, Branch, BranchRecord, Error, Manifest, Parent, Point, Result, Settings, Steward, Store, Timestamp,
-};
+use crate::{At, Branch, BranchRecord, Error, Manifest, Parent, Point, Result, Settings, Steward, Store};
 
 /// How long a new timeline waits for its source's writer to flush a long log, and how often it looks.
 const FLUSH_PATIENCE: Duration = Duration::from_secs(3);
@@ -267,16 +265,15 @@ impl Store {
     pub async fn update_settings(
         &self,
         target: &BranchRef,
-        change: impl Fn(&mut Settings),
+        change: impl Fn(&mut Settings) -> Result<(), Refusal>,
     ) -> Result<Branch> {
         let branch = self.find(target).await?;
         let changed = |record: &BranchRecord| {
             let mut settings = record.settings.clone();
-            change(&mut settings);
-            settings
+            change(&mut settings).map(|()| settings)
         };
-        let expires_at: Option<Timestamp> = changed(branch.record()).expires_at;
-        if let Some(due) = expires_at {
+        let wanted = changed(branch.record())?;
+        if let Some(due) = wanted.expires_at {
             if target.branch.is_main() {
                 return Err(Refusal::invalid(format!(
                     "{target} cannot have a ttl; delete the database when you are done with it"
@@ -286,18 +283,22 @@ impl Store {
             // Never in the past, where a sweep could use it up before the change has landed.
             self.hint(target, due.max(self.env().now().plus(Duration::from_secs(1)))).await?;
         }
+        self.hint_warming(target, &wanted, Duration::from_secs(1)).await?;
         let id = branch.record().id;
         let apply = |stored: &Stored<BranchRecord>| match stored
             .value
             .as_ref()
             .filter(|record| record.id == id && !record.deleting)
         {
-            Some(record) if changed(record) == record.settings => Ok(Change::Keep),
-            Some(record) => Ok(Change::Set(BranchRecord { settings: changed(record), ..record.clone() })),
+            Some(record) if changed(record)? == record.settings => Ok(Change::Keep),
+            Some(record) => Ok(Change::Set(BranchRecord { settings: changed(record)?, ..record.clone() })),
             None => Err(Error::NoBranch(target.clone())),
         };
-        Branch::of(target, self.update(branch.stored, apply).await?)
-            .ok_or_else(|| Error::NoBranch(target.clone()))
+        let changed = Branch::of(target, self.update(branch.stored, apply).await?);
+        let changed = changed.ok_or_else(|| Error::NoBranch(target.clone()))?;
+        // If the change was slow to land, a sweep has used the first hint up, and passed none on.
+        self.hint_warming(target, &changed.record().settings, Duration::ZERO).await?;
+        Ok(changed)
     }
 }
 

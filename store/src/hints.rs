@@ -11,13 +11,15 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Id, Result, Store, TimelineId, Timestamp, document, keys};
 
-/// A hint's name: `due/{time}/{db}/{branch}`, and `.{timeline}` after that for a notice.
+/// A hint's name: `due/{time}/{db}/{branch}`, and `.{timeline}` after that for a notice, or `.warm`.
 #[derive(Clone, Debug)]
 pub(crate) struct Hint {
     pub due: Timestamp,
     pub target: BranchRef,
     /// For a notice, the timeline of the branch that is being deleted.
     pub notice: Option<TimelineId>,
+    /// The branch may need waking, and no other upkeep.
+    pub warms: bool,
 }
 
 /// What a notice holds: the engine must be told that this branch is gone.
@@ -30,22 +32,22 @@ pub(crate) struct Notice {
 impl document::Document for Notice {}
 
 impl Hint {
+    pub fn new(target: &BranchRef, due: Timestamp) -> Self {
+        Self { due, target: target.clone(), notice: None, warms: false }
+    }
+
     pub fn key(&self) -> Path {
-        let notice = self.notice.map(|timeline| format!(".{timeline}")).unwrap_or_default();
-        Path::from(format!("{}/{:015}/{}{notice}", keys::hints(), self.due.as_millis(), self.target))
+        let kind = self
+            .notice
+            .map_or(if self.warms { ".warm" } else { "" }.into(), |timeline| format!(".{timeline}"));
+        Path::from(format!("{}/{:015}/{}{kind}", keys::hints(), self.due.as_millis(), self.target))
     }
 
     pub fn parse(key: &Path) -> Option<Self> {
         let [_, due, db, name] = key.as_ref().split('/').collect::<Vec<_>>()[..] else { return None };
-        let (branch, notice) = match name.split_once('.') {
-            Some((branch, timeline)) => (branch, Some(timeline.parse().ok()?)),
-            None => (name, None),
-        };
-        let hint = Self {
-            due: Timestamp::from_millis(due.parse().ok()?),
-            target: BranchRef::new(db, branch).ok()?,
-            notice,
-        };
+        let (branch, kind) = name.split_once('.').unwrap_or((name, ""));
+        let hint = Self::new(&BranchRef::new(db, branch).ok()?, Timestamp::from_millis(due.parse().ok()?));
+        let hint = Self { notice: kind.parse().ok(), warms: kind == "warm", ..hint };
         (hint.key() == *key).then_some(hint)
     }
 }
@@ -63,7 +65,7 @@ impl Store {
     }
 
     pub(crate) async fn hint(&self, target: &BranchRef, due: Timestamp) -> Result<()> {
-        let key = Hint { due, target: target.clone(), notice: None }.key();
+        let key = Hint::new(target, due).key();
         self.objects().put_unique(&key, document::encode(0, Some(&document::Unknown::new()))).await
     }
 

@@ -27,6 +27,10 @@ pub(crate) fn awake() -> Path {
     Path::from("awake")
 }
 
+pub(crate) fn replicas() -> Path {
+    Path::from("replicas")
+}
+
 pub(crate) fn probe(id: Id) -> Path {
     Path::from(format!("records/probes/{id}"))
 }

@@ -433,12 +433,13 @@ impl Tenure {
 
     fn published(&self, record: &BranchRecord, publication: Option<&Publication>) -> BranchRecord {
         let mut record = record.clone();
-        if let Some(Publication { manifest, retired, mark, logged }) = publication.cloned() {
+        if let Some(Publication { manifest, retired, mark, logged, gaps }) = publication.cloned() {
             assert!(
                 manifest.floor >= record.manifest.floor && mark >= record.mark,
                 "a publication is never stale"
             );
             (record.manifest, record.retired, record.mark, record.logged) = (manifest, retired, mark, logged);
+            record.gaps = gaps;
         }
         record
     }

@@ -11,7 +11,7 @@ use crate::hot::HotRef;
 use crate::keys::{Home, LayerName};
 use crate::layer::{Extent, LayerRef};
 use crate::process::ProcessId;
-use crate::{Id, TimelineId, Timestamp};
+use crate::{Gaps, Id, Settings, TimelineId, Timestamp};
 
 /// A commit's place in a history, and when it was made. Along a history neither goes back.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -79,33 +79,6 @@ pub struct Parent {
     pub lsn: Lsn,
     /// The child's timeline that started there. Its pin is how the parent finds the child.
     pub(crate) start: TimelineId,
-}
-
-/// What a user has set for one branch.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct Settings {
-    /// Refuses delete and reset.
-    pub protected: bool,
-    /// When the branch is removed.
-    pub expires_at: Option<Timestamp>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) idle_connection_timeout_ms: Option<u64>,
-    #[serde(flatten)]
-    pub(crate) unknown: Unknown,
-}
-
-impl Settings {
-    /// How long a connection may be idle outside a transaction before it is closed.
-    pub fn idle_connection_timeout(&self) -> Option<Duration> {
-        self.idle_connection_timeout_ms.map(Duration::from_millis)
-    }
-
-    /// Sets that, in whole milliseconds.
-    pub fn set_idle_connection_timeout(&mut self, timeout: Option<Duration>) {
-        self.idle_connection_timeout_ms = timeout.map(|time| time.as_millis().clamp(1, 1 << 53) as u64);
-    }
 }
 
 /// The stored part of a timeline: its layers, and where its log takes over from them.
@@ -176,6 +149,9 @@ pub struct BranchRecord {
     pub created_at: Timestamp,
     /// What a user has set.
     pub settings: Settings,
+    /// How it has been used lately, if its idle timeout adapts to that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) gaps: Option<Gaps>,
     /// The last epoch that was acquired.
     pub epoch: Epoch,
     /// None once released.
@@ -217,6 +193,7 @@ impl BranchRecord {
             parent: None,
             created_at: now,
             settings: Settings::default(),
+            gaps: None,
             epoch: Epoch::ZERO,
             lease: None,
             clean: true,

@@ -252,7 +252,7 @@ impl Store {
             (branch.target().clone(), branch.record().clone());
         let notice = Notice { id, engine };
         let post = async |timeline| {
-            let hint = Hint { due: self.soon(), target: target.clone(), notice: Some(timeline) };
+            let hint = Hint { notice: Some(timeline), ..Hint::new(&target, self.soon()) };
             self.post_notice(&hint, &notice).await.map(|()| hint.key())
         };
         let mut posted = vec![post(timeline).await?];

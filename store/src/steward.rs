@@ -19,6 +19,11 @@ pub trait Steward: Send + Sync {
     /// Tells the engine that a branch is gone. After an error, a later sweep calls this again.
     async fn deleted(&self, target: &BranchRef, timeline: TimelineId, engine: &str) -> Result<()>;
 
+    /// Starts to wake a Cold branch whose settings want it awake.
+    fn prewarm(&self, target: &BranchRef) {
+        let _ = target;
+    }
+
     /// Whether a sweep should now remove the half-made or half-deleted database or branch with this id.
     /// If not, a later sweep asks again. Whoever began the work may still be at it.
     fn is_orphan(&self, id: Id) -> bool {

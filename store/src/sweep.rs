@@ -13,6 +13,8 @@ use crate::{BranchRecord, Result, Steward, Store, Timestamp, keys};
 const PAGE: usize = 1000;
 /// How many databases are tended at once.
 const DATABASES: usize = 4;
+/// How many branches that may need waking are looked at at once.
+const WARMINGS: usize = 32;
 /// When a branch that is damaged is looked at again.
 const DAMAGE_RETRY: Duration = Duration::from_secs(3600);
 
@@ -31,10 +33,17 @@ impl Store {
                 .filter_map(|object| Hint::parse(&object.location))
                 .partition(|hint| hint.due <= now);
             let mut by_database: BTreeMap<DatabaseName, Vec<Hint>> = BTreeMap::new();
+            let tended = !due.is_empty();
+            let (warmings, due): (Vec<Hint>, Vec<Hint>) = due.into_iter().partition(|hint| hint.warms);
+            let warm = |hint: Hint| async move {
+                if let Err(error) = self.follow_warming(&hint, steward).await {
+                    tracing::warn!(target = %hint.target, %error, "a pre-warm failed, and will be tried again");
+                }
+            };
+            stream::iter(warmings).map(warm).buffered(WARMINGS).collect::<()>().await;
             for hint in due {
                 by_database.entry(hint.target.db.clone()).or_default().push(hint);
             }
-            let tended = !by_database.is_empty();
             let tend = |(db, hints): (DatabaseName, Vec<Hint>)| async move {
                 if let Err(error) = self.follow(&db, hints, steward).await {
                     tracing::warn!(%db, %error, "upkeep failed, and will be tried again");

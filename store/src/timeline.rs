@@ -26,6 +26,8 @@ pub struct Timeline {
     home: Home,
     engine: String,
     branch_id: Id,
+    /// How the branch has been used lately. It is published with the layers.
+    pub gaps: Option<crate::Gaps>,
     manifest: Manifest,
     view: Arc<View>,
     holder: Arc<Holder>,
@@ -81,6 +83,7 @@ pub struct Publication {
     pub(crate) retired: Vec<Extent>,
     pub(crate) mark: LayerName,
     pub(crate) logged: u64,
+    pub(crate) gaps: Option<crate::Gaps>,
 }
 
 impl Timeline {
@@ -110,6 +113,7 @@ impl Timeline {
             home: record.home(&target.branch),
             engine: record.engine.clone(),
             branch_id: record.id,
+            gaps: record.gaps.clone(),
             manifest: Manifest { first_write, ..record.manifest.clone() },
             view: Arc::new(View {
                 table: Arc::new(tail.table),
@@ -233,7 +237,7 @@ impl Timeline {
     }
 
     /// A job that stores the blocks that were in use, for the next wake to fetch, unless the branch's hot
-    /// set is much the same. It is for a holder that has done its last flush and merge.
+    /// set is much the same. A later merge leaves the copies of its layers' blocks unused.
     pub fn hot_set(&mut self) -> Option<Job> {
         let own = self.manifest.hot.as_ref().filter(|hot| hot.home == self.home);
         let wakes = self.epoch().get().saturating_sub(own.map_or(0, |hot| hot.name.0.get()));
@@ -309,7 +313,13 @@ impl Timeline {
         // GC takes an unlisted layer at or below the mark for abandoned, so the mark stops short of any upload.
         let uploading = self.claims().iter().map(|claim| claim.name).min();
         let mark = uploading.map_or(self.named, |LayerName(epoch, sequence)| LayerName(epoch, sequence - 1));
-        Publication { manifest: self.manifest.clone(), retired, mark, logged: self.durable.1 }
+        Publication {
+            manifest: self.manifest.clone(),
+            retired,
+            mark,
+            logged: self.durable.1,
+            gaps: self.gaps.clone(),
+        }
     }
 }
 

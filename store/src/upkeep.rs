@@ -92,7 +92,7 @@ impl Store {
     }
 
     /// What was read through `branch`'s record, or none if that failed because the branch has changed or gone.
-    async fn unless_changed<T>(&self, branch: &Branch, read: Result<T>) -> Result<Option<T>> {
+    pub(crate) async fn unless_changed<T>(&self, branch: &Branch, read: Result<T>) -> Result<Option<T>> {
         match self.unless_stale(&mut branch.clone(), read).await {
             Err(Error::NoBranch(_) | Error::NoDatabase(_)) => Ok(None),
             read => read,

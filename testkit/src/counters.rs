@@ -8,8 +8,9 @@ use async_trait::async_trait;
 use dormouse_store::TimelineId;
 use dormouse_wire::sql::{Outcome, Request, Response, Rows, SessionId, SqlEndpoint};
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
-use dormouse_writer::{Changes, Engine, EngineContext, RunningEngine, Snapshot};
+use dormouse_writer::{Blocker, Changes, Engine, EngineContext, Profile, RunningEngine, Snapshot};
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 /// What [`Counters`] does when it is started.
 #[derive(Clone, Copy, Debug, Default)]
@@ -32,6 +33,21 @@ pub enum OnStart {
 pub struct Counters {
     on_start: Mutex<OnStart>,
     deleted: Mutex<Vec<BranchRef>>,
+    dials: Arc<Mutex<Dials>>,
+}
+
+/// What every running one says of itself.
+#[derive(Debug, Default)]
+struct Dials {
+    blocker: Option<Blocker>,
+    /// The cores that are busy, since when, and the busy time before that.
+    load: Option<(f64, Instant, Duration)>,
+}
+
+impl Dials {
+    fn busy_time(&self) -> Duration {
+        self.load.map_or(Duration::ZERO, |(cores, since, before)| before + since.elapsed().mul_f64(cores))
+    }
 }
 
 impl Counters {
@@ -46,6 +62,17 @@ impl Counters {
     /// Sets what later starts do.
     pub fn on_start(&self, behaviour: OnStart) {
         *self.on_start.lock() = behaviour;
+    }
+
+    /// Sets what postpones a handoff.
+    pub fn block(&self, blocker: Option<Blocker>) {
+        self.dials.lock().blocker = blocker;
+    }
+
+    /// Sets how many cores it says that it keeps busy.
+    pub fn load(&self, cores: f64) {
+        let mut dials = self.dials.lock();
+        dials.load = Some((cores, Instant::now(), dials.busy_time()));
     }
 
     /// The branches that its delete hook was called for.
@@ -74,7 +101,11 @@ impl Engine for Counters {
             OnStart::Fail => return Err(Error::new(ErrorCode::Crashed, "the engine was told to fail")),
             OnStart::Panic => panic!("the engine was told to panic"),
         }
-        Ok(Arc::new(RunningCounters { context, write_lock: tokio::sync::Mutex::new(()) }))
+        Ok(Arc::new(RunningCounters {
+            context,
+            dials: self.dials.clone(),
+            write_lock: tokio::sync::Mutex::new(()),
+        }))
     }
 
     async fn delete(&self, target: &BranchRef, _: TimelineId) -> Result<()> {
@@ -88,11 +119,20 @@ impl Engine for Counters {
 pub struct RunningCounters {
     /// What it was started with.
     pub context: EngineContext,
+    dials: Arc<Mutex<Dials>>,
     write_lock: tokio::sync::Mutex<()>,
 }
 
 #[async_trait]
 impl RunningEngine for RunningCounters {
+    async fn blocker(&self, _: &Profile) -> Option<Blocker> {
+        self.dials.lock().blocker
+    }
+
+    async fn busy_time(&self) -> Option<Duration> {
+        Some(self.dials.lock().busy_time())
+    }
+
     /// Adds one to the counter that each byte names, and gives the low byte of each new value.
     async fn call(&self, mut message: Vec<u8>) -> Result<Vec<u8>> {
         for key in &mut message {

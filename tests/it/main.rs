@@ -19,6 +19,8 @@ mod postgres;
 mod readme;
 #[cfg(all(feature = "cli", target_os = "linux"))]
 mod replicas;
+#[cfg(all(feature = "cli", target_os = "linux"))]
+mod scaling;
 #[cfg(feature = "cli")]
 mod serve;
 #[cfg(feature = "cli")]

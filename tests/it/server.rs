@@ -22,9 +22,13 @@ use tokio::process::{Child, Command};
 /// How long a process or a request may take before its test fails.
 pub const DEADLINE: Duration = Duration::from_secs(60);
 
+/// Where a setup may have a copy of the binary, to upgrade.
+const INSTALLED: &str = "dormouse.installed";
+
 /// The binary, to run in `folder`, with none of this process's `DORMOUSE_*` variables.
 pub fn dormouse(folder: &Path) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_dormouse"));
+    let installed = Some(folder.join(INSTALLED)).filter(|path| path.exists());
+    let mut command = Command::new(installed.unwrap_or(env!("CARGO_BIN_EXE_dormouse").into()));
     for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("DORMOUSE_")) {
         command.env_remove(name);
     }
@@ -151,6 +155,22 @@ impl Setup {
     pub fn env(mut self, name: &str, value: &str) -> Self {
         self.env.push((name.into(), value.into()));
         self
+    }
+
+    /// Runs a copy of the binary.
+    pub fn installed(self) -> Self {
+        self.install();
+        self
+    }
+
+    /// Replaces that copy, as a package manager would, and gives its path.
+    pub fn install(&self) -> PathBuf {
+        // In another process, so that no child of this one inherits the file while it is open for writing.
+        let mut install = std::process::Command::new("install");
+        assert!(
+            install.arg(env!("CARGO_BIN_EXE_dormouse")).arg(self.path(INSTALLED)).status().unwrap().success()
+        );
+        self.path(INSTALLED)
     }
 
     /// A place in the folder where the server and its commands run.

@@ -18,11 +18,33 @@ const MAX_RAMP: Duration = Duration::from_millis(40);
 /// How far ahead of its place a warm may start, so that a few at once are not held.
 const LEEWAY: Duration = Duration::from_millis(3);
 
+/// Who goes first. Within one of these it is first come, first served.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Priority {
+    /// A promotion, for which a running database's clients are frozen.
+    Handoff,
+    /// A client waits.
+    Client,
+    /// Nobody waits: a pre-warm, or a candidate.
+    Background,
+}
+
+impl Priority {
+    /// The lowest number of its callers.
+    const fn first_number(self) -> u64 {
+        (self as u64) << 62
+    }
+}
+
 /// What a [`WarmAdmission`] is asked. Each caller has a number of its own, and lower numbers go first.
 #[non_exhaustive]
 pub enum AdmissionMsg {
     /// Join the queue. The reply comes with a slot, and says when to start; or at once if the queue is full.
     Enter(u64, RpcReplyPort<Result<Instant>>),
+    /// A holder of a slot offers to leave, and gets this reply once someone waits who is not in the background.
+    /// With none it takes that offer back.
+    GiveWay(u64, Option<RpcReplyPort<()>>),
     /// Give up the slot, or the place in the queue.
     Leave(u64),
 }
@@ -33,8 +55,10 @@ pub struct AdmissionState {
     queue_limit: usize,
     admitted: BTreeSet<u64>,
     queue: BTreeMap<u64, RpcReplyPort<Result<Instant>>>,
-    /// When the last warm that found a slot free was to start.
-    staggered_to: Instant,
+    /// The holders that have offered to leave. One with no port has been told to.
+    giving_way: BTreeMap<u64, Option<RpcReplyPort<()>>>,
+    /// For each priority, when the last warm that found a slot free was to start.
+    staggered_to: [Instant; 3],
     gauges: Arc<Gauges>,
 }
 
@@ -44,7 +68,7 @@ struct Gauges {
     admitted: AtomicUsize,
 }
 
-/// Admits warms first come, first served. Spawn it with [`Admission::spawn`].
+/// Admits warms by [`Priority`], and then first come, first served. Spawn it with [`Admission::spawn`].
 pub struct WarmAdmission;
 
 impl Actor for WarmAdmission {
@@ -68,26 +92,33 @@ impl Actor for WarmAdmission {
     ) -> Result<(), ActorProcessingErr> {
         let mut start_at = Instant::now();
         match message {
-            AdmissionMsg::Enter(_, reply)
-                if state.queue.len() >= state.queue_limit && state.admitted.len() >= state.slots =>
-            {
-                let message = format!(
-                    "{} branches are already waiting to wake; try again shortly, or raise max_concurrent_warms",
-                    state.queue.len()
-                );
-                let _ = reply.send(Err(Error::new(ErrorCode::Overloaded, message)));
-            }
             AdmissionMsg::Enter(number, reply) => {
                 if state.admitted.len() < state.slots {
                     let gap = STAGGER.min(MAX_RAMP.div_f64(state.slots as f64));
-                    state.staggered_to = (state.staggered_to + gap).clamp(start_at, start_at + MAX_RAMP);
-                    start_at = state.staggered_to.checked_sub(LEEWAY).unwrap_or(start_at);
+                    let last = &mut state.staggered_to[(number >> 62).min(2) as usize];
+                    *last = (*last + gap).clamp(start_at, start_at + MAX_RAMP);
+                    start_at = last.checked_sub(LEEWAY).unwrap_or(start_at);
                 }
                 state.queue.insert(number, reply);
+                if state.queue.len() > state.queue_limit
+                    && state.admitted.len() >= state.slots
+                    && let Some((_, last)) = state.queue.pop_last()
+                {
+                    let message = format!(
+                        "{} branches are already waiting to wake; try again shortly, or raise max_concurrent_warms",
+                        state.queue.len()
+                    );
+                    let _ = last.send(Err(Error::new(ErrorCode::Overloaded, message)));
+                }
             }
+            AdmissionMsg::GiveWay(number, Some(port)) if state.admitted.contains(&number) => {
+                state.giving_way.insert(number, Some(port));
+            }
+            AdmissionMsg::GiveWay(number, _) => drop(state.giving_way.remove(&number)),
             AdmissionMsg::Leave(number) => {
                 state.queue.remove(&number);
                 state.admitted.remove(&number);
+                state.giving_way.remove(&number);
             }
         }
         while state.admitted.len() < state.slots
@@ -97,6 +128,11 @@ impl Actor for WarmAdmission {
                 state.admitted.insert(number);
             }
         }
+        let waiting =
+            state.queue.range(..Priority::Background.first_number()).take(state.giving_way.len()).count();
+        let leaving = state.giving_way.values().filter(|port| port.is_none()).count();
+        let youngest = state.giving_way.values_mut().rev().filter_map(Option::take);
+        youngest.take(waiting.saturating_sub(leaving)).for_each(|port| drop(port.send(())));
         state.gauges.queued.store(state.queue.len(), Ordering::Relaxed);
         state.gauges.admitted.store(state.admitted.len(), Ordering::Relaxed);
         Ok(())
@@ -127,7 +163,8 @@ impl Admission {
             queue_limit,
             admitted: BTreeSet::new(),
             queue: BTreeMap::new(),
-            staggered_to: Instant::now(),
+            giving_way: BTreeMap::new(),
+            staggered_to: [Instant::now(); 3],
             gauges: gauges.clone(),
         };
         let (actor, _) = Actor::spawn(None, WarmAdmission, state).await.expect("its pre_start cannot fail");
@@ -141,7 +178,13 @@ impl Admission {
 
     /// Joins the queue now. The future gives the slot, or [`ErrorCode::Overloaded`]; dropping it leaves the queue.
     pub fn enter(&self) -> impl Future<Output = Result<Ticket>> + Send + use<> {
-        let ticket = Ticket { actor: self.actor.clone(), number: self.next.fetch_add(1, Ordering::Relaxed) };
+        self.enter_as(Priority::Client)
+    }
+
+    /// As [`enter`](Self::enter), at any priority.
+    pub fn enter_as(&self, priority: Priority) -> impl Future<Output = Result<Ticket>> + Send + use<> {
+        let number = priority.first_number() + self.next.fetch_add(1, Ordering::Relaxed);
+        let ticket = Ticket { actor: self.actor.clone(), number };
         let (reply, answer) = oneshot::channel();
         let _ = self.actor.cast(AdmissionMsg::Enter(ticket.number, reply.into()));
         async move {
@@ -167,6 +210,21 @@ impl Admission {
 impl Drop for Admission {
     fn drop(&mut self) {
         self.actor.stop(None);
+    }
+}
+
+impl Ticket {
+    /// Offers to give the slot up. The future says true once a client waits for it, and false if the offer is
+    /// [taken back](Self::insist).
+    pub fn give_way(&self) -> impl Future<Output = bool> + Send + use<> {
+        let (port, told) = oneshot::channel();
+        let _ = self.actor.cast(AdmissionMsg::GiveWay(self.number, Some(port.into())));
+        async move { told.await.is_ok() }
+    }
+
+    /// Takes that offer back.
+    pub fn insist(&self) {
+        let _ = self.actor.cast(AdmissionMsg::GiveWay(self.number, None));
     }
 }
 

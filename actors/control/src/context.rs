@@ -1,17 +1,21 @@
 //! What a supervisor and its instances share.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use dashmap::DashMap;
-use dormouse_link::{Peers, Role, wait_for_lease};
+use dormouse_link::{Favour, Peers, Role, wait_for_lease};
 use dormouse_store::{Held, Store, Timestamp};
-use dormouse_wire::{BranchRef, Epoch, Error, ErrorCode};
-use dormouse_writer::watch;
+use dormouse_wire::{BranchRef, DatabaseName, Epoch, Error, ErrorCode};
+use dormouse_writer::{Profiles, watch};
+use parking_lot::Mutex;
 use ractor::ActorRef;
 use tokio::sync::broadcast;
+use tokio::time::Instant;
 
+use crate::capacity::Capacity;
 use crate::troubles::Troubles;
 use crate::{Admission, InstanceMsg, Launcher, LifecycleState, RemoteWriter, WaiterId, WriterHandle};
 
@@ -36,6 +40,16 @@ pub struct SupervisorOptions {
     pub max_concurrent_warms: usize,
     /// How many more may wait. Past that, a start is refused at once.
     pub warm_queue_limit: usize,
+    /// How many branches its launcher may run at once. At that many, a start stops the longest idle, or waits for one.
+    pub max_instances: Option<usize>,
+    /// How many of a database's most recently used branches outlive their idle timeout, unless it has its own setting.
+    pub warm_pool_size: usize,
+    /// The sizes that its launcher's writers can have.
+    pub profiles: Profiles,
+    /// How long the autoscaler leaves a branch be after a handoff.
+    pub scale_cooldown: Duration,
+    /// How long a smaller profile must have been enough before the autoscaler chooses it.
+    pub scale_down_delay: Duration,
 }
 
 impl SupervisorOptions {
@@ -45,6 +59,10 @@ impl SupervisorOptions {
     pub const WARM_DEADLINE: Duration = Duration::from_secs(10);
     /// The default limit of the admission queue.
     pub const WARM_QUEUE_LIMIT: usize = 16_384;
+    /// The default `scale_cooldown`.
+    pub const SCALE_COOLDOWN: Duration = Duration::from_secs(30);
+    /// The default `scale_down_delay`.
+    pub const SCALE_DOWN_DELAY: Duration = Duration::from_secs(300);
 
     /// The default options.
     pub fn new(store: Store, launcher: Arc<dyn Launcher>) -> Self {
@@ -56,6 +74,11 @@ impl SupervisorOptions {
             warm_deadline: Self::WARM_DEADLINE,
             max_concurrent_warms: Self::default_concurrent_warms(),
             warm_queue_limit: Self::WARM_QUEUE_LIMIT,
+            max_instances: None,
+            warm_pool_size: 0,
+            profiles: Profiles::default(),
+            scale_cooldown: Self::SCALE_COOLDOWN,
+            scale_down_delay: Self::SCALE_DOWN_DELAY,
         }
     }
 
@@ -71,7 +94,7 @@ impl fmt::Debug for SupervisorOptions {
     }
 }
 
-/// A branch changed state on this host.
+/// A branch changed state on this host. A handoff shows as Active, with a new epoch.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct LifecycleEvent {
@@ -111,8 +134,19 @@ impl Slot {
 pub(crate) struct View {
     pub state: Option<LifecycleState>,
     pub writer: Option<Arc<dyn WriterHandle>>,
+    /// Since when it has had that writer, if that is its own launcher's.
+    pub own_since: Option<Instant>,
+    pub idle_since: Option<Instant>,
+    /// The profile of the candidate that is being promoted.
+    pub successor: Option<String>,
     pub launching: bool,
     pub retired: bool,
+}
+
+impl View {
+    pub fn is_serving(&self) -> bool {
+        matches!(self.state, Some(LifecycleState::Active | LifecycleState::Idle))
+    }
 }
 
 pub(crate) struct Context {
@@ -120,6 +154,11 @@ pub(crate) struct Context {
     pub admission: Admission,
     /// Only the supervisor adds to it. An instance takes itself out as it retires.
     pub slots: DashMap<BranchRef, Arc<Slot>>,
+    /// The keys of `slots`, by database.
+    families: Mutex<BTreeMap<DatabaseName, std::collections::BTreeSet<BranchRef>>>,
+    pub capacity: Option<Arc<Capacity>>,
+    /// While this host drains, the endpoints of the replicas that take its branches.
+    pub colleagues: Mutex<Vec<String>>,
     pub troubles: Troubles,
     pub events: broadcast::Sender<LifecycleEvent>,
     pub closing: watch::Sender<bool>,
@@ -129,12 +168,54 @@ impl Context {
     pub async fn new(options: SupervisorOptions) -> Arc<Self> {
         Arc::new(Self {
             admission: Admission::spawn(options.max_concurrent_warms.max(1), options.warm_queue_limit).await,
+            capacity: options.max_instances.map(|most| Capacity::new(most.max(1), options.warm_queue_limit)),
             options,
             slots: DashMap::new(),
+            families: Mutex::default(),
+            colleagues: Mutex::default(),
             troubles: Troubles::new(),
             events: broadcast::Sender::new(EVENT_BACKLOG),
             closing: watch::Sender::new(false),
         })
+    }
+
+    /// Notes a branch that is about to be put in `slots`.
+    pub fn note_slot(&self, target: &BranchRef) {
+        self.families.lock().entry(target.db.clone()).or_default().insert(target.clone());
+    }
+
+    pub fn remove_slot(&self, target: &BranchRef) {
+        let mut families = self.families.lock();
+        if families.get_mut(&target.db).is_some_and(|family| family.remove(target) && family.is_empty()) {
+            families.remove(&target.db);
+        }
+        drop(families);
+        self.slots.remove(target);
+    }
+
+    /// Those of a database's branches that have an actor.
+    pub fn branches_of(&self, db: &DatabaseName) -> Vec<BranchRef> {
+        self.families.lock().get(db).into_iter().flatten().cloned().collect()
+    }
+
+    pub fn view(&self, target: &BranchRef) -> Option<View> {
+        self.slots.get(target).map(|slot| slot.view.borrow().clone())
+    }
+
+    /// While this host drains, the replica that is to run the branch. It is the same one each time.
+    pub fn colleague_for(&self, target: &BranchRef) -> Option<String> {
+        let colleagues = self.colleagues.lock();
+        let names = target.db.as_str().bytes().chain(target.branch.as_str().bytes());
+        let place = || names.fold(0_usize, |sum, byte| sum.wrapping_mul(31).wrapping_add(byte.into()));
+        (!colleagues.is_empty()).then(|| colleagues[place() % colleagues.len()].clone())
+    }
+
+    /// Has the replica at `colleague` wake the branch.
+    pub async fn wake_at(&self, colleague: &str, target: &BranchRef) -> Result<Arc<dyn WriterHandle>, Error> {
+        let unreachable = || Error::new(ErrorCode::Unavailable, "its writer cannot be reached");
+        let peers = self.options.peers.as_ref().ok_or_else(unreachable)?;
+        let endpoint = peers.ask(colleague, target, Favour::Wake).await?.ok_or_else(unreachable)?;
+        peers.connect(target, &endpoint, Role::Supervisor).await.map(RemoteWriter::found)
     }
 
     pub fn announce(

@@ -40,6 +40,7 @@ impl WakeTiming {
 /// A branch that is awake. It does not idle until this and its clones are dropped.
 ///
 /// The handle is to one writer. If that is stopped or fenced, its engine refuses further work; start the branch again.
+/// After a handoff the same is true, but the next writer is held awake in its place.
 #[derive(Clone)]
 pub struct InstanceHandle {
     writer: Arc<dyn WriterHandle>,
@@ -52,6 +53,20 @@ impl InstanceHandle {
     /// None if the writer has begun to stop.
     pub(crate) fn new(writer: &Arc<dyn WriterHandle>, coalesced: bool, timing: WakeTiming) -> Option<Self> {
         Some(Self { _hold: Arc::new(writer.hold()?), writer: writer.clone(), coalesced, timing })
+    }
+
+    /// Only the hold, which keeps nothing else of the writer in memory.
+    pub(crate) fn into_hold(self) -> Arc<Hold> {
+        self._hold
+    }
+
+    pub(crate) fn writer(&self) -> &Arc<dyn WriterHandle> {
+        &self.writer
+    }
+
+    /// Whether its writer takes new work: it is not frozen, and has not begun to stop.
+    pub fn is_open(&self) -> bool {
+        self.writer.reports().borrow().phase == dormouse_writer::Phase::Open
     }
 
     /// The branch.

@@ -4,15 +4,16 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use dormouse_link::Chore;
 use dormouse_store::Store;
 use dormouse_wire::sql::SqlEndpoint;
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
 use dormouse_writer::{
-    Drain, Hold, Phase, Progress, Ready, Report, RunningEngine, Writer, WriterOptions, watch,
+    Drain, Hold, Phase, Profile, Progress, Ready, Report, RunningEngine, Writer, WriterOptions, watch,
 };
 use parking_lot::Mutex;
 
-use crate::{LaunchError, Launcher, LeaseInfo, Observed, WriterHandle, WriterInfo};
+use crate::{Candidate, LaunchError, Launcher, LeaseInfo, Observed, WriterHandle, WriterInfo};
 
 /// Runs writers as tasks of this process, so they end with it. Dropping it stops them cleanly, in the background.
 pub struct InProcessLauncher {
@@ -53,10 +54,16 @@ impl Launcher for InProcessLauncher {
         Ok(handle)
     }
 
+    async fn prepare(&self, target: &BranchRef, _: &Profile) -> Result<Candidate> {
+        self.options.rehearse(target).await.map(Candidate::new)
+    }
+
     async fn list(&self) -> Result<Vec<Arc<dyn WriterHandle>>> {
         let writers = self.writers.lock();
         let ready = writers.values().filter_map(|launched| launched.handle.clone());
-        Ok(ready.filter(|handle| handle.reports().borrow().phase == Phase::Open).collect())
+        Ok(ready
+            .filter(|handle| matches!(handle.reports().borrow().phase, Phase::Open | Phase::Frozen))
+            .collect())
     }
 
     async fn reclaim(&self, target: &BranchRef) {
@@ -133,7 +140,11 @@ impl WriterHandle for Local {
         self.sql.clone()
     }
 
-    async fn compact(&self) -> Result<()> {
-        self.writer.compact().await
+    async fn perform(&self, chore: Chore) -> Result<()> {
+        chore.run(&self.writer).await
+    }
+
+    fn withdraw(&self, number: u64) {
+        self.writer.activity().intend(number, None);
     }
 }

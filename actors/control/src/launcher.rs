@@ -1,14 +1,16 @@
 //! Where writers run.
 
+use std::any::Any;
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use dormouse_link::Chore;
 use dormouse_store::{Held, TimelineId};
 use dormouse_wire::sql::SqlEndpoint;
 use dormouse_wire::streams::StreamEndpoint;
 use dormouse_wire::{BranchRef, Epoch, Error, ErrorCode, Lsn, Result};
-use dormouse_writer::{Drain, Hold, Progress, Report, RunningEngine, watch};
+use dormouse_writer::{Drain, Hold, Profile, Progress, Report, RunningEngine, watch};
 
 use crate::LeaseInfo;
 
@@ -24,6 +26,28 @@ pub trait Launcher: Send + Sync + 'static {
         target: &BranchRef,
         progress: Progress,
     ) -> Result<Arc<dyn WriterHandle>, LaunchError>;
+
+    /// Starts and warms what may become the branch's next writer, with no lease, while its present one serves.
+    ///
+    /// The default does nothing, so the whole launch falls within a handoff's freeze.
+    async fn prepare(&self, target: &BranchRef, profile: &Profile) -> Result<Candidate> {
+        let _ = (target, profile);
+        Ok(Candidate::new(()))
+    }
+
+    /// As [`launch`](Self::launch), with a candidate that it has prepared. That may have died meanwhile.
+    async fn promote(
+        &self,
+        target: &BranchRef,
+        candidate: Candidate,
+        progress: Progress,
+    ) -> Result<Arc<dyn WriterHandle>, LaunchError> {
+        drop(candidate);
+        self.launch(target, progress).await
+    }
+
+    /// Replaces the workers that it keeps started, since their program may have been upgraded.
+    fn replace_spares(&self) {}
 
     /// The writers that run already, for a supervisor that has just started.
     async fn list(&self) -> Result<Vec<Arc<dyn WriterHandle>>>;
@@ -42,6 +66,22 @@ pub trait Launcher: Send + Sync + 'static {
     /// Ends one of the [`workers`](Self::workers), which holds no lease.
     async fn remove(&self, worker: &Worker) {
         let _ = worker;
+    }
+}
+
+/// A launcher's own handle on a writer-to-be. Dropping it must end that.
+#[derive(Debug)]
+pub struct Candidate(Box<dyn Any + Send>);
+
+impl Candidate {
+    /// Wraps the launcher's handle.
+    pub fn new(handle: impl Any + Send) -> Self {
+        Self(Box::new(handle))
+    }
+
+    /// The handle, if it is of this type.
+    pub fn into_inner<T: Any>(self) -> Option<T> {
+        self.0.downcast().ok().map(|handle| *handle)
     }
 }
 
@@ -102,7 +142,12 @@ pub trait WriterHandle: Send + Sync + 'static {
     /// Its reports. The last says that it has ended.
     fn reports(&self) -> watch::Receiver<Report>;
 
-    /// Keeps it awake, unless it has begun to stop.
+    /// Counts the [holds](Self::hold) that were taken here, also after it has ended.
+    fn claims(&self) -> watch::Receiver<Report> {
+        self.reports()
+    }
+
+    /// Keeps it awake, unless it is frozen or has begun to stop.
     fn hold(&self) -> Option<Hold>;
 
     /// Asks it to stop. Its reports say what came of that.
@@ -137,8 +182,16 @@ pub trait WriterHandle: Send + Sync + 'static {
         self.engine()?.streams()
     }
 
-    /// Flushes its log and drops expired history, so that GC can free both.
-    async fn compact(&self) -> Result<()>;
+    /// Has it do a chore. Its reports then show what came of that.
+    async fn perform(&self, chore: Chore) -> Result<()>;
+
+    /// Withdraws the [intent](Chore::Intend) that goes by this number.
+    fn withdraw(&self, number: u64);
+
+    /// Its engine's [busy time](RunningEngine::busy_time).
+    async fn busy_time(&self) -> Option<Duration> {
+        self.engine()?.busy_time().await
+    }
 }
 
 /// What is fixed for a writer's life.

@@ -8,11 +8,15 @@
 //!
 //! Start at [`Supervisor`], the handle on a [`DbSupervisor`]. That has one [`InstanceActor`] for each live
 //! branch, which owns the state [`machine`], queues at [`WarmAdmission`], and runs its writer through a
-//! [`Launcher`]. Of the replicas that share a store, one at a time runs the [`Reconciler`].
+//! [`Launcher`]. A change of writer is a [`handoff`], and the [`Drainer`] empties a host by those. Of the replicas that
+//! share a store, one at a time runs the [`Reconciler`].
 
 mod admission;
+mod capacity;
 mod context;
+mod drain;
 mod handle;
+pub mod handoff;
 mod in_process;
 mod instance;
 mod launcher;
@@ -26,12 +30,13 @@ mod supervisor_handle;
 mod suspects;
 mod troubles;
 
-pub use admission::{Admission, AdmissionMsg, AdmissionState, Ticket, WarmAdmission};
+pub use admission::{Admission, AdmissionMsg, AdmissionState, Priority, Ticket, WarmAdmission};
 pub use context::{LifecycleEvent, SupervisorOptions};
+pub use drain::{DrainStatus, Drainer, Remaining};
 pub use handle::{InstanceHandle, WakeTiming};
 pub use in_process::InProcessLauncher;
 pub use instance::{InstanceActor, InstanceMsg, InstanceState, Retired, WaiterId};
-pub use launcher::{LaunchError, Launcher, Observed, Worker, WriterHandle, WriterInfo};
+pub use launcher::{Candidate, LaunchError, Launcher, Observed, Worker, WriterHandle, WriterInfo};
 pub use machine::StopMode;
 pub use reconciler::{Reconciler, ReconcilerOptions};
 pub use remote::RemoteWriter;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use dormouse_link::Remote;
+use dormouse_link::{Chore, Remote};
 use dormouse_wire::sql::SqlEndpoint;
 use dormouse_wire::streams::StreamEndpoint;
 use dormouse_wire::{Error, Result};
@@ -68,6 +68,10 @@ impl WriterHandle for RemoteWriter {
         self.remote.reports()
     }
 
+    fn claims(&self) -> watch::Receiver<Report> {
+        self.remote.claims()
+    }
+
     fn hold(&self) -> Option<Hold> {
         self.remote.hold()
     }
@@ -104,7 +108,15 @@ impl WriterHandle for RemoteWriter {
         Some(self.remote.clone())
     }
 
-    async fn compact(&self) -> Result<()> {
-        self.remote.compact().await
+    async fn perform(&self, chore: Chore) -> Result<()> {
+        self.remote.perform(chore).await
+    }
+
+    fn withdraw(&self, number: u64) {
+        self.remote.withdraw(number);
+    }
+
+    async fn busy_time(&self) -> Option<Duration> {
+        self.remote.busy_time().await
     }
 }

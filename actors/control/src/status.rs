@@ -4,9 +4,9 @@ use std::fmt;
 use std::time::Duration;
 
 use dormouse_link::Role;
-use dormouse_store::{Branch, Found, Store};
+use dormouse_store::{Branch, Found, Settings, Store};
 use dormouse_wire::{BranchRef, Epoch, Error, ErrorCode, Lsn, Result};
-use dormouse_writer::Report;
+use dormouse_writer::{Blocker, Intent, Report};
 use serde::{Deserialize, Serialize};
 
 use crate::Observed;
@@ -60,6 +60,20 @@ pub enum Phase {
 pub enum ScaleState {
     /// It is not.
     Steady,
+    /// It needs a new writer, and no controller has begun on that yet, or the last try failed.
+    Pending,
+    /// A candidate starts and warms.
+    Preparing,
+    /// Something keeps the old writer from handing over.
+    Postponed,
+    /// New checkouts are queued, and the old writer finishes its work.
+    Draining,
+    /// The old writer stops and releases.
+    Switching,
+    /// The candidate takes the lease and starts its engine.
+    Promoting,
+    /// It has a new writer, which the autoscaler leaves be for now.
+    Cooldown,
 }
 
 macro_rules! display_in_lower_case {
@@ -116,14 +130,17 @@ pub struct InstanceStatus {
     pub current_scale: u8,
     /// How many it is heading for: 0 or 1.
     pub target_scale: u8,
-    /// The size that it runs at, if it has a named one.
+    /// The size that it runs at. None while it has no writer.
     pub current_profile: Option<String>,
-    /// The size that it is heading for.
+    /// The size that it is heading for, or will wake at.
     pub target_profile: Option<String>,
     /// The size of a writer that is warming to take over.
     pub candidate_profile: Option<String>,
     /// Whether it is changing size.
     pub scale_state: ScaleState,
+    /// What postpones that.
+    #[serde(default)]
+    pub postponed_by: Option<Blocker>,
     /// Whether new requests are being held back for a change of writer.
     pub freeze_new_checkouts: bool,
 }
@@ -140,6 +157,11 @@ impl InstanceStatus {
             cache_warm_pct: 0,
             current_scale: 0,
             target_scale: 0,
+            current_profile: None,
+            candidate_profile: None,
+            scale_state: ScaleState::Steady,
+            postponed_by: None,
+            freeze_new_checkouts: false,
             ..self.clone()
         }
     }
@@ -148,12 +170,22 @@ impl InstanceStatus {
 impl Context {
     /// Asks no actor and wakes nothing. For a branch that serves here it makes no store request.
     pub(crate) async fn status(&self, target: &BranchRef) -> Result<InstanceStatus> {
-        let view = self.slots.get(target).map(|slot| slot.view.borrow().clone()).unwrap_or_default();
+        let view = self.view(target).unwrap_or_default();
         if let Some(writer) = &view.writer {
             let _ = tokio::time::timeout(PATIENCE, writer.refresh()).await;
             // The actor may not have heard the latest, such as a start on the fast path.
-            let state = state_of(&writer.reports().borrow());
-            return Ok(self.describe(target, state, Some(writer.observe())));
+            let report = writer.reports().borrow().clone();
+            return Ok(self.describe_writer(target, &report, writer.observe()));
+        }
+        if let Some(profile) = view.successor {
+            return Ok(InstanceStatus {
+                current_scale: 0,
+                target_profile: Some(profile.clone()),
+                candidate_profile: Some(profile),
+                scale_state: ScaleState::Promoting,
+                freeze_new_checkouts: true,
+                ..self.describe(target, LifecycleState::Active, None)
+            });
         }
         match view.state {
             None | Some(LifecycleState::Cold) => self.stored_status(target).await,
@@ -162,7 +194,8 @@ impl Context {
                 let local = self.describe(target, state, None);
                 match stored {
                     Ok(Ok(stored)) => {
-                        Ok(InstanceStatus { lease: stored.lease, head_lsn: stored.head_lsn, ..local })
+                        let InstanceStatus { lease, head_lsn, target_profile, .. } = stored;
+                        Ok(InstanceStatus { lease, head_lsn, target_profile, ..local })
                     }
                     Ok(Err(error)) if !error.retryable() => Err(error),
                     Ok(Err(_)) | Err(_) => Ok(local),
@@ -183,7 +216,8 @@ impl Context {
             return Ok(status);
         }
         let state = if lease.is_some() { LifecycleState::Active } else { LifecycleState::Cold };
-        let mut status = InstanceStatus { lease, ..self.describe(target, state, None) };
+        let target_profile = Some(self.target_profile(&branch.record().settings));
+        let mut status = InstanceStatus { lease, target_profile, ..self.describe(target, state, None) };
         match store.summarize(branch).await {
             Ok(summary) => status.head_lsn = Some(summary.head_lsn),
             Err(error) if error.retryable() || error.code() == ErrorCode::NotFound => {
@@ -199,8 +233,51 @@ impl Context {
         let connecting =
             self.options.peers.as_ref()?.connect(target, lease?.endpoint.as_ref()?, Role::Client);
         let remote = tokio::time::timeout(PATIENCE, connecting).await.ok()?.ok()?;
-        let state = state_of(&remote.reports().borrow());
-        Some(self.describe(target, state, Some(crate::remote::observed(&remote))))
+        let report = remote.reports().borrow().clone();
+        Some(self.describe_writer(target, &report, crate::remote::observed(&remote)))
+    }
+
+    fn target_profile(&self, settings: &Settings) -> String {
+        let tuning = &settings.tuning;
+        tuning.profile.clone().unwrap_or_else(|| self.options.profiles.of(tuning).name.clone())
+    }
+
+    fn describe_writer(&self, target: &BranchRef, report: &Report, observed: Observed) -> InstanceStatus {
+        use dormouse_writer::Phase::{Frozen, Open};
+        let standing = &report.standing;
+        let wanted = standing.settings.tuning.profile.as_ref().unwrap_or(&standing.profile);
+        let intent = standing.intent.as_ref().map(|(_, intent)| intent);
+        let scale_state = match (&report.phase, intent) {
+            _ if standing.handed_over => ScaleState::Switching,
+            (Frozen, _) => ScaleState::Draining,
+            (Open, Some(Intent::Take(_))) if standing.blocker.is_some() => ScaleState::Postponed,
+            (Open, Some(Intent::Prepare(_) | Intent::Take(_))) => ScaleState::Preparing,
+            (Open, _) if *wanted != standing.profile && standing.blocker.is_some() => ScaleState::Postponed,
+            (Open, _) if *wanted != standing.profile => ScaleState::Pending,
+            (Open, Some(_)) => ScaleState::Cooldown,
+            _ => ScaleState::Steady,
+        };
+        let candidate_profile = match intent {
+            Some(Intent::Prepare(profile) | Intent::Take(profile)) if scale_state != ScaleState::Steady => {
+                Some(profile.clone())
+            }
+            _ => None,
+        };
+        let freeze_new_checkouts = matches!(scale_state, ScaleState::Draining | ScaleState::Switching);
+        let state = match report.phase {
+            Open if !report.is_busy() => LifecycleState::Idle,
+            _ if report.phase == Open || freeze_new_checkouts => LifecycleState::Active,
+            _ => LifecycleState::Stopping,
+        };
+        InstanceStatus {
+            current_profile: Some(standing.profile.clone()),
+            target_profile: Some(wanted.clone()),
+            candidate_profile,
+            scale_state,
+            postponed_by: standing.blocker.filter(|_| scale_state == ScaleState::Postponed),
+            freeze_new_checkouts,
+            ..self.describe(target, state, Some(observed))
+        }
     }
 
     fn describe(
@@ -231,16 +308,9 @@ impl Context {
             target_profile: None,
             candidate_profile: None,
             scale_state: ScaleState::Steady,
+            postponed_by: None,
             freeze_new_checkouts: false,
         }
-    }
-}
-
-fn state_of(report: &Report) -> LifecycleState {
-    match report.phase {
-        dormouse_writer::Phase::Open if report.is_busy() => LifecycleState::Active,
-        dormouse_writer::Phase::Open => LifecycleState::Idle,
-        _ => LifecycleState::Stopping,
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use dormouse_link::{Remote, Role};
+use dormouse_link::{Chore, Remote, Role};
 use dormouse_store::{Id, Steward, TimelineId};
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
 use dormouse_writer::Engines;
@@ -53,9 +53,9 @@ impl Steward for Host {
 
     async fn compact(&self, target: &BranchRef, endpoint: Option<&str>) -> Result<()> {
         let compacted = match self.supervisor.writer(target) {
-            Some(writer) => writer.compact().await,
+            Some(writer) => writer.perform(Chore::Compact).await,
             None => match self.reach(target, endpoint).await {
-                Some(remote) => remote.compact().await,
+                Some(remote) => remote.perform(Chore::Compact).await,
                 None => Ok(()),
             },
         };
@@ -67,6 +67,11 @@ impl Steward for Host {
 
     async fn deleted(&self, target: &BranchRef, timeline: TimelineId, engine: &str) -> Result<()> {
         self.engines.get(engine)?.delete(target, timeline).await
+    }
+
+    fn prewarm(&self, target: &BranchRef) {
+        // A failure shows in the branch's status, and the next look tries again.
+        drop(self.supervisor.prewarm(target));
     }
 
     fn is_orphan(&self, id: Id) -> bool {

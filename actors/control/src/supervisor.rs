@@ -48,6 +48,7 @@ impl SupervisorState {
         self.children.insert(slot.actor.get_id(), (target.clone(), slot.clone()));
         // The actor may retire once it has this, so it goes in under the map's lock: ahead of any start,
         // and not before the actor is in the map.
+        self.context.note_slot(&target);
         let entry = self.context.slots.entry(target).insert(slot.clone());
         if let Some(cause) = after_crash {
             let _ = slot.actor.cast(crate::InstanceMsg::Restarted(cause));

@@ -3,26 +3,35 @@
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use async_trait::async_trait;
-use dormouse_store::{Purpose, TimelineId};
+use dormouse_link::{Chore, Role};
+use dormouse_store::{Branch, Purpose, TimelineId};
 use dormouse_wire::sql::{Route, Waker};
 use dormouse_wire::streams::{StreamEndpoint, StreamWaker};
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
 use dormouse_writer::{Exit, Phase, Report};
 use ractor::{Actor, ActorRef};
 use tokio::sync::{Semaphore, broadcast, oneshot};
+use tokio::time::timeout;
 
 use crate::context::{Context, Slot, shutting_down};
+use crate::instance::StartReply;
 use crate::{
     Admission, DbSupervisor, InstanceHandle, InstanceMsg, InstanceStatus, LifecycleEvent, LifecycleState,
-    StopMode, SupervisorMsg, SupervisorOptions, SupervisorState, WaiterId, WakeTiming, WriterHandle,
+    RemoteWriter, StopMode, SupervisorMsg, SupervisorOptions, SupervisorState, WaiterId, WakeTiming,
+    WriterHandle,
 };
 
 /// How many starts may wait at once, on all branches together. Mailboxes have no bound of their own.
 const MAX_WAITING_STARTS: usize = 250_000;
 /// How many actors are spawned at once. Thousands would fill the runtime's queue, ahead of running databases.
 const MAX_SPAWNS: usize = 16;
+/// How long a pre-warm waits for its turn.
+const PREWARM_PATIENCE: Duration = Duration::from_secs(300);
+/// How long a writer has to read new settings. It writes its record at most once a second.
+const ANNOUNCE_TIME: Duration = Duration::from_secs(3);
 
 /// A cheap, cloneable handle on a [`DbSupervisor`].
 ///
@@ -54,7 +63,7 @@ impl Supervisor {
             closing: AtomicBool::new(false),
         }));
         for writer in running {
-            this.adopt(writer).await?;
+            let _ = this.actor(&writer.info().target).await?.cast(InstanceMsg::Inherit(writer));
         }
         Ok(this)
     }
@@ -121,11 +130,56 @@ impl Supervisor {
         match self.writer(target).and_then(|writer| InstanceHandle::new(&writer, true, WakeTiming::default()))
         {
             Some(handle) => Ok(handle),
-            None => Box::pin(self.wait_for_start(target)).await,
+            None => Box::pin(self.wait_for_start(target, InstanceMsg::Start)).await,
         }
     }
 
-    async fn wait_for_start(&self, target: &BranchRef) -> Result<InstanceHandle> {
+    /// Wakes the branch if it is Cold, behind every client, and has its writer read its settings. It goes on, for a few
+    /// minutes at most, whether or not the future is awaited.
+    pub fn prewarm(&self, target: &BranchRef) -> impl Future<Output = Result<()>> + Send + use<> {
+        let (this, target) = (self.clone(), target.clone());
+        let prewarm = tokio::spawn(async move {
+            let started = timeout(PREWARM_PATIENCE, this.wait_for_start(&target, InstanceMsg::Prewarm));
+            let started = this.context().unless_closing(async { Ok(started.await) }).await?;
+            let handle = started.map_err(|_| {
+                Error::new(
+                    ErrorCode::Overloaded,
+                    format!("{target} got no turn to wake; raise max_instances"),
+                )
+            })??;
+            // One that it has just woken has them already.
+            if handle.coalesced() { handle.writer().perform(Chore::Reread).await } else { Ok(()) }
+        });
+        async move { prewarm.await.unwrap_or_else(|_| Err(shutting_down())) }
+    }
+
+    /// Tells the branch's writer, on whichever host, that `branch` has new settings. One that does not hear finds them
+    /// at its next heartbeat.
+    pub async fn announce_settings(&self, branch: &Branch) {
+        let (options, target) = (&self.context().options, branch.target());
+        let tell = async {
+            if let Some(writer) = self.writer(target) {
+                return writer.perform(Chore::Reread).await.ok();
+            }
+            let endpoint = options.store.live_writer(branch)?.endpoint.as_ref()?;
+            let remote = options.peers.as_ref()?.connect(target, endpoint, Role::Client).await.ok()?;
+            remote.perform(Chore::Reread).await.ok()?;
+            // A handoff needs a controller.
+            if !remote.status().supervised {
+                let remote =
+                    options.peers.as_ref()?.connect(target, endpoint, Role::Supervisor).await.ok()?;
+                self.adopt(RemoteWriter::found(remote)).await.ok()?;
+            }
+            Some(())
+        };
+        let _ = timeout(ANNOUNCE_TIME, tell).await;
+    }
+
+    async fn wait_for_start(
+        &self,
+        target: &BranchRef,
+        message: fn(WaiterId, StartReply) -> InstanceMsg,
+    ) -> Result<InstanceHandle> {
         let _waiting = self.0.waiting.try_acquire().map_err(|_| {
             Error::new(
                 ErrorCode::Overloaded,
@@ -136,7 +190,7 @@ impl Supervisor {
         loop {
             let mut waiter = Waiter { slot: self.slot(target).await?, id: Some(id) };
             let (reply, answer) = oneshot::channel();
-            let _ = waiter.slot.actor.cast(InstanceMsg::Start(id, reply.into()));
+            let _ = waiter.slot.actor.cast(message(id, reply.into()));
             let answer = answer.await;
             waiter.id = None;
             match answer {
@@ -244,6 +298,11 @@ impl Supervisor {
     /// The supervisor's own actor.
     pub fn supervisor_actor(&self) -> &ActorRef<SupervisorMsg> {
         &self.0.actor
+    }
+
+    /// What it was spawned with.
+    pub fn options(&self) -> &SupervisorOptions {
+        &self.0.context.options
     }
 
     /// The admission queue.

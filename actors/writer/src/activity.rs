@@ -1,8 +1,10 @@
 //! What keeps a writer awake, and how far its stop has gone.
 
+use std::sync::Arc;
+
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
 
-use crate::watch;
+use crate::{Blocker, Intent, Standing, watch};
 
 /// How a writer is asked to stop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,6 +31,8 @@ pub enum Exit {
 pub enum Phase {
     /// It is warming or serving.
     Open,
+    /// It takes no new holds, and hands over to a candidate once its work has ended. Until then it may open again.
+    Frozen,
     /// It takes no new holds, and waits for what it has.
     Draining {
         /// See [`Drain::Force`].
@@ -52,12 +56,14 @@ pub struct Report {
     pub work: usize,
     /// How many holds and pieces of work there have been. Reports are coalesced, so a brief use may show only here.
     pub uses: u64,
+    /// What seldom changes.
+    pub standing: Arc<Standing>,
 }
 
 impl Report {
     /// A report on a writer that runs elsewhere.
-    pub fn new(phase: Phase, holds: usize, work: usize, uses: u64) -> Self {
-        Self { phase, holds, work, uses }
+    pub fn new(phase: Phase, holds: usize, work: usize, uses: u64, standing: Arc<Standing>) -> Self {
+        Self { phase, holds, work, uses, standing }
     }
 
     /// Whether anything keeps it awake.
@@ -84,7 +90,7 @@ pub struct Hold {
 impl Activity {
     /// An open writer with nothing to do.
     pub fn new(target: BranchRef) -> Self {
-        Self { target, report: watch::Sender::new(Report { phase: Phase::Open, holds: 0, work: 0, uses: 0 }) }
+        Self { target, report: watch::Sender::new(Report::new(Phase::Open, 0, 0, 0, Arc::default())) }
     }
 
     /// Marks a request or a transaction as under way. A stop waits for it, up to `drain_deadline`.
@@ -94,7 +100,7 @@ impl Activity {
         self.claim(true).ok_or_else(|| stopped(&self.target))
     }
 
-    /// A client's claim, unless the writer has begun to stop.
+    /// A client's claim, unless the writer is frozen or has begun to stop.
     pub fn hold(&self) -> Option<Hold> {
         self.claim(false)
     }
@@ -102,8 +108,8 @@ impl Activity {
     fn claim(&self, is_work: bool) -> Option<Hold> {
         let mut granted = false;
         self.report.send_if_modified(|report| {
-            granted =
-                report.phase == Phase::Open || (is_work && matches!(report.phase, Phase::Draining { .. }));
+            granted = report.phase == Phase::Open
+                || (is_work && matches!(report.phase, Phase::Draining { .. } | Phase::Frozen));
             let was_busy = report.is_busy();
             if granted {
                 *(if is_work { &mut report.work } else { &mut report.holds }) += 1;
@@ -114,27 +120,95 @@ impl Activity {
         granted.then(|| Hold { report: self.report.clone(), is_work })
     }
 
-    /// The latest report, which changes when the phase does and when the writer becomes busy or idle.
+    /// The latest report, which changes when the phase or the standing does, and when the writer becomes busy or idle.
     pub fn reports(&self) -> watch::Receiver<Report> {
         self.report.subscribe()
     }
 
     /// Begins a stop, and says whether the writer is now stopping.
     pub fn drain(&self, drain: Drain) -> bool {
-        self.change_phase(|report| match (&report.phase, drain) {
+        let phase = self.change_phase(|report| match (&report.phase, drain) {
             (Phase::Open, Drain::IfIdle(uses)) if !report.is_busy() && report.uses == uses => {
                 Some(Phase::Closing)
             }
-            (Phase::Open, Drain::Gently) => Some(Phase::Draining { forced: false }),
-            (Phase::Open | Phase::Draining { .. }, Drain::Force) => Some(Phase::Draining { forced: true }),
+            (Phase::Open | Phase::Frozen, Drain::Gently) => Some(Phase::Draining { forced: false }),
+            (Phase::Open | Phase::Frozen | Phase::Draining { .. }, Drain::Force) => {
+                Some(Phase::Draining { forced: true })
+            }
             _ => None,
-        }) != Phase::Open
+        });
+        !matches!(phase, Phase::Open | Phase::Frozen)
     }
 
     /// Cancels a stop if it still can, and says whether the writer is open.
     pub fn resume(&self) -> bool {
         self.change_phase(|report| (report.phase == Phase::Draining { forced: false }).then_some(Phase::Open))
             == Phase::Open
+    }
+
+    /// Says what the controller that goes by `number` means to do, or with none that it has withdrawn, which ends a
+    /// freeze. False if another controller is at work here, or the writer is stopping.
+    pub fn intend(&self, number: u64, intent: Option<Intent>) -> bool {
+        self.report.send_if_modified(|report| {
+            let is_free = match &report.standing.intent {
+                Some((other, Intent::Cool)) if *other != number => intent.is_some(),
+                Some((other, _)) => *other == number,
+                None => intent.is_some(),
+            };
+            let is_serving = matches!(report.phase, Phase::Open | Phase::Frozen);
+            if !is_free || report.standing.handed_over || (intent.is_some() && !is_serving) {
+                return false;
+            }
+            if report.phase == Phase::Frozen {
+                report.phase = Phase::Open;
+            }
+            let standing = Arc::make_mut(&mut report.standing);
+            (standing.intent, standing.blocker) = (intent.map(|intent| (number, intent)), None);
+            true
+        })
+    }
+
+    pub(crate) fn change_standing(&self, change: impl FnOnce(&mut Standing)) {
+        self.report.send_modify(|report| change(Arc::make_mut(&mut report.standing)));
+    }
+
+    /// Freezes for a candidate that waits, or else shows what blocks that. Says whether it froze.
+    pub(crate) fn freeze_unless(&self, blocker: Option<Blocker>) -> bool {
+        let changed = self.report.send_if_modified(|report| {
+            if crate::freeze::candidate(report).is_none()
+                || (blocker.is_some() && blocker == report.standing.blocker)
+            {
+                return false;
+            }
+            Arc::make_mut(&mut report.standing).blocker = blocker;
+            report.phase = if blocker.is_none() { Phase::Frozen } else { Phase::Open };
+            true
+        });
+        changed && blocker.is_none()
+    }
+
+    /// Ends a freeze. After one that passed its deadline, the candidate must be offered again.
+    pub(crate) fn thaw(&self, blocker: Option<Blocker>) {
+        self.report.send_if_modified(|report| {
+            let is_frozen = report.phase == Phase::Frozen;
+            if is_frozen {
+                let standing = Arc::make_mut(&mut report.standing);
+                standing.intent.take_if(|_| blocker == Some(Blocker::FreezeDeadline));
+                (report.phase, standing.blocker) = (Phase::Open, blocker);
+            }
+            is_frozen
+        });
+    }
+
+    /// Passes the point of no return of a handoff, if it is still frozen and has had just this count of uses.
+    pub(crate) fn hand_over_unless_used(&self, uses: u64) -> bool {
+        self.report.send_if_modified(|report| {
+            let is_due = (&report.phase, report.work, report.uses) == (&Phase::Frozen, 0, uses);
+            if is_due {
+                (report.phase, Arc::make_mut(&mut report.standing).handed_over) = (Phase::Closing, true);
+            }
+            is_due
+        })
     }
 
     /// Passes the point of no return if `due` says so, and says whether it has been passed.

@@ -28,7 +28,7 @@ pub(crate) struct Shared {
     pub target: BranchRef,
     pub env: Env,
     lease: watch::Receiver<LeaseStatus>,
-    activity: Activity,
+    pub activity: Activity,
     pub state: Mutex<State>,
     /// Told of every change to `state` but a staged commit.
     pub changed: Notify,

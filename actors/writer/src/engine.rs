@@ -4,6 +4,7 @@ use std::any::Any;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -13,7 +14,7 @@ use dormouse_wire::streams::StreamEndpoint;
 use dormouse_wire::{BranchRef, Epoch, Error, ErrorCode, Result};
 use futures::stream::BoxStream;
 
-use crate::{Activity, Blocks, LeaseStatus, watch};
+use crate::{Activity, Blocker, Blocks, LeaseStatus, Profile, watch};
 
 /// A kind of database. One value serves every branch of that kind.
 ///
@@ -74,6 +75,25 @@ pub trait RunningEngine: Any + Send + Sync {
     /// The stop was cancelled.
     fn resume(&self) {}
 
+    /// What would be lost, or would keep others waiting, if a writer with the profile `next` took over now.
+    ///
+    /// It is asked while a candidate waits, and last of all when the writer is frozen and has no work.
+    async fn blocker(&self, next: &Profile) -> Option<Blocker> {
+        let _ = next;
+        None
+    }
+
+    /// A handoff waits for the work under way. Clients that have a connection of their own should start no more.
+    fn freeze(&self) {}
+
+    /// The handoff was backed out of.
+    fn thaw(&self) {}
+
+    /// How much time it has spent on its clients, on all cores together. With none it is not autoscaled.
+    async fn busy_time(&self) -> Option<Duration> {
+        None
+    }
+
     /// Rolls back what is open, and frees all that it has. Commits that were staged are not affected.
     ///
     /// It may still commit, unless the writer was fenced. The future is dropped after `drain_deadline`,
@@ -115,6 +135,8 @@ pub struct EngineContext {
     pub id: Id,
     /// What a user has set for it.
     pub settings: BranchSettings,
+    /// The size that it is to have.
+    pub profile: Profile,
     /// Its present history. A reset, or a delete and a new create, gives the name another.
     pub timeline: TimelineId,
     /// Higher than that of every earlier writer of this timeline.

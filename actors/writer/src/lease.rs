@@ -34,6 +34,8 @@ pub enum LeaseMsg {
     Attach(Publisher),
     /// Publish new layers before the next heartbeat is due. The reply comes once the record has them.
     Publish(RpcReplyPort<Result<()>>),
+    /// Renew before the next heartbeat is due. The status then has every change of settings from before this.
+    Renew(RpcReplyPort<Result<()>>),
     /// Stop heartbeating and give the lease back. See [`Tenure::release`] for `closed`.
     ///
     /// With `closed` it keeps trying until the lease runs out; without, it tries once.
@@ -159,6 +161,7 @@ impl Actor for LeaseActor {
             LeaseMsg::Acquired(result) => state.acquired(*result),
             LeaseMsg::Attach(publisher) => state.publisher = publisher,
             LeaseMsg::Publish(reply) => state.publish(reply),
+            LeaseMsg::Renew(reply) => state.waiting.push(reply),
             LeaseMsg::Release { closed, reply } => state.release(closed, reply),
             LeaseMsg::Written(result) => state.written(result),
             LeaseMsg::Tick => {}
@@ -223,11 +226,10 @@ impl LeaseState {
         match result {
             // A renewal that comes late does not revive the lease: reads may have been refused already.
             Ok(Some(renewed)) if self.tenure.as_ref().is_some_and(|tenure| now < tenure.valid_until()) => {
-                waiting.into_iter().for_each(|reply| drop(reply.send(Ok(()))));
                 self.not_before =
                     sent + PUBLISH_GAP.max((now - sent) * PUBLISH_GAP_ROUND_TRIPS).min(heartbeat);
                 self.hold(*renewed);
-                return;
+                return waiting.into_iter().for_each(|reply| drop(reply.send(Ok(()))));
             }
             Ok(Some(_)) => {}
             Ok(None) => self.end(LeaseStatus::Released),
@@ -418,6 +420,11 @@ impl LeaseHandle {
     /// See [`LeaseMsg::Publish`]. The write is asked for at once, whether or not the future is awaited.
     pub fn publish(&self) -> futures::future::BoxFuture<'static, Result<()>> {
         self.call(LeaseMsg::Publish).map(Result::flatten).boxed()
+    }
+
+    /// See [`LeaseMsg::Renew`].
+    pub fn renew(&self) -> futures::future::BoxFuture<'static, Result<()>> {
+        self.call(LeaseMsg::Renew).map(Result::flatten).boxed()
     }
 
     /// See [`LeaseMsg::Release`].

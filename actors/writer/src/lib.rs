@@ -15,10 +15,14 @@ mod committer;
 mod compactor;
 mod engine;
 mod flusher;
+mod freeze;
 mod lease;
 mod lifetime;
 mod pace;
+mod profile;
+mod rest;
 mod roster;
+mod standing;
 mod tasks;
 mod timing;
 pub mod watch;
@@ -32,7 +36,10 @@ pub use engine::{
     RunningEngine,
 };
 pub use lease::{LeaseActor, LeaseHandle, LeaseMsg, LeaseOptions, LeaseState, LeaseStatus, Publisher};
+pub use profile::{Profile, Profiles};
+pub use rest::until_idle_timeout;
 pub use roster::Roster;
+pub use standing::{Blocker, Intent, Standing};
 pub use tasks::Tasks;
 pub use timing::Timing;
 pub use writer::{Ready, Writer, WriterOptions};

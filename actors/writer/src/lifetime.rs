@@ -15,7 +15,7 @@ use crate::activity::stopped;
 use crate::tasks::panic_message;
 use crate::{
     Activity, Blocks, EngineContext, Exit, LeaseHandle, LeaseOptions, LeaseStatus, Phase, Progress, Ready,
-    RunningEngine, WriterOptions, committer, compactor, flusher, watch,
+    RunningEngine, WriterOptions, committer, compactor, flusher, freeze, rest, watch,
 };
 
 /// An engine gets at least this long to stop, however short `drain_deadline` is.
@@ -123,7 +123,13 @@ impl Lifetime {
         // A name that was recalled may stand for another database by now.
         let engine = engine_for(timeline.engine())?;
         let (id, epoch, acquired) = (timeline.id(), timeline.epoch(), Instant::now());
-        let (branch_id, settings) = (timeline.branch_id(), crate::BranchSettings(parts.lease.status()));
+        let (branch_id, mut settings) = (timeline.branch_id(), crate::BranchSettings(parts.lease.status()));
+        let first = settings.get();
+        let profile = self.options.profiles.of(&first.tuning).clone();
+        if let Some(wanted) = first.tuning.profile.as_ref().filter(|wanted| **wanted != profile.name) {
+            tracing::warn!(target = %self.target, "this host has no profile {wanted:?}, so it uses {:?}", profile.name);
+        }
+        self.activity.change_standing(|it| (it.profile, it.settings) = (profile.name.clone(), first));
 
         let blocks = Blocks::new(
             self.target.clone(),
@@ -158,6 +164,7 @@ impl Lifetime {
                 target,
                 id: branch_id,
                 settings,
+                profile,
                 timeline: id,
                 epoch,
                 blocks: blocks.clone(),
@@ -175,13 +182,18 @@ impl Lifetime {
             lease,
             cache_warm: acquired - began,
             process_start: acquired.elapsed(),
+            keeper: Arc::downgrade(&parts.lease),
         })
     }
 
     /// Serves until the point of no return, then stops the engine and settles and flushes what it committed.
     async fn serve_and_close(&self, parts: &mut Parts, blocks: &Blocks) -> Result<()> {
         let flushed_at_start = blocks.0.state.lock().timeline.flushed().lsn;
-        self.serve(parts.engine.as_deref().expect("the writer is ready")).await;
+        tokio::select! {
+            biased;
+            () = rest::follow(crate::BranchSettings(parts.lease.status()), &self.activity, blocks) => {}
+            () = self.serve(parts.engine.as_deref().expect("the writer is ready")) => {}
+        }
         self.stop_engine(parts).await;
         blocks.close();
         parts.committer.join_next().await;
@@ -189,8 +201,10 @@ impl Lifetime {
         parts.compactor.shutdown().await;
         let tidy = async {
             flusher::flush_now(blocks).await?;
-            compactor::finish(blocks, blocks.durable_lsn() > flushed_at_start).await?;
-            compactor::save_hot_set(blocks).await
+            // Clients wait for a handoff, so it leaves what it can to the next writer.
+            let has_time = !self.activity.reports().borrow().standing.handed_over;
+            compactor::finish(blocks, has_time && blocks.durable_lsn() > flushed_at_start).await?;
+            if has_time { compactor::save_hot_set(blocks).await } else { Ok(()) }
         };
         if let Err(error) = tidy.await {
             tracing::warn!(target = %self.target, %error, "the next wake will have more to read");
@@ -219,8 +233,12 @@ impl Lifetime {
                 Phase::Draining { forced } => overdue || (report.work == 0 && (forced || report.holds == 0)),
                 _ => false,
             });
+            let has_candidate = freeze::candidate(&reports.borrow()).is_some();
             match deadline {
                 _ if closed => return,
+                None if has_candidate => {
+                    Box::pin(freeze::hand_over(&self.activity, engine, &self.options)).await
+                }
                 Some(deadline) => drop(timeout_at(deadline, reports.changed()).await),
                 None => drop(reports.changed().await),
             }

@@ -1,7 +1,7 @@
 //! A handle on a writer in this process.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use dormouse_store::{self as store, Env, Store, TimelineId};
@@ -10,8 +10,8 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::activity::stopped;
 use crate::{
-    Activity, Blocks, Engines, Exit, LeaseStatus, Phase, Progress, Roster, RunningEngine, Timing, compactor,
-    lifetime, watch,
+    Activity, Blocks, Engines, Exit, LeaseHandle, LeaseStatus, Phase, Profiles, Progress, Roster,
+    RunningEngine, Timing, compactor, flusher, lifetime, watch,
 };
 
 /// What the writers of one host have in common.
@@ -28,12 +28,27 @@ pub struct WriterOptions {
     pub endpoint: Option<String>,
     /// Where whatever listens at that endpoint finds them.
     pub roster: Roster,
+    /// The sizes that they can have. Each takes the one that its branch's record names.
+    pub profiles: Profiles,
+    /// How long a handoff may keep clients waiting for the work under way.
+    pub freeze_deadline: Duration,
 }
 
 impl WriterOptions {
+    /// The default `freeze_deadline`.
+    pub const FREEZE_DEADLINE: Duration = Duration::from_secs(2);
+
     /// Options with the default timing and no endpoint.
     pub fn new(store: Store, engines: Engines) -> Self {
-        Self { store, engines, timing: Timing::default(), endpoint: None, roster: Roster::default() }
+        let (timing, endpoint, roster, profiles) = Default::default();
+        Self { store, engines, timing, endpoint, roster, profiles, freeze_deadline: Self::FREEZE_DEADLINE }
+    }
+
+    /// A candidate's warm: makes sure that the branch's engine can run here, and fetches what a wake would.
+    pub async fn rehearse(&self, target: &BranchRef) -> Result<()> {
+        let branch = self.store.find(target).await?;
+        self.engines.get(&branch.record().engine)?.check().await?;
+        Ok(self.store.prefetch(&branch).await?)
     }
 }
 
@@ -55,9 +70,28 @@ pub struct Ready {
     pub cache_warm: Duration,
     /// How long the engine took to start.
     pub process_start: Duration,
+    pub(crate) keeper: Weak<LeaseHandle>,
 }
 
 impl Ready {
+    /// Renews its lease now, and waits until its [standing](crate::Standing) has the settings that it found.
+    pub async fn reread(&self) -> Result<()> {
+        let ended = || stopped(&self.blocks.0.target);
+        let renewed = self.keeper.upgrade().ok_or_else(ended)?.renew();
+        renewed.await?;
+        let settings = crate::BranchSettings(self.lease.clone()).get();
+        self.blocks.0.activity.change_standing(|standing| standing.settings = settings);
+        Ok(())
+    }
+
+    /// Flushes its log and stores its hot set, so that a candidate can fetch nearly all that it will need.
+    pub async fn pack(&self) -> Result<()> {
+        flusher::flush_now(&self.blocks).await?;
+        compactor::save_hot_set(&self.blocks).await?;
+        let published = self.keeper.upgrade().ok_or_else(|| stopped(&self.blocks.0.target))?.publish();
+        published.await
+    }
+
     /// How long its lease lasts if it is not renewed, while it has one.
     pub fn lease_left(&self, env: &Env) -> Option<Duration> {
         match *self.lease.borrow() {

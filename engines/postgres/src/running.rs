@@ -7,7 +7,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use dormouse_wire::Result;
 use dormouse_wire::streams::StreamEndpoint;
-use dormouse_writer::{EngineContext, RunningEngine};
+use dormouse_writer::{Blocker, EngineContext, Profile, RunningEngine};
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 use tokio::sync::{Mutex, watch};
@@ -54,8 +54,13 @@ impl Running {
         let Restored { folder, ledger, wal } =
             stored::restore(host.folders().await?, timeline.to_string(), (&snapshot, &head), progress)
                 .await?;
-        let server =
-            Server::start((&host, &installation), folder.clone(), Commits::Replicated, progress).await?;
+        let server = Server::start(
+            (&host, &installation),
+            folder.clone(),
+            Commits::Replicated(&context.profile),
+            progress,
+        )
+        .await?;
         let (server, place) = (Arc::new(server), folder.clone());
         drop((turn, snapshot));
 
@@ -160,6 +165,22 @@ async fn keep_replay_short(
 
 #[async_trait]
 impl RunningEngine for Running {
+    async fn blocker(&self, next: &Profile) -> Option<Blocker> {
+        self.proxy.blocker(crate::server::room(&self.host, next)).await
+    }
+
+    fn freeze(&self) {
+        self.proxy.set_frozen(true);
+    }
+
+    fn thaw(&self) {
+        self.proxy.set_frozen(false);
+    }
+
+    async fn busy_time(&self) -> Option<Duration> {
+        self.server.process.cpu_time(self.proxy.backends()).await
+    }
+
     async fn stop(&self) {
         let EngineContext { target, blocks, progress, .. } = &self.context;
         self.stopping.cancel();

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use dormouse_wire::postgres::OWNER;
 use dormouse_wire::{Error, ErrorCode, Result};
-use dormouse_writer::Progress;
+use dormouse_writer::{Profile, Progress};
 use rustix::process::Signal;
 use tokio::net::UnixStream;
 use tokio::time::timeout;
@@ -65,9 +65,10 @@ pub(crate) struct Server {
 }
 
 /// Whether a server's commits wait for a standby.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Commits {
-    Replicated,
+#[derive(Clone, Copy)]
+pub(crate) enum Commits<'a> {
+    /// It serves a branch, at this size.
+    Replicated(&'a Profile),
     Local,
 }
 
@@ -76,7 +77,7 @@ impl Server {
     pub async fn start(
         (host, installation): (&Host, &Installation),
         folder: Arc<Folder>,
-        commits: Commits,
+        commits: Commits<'_>,
         progress: &Progress,
     ) -> Result<Self> {
         let (settings, place) = (settings(host, &folder, commits) + &installation.settings, folder.clone());
@@ -130,13 +131,32 @@ impl Server {
 }
 
 /// A later line beats an earlier one.
-fn settings(host: &Host, folder: &Folder, commits: Commits) -> String {
+fn settings(host: &Host, folder: &Folder, commits: Commits<'_>) -> String {
     let line = |(name, value): (&String, &String)| {
         format!("{name} = '{}'\n", value.replace('\\', "\\\\").replace('\'', "''").replace('\n', " "))
     };
     let (own, socket) = (host.options.settings.iter().map(line).collect::<String>(), folder.path().display());
-    let standby = if commits == Commits::Replicated { ADMIN } else { "" };
+    let (standby, size) = match commits {
+        Commits::Replicated(profile) => (ADMIN, sized(profile)),
+        Commits::Local => ("", String::new()),
+    };
     format!(
-        "{DEFAULTS}{own}{FIXED}unix_socket_directories = '{socket}'\nsynchronous_standby_names = '{standby}'\n"
+        "{DEFAULTS}{own}{size}{FIXED}unix_socket_directories = '{socket}'\nsynchronous_standby_names = '{standby}'\n"
     )
+}
+
+fn sized(profile: &Profile) -> String {
+    let memory = |name, bytes: Option<u64>| bytes.map(|bytes| format!("{name} = {}kB\n", bytes >> 10));
+    let connections = profile.max_connections.map(|most| format!("max_connections = {most}\n"));
+    let lines =
+        [memory("shared_buffers", profile.shared_buffers), memory("work_mem", profile.work_mem), connections];
+    lines.into_iter().flatten().collect()
+}
+
+/// How many clients a server with this profile takes.
+pub(crate) fn room(host: &Host, profile: &Profile) -> usize {
+    /// PostgreSQL keeps these for superusers.
+    const RESERVED: u32 = 3;
+    let of_host = || host.options.settings.get("max_connections")?.parse().ok();
+    profile.max_connections.or_else(of_host).unwrap_or(100).saturating_sub(RESERVED) as usize
 }

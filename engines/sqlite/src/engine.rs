@@ -2,12 +2,13 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use dormouse_wire::Result;
 use dormouse_wire::sql::SqlEndpoint;
 use dormouse_writer::{
-    Capabilities, Engine, EngineContext, Export, Import, Importer, RunningEngine, Snapshot,
+    Blocker, Capabilities, Engine, EngineContext, Export, Import, Importer, Profile, RunningEngine, Snapshot,
 };
 use tokio::sync::Semaphore;
 
@@ -93,7 +94,10 @@ impl Engine for SqliteEngine {
         // The first query needs this block anyway, and a database that cannot be read should not start.
         layout::read_length(&context.blocks.snapshot()?).await?;
         let threads = Threads::new(self.limits.max_threads_per_branch, self.threads.clone());
-        let branch = Arc::new(Branch::new(context, self.limits.clone(), threads));
+        let limits = context.profile.sqlite_cache.map_or(self.limits.clone(), |bytes| {
+            Arc::new(Limits { cache_bytes: bytes.try_into().unwrap_or(usize::MAX), ..(*self.limits).clone() })
+        });
+        let branch = Arc::new(Branch::new(context, limits, threads));
         let pauses = [pauses(self.limits.max_threads_per_branch), self.pauses.clone()];
         Ok(Arc::new(RunningSqlite { endpoint: Arc::new(Endpoint::new(branch.clone(), pauses)), branch }))
     }
@@ -144,6 +148,14 @@ impl RunningSqlite {
 
 #[async_trait]
 impl RunningEngine for RunningSqlite {
+    async fn blocker(&self, _: &Profile) -> Option<Blocker> {
+        self.endpoint.blocker()
+    }
+
+    async fn busy_time(&self) -> Option<Duration> {
+        Some(self.branch.threads.busy_time())
+    }
+
     async fn stop(&self) {
         self.branch.stopping.cancel();
         self.endpoint.close_all();

@@ -1,7 +1,9 @@
 //! Runs SQLite's work on tokio's blocking threads, a bounded number at once.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::{Context, Poll, Wake, Waker};
+use std::time::{Duration, Instant};
 
 use dormouse_wire::{Error, ErrorCode, Result};
 use tokio::sync::{Notify, Semaphore};
@@ -10,6 +12,7 @@ use tokio::sync::{Notify, Semaphore};
 pub(crate) struct Threads {
     own: Arc<Semaphore>,
     engine: Arc<Semaphore>,
+    busy_micros: Arc<AtomicU64>,
 }
 
 pub(crate) fn permits(count: usize) -> Arc<Semaphore> {
@@ -18,16 +21,24 @@ pub(crate) fn permits(count: usize) -> Arc<Semaphore> {
 
 impl Threads {
     pub fn new(share: usize, engine: Arc<Semaphore>) -> Self {
-        Self { own: permits(share), engine }
+        Self { own: permits(share), engine, busy_micros: Arc::default() }
+    }
+
+    /// How long the work that has ended kept its threads.
+    pub fn busy_time(&self) -> Duration {
+        Duration::from_micros(self.busy_micros.load(Ordering::Relaxed))
     }
 
     /// Runs `work` on a blocking thread. Once it has begun, dropping the future does not stop it.
     pub async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
         // In this order, so that a branch's backlog does not stand in the line of the others.
         let permits = (self.own.clone().acquire_owned().await, self.engine.clone().acquire_owned().await);
+        let busy_micros = self.busy_micros.clone();
         let task = tokio::task::spawn_blocking(move || {
-            let _permits = permits;
-            work()
+            let (_permits, began) = (permits, Instant::now());
+            let done = work();
+            busy_micros.fetch_add(began.elapsed().as_micros() as u64, Ordering::Relaxed);
+            done
         });
         task.await.map_err(|cause| {
             let message = format!("the SQLite engine failed, so look at what was committed: {cause}");

@@ -5,11 +5,9 @@
 //! | module | job |
 //! |---|---|
 //! | `login`, `scram`, `tls` | from the first byte to a client that has proved itself |
-//! | `relay` | reaching the writer, and passing messages both ways |
-//! | `pins` | noticing state that ties a connection to its server |
+//! | `relay` | reaching the writer, passing messages both ways, and following a handoff |
 
 mod login;
-mod pins;
 mod relay;
 mod scram;
 mod tls;
@@ -38,19 +36,6 @@ const KEEPALIVE: Duration = Duration::from_secs(60);
 pub trait Accounts: Send + Sync + 'static {
     /// The id and the password of a PostgreSQL branch. This must wake nothing.
     async fn find(&self, target: &BranchRef) -> Result<(String, String)>;
-}
-
-/// What a client's connection is doing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[non_exhaustive]
-pub enum ConnectionState {
-    /// It has no work, and no state that is known to be tied to its server.
-    Idle,
-    /// It runs a statement, or has a transaction open.
-    InTransaction,
-    /// It has no work, but has or may have such state: a temporary table, `LISTEN`, an advisory lock, a held
-    /// cursor, or a `SET` or `PREPARE` in SQL.
-    Pinned,
 }
 
 /// Serves PostgreSQL's clients. Clones share everything.
@@ -89,15 +74,6 @@ impl PostgresPort {
                 }
             }
         }
-    }
-
-    /// The branch and the state of each connection, in order.
-    pub fn connections(&self) -> Vec<(BranchRef, ConnectionState)> {
-        let sessions = self.0.sessions.lock();
-        let mut all: Vec<_> =
-            sessions.values().map(|session| (session.target.clone(), session.state())).collect();
-        all.sort();
-        all
     }
 
     /// Refuses new clients, closes each connection once it is outside a transaction, and waits for the last.

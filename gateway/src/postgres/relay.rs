@@ -1,18 +1,19 @@
-//! Reaching a client's writer, and passing messages both ways.
+//! Reaching a client's writer, passing messages both ways, and following a handoff to the next writer.
 
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dormouse_wire::postgres::{Opening, Reader, Tracker, fatal, field, frame, refusal};
+use dormouse_wire::postgres::{Luggage, MOVING, Opening, Reader, Tracker, fatal, field, frame, refusal};
 use dormouse_wire::sql::Route;
 use dormouse_wire::streams::{Pipe, StreamEndpoint};
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
 use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
+use tokio::sync::Notify;
 
+use super::Shared;
 use super::login::{Admitted, Client};
-use super::{ConnectionState, Shared, pins};
 
 /// How many writers that are stopping one client may meet.
 const MAX_ATTEMPTS: usize = 8;
@@ -20,42 +21,14 @@ const MAX_GREETING_BYTES: usize = 64 << 10;
 /// How long the last words of a writer that has ended get to arrive.
 const LAST_WORDS: Duration = Duration::from_secs(1);
 
-pub(super) struct Session {
-    pub target: BranchRef,
-    writer: Arc<dyn StreamEndpoint>,
-    state: Mutex<State>,
-}
+/// Where a cancel goes now: a writer, and its server's key.
+pub(super) type Session = Mutex<(Arc<dyn StreamEndpoint>, Vec<u8>)>;
 
-#[derive(Default)]
-struct State {
-    tracker: Tracker,
-    is_pinned: bool,
-}
-
-impl Session {
-    pub fn state(&self) -> ConnectionState {
-        match &*self.state.lock() {
-            state if !state.tracker.is_idle() => ConnectionState::InTransaction,
-            state if state.is_pinned => ConnectionState::Pinned,
-            _ => ConnectionState::Idle,
-        }
-    }
-
-    fn client_sent(&self, tag: u8, body: &[u8]) -> bool {
-        let mut state = self.state.lock();
-        state.tracker.client_sent(tag);
-        state.is_pinned |= matches!(tag, b'Q' | b'P') && pins::text_may_pin(body);
-        true
-    }
-
-    fn server_sent(&self, tag: u8, body: &[u8]) -> bool {
-        if matches!(tag, b'Z' | b'C') {
-            let mut state = self.state.lock();
-            state.tracker.server_sent(tag, body);
-            state.is_pinned = pins::tag_pins(body).unwrap_or(state.is_pinned);
-        }
-        true
-    }
+/// How a conversation with one server ends.
+enum End {
+    /// With these last words for the client.
+    Closed(Vec<u8>),
+    Moved(Luggage),
 }
 
 /// A server that is ready for a query. The branch stays awake until this is dropped.
@@ -69,24 +42,41 @@ struct Server {
 }
 
 pub(super) async fn run(port: &Shared, Admitted { mut client, target, startup }: Admitted) {
-    let mut server = match Box::pin(reach(port, &target, &startup)).await {
+    let mut server = match Box::pin(reach(port, &target, &startup, None)).await {
         Ok(server) => server,
         Err(error) => return client.close_with(&refusal(&error)).await,
     };
-    let session =
-        Arc::new(Session { target, writer: server.route.endpoint().clone(), state: Mutex::default() });
-    port.sessions.lock().insert(server.key.clone(), session.clone());
+    let (key, tracker) = (server.key.clone(), Mutex::default());
+    let session = Arc::new(Session::new((server.route.endpoint().clone(), key.clone())));
+    port.sessions.lock().insert(key.clone(), session.clone());
+    let mut unsent = Default::default();
     let farewell = match client.send(&std::mem::take(&mut server.greeting)).await {
-        Ok(()) => converse(port, &session, &mut client, &mut server).await,
         Err(_) => Vec::new(),
+        Ok(()) => loop {
+            let luggage = match converse(port, &tracker, &mut client, (&mut server, unsent)).await {
+                End::Closed(farewell) => break farewell,
+                End::Moved(luggage) => luggage,
+            };
+            server = match Box::pin(reach(port, &target, &startup, Some(&luggage))).await {
+                Ok(next) => next,
+                Err(error) => break refusal(&error.context("the connection could not follow its branch")),
+            };
+            (*session.lock(), unsent) =
+                ((server.route.endpoint().clone(), server.key.clone()), luggage.unsent);
+        },
     };
-    port.sessions.lock().remove(&server.key);
+    port.sessions.lock().remove(&key);
     drop(server);
     client.close_with(&farewell).await;
 }
 
-/// A client has sent no statement yet, so a writer that goes meanwhile is simply followed by the next.
-async fn reach(port: &Shared, target: &BranchRef, startup: &Opening) -> Result<Server> {
+/// No statement of the client has been sent yet, so a writer that goes meanwhile is simply followed by the next.
+async fn reach(
+    port: &Shared,
+    target: &BranchRef,
+    startup: &Opening,
+    luggage: Option<&Luggage>,
+) -> Result<Server> {
     let mut attempts = 0;
     loop {
         attempts += 1;
@@ -94,7 +84,7 @@ async fn reach(port: &Shared, target: &BranchRef, startup: &Opening) -> Result<S
         let writer = route.endpoint().clone();
         let greeted = tokio::select! {
             biased;
-            greeted = greet(route, startup) => greeted,
+            greeted = async { unpack(greet(route, startup).await?, luggage).await } => greeted,
             () = writer.ended() => Err(stopped(io::ErrorKind::NotConnected.into())),
         };
         match greeted {
@@ -114,14 +104,43 @@ async fn greet(route: Route<dyn StreamEndpoint>, startup: &Opening) -> Result<Se
     loop {
         let (tag, body) = server.reader.message(MAX_GREETING_BYTES).await.map_err(stopped)?;
         server.greeting.extend(frame(tag, &[&body]));
-        let text = |code| String::from_utf8_lossy(field(&body, code).unwrap_or_default());
         match tag {
             b'K' => server.key = body.to_vec(),
             b'Z' => return Ok(server),
-            b'E' if text(b'C').starts_with("57P0") => return Err(Error::new(ErrorCode::Stopped, text(b'M'))),
-            b'E' => return Err(Error::sql(&text(b'C'), text(b'M'))),
+            b'E' => return Err(refused(&body)),
             _ => {}
         }
+    }
+}
+
+/// Gives a new server what the connection had on its last.
+async fn unpack(mut server: Server, luggage: Option<&Luggage>) -> Result<Server> {
+    let Some(Luggage { settings, statements, statement_count, .. }) = luggage else { return Ok(server) };
+    let Server { reader, writer, .. } = &mut server;
+    let send = async { writer.write_all(&[&settings[..], statements].concat()).await.map_err(stopped) };
+    let hear = async {
+        let mut answered = 0;
+        while answered <= *statement_count {
+            match reader.message(Luggage::MAX_BYTES).await.map_err(stopped)? {
+                (b'Z', _) => answered += 1,
+                (b'E', body) if answered == 0 || field(&body, b'V') == Some(b"FATAL") => {
+                    return Err(refused(&body));
+                }
+                (tag, _) if tag == MOVING[0] => return Err(stopped(io::ErrorKind::NotConnected.into())),
+                _ => {}
+            }
+        }
+        Ok(())
+    };
+    tokio::try_join!(send, hear)?;
+    Ok(server)
+}
+
+fn refused(body: &[u8]) -> Error {
+    let text = |code| String::from_utf8_lossy(field(body, code).unwrap_or_default());
+    match text(b'C') {
+        state if state.starts_with("57P0") => Error::new(ErrorCode::Stopped, text(b'M')),
+        state => Error::sql(&state, text(b'M')),
     }
 }
 
@@ -129,54 +148,90 @@ fn stopped(cause: io::Error) -> Error {
     Error::new(ErrorCode::Stopped, format!("the branch stopped as soon as it woke ({cause}); see its status"))
 }
 
-/// Relays until either side ends, and gives the last words for the client.
-async fn converse(port: &Shared, session: &Session, client: &mut Client, server: &mut Server) -> Vec<u8> {
+/// Relays until either side ends, or the writer hands over. `unsent` is what the last one gave back.
+async fn converse(
+    port: &Shared,
+    tracker: &Mutex<Tracker>,
+    client: &mut Client,
+    (server, unsent): (&mut Server, bytes::Bytes),
+) -> End {
     // Whether the client is in the middle of a message, so that no other can follow.
     let mut is_torn = false;
+    let moving = Notify::new();
     let requests = async {
-        while let Ok(Some(bytes)) = client.reader.pass(|tag, body| session.client_sent(tag, body)).await {
-            if server.writer.write_all(&bytes).await.is_err() {
-                // The server's last words are still to be passed on.
-                std::future::pending().await
+        let (mut bytes, mut moved) = (unsent, std::pin::pin!(moving.notified()));
+        while server.writer.write_all(&bytes).await.is_ok() {
+            bytes = tokio::select! {
+                           biased;
+                           () = &mut moved => {
+            let _ = server.writer.shutdown().await;
+            break;
             }
+                           passed = client.reader.pass(|tag, _| (tracker.lock().client_sent(tag), true).1) => match passed {
+                               Ok(Some(bytes)) => bytes.freeze(),
+                               _ => return,
+                           },
+                       };
         }
+        // The server's last words are still to be passed on.
+        std::future::pending().await
     };
     let replies = async {
         let mut closing = std::pin::pin!(port.closing.cancelled());
-        let is_idle = || session.state() != ConnectionState::InTransaction;
+        let is_idle = || tracker.lock().is_idle();
         loop {
-            let bytes = tokio::select! {
+            let mut is_moving = false;
+            let visit = |tag, body: &[u8]| {
+                is_moving = tag == MOVING[0];
+                if tag == b'Z' {
+                    tracker.lock().server_sent(tag, body);
+                }
+                true
+            };
+            let mut bytes = tokio::select! {
                 biased;
-                bytes = server.reader.pass(|tag, body| session.server_sent(tag, body)) => bytes.ok()??,
+                bytes = server.reader.pass(visit) => bytes.ok()??,
                 () = &mut closing, if is_idle() => match is_idle() {
-                    true => return Some(fatal("57P01", "this server is shutting down; connect again")),
+                    true => return Some(End::Closed(fatal("57P01", "this server is shutting down; connect again"))),
                     false => continue,
                 },
             };
+            if is_moving {
+                // The writer says no more until it is answered, so that message is the last of these.
+                bytes.truncate(bytes.len() - MOVING.len());
+                moving.notify_one();
+            }
             is_torn = true;
             client.writer.write_all(&bytes).await.ok()?;
             client.writer.flush().await.ok()?;
             is_torn = !server.reader.is_between_messages();
+            if is_moving {
+                let luggage = server.reader.message(Luggage::MAX_BYTES).await.ok();
+                let luggage = luggage.and_then(|(tag, body)| Luggage::decode(tag, body));
+                return Some(luggage.map_or_else(|| End::Closed(lost()), End::Moved));
+            }
         }
     };
-    let lost = async {
-        session.writer.ended().await;
-        tokio::time::sleep(LAST_WORDS).await;
-        fatal("57P02", "the branch's writer was lost; connect again, and look before you repeat a commit")
-    };
-    let farewell = tokio::select! {
+    let end = tokio::select! {
         biased;
-        farewell = replies => farewell,
+        end = replies => end,
         () = requests => None,
-        farewell = lost => Some(farewell),
+        () = async { (server.route.endpoint().ended().await, tokio::time::sleep(LAST_WORDS).await).1 } => {
+            Some(End::Closed(lost()))
+        }
     };
-    farewell.filter(|_| !is_torn).unwrap_or_default()
+    end.filter(|_| !is_torn).unwrap_or(End::Closed(Vec::new()))
+}
+
+fn lost() -> Vec<u8> {
+    fatal("57P02", "the branch's writer was lost; connect again, and look before you repeat a commit")
 }
 
 /// Passes a cancel request on, and waits until the server has taken it. One with a wrong key gets no answer.
 pub(super) async fn cancel(port: &Shared, key: Vec<u8>) -> Result<()> {
-    let Some(session) = port.sessions.lock().get(&key).cloned() else { return Ok(()) };
-    let mut pipe = session.writer.open().await?;
+    let session = port.sessions.lock().get(&key).map(|session| session.lock().clone());
+    let Some((writer, key)) = session else { return Ok(()) };
+    let mut pipe = writer.open().await?;
     pipe.write_all(&Opening::Cancel(key).encode()).await.map_err(stopped)?;
     pipe.read(&mut [0]).await.map(drop).map_err(stopped)
 }

@@ -14,8 +14,8 @@ use futures::future::{BoxFuture, Fuse, FusedFuture};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{Ending, OVERDUE, Shared, vigil};
-use crate::frames::{Inbox, Outbox};
-use crate::messages::Call;
+use crate::frames::{self, Inbox, Outbox};
+use crate::messages::{Call, Reply};
 use crate::peers::Line;
 
 /// A hold is kept this long after its last use, so that a busy client does not take it for each request.
@@ -96,6 +96,9 @@ async fn stay_connected(shared: &Shared, inbox: Inbox, pump: Pump) {
             reply = listen(&mut line) => match reply {
                 Ok(reply) => {
                     (heard_at, vigil) = (Instant::now(), Fuse::terminated());
+                    if let Reply::Rested(record) = &reply {
+                        frames::decode(record).into_iter().for_each(|record| shared.peers.store.remember(record));
+                    }
                     shared.mirror.lock().hear(reply);
                 }
                 Err(cause) => {
@@ -117,7 +120,7 @@ async fn stay_connected(shared: &Shared, inbox: Inbox, pump: Pump) {
 }
 
 /// Sends what is queued, until the next reply comes.
-async fn listen(line: &mut Option<(Inbox, Pump)>) -> io::Result<crate::messages::Reply> {
+async fn listen(line: &mut Option<(Inbox, Pump)>) -> io::Result<Reply> {
     let Some((inbox, pump)) = line else { return std::future::pending().await };
     tokio::select! {
         biased;

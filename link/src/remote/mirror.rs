@@ -18,6 +18,7 @@ pub(super) enum Answer {
     Done(Result<()>),
     Ran(Result<Response>),
     Answered(Result<Vec<u8>>),
+    Gauged(Option<std::time::Duration>),
     NotRun,
 }
 
@@ -47,7 +48,7 @@ impl Mirror {
     pub fn new(claims: watch::Receiver<Report>, status: &Status) -> Self {
         Self {
             claims,
-            shown: watch::Sender::new(Report::new(Phase::Open, 0, 1, 0)),
+            shown: watch::Sender::new(Report::new(Phase::Open, 0, 1, 0, status.standing.clone())),
             last: status.clone(),
             reported_at: Instant::now(),
             outbox: None,
@@ -115,9 +116,14 @@ impl Mirror {
             Reply::Done(id, result) => (id, Answer::Done(result)),
             Reply::Ran(id, result) => (id, Answer::Ran(result)),
             Reply::Answered(id, result) => (id, Answer::Answered(result.map(|answer| answer.into_vec()))),
-            Reply::Warming | Reply::Refused(_) => return,
-            Reply::Status(status) => {
+            Reply::Gauged(id, time) => (id, Answer::Gauged(time)),
+            Reply::Warming | Reply::Refused(_) | Reply::Rested(_) => return,
+            Reply::Status(mut status) => {
                 self.command.take_if(|(number, _)| *number <= status.obeyed);
+                if status.standing == self.last.standing {
+                    // So that those who watch it can compare pointers.
+                    status.standing = self.last.standing.clone();
+                }
                 (self.last, self.reported_at) = (*status, Instant::now());
                 let Phase::Ended(exit) = self.last.phase() else { return self.show() };
                 let unanswered = std::mem::take(&mut self.waiting);
@@ -182,7 +188,7 @@ impl Mirror {
     /// If it has been used since it showed `uses`, a later report says so.
     pub fn stop_if_idle(&mut self, uses: u64) {
         self.show();
-        if *self.shown.borrow() == Report::new(Phase::Open, 0, 0, uses) {
+        if *self.shown.borrow() == Report::new(Phase::Open, 0, 0, uses, self.last.standing.clone()) {
             self.command(Command::StopIfIdle { uses: self.last.uses });
         }
     }
@@ -239,10 +245,11 @@ impl Mirror {
         // Unknown is not idle. A lost connection counts as a use, so that the idle clock starts again.
         let elsewhere = usize::from(self.last.busy || self.holding || self.outbox.is_none());
         let uses = claims.uses + self.last.uses + self.connections;
-        let report = Report::new(phase, claims.holds, claims.work + elsewhere, uses);
+        let report =
+            Report::new(phase, claims.holds, claims.work + elsewhere, uses, self.last.standing.clone());
         self.shown.send_if_modified(|shown| {
-            let is_news =
-                shown.phase != report.phase || (*shown != report && !(shown.is_busy() && report.is_busy()));
+            let is_news = (&shown.phase, &shown.standing) != (&report.phase, &report.standing)
+                || (*shown != report && !(shown.is_busy() && report.is_busy()));
             *shown = report;
             is_news
         });

@@ -20,7 +20,7 @@ use tokio::task::AbortHandle;
 use tokio::time::{Instant, timeout};
 
 use crate::frames;
-use crate::messages::{Call, Command};
+use crate::messages::{Call, Chore, Command};
 use crate::peers::Line;
 use crate::{Peers, Role, Status};
 
@@ -114,7 +114,7 @@ impl Remote {
         let _ = self.reports().wait_for(|report| matches!(report.phase, Phase::Ended(_))).await;
     }
 
-    /// Keeps it awake, unless it is known to have begun to stop.
+    /// Keeps it awake, unless it is known to be frozen or to have begun to stop.
     pub fn hold(&self) -> Option<Hold> {
         let mirror = self.shared.mirror.lock();
         mirror.is_open().then(|| self.shared.claims.hold()).flatten()
@@ -148,14 +148,32 @@ impl Remote {
         self.shared.attention.notify_one();
     }
 
-    /// Has it flush its log and drop expired history.
-    pub async fn compact(&self) -> Result<()> {
+    /// Has it do a chore. Its reports then show what came of that.
+    pub async fn perform(&self, chore: Chore) -> Result<()> {
         self.ping(Call::Ping).await?;
-        let (_, answer) = self.ask(Call::Compact).ok_or_else(|| self.stopped())?;
+        let (_, answer) = self.ask(|id| Call::Chore(id, chore)).ok_or_else(|| self.stopped())?;
         match answer.await {
             Ok(Answer::Done(result)) => result,
             _ => Err(self.stopped()),
         }
+    }
+
+    /// Withdraws the intent that goes by this number.
+    pub fn withdraw(&self, number: u64) {
+        self.shared.mirror.lock().send(&Call::Withdraw(number));
+    }
+
+    /// Its engine's [busy time](dormouse_writer::RunningEngine::busy_time), if it answers.
+    pub async fn busy_time(&self) -> Option<Duration> {
+        match self.ask(Call::Gauge)?.1.await {
+            Ok(Answer::Gauged(time)) => time,
+            _ => None,
+        }
+    }
+
+    /// Counts this process's holds on it, also after it has ended.
+    pub fn claims(&self) -> watch::Receiver<Report> {
+        self.shared.claims.reports()
     }
 
     /// Gives a message to its [engine](dormouse_writer::RunningEngine::call).

@@ -132,7 +132,7 @@ struct Tenancy {
 /// An engine's place: its host, its timeline and its epoch.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Tenant {
-    host: usize,
+    pub host: usize,
     timeline: usize,
     epoch: u64,
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::error::{ContextKind, ErrorKind};
 use clap::{Args, CommandFactory, Parser, Subcommand};
-use dormouse::{At, BranchRef, Client, DatabaseName, Error, Result, parse_at};
+use dormouse::{At, BranchRef, BranchUpdate, Client, DatabaseName, Error, Result, parse_at};
 use dormouse_wire::parse_duration;
 
 use crate::settings::{self, DEFAULT_STORE};
@@ -171,13 +171,55 @@ pub enum Remote {
     #[command(subcommand, after_help = "Example:\n  dormouse branch create shop/pr-7")]
     Branch(Branch),
     /// Change a branch's settings
-    #[command(after_help = "Example:\n  dormouse set shop protected=true\n  dormouse set shop/pr-7 ttl=3d")]
+    #[command(after_help = "Settings (none puts one back to its default):\n  \
+        protected=true|false              refuse delete and reset\n  \
+        ttl=DURATION                      remove it after this long\n  \
+        idle_timeout=DURATION             sleep after this long unused\n  \
+        adaptive_idle_timeout=LEAST..MOST choose that from its gaps between uses\n  \
+        idle_connection_timeout=DURATION  close idle PostgreSQL connections\n  \
+        keep_warm_ping=DURATION           never sleep, and wake within this if Cold\n  \
+        warm_pool_size=COUNT              keep the database's latest branches awake\n  \
+        prewarm_schedule=CRON             pre-warm at these times, in UTC\n  \
+        prewarm_for=DURATION              for this long each time [default: 10m]\n  \
+        min_profile=NAME max_profile=NAME autoscale between these\n\n\
+        Example:\n  dormouse set shop protected=true max_profile=large\n  dormouse set shop/pr-7 ttl=3d")]
     Set {
         /// DB or DB/BRANCH
         target: BranchRef,
-        /// protected=true|false, ttl=DURATION|none, or idle_connection_timeout=DURATION|none
+        /// The settings to change
         #[arg(required = true, value_name = "KEY=VALUE", value_parser = change)]
-        changes: Vec<Change>,
+        changes: Vec<(String, String)>,
+    },
+    /// Change a branch's size, without losing a query
+    #[command(after_help = "Example:\n  dormouse scale shop large --wait")]
+    Scale {
+        /// DB or DB/BRANCH
+        target: BranchRef,
+        /// small, medium, large, or one of the server's own
+        profile: String,
+        /// Return only once it runs at that size, or is Cold
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Wake branches ahead of a burst, and keep them awake for a time
+    #[command(after_help = "Example:\n  dormouse prewarm shop blog --for 30m")]
+    Prewarm {
+        /// DB or DB/BRANCH
+        #[arg(required = true, value_name = "TARGET")]
+        targets: Vec<BranchRef>,
+        /// How long they stay awake, even unused
+        #[arg(long = "for", value_name = "DURATION", value_parser = parse_duration, default_value = "10m")]
+        duration: Duration,
+    },
+    /// Move the server's writers to other replicas, or with none onto the installed binary
+    #[command(after_help = "Example:\n  dormouse drain --url http://10.0.0.1:7070 --wait")]
+    Drain {
+        /// Let the server run new writers again
+        #[arg(long)]
+        cancel: bool,
+        /// Return only once every writer has moved or stopped
+        #[arg(long, conflicts_with = "cancel")]
+        wait: bool,
     },
     /// Free what no branch and no retained history can read
     #[command(after_help = "Example:\n  dormouse gc shop")]
@@ -247,32 +289,12 @@ pub enum Branch {
     },
 }
 
-/// One argument of `set`.
-#[derive(Clone, Copy)]
-pub enum Change {
-    Protected(bool),
-    Ttl(Option<Duration>),
-    IdleConnectionTimeout(Option<Duration>),
-}
-
-fn change(text: &str) -> Result<Change> {
+/// One argument of `set`, once it is known to be good.
+fn change(text: &str) -> Result<(String, String)> {
     let (key, value) = text
         .split_once('=')
         .ok_or_else(|| Error::invalid("write KEY=VALUE, such as protected=true or ttl=3d"))?;
-    let time = |value| match value {
-        "none" | "off" | "never" | "null" => Ok(None),
-        value => parse_duration(value).map(Some),
-    };
-    match (key.trim(), value.trim()) {
-        ("protected", value) => settings::boolean(value).map(Change::Protected),
-        ("ttl", value) => time(value).map(Change::Ttl),
-        ("idle_connection_timeout", value) => time(value).map(Change::IdleConnectionTimeout),
-        (key, _) => Err(Error::invalid(spelling::unknown(
-            "setting of a branch",
-            key,
-            ["protected", "ttl", "idle_connection_timeout"],
-        ))),
-    }
+    BranchUpdate::default().set(key.trim(), value).map(|()| (key.trim().to_owned(), value.to_owned()))
 }
 
 /// The usual cure for a bad name would suggest `shop-pr-7` for `shop/pr-7`, which is another database.

@@ -5,15 +5,15 @@ use std::time::Duration;
 
 use dormouse::{
     BranchInfo, BranchName, BranchRef, BranchUpdate, Client, Error, ErrorCode, InstanceStatus,
-    LifecycleState, NewBranch, NewDatabase, Page, Result,
+    LifecycleState, NewBranch, NewDatabase, Page, Result, Tuning,
 };
 use dormouse_wire::format_duration;
 use serde::Serialize;
 use serde_json::json;
 
-use crate::args::{Branch, Change, Remote};
+use crate::args::{Branch, Remote};
 use crate::output::{self, size};
-use crate::{Failure, sql, table, transfer};
+use crate::{Failure, scaling, sql, table, transfer};
 
 pub async fn run(client: &Client, command: Remote, json: bool) -> Result<(), Failure> {
     let commands = Commands { client, json };
@@ -56,6 +56,9 @@ pub async fn run(client: &Client, command: Remote, json: bool) -> Result<(), Fai
         },
         Remote::Branch(command) => return commands.branch(command).await,
         Remote::Set { target, changes } => commands.set(&target, changes).await,
+        Remote::Scale { target, profile, wait } => scaling::scale(&commands, &target, &profile, wait).await,
+        Remote::Prewarm { targets, duration } => scaling::prewarm(&commands, &targets, duration).await,
+        Remote::Drain { cancel, wait } => scaling::drain(&commands, cancel, wait).await,
         Remote::Gc { db } => {
             let report = client.gc(db.as_str()).await?;
             commands.show(&report, format!("Freed {} of {db}", size(report.freed_bytes)))
@@ -64,13 +67,13 @@ pub async fn run(client: &Client, command: Remote, json: bool) -> Result<(), Fai
     .map_err(Failure::Failed)
 }
 
-struct Commands<'a> {
-    client: &'a Client,
+pub struct Commands<'a> {
+    pub client: &'a Client,
     json: bool,
 }
 
 impl Commands<'_> {
-    fn show(&self, value: &impl Serialize, text: impl Display) -> Result<()> {
+    pub fn show(&self, value: &impl Serialize, text: impl Display) -> Result<()> {
         if self.json { output::json(value) } else { output::print(text) }
     }
 
@@ -114,23 +117,16 @@ impl Commands<'_> {
         self.show(&status, format!("{target} is {}{why}", status.state))
     }
 
-    async fn set(&self, target: &BranchRef, changes: Vec<Change>) -> Result<()> {
-        let update = changes.into_iter().fold(BranchUpdate::default(), |update, change| match change {
-            Change::Protected(protected) => update.protected(protected),
-            Change::Ttl(ttl) => update.ttl(ttl),
-            Change::IdleConnectionTimeout(timeout) => update.idle_connection_timeout(timeout),
-        });
+    async fn set(&self, target: &BranchRef, changes: Vec<(String, String)>) -> Result<()> {
+        let mut update = BranchUpdate::default();
+        changes.iter().try_for_each(|(key, value)| update.set(key, value))?;
         let info = self.client.update_branch(target.db.as_str(), target.branch.as_str(), update).await?;
         let protected = if info.protected { "protected" } else { "not protected" };
         let expiry =
             info.expires_at.map_or("does not expire".to_owned(), |time| format!("expires at {time}"));
-        let idle = info.idle_connection_timeout_ms.map(|ms| {
-            format!(
-                "; it closes connections that are idle for {}",
-                format_duration(Duration::from_millis(ms))
-            )
-        });
-        self.show(&info, format!("{target} is {protected}, and {expiry}{}", idle.unwrap_or_default()))
+        let tuning =
+            describe_tuning(&info.tuning).map(|setting| format!("\n  {setting}")).collect::<String>();
+        self.show(&info, format!("{target} is {protected}, and {expiry}{tuning}"))
     }
 
     async fn branch(&self, command: Branch) -> Result<(), Failure> {
@@ -239,6 +235,26 @@ fn branch_row(branch: &BranchInfo) -> Vec<String> {
     ]
 }
 
+/// What is set, as `dormouse set` takes it.
+fn describe_tuning(tuning: &Tuning) -> impl Iterator<Item = String> {
+    let time = |ms| format_duration(Duration::from_millis(ms));
+    let settings = [
+        ("idle_timeout", tuning.idle_timeout_ms.map(time)),
+        (
+            "adaptive_idle_timeout",
+            tuning.adaptive_idle_timeout_ms.map(|ms| format!("{}..{}", time(ms.0), time(ms.1))),
+        ),
+        ("idle_connection_timeout", tuning.idle_connection_timeout_ms.map(time)),
+        ("keep_warm_ping", tuning.keep_warm_ping_ms.map(time)),
+        ("warm_pool_size", tuning.warm_pool_size.map(|size| size.to_string())),
+        ("prewarm_schedule", tuning.prewarm_schedule.as_ref().map(|schedule| format!("{schedule:?}"))),
+        ("prewarm_for", tuning.prewarm_for_ms.map(time)),
+        ("min_profile", tuning.min_profile.clone()),
+        ("max_profile", tuning.max_profile.clone()),
+    ];
+    settings.into_iter().filter_map(|(key, value)| Some(format!("{key}={}", value?)))
+}
+
 fn describe_status(target: &BranchRef, status: &InstanceStatus) -> String {
     let lease = status.lease.as_ref();
     let rows = [
@@ -246,6 +262,8 @@ fn describe_status(target: &BranchRef, status: &InstanceStatus) -> String {
         ("state", Some(status.state.to_string())),
         ("phase", Some(status.phase.to_string())),
         ("head LSN", status.head_lsn.map(|lsn| lsn.to_string())),
+        ("profile", status.current_profile.clone().or(status.target_profile.clone())),
+        ("scaling", scaling::describe(status)),
         ("epoch", lease.map(|lease| lease.epoch.to_string())),
         ("holder", lease.map(|lease| lease.holder.clone())),
         ("endpoint", lease.and_then(|lease| lease.endpoint.clone())),

@@ -20,6 +20,7 @@ mod output;
 mod ports;
 mod postgres;
 mod process;
+mod scaling;
 mod serve;
 mod settings;
 mod signals;

@@ -26,10 +26,19 @@ fn in_memory(settings: &Settings) -> ControllerBuilder {
         .warm_deadline(settings.warm_deadline)
         .drain_deadline(settings.drain_deadline)
         .lease_ttl(settings.lease_ttl)
+        .warm_pool_size(settings.warm_pool_size)
+        .default_profile(&settings.default_profile)
+        .freeze_deadline(settings.freeze_deadline)
+        .scale_cooldown(settings.scale_cooldown)
+        .scale_down_delay(settings.scale_down_delay)
         .history_retention(settings.history_retention)
         .reconcile_interval(settings.reconcile_interval)
         .cache_size(settings.cache_size)
         .memory_cache_size(settings.memory_cache_size);
+    builder = settings.profiles.iter().cloned().fold(builder, ControllerBuilder::profile);
+    if let Some(instances) = settings.max_instances {
+        builder = builder.max_instances(instances);
+    }
     if let Some(interval) = settings.heartbeat_interval {
         builder = builder.heartbeat_interval(interval);
     }

@@ -35,7 +35,13 @@ async fn main_a_parent_and_a_protected_branch_are_refused_and_nothing_is_lost() 
     let refusal = delete(&store, "db/a", false).await.unwrap_err();
     assert!(refusal.code() == ErrorCode::HasChildren && refusal.to_string().contains("(b, c)"), "{refusal}");
 
-    store.update_settings(&target("db/d"), |settings| settings.protected = true).await.unwrap();
+    store
+        .update_settings(&target("db/d"), |settings| {
+            settings.protected = true;
+            Ok(())
+        })
+        .await
+        .unwrap();
     let whole = store.delete_database(&target("db").db, &Unattended).await;
     for refused in [delete(&store, "db/d", false).await, delete(&store, "db/a", true).await, whole] {
         assert!(refused.unwrap_err().to_string().contains("db/d is protected"));
@@ -137,10 +143,19 @@ async fn a_ttl_removes_a_branch_unless_it_is_protected_or_while_it_has_children(
             .unwrap();
     }
     branch(&store, "db/parent", "child").await;
-    store.update_settings(&target("db/protected"), |settings| settings.protected = true).await.unwrap();
+    store
+        .update_settings(&target("db/protected"), |settings| {
+            settings.protected = true;
+            Ok(())
+        })
+        .await
+        .unwrap();
     let later = store.env().now().plus(HOUR * 3);
     store
-        .update_settings(&target("db/extended"), |settings| settings.expires_at = Some(later))
+        .update_settings(&target("db/extended"), |settings| {
+            settings.expires_at = Some(later);
+            Ok(())
+        })
         .await
         .unwrap();
     let after = async |time: Duration| {
@@ -152,6 +167,12 @@ async fn a_ttl_removes_a_branch_unless_it_is_protected_or_while_it_has_children(
     assert_eq!(after(Duration::from_secs(1)).await, "child extended main parent protected");
     delete(&store, "db/child", false).await.unwrap();
     assert_eq!(after(HOUR).await, "extended main protected");
-    store.update_settings(&target("db/protected"), |settings| settings.protected = false).await.unwrap();
+    store
+        .update_settings(&target("db/protected"), |settings| {
+            settings.protected = false;
+            Ok(())
+        })
+        .await
+        .unwrap();
     assert_eq!(after(HOUR).await, "main");
 }

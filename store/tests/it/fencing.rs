@@ -187,7 +187,10 @@ async fn a_change_of_settings_is_not_a_fence_and_is_not_undone() {
         .host()
         .await
         .store
-        .update_settings(&target("db"), |settings| settings.protected = true)
+        .update_settings(&target("db"), |settings| {
+            settings.protected = true;
+            Ok(())
+        })
         .await
         .unwrap();
     pen.publish().await;

@@ -73,7 +73,13 @@ async fn a_reset_that_is_refused_leaves_the_writer_alone() {
         reset(&store, "db", Some(At::Lsn(Lsn::new(9)))).await.unwrap_err().code(),
         ErrorCode::OutOfRange
     );
-    store.update_settings(&target("db"), |settings| settings.protected = true).await.unwrap();
+    store
+        .update_settings(&target("db"), |settings| {
+            settings.protected = true;
+            Ok(())
+        })
+        .await
+        .unwrap();
     assert_eq!(reset(&store, "db", Some(At::Head)).await.unwrap_err().code(), ErrorCode::Protected);
     pen.put(1, "still mine").await;
     pen.publish().await;

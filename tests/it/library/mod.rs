@@ -3,10 +3,13 @@
 #[cfg(feature = "server")]
 mod backpressure;
 mod branches;
+mod counting;
+mod handoffs;
 mod lifecycle;
 mod model;
 mod overlap;
 mod storage;
+mod warmth;
 
 use std::time::Duration;
 

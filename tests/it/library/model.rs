@@ -120,7 +120,7 @@ impl World {
             68..74 => self.create_database(Some(&target)).await,
             74..80 => {
                 if let Some(writer) = controller.supervisor().writer(&target.parse().unwrap()) {
-                    writer.compact().await.unwrap();
+                    writer.perform(dormouse_link::Chore::Compact).await.unwrap();
                 }
             }
             80..87 => drop(controller.gc(db).await.unwrap()),

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use dormouse::{BranchUpdate, ConnectionState, Controller, LifecycleState};
+use dormouse::{BranchUpdate, Controller, LifecycleState};
 use serde_json::json;
 
 use super::*;
@@ -147,21 +147,10 @@ async fn a_client_that_stops_reading_pauses_its_statement_on_postgres() {
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
-async fn the_port_knows_what_each_connection_does_and_drains_the_idle_first_on_postgres() {
+async fn the_port_drains_idle_connections_first_on_postgres() {
     let (api, url) = embedded(Controller::builder("memory://")).await;
     let client = connect(&url).await;
-    for (sql, expected) in [
-        ("CREATE TABLE attempts (threshold int)", ConnectionState::Idle),
-        ("BEGIN", ConnectionState::InTransaction),
-        ("ROLLBACK; LISTEN news", ConnectionState::Pinned),
-        ("DISCARD ALL", ConnectionState::Idle),
-        ("CREATE TEMP TABLE t ()", ConnectionState::Pinned),
-        ("DISCARD ALL", ConnectionState::Idle),
-        ("SELECT pg_advisory_lock(1)", ConnectionState::Pinned),
-    ] {
-        value(&client, sql).await;
-        assert_eq!(api.postgres_port().connections(), [("app".parse().unwrap(), expected)], "{sql}");
-    }
+    value(&client, "CREATE TABLE attempts (threshold int)").await;
     let busy = connect(&url).await;
     value(&busy, "BEGIN; INSERT INTO attempts VALUES (1)").await;
     let finish = async {

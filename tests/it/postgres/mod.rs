@@ -3,6 +3,7 @@
 mod branches;
 mod clients;
 mod durability;
+mod handoffs;
 mod tenants;
 
 use std::path::{Path, PathBuf};

@@ -1,13 +1,15 @@
 //! What the gateway and the writer both need of PostgreSQL's protocol. Each relays it, and looks at little.
 //!
 //! [`Opening`] is a connection's first packet, [`Reader`] splits the rest into messages, and [`Tracker`]
-//! follows whether the connection is at work.
+//! follows whether the connection is at work. [`Luggage`] takes an idle one to the next writer.
 
+mod luggage;
 mod messages;
 mod opening;
 mod reader;
 mod tracker;
 
+pub use luggage::{Luggage, MOVING};
 pub use messages::{fatal, field, frame, refusal};
 pub use opening::Opening;
 pub use reader::Reader;

@@ -82,6 +82,16 @@ impl<R: AsyncRead + Unpin> Reader<R> {
         }
     }
 
+    /// All that has not been passed on, up to the end of the stream. That may be `most_bytes` at most.
+    pub async fn rest(mut self, most_bytes: usize) -> io::Result<BytesMut> {
+        while self.fill().await? {
+            if self.buffer.len() > most_bytes {
+                return Err(broken("too much is still on its way"));
+            }
+        }
+        Ok(self.buffer)
+    }
+
     /// False at the end.
     async fn fill(&mut self) -> io::Result<bool> {
         self.buffer.reserve(self.read_bytes);

@@ -39,6 +39,11 @@ pub enum State {
     Active,
     /// Serving, with neither.
     Idle,
+    /// Serving, but taking no new holds while its writer is handed over.
+    Frozen {
+        /// Someone waits for it to open again, or for the next writer.
+        waiting: bool,
+    },
     /// On its way down.
     Stopping {
         /// How far it has got.
@@ -106,8 +111,10 @@ pub enum Event {
     Work,
     /// The writer is open, with no work and no holds.
     Quiet,
-    /// It has been Idle for `idle_timeout`.
+    /// It has been Idle for `idle_timeout`, or another needs its seat.
     IdleTimeout,
+    /// The writer is frozen for a handoff.
+    Frozen,
     /// The writer takes no new holds. Another replica may have asked it to stop.
     Draining,
     /// The writer is past the point of no return.
@@ -162,7 +169,7 @@ impl State {
         match self {
             Self::Cold => LifecycleState::Cold,
             Self::Warming { .. } => LifecycleState::Warming,
-            Self::Active => LifecycleState::Active,
+            Self::Active | Self::Frozen { .. } => LifecycleState::Active,
             Self::Idle => LifecycleState::Idle,
             Self::Stopping { .. } => LifecycleState::Stopping,
         }
@@ -175,6 +182,7 @@ pub fn step(state: State, event: Event) -> (State, Vec<Effect>) {
         State::Cold => cold(event),
         State::Warming { step, then_stop } => warming(step, then_stop, event),
         State::Active | State::Idle => serving(state, event),
+        State::Frozen { waiting } => frozen(waiting, event),
         State::Stopping { step, restart } => stopping(step, restart, event),
     }
 }
@@ -194,7 +202,13 @@ macro_rules! of_a_warm {
 /// The events that only a running writer can cause.
 macro_rules! of_a_writer {
     () => {
-        Event::Work | Event::Quiet | Event::IdleTimeout | Event::Draining | Event::Closing | Event::Ended
+        Event::Work
+            | Event::Quiet
+            | Event::IdleTimeout
+            | Event::Frozen
+            | Event::Draining
+            | Event::Closing
+            | Event::Ended
     };
 }
 
@@ -252,6 +266,7 @@ fn serving(state: State, event: Event) -> (State, Vec<Effect>) {
         Event::Quiet if state == State::Active => (State::Idle, vec![SetIdleTimer]),
         Event::IdleTimeout if state == State::Idle => stop(Stop::IfIdle, vec![StopIfIdle]),
         Event::Stop(mode) => stop(Stop::Draining(mode), vec![CancelTimer, Drain(mode)]),
+        Event::Frozen => (State::Frozen { waiting: false }, vec![CancelTimer]),
         Event::Draining => stop(Stop::Draining(StopMode::Gentle), vec![CancelTimer]),
         Event::Closing => stop(Stop::Closing, vec![CancelTimer]),
         Event::Ended => stop(Stop::Reclaiming, vec![CancelTimer, Reclaim]),
@@ -261,6 +276,24 @@ fn serving(state: State, event: Event) -> (State, Vec<Effect>) {
         | Event::Found
         | Event::Reclaimed
         | of_a_warm!() => (state, vec![]),
+    }
+}
+
+fn frozen(waiting: bool, event: Event) -> (State, Vec<Effect>) {
+    use Effect::*;
+    let stop = |step, effects| (State::Stopping { step, restart: waiting }, effects);
+    match event {
+        Event::Start => (State::Frozen { waiting: true }, vec![]),
+        Event::Abandoned => (State::Frozen { waiting: false }, vec![]),
+        Event::Work => (State::Active, vec![Serve]),
+        Event::Quiet => (State::Idle, vec![SetIdleTimer, Serve]),
+        Event::Stop(mode) => stop(Stop::Draining(mode), vec![Drain(mode)]),
+        Event::Draining => stop(Stop::Draining(StopMode::Gentle), vec![]),
+        Event::Closing => stop(Stop::Closing, vec![]),
+        Event::Ended => stop(Stop::Reclaiming, vec![Reclaim]),
+        Event::Frozen | Event::IdleTimeout | Event::Found | Event::Reclaimed | of_a_warm!() => {
+            (State::Frozen { waiting }, vec![])
+        }
     }
 }
 
@@ -285,6 +318,9 @@ fn stopping(step: Stop, restart: bool, event: Event) -> (State, Vec<Effect>) {
         }
         (Stop::IfIdle | Stop::Resuming | Stop::Draining(StopMode::Gentle), Event::Quiet) => {
             (State::Idle, vec![SetIdleTimer, Serve, AnswerStops])
+        }
+        (Stop::IfIdle | Stop::Resuming | Stop::Draining(StopMode::Gentle), Event::Frozen) => {
+            (State::Frozen { waiting: restart }, vec![AnswerStops])
         }
         (Stop::IfIdle | Stop::Draining(_) | Stop::Resuming, Event::Closing) => to(Stop::Closing, vec![]),
         (Stop::IfIdle | Stop::Draining(_) | Stop::Resuming | Stop::Closing, Event::Ended) => {

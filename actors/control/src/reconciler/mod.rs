@@ -13,8 +13,8 @@ use dormouse_store::{Steward, Store, Timestamp};
 use dormouse_wire::Result;
 use dormouse_writer::{Engines, watch};
 use futures::FutureExt;
-use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep_until, timeout_at};
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::Supervisor;
 use crate::steward::Host;
@@ -45,7 +45,7 @@ impl Default for ReconcilerOptions {
 /// and leaves the lease to run out.
 pub struct Reconciler {
     shared: Arc<Shared>,
-    task: AbortHandle,
+    _task: AbortOnDropHandle<((), ())>,
     /// Closed once the task has ended.
     running: watch::Receiver<()>,
 }
@@ -72,8 +72,8 @@ impl Reconciler {
             closing: watch::Sender::new(false),
         });
         let ((alive, running), standing) = (watch::channel(()), election::stand(shared.clone()));
-        let task = tokio::spawn(async move { (standing.await, drop(alive)) }).abort_handle();
-        Self { shared, task, running }
+        let _task = AbortOnDropHandle::new(tokio::spawn(async move { (standing.await, drop(alive)) }));
+        Self { shared, _task, running }
     }
 
     /// What deletes, resets and GC on this replica need, whether or not it leads.
@@ -105,12 +105,6 @@ impl Reconciler {
     pub async fn shutdown(&self) {
         self.shared.closing.send_replace(true);
         let _ = self.running.clone().changed().await;
-    }
-}
-
-impl Drop for Reconciler {
-    fn drop(&mut self) {
-        self.task.abort();
     }
 }
 
@@ -163,7 +157,10 @@ impl Shared {
 }
 
 /// A failure, or a panic in an engine's hook or in the store's client, must not be the end of all upkeep.
-async fn survive<T>(what: &str, work: impl Future<Output = dormouse_store::Result<T>>) -> Option<T> {
+pub(crate) async fn survive<T>(
+    what: &str,
+    work: impl Future<Output = dormouse_store::Result<T>>,
+) -> Option<T> {
     match AssertUnwindSafe(work).catch_unwind().await {
         Ok(done) => done.inspect_err(|error| tracing::warn!(%error, "the {what} failed")).ok(),
         Err(_) => {

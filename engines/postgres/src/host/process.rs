@@ -154,6 +154,22 @@ impl Process {
         Ok(process)
     }
 
+    /// The CPU time of it, of its children that have ended, and of these that have not.
+    pub async fn cpu_time(&self, children: Vec<u32>) -> Option<std::time::Duration> {
+        let own = self.child.lock().as_ref()?.id();
+        let ticks = |pid: u32| {
+            let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
+            let times = stat.rsplit_once(") ")?.1.split(' ').skip(11).take(4);
+            times.map(|ticks| ticks.parse::<u64>().ok()).sum::<Option<u64>>()
+        };
+        let all = tokio::task::spawn_blocking(move || {
+            Some(ticks(own)? + children.into_iter().filter_map(ticks).sum::<u64>())
+        });
+        Some(std::time::Duration::from_millis(
+            all.await.ok()?? * 1000 / rustix::param::clock_ticks_per_second(),
+        ))
+    }
+
     pub fn signal(&self, signal: Signal) {
         if let Some(child) = &*self.child.lock() {
             // This fails only for one that has ended.

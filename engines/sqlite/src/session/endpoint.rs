@@ -7,9 +7,10 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use dormouse_wire::sql::{Operation, Outcome, Request, Response, SessionId, SqlEndpoint, TransactionState};
 use dormouse_wire::{Error, Result};
-use dormouse_writer::Hold;
+use dormouse_writer::{Blocker, Hold};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::cursor::{self, Cursor, Next, Tap};
@@ -29,15 +30,18 @@ pub(crate) struct Endpoint {
 
 type Sessions = Arc<Mutex<HashMap<SessionId, Slot>>>;
 
+/// Each has the time when its statement or transaction began.
 enum Slot {
-    Running(CancellationToken),
-    Waiting(Kept),
+    Running(Instant, CancellationToken),
+    /// And since when it has waited.
+    Waiting(Instant, Kept, Instant),
 }
 
 /// A request that runs. Unless it is [parked](Self::park), its end leaves nothing of the session.
 struct Turn {
     sessions: Sessions,
     session: SessionId,
+    began: Instant,
     cancel: CancellationToken,
     is_parked: bool,
 }
@@ -50,20 +54,31 @@ impl Endpoint {
     /// Drops what is kept for every session. The branch must be stopping, so that none is kept again.
     pub fn close_all(&self) {
         self.cursors.lock().clear();
-        self.sessions.lock().retain(|_, slot| matches!(slot, Slot::Running(_)));
+        self.sessions.lock().retain(|_, slot| matches!(slot, Slot::Running(..)));
     }
 
     fn begin(&self, session: SessionId) -> Result<(Turn, Option<Kept>)> {
         let mut sessions = self.sessions.lock();
-        if matches!(sessions.get(&session), Some(Slot::Running(_))) {
+        if matches!(sessions.get(&session), Some(Slot::Running(..))) {
             return Err(Error::invalid("the session has a request under way; wait for its answer"));
         }
         let cancel = self.branch.stopping.child_token();
-        let kept = match sessions.insert(session, Slot::Running(cancel.clone())) {
-            Some(Slot::Waiting(kept)) => Some(kept),
-            _ => None,
+        let (began, kept) = match sessions.remove(&session) {
+            Some(Slot::Waiting(began, kept, _)) => (kept.work.is_some().then_some(began), Some(kept)),
+            _ => (None, None),
         };
-        Ok((Turn { sessions: self.sessions.clone(), session, cancel, is_parked: false }, kept))
+        let began = began.unwrap_or_else(Instant::now);
+        sessions.insert(session, Slot::Running(began, cancel.clone()));
+        Ok((Turn { sessions: self.sessions.clone(), session, began, cancel, is_parked: false }, kept))
+    }
+
+    /// What stands in the way of a handoff.
+    pub fn blocker(&self) -> Option<Blocker> {
+        self.sessions.lock().values().find_map(|slot| match slot {
+            Slot::Running(began, _) => Blocker::of_work(began.elapsed(), None),
+            Slot::Waiting(_, Kept { work: None, .. }, _) => Some(Blocker::PinnedConnection),
+            Slot::Waiting(began, _, paused) => Blocker::of_work(began.elapsed(), Some(paused.elapsed())),
+        })
     }
 
     /// The cursor's next rows. It is kept for more unless they are its last.
@@ -127,7 +142,7 @@ impl Turn {
         self.is_parked = !self.cancel.is_cancelled();
         if self.is_parked {
             kept.claim.iter().for_each(|claim| claim.set_in_use(false));
-            sessions.insert(self.session, Slot::Waiting(kept));
+            sessions.insert(self.session, Slot::Waiting(self.began, kept, Instant::now()));
         }
         self.is_parked
     }
@@ -175,7 +190,7 @@ impl SqlEndpoint for Endpoint {
         self.cursors.lock().remove(&session);
         let mut sessions = self.sessions.lock();
         match sessions.get(&session) {
-            Some(Slot::Running(cancel)) => cancel.cancel(),
+            Some(Slot::Running(_, cancel)) => cancel.cancel(),
             _ => drop(sessions.remove(&session)),
         }
     }

@@ -45,25 +45,49 @@ const LISTS: [&str; 4] = ["control", "postgres_bin", "postgres_extensions", "pos
 
 fn entry(key: &str, value: &DeValue<'_>) -> Result<(&'static str, String)> {
     let text = match value {
+        DeValue::Table(profiles) if key == "profiles" => Some(flatten(profiles)?),
         DeValue::Table(_) => {
             return Err(Error::invalid(format!("settings are top-level keys; take them out of [{key}]")));
         }
-        DeValue::String(text) => Some(text.to_string()),
-        DeValue::Integer(number) => {
-            i64::from_str_radix(number.as_str(), number.radix()).ok().map(|number| number.to_string())
-        }
-        DeValue::Float(number) => Some(number.as_str().to_owned()),
-        DeValue::Boolean(is) => Some(is.to_string()),
         DeValue::Array(items) if LISTS.contains(&key) => items
             .iter()
             .map(|item| item.get_ref().as_str())
             .collect::<Option<Vec<_>>>()
             .map(|all| all.join(",")),
-        DeValue::Datetime(_) | DeValue::Array(_) => None,
+        value => scalar(value),
     };
     let known = Setting::keys().find(|known| *known == key);
     let known = known.ok_or_else(|| Error::invalid(spelling::unknown("setting", key, Setting::keys())))?;
     Ok((known, text.ok_or_else(|| Error::invalid(format!("{key} takes one value; write it in quotes")))?))
+}
+
+fn scalar(value: &DeValue<'_>) -> Option<String> {
+    match value {
+        DeValue::String(text) => Some(text.to_string()),
+        DeValue::Integer(number) => {
+            i64::from_str_radix(number.as_str(), number.radix()).ok().map(|it| it.to_string())
+        }
+        DeValue::Float(number) => Some(number.as_str().to_owned()),
+        DeValue::Boolean(is) => Some(is.to_string()),
+        DeValue::Datetime(_) | DeValue::Array(_) | DeValue::Table(_) => None,
+    }
+}
+
+/// `[profiles.NAME]` tables, as the flag has them.
+fn flatten(profiles: &DeTable<'_>) -> Result<String> {
+    let mut items = Vec::new();
+    for (name, profile) in profiles {
+        let name = name.get_ref();
+        let wrong = || {
+            Error::invalid(format!("write [profiles.{name}], and under it lines such as memory = \"1GiB\""))
+        };
+        for (key, value) in
+            profile.get_ref().as_table().filter(|table| !table.is_empty()).ok_or_else(wrong)?
+        {
+            items.push(format!("{name}.{}={}", key.get_ref(), scalar(value.get_ref()).ok_or_else(wrong)?));
+        }
+    }
+    Ok(items.join(","))
 }
 
 fn read_text(path: &Path) -> Result<String> {

@@ -1,6 +1,7 @@
 //! The settings of `serve`, `gateway` and a worker, from a file, the environment and flags. [`table`] lists them.
 
 mod file;
+mod profiles;
 mod table;
 mod values;
 
@@ -9,10 +10,10 @@ use std::path::PathBuf;
 
 use clap::{Arg, ArgMatches, Args, Command, FromArgMatches, value_parser};
 use dormouse::{Error, Result};
-use dormouse_writer::Timing;
+use dormouse_writer::{Profiles, Timing};
 pub use table::{DEFAULT_STORE, Launcher, Settings};
 use table::{GATEWAY_KEYS, Setting, TABLE};
-pub use values::{boolean, path, size};
+pub use values::{path, size};
 
 use crate::args::ClientOptions;
 use crate::{output, spelling};
@@ -134,6 +135,8 @@ fn check_together(settings: &Settings, given: &BTreeMap<&str, Given>) -> Result<
         Timing::new(settings.lease_ttl, heartbeat, settings.drain_deadline)
             .map_err(|error| blame(key, error))?;
     }
+    let profiles = settings.profiles.iter().cloned().fold(Profiles::default(), Profiles::with);
+    profiles.get(&settings.default_profile).map_err(|error| blame("default_profile", error))?;
     for (key, address) in [("listen", settings.listen), ("sql_listen", settings.sql_listen)] {
         let is_bound = key == "listen" || !settings.no_gateway;
         if is_bound && settings.token.is_none() && !address.ip().to_canonical().is_loopback() {

@@ -4,13 +4,15 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use dormouse::{GatewayLimits, Result, postgres, sqlite};
+use dormouse::{GatewayLimits, Profile, Result, postgres, sqlite};
 use dormouse_wire::parse_duration;
 
+use super::profiles;
 use super::values::{
-    address, boolean, controllers, count, count_or_zero, endpoint, launcher, limit, list, pairs, path,
-    public_url, size, timeout, token,
+    address, controllers, count, count_or_zero, endpoint, launcher, limit, list, pairs, path, public_url,
+    size, timeout, token,
 };
+use crate::spelling::boolean;
 
 pub const DEFAULT_STORE: &str = "./dormouse-data";
 
@@ -46,6 +48,13 @@ pub struct Settings {
     pub lease_ttl: Duration,
     pub heartbeat_interval: Option<Duration>,
     pub max_concurrent_warms: Option<usize>,
+    pub max_instances: Option<usize>,
+    pub warm_pool_size: usize,
+    pub profiles: Vec<Profile>,
+    pub default_profile: String,
+    pub freeze_deadline: Duration,
+    pub scale_cooldown: Duration,
+    pub scale_down_delay: Duration,
     pub history_retention: Duration,
     pub reconcile_interval: Duration,
     pub sqlite: sqlite::Limits,
@@ -94,6 +103,13 @@ impl Default for Settings {
             lease_ttl: Duration::ZERO,
             heartbeat_interval: None,
             max_concurrent_warms: None,
+            max_instances: None,
+            warm_pool_size: 0,
+            profiles: Vec::new(),
+            default_profile: String::new(),
+            freeze_deadline: Duration::ZERO,
+            scale_cooldown: Duration::ZERO,
+            scale_down_delay: Duration::ZERO,
             history_retention: Duration::ZERO,
             reconcile_interval: Duration::ZERO,
             sqlite: sqlite::Limits::default(),
@@ -176,7 +192,7 @@ pub const TABLE: &[Setting] = table! {
     postgres_settings: PAIRS, |s, text| s.postgres.settings = pairs(text)?;
     /// The bearer token that both HTTP ports ask for
     token: TOKEN, |s, text| s.token = Some(token(text)?);
-    /// Whether the API may start and stop branches
+    /// Whether the API may start, stop and scale branches
     manual_control: BOOL = "true", |s, text| s.manual_control = boolean(text)?;
     /// Serve no SQL port, and leave that to `dormouse gateway`
     no_gateway: BOOL = "false", |s, text| s.no_gateway = boolean(text)?;
@@ -210,6 +226,20 @@ pub const TABLE: &[Setting] = table! {
     heartbeat_interval: DURATION, |s, text| s.heartbeat_interval = Some(timeout(text)?);
     /// How many branches may wake at once [default: 64 for each CPU, or 8 with workers]
     max_concurrent_warms: COUNT, |s, text| s.max_concurrent_warms = Some(count(text)?);
+    /// How many branches may be awake on this host [default: no limit]
+    max_instances: COUNT, |s, text| s.max_instances = Some(count(text)?);
+    /// How many of each database's most recently used branches outlive idle_timeout
+    warm_pool_size: COUNT = "0", |s, text| s.warm_pool_size = count_or_zero(text)?;
+    /// Sizes beside small, medium and large, or changes to those, as huge.memory=16GiB,huge.cpus=8
+    profiles: PAIRS, |s, text| s.profiles = profiles::parse(text)?;
+    /// The size of a branch that has not been scaled
+    default_profile: NAME = "small", |s, text| s.default_profile = text.to_owned();
+    /// How long a handoff may keep new requests waiting before it backs out
+    freeze_deadline: DURATION = "2s", |s, text| s.freeze_deadline = timeout(text)?;
+    /// How long the autoscaler leaves a branch be after a handoff
+    scale_cooldown: DURATION = "30s", |s, text| s.scale_cooldown = parse_duration(text)?;
+    /// How long a smaller profile must have been enough before the autoscaler chooses it
+    scale_down_delay: DURATION = "300s", |s, text| s.scale_down_delay = parse_duration(text)?;
     /// How far back a branch can be made or reset
     history_retention: DURATION = "24h", |s, text| s.history_retention = parse_duration(text)?;
     /// How often the reconciler repairs, and sweeps for garbage and expired branches

@@ -23,7 +23,7 @@ pub fn list(text: &str) -> impl Iterator<Item = &str> {
 /// `NAME=VALUE` items. One with no `=` belongs to the value before it, which is a list itself.
 pub fn pairs(text: &str) -> Result<std::collections::BTreeMap<String, String>> {
     let is_name = |name: &str| {
-        !name.is_empty() && name.bytes().all(|it| it.is_ascii_alphanumeric() || b"_.".contains(&it))
+        !name.is_empty() && name.bytes().all(|it| it.is_ascii_alphanumeric() || b"_.-".contains(&it))
     };
     let mut pairs: Vec<(String, String)> = Vec::new();
     for item in list(text) {
@@ -40,14 +40,6 @@ pub fn pairs(text: &str) -> Result<std::collections::BTreeMap<String, String>> {
         }
     }
     Ok(pairs.into_iter().collect())
-}
-
-pub fn boolean(text: &str) -> Result<bool> {
-    match text.to_ascii_lowercase().as_str() {
-        "true" | "yes" | "on" | "1" => Ok(true),
-        "false" | "no" | "off" | "0" => Ok(false),
-        _ => Err(Error::invalid(format!("{text:?} is neither true nor false; write one of those"))),
-    }
 }
 
 pub fn count(text: &str) -> Result<usize> {

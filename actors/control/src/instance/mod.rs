@@ -1,4 +1,10 @@
 //! The actor of one live branch. It owns the state machine, and runs its effects.
+//!
+//! `warm` has the effects of a wake, `idle` the wait before a stop, and `succession` those of a [handoff](crate::handoff).
+
+mod idle;
+mod succession;
+mod warm;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -6,15 +12,20 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use dormouse_store::Held;
-use dormouse_wire::{BranchRef, Error, ErrorCode, Result, format_duration};
-use dormouse_writer::{Drain, Exit, Phase, Progress, Tasks, watch};
+use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
+use dormouse_writer::{Drain, Exit, Phase, Tasks, watch};
 use ractor::{Actor, ActorProcessingErr, ActorRef, RpcReplyPort};
 use tokio::task::AbortHandle;
 use tokio::time::Instant;
 
+use crate::capacity::{Seat, Use};
 use crate::context::{Context, View};
 use crate::machine::{self, Effect, Event, State, Stop, Warm};
-use crate::{InstanceHandle, LaunchError, LifecycleState, StopMode, Ticket, WakeTiming, WriterHandle};
+use crate::{
+    Candidate, InstanceHandle, LifecycleState, Priority, StopMode, Ticket, WakeTiming, WriterHandle, handoff,
+};
+
+pub(crate) type StartReply = RpcReplyPort<Result<Result<InstanceHandle>, Retired>>;
 
 /// Tells one waiting start from the others, so that it can give up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -28,7 +39,7 @@ impl WaiterId {
     }
 }
 
-/// The actor has retired, and has no answer for this start. Ask the supervisor for a fresh one.
+/// The actor has no answer for this start, and retires. Ask the supervisor for a fresh one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Retired;
 
@@ -36,13 +47,21 @@ pub struct Retired;
 #[non_exhaustive]
 pub enum InstanceMsg {
     /// Wake the branch, or join the wake under way. The reply holds it awake.
-    Start(WaiterId, RpcReplyPort<Result<Result<InstanceHandle>, Retired>>),
+    Start(WaiterId, StartReply),
+    /// The same, but it gives way to every branch that a client waits for.
+    Prewarm(WaiterId, StartReply),
     /// That start no longer waits.
     GiveUp(WaiterId),
     /// Stop the branch. The reply comes once it is Cold, or is Active again because a start cancelled the stop.
     Stop(StopMode, RpcReplyPort<LifecycleState>),
     /// Take over a writer that already runs.
     Adopt(Arc<dyn WriterHandle>),
+    /// The same for one that this host's launcher runs.
+    Inherit(Arc<dyn WriterHandle>),
+    /// Stop now if it is Idle, or is only being pre-warmed.
+    Evict,
+    /// Hand the writer over to a new one on this host. The wish lapses unless it is repeated within a few seconds.
+    Move,
     /// The first message of an actor that takes the place of one that crashed.
     #[doc(hidden)]
     Restarted(Error),
@@ -52,15 +71,18 @@ pub enum InstanceMsg {
     #[doc(hidden)]
     TimedOut(u64, Event),
     #[doc(hidden)]
+    HandoffStepped(u64, handoff::Event, Option<Candidate>),
+    #[doc(hidden)]
     Reported,
 }
 
 #[doc(hidden)]
 pub enum Outcome {
-    Admitted(Ticket),
+    Admitted(Ticket, Option<Seat>),
     Launched(Arc<dyn WriterHandle>),
     Held(Box<Held>),
     Found(Arc<dyn WriterHandle>),
+    GiveWay,
     Event(Event),
 }
 
@@ -74,13 +96,21 @@ pub struct InstanceState {
     /// The one step of I/O under way, and the one timer.
     step: Tagged,
     timer: Tagged,
-    waiters: BTreeMap<WaiterId, RpcReplyPort<Result<Result<InstanceHandle>, Retired>>>,
+    waiters: BTreeMap<WaiterId, StartReply>,
+    /// Of the most urgent that has waited for the warm under way.
+    priority: Priority,
+    /// That warm failed through no fault of the branch's, so its waiters are to ask again.
+    is_to_retry: bool,
     /// Starts with lower ids began before the last launch did.
     launched_after: WaiterId,
     stoppers: Vec<RpcReplyPort<LifecycleState>>,
     ticket: Option<Arc<Ticket>>,
+    seat: Option<Seat>,
     obstacle: Option<Box<Held>>,
     writer: Option<Arc<dyn WriterHandle>>,
+    /// Since when it has had that writer, if that is its own launcher's.
+    own_since: Option<Instant>,
+    succession: succession::Succession,
     /// The writer's count of uses, as of the last report that was acted on.
     uses: u64,
     /// When the warm under way began, and how long it waited before its launch.
@@ -136,7 +166,12 @@ impl Actor for InstanceActor {
             waiters: BTreeMap::new(),
             launched_after: WaiterId::unique(),
             stoppers: Vec::new(),
+            priority: Priority::Background,
+            is_to_retry: false,
             ticket: None,
+            seat: None,
+            own_since: None,
+            succession: Default::default(),
             obstacle: None,
             writer: None,
             uses: 0,
@@ -153,13 +188,13 @@ impl Actor for InstanceActor {
     ) -> Result<(), ActorProcessingErr> {
         let retired = state.view.borrow().retired;
         match message {
-            InstanceMsg::Start(_, reply) if retired => drop(reply.send(Err(Retired))),
+            InstanceMsg::Start(_, reply) | InstanceMsg::Prewarm(_, reply) if retired => {
+                drop(reply.send(Err(Retired)))
+            }
             InstanceMsg::Stop(_, reply) if retired => drop(reply.send(LifecycleState::Cold)),
             _ if retired => {}
-            InstanceMsg::Start(id, reply) => {
-                state.waiters.insert(id, reply);
-                state.feed([Event::Start]);
-            }
+            InstanceMsg::Start(id, reply) => state.wait(id, reply, Priority::Client),
+            InstanceMsg::Prewarm(id, reply) => state.wait(id, reply, Priority::Background),
             InstanceMsg::GiveUp(id) => {
                 state.waiters.remove(&id);
                 state.feed(state.waiters.is_empty().then_some(Event::Abandoned));
@@ -169,7 +204,13 @@ impl Actor for InstanceActor {
                 state.stoppers.push(reply);
                 state.feed([Event::Stop(mode)]);
             }
-            InstanceMsg::Adopt(writer) => state.adopt(writer),
+            InstanceMsg::Adopt(writer) => state.adopt(writer, false),
+            InstanceMsg::Inherit(writer) => state.adopt(writer, true),
+            InstanceMsg::Evict => state.evict(),
+            InstanceMsg::Move => state.wish_to_move(),
+            InstanceMsg::HandoffStepped(tag, event, candidate) => {
+                state.handoff_stepped(tag, event, candidate)
+            }
             InstanceMsg::Restarted(cause) => {
                 // The last actor's writer may still run, so this one starts as if that had just ended.
                 state.fail(cause);
@@ -186,32 +227,47 @@ impl Actor for InstanceActor {
 }
 
 impl InstanceState {
+    fn wait(&mut self, id: WaiterId, reply: StartReply, priority: Priority) {
+        self.waiters.insert(id, reply);
+        if priority < self.priority {
+            self.priority = priority;
+            self.hurry();
+        }
+        self.feed([Event::Start]);
+    }
+
     fn stepped(&mut self, outcome: Outcome) {
         let event = match outcome {
-            Outcome::Admitted(ticket) => {
-                self.ticket = Some(Arc::new(ticket));
+            Outcome::Admitted(ticket, seat) => {
+                (self.ticket, self.seat) = (Some(Arc::new(ticket)), self.seat.take().or(seat));
                 Event::Admitted
             }
             Outcome::Launched(writer) => {
                 self.context.troubles.woke(&self.target);
-                self.writer = Some(writer);
+                (self.writer, self.own_since) = (Some(writer), Some(Instant::now()));
+                self.feed_handoff(handoff::Event::Promoted);
                 Event::Ready
             }
             Outcome::Held(held) => {
-                self.obstacle = Some(held);
+                (self.obstacle, self.seat) = (Some(held), None);
+                self.feed_handoff(handoff::Event::Ended);
                 Event::LeaseHeld
             }
-            Outcome::Found(writer) => return self.adopt(writer),
+            Outcome::Found(writer) => return self.adopt(writer, false),
+            Outcome::GiveWay => return self.give_way(),
             Outcome::Event(event) => event,
         };
         self.feed([event]);
     }
 
-    fn adopt(&mut self, writer: Arc<dyn WriterHandle>) {
+    fn adopt(&mut self, writer: Arc<dyn WriterHandle>, is_own: bool) {
         if machine::step(self.machine.clone(), Event::Found).1.contains(&Effect::Watch) {
             self.context.troubles.woke(&self.target);
             // Its waiters caused no wake.
-            (self.writer, self.warm) = (Some(writer), None);
+            (self.writer, self.warm, self.own_since) = (Some(writer), None, is_own.then(Instant::now));
+            let capacity = self.context.capacity.as_ref().filter(|_| is_own);
+            self.seat = capacity.map(|capacity| capacity.squeeze_in(self.tasks.actor().clone()));
+            self.feed_handoff(handoff::Event::Ended);
             self.feed([Event::Found]);
         }
     }
@@ -222,7 +278,9 @@ impl InstanceState {
             return;
         };
         let (used, busy) = (std::mem::replace(&mut self.uses, report.uses) != report.uses, report.is_busy());
+        self.assess(&report);
         match report.phase {
+            Phase::Frozen => self.feed([Event::Frozen]),
             Phase::Open => self.feed(
                 [(used || busy).then_some(Event::Work), (!busy).then_some(Event::Quiet)]
                     .into_iter()
@@ -234,6 +292,10 @@ impl InstanceState {
                 match exit {
                     Exit::Released => self.context.troubles.forget(&self.target),
                     Exit::Failed(cause) => self.fail(cause),
+                }
+                self.feed([Event::Closing]);
+                if report.standing.handed_over {
+                    self.carry_on();
                 }
                 self.feed([Event::Ended]);
             }
@@ -251,6 +313,9 @@ impl InstanceState {
         while let Some(event) = events.pop_front() {
             if let Event::WarmFailed(cause) = &event {
                 self.fail(cause.clone());
+                // The next try is an ordinary wake.
+                self.is_to_retry |= self.succession.successor().is_some();
+                self.feed_handoff(handoff::Event::Ended);
             }
             let (next, effects) = machine::step(self.machine.clone(), event);
             self.machine = next;
@@ -263,17 +328,38 @@ impl InstanceState {
     }
 
     fn show(&mut self) {
-        let state = self.machine.lifecycle();
+        let successor = self.succession.successor().map(str::to_owned);
+        // To its users, a branch stays awake through a handoff.
+        let is_switching = successor.is_some() || self.succession.is_switching();
+        let state = if is_switching { LifecycleState::Active } else { self.machine.lifecycle() };
         if matches!(self.machine, State::Stopping { step: Stop::Reclaiming, .. }) {
-            self.writer = None;
+            self.succession.part_with(self.writer.take());
         }
-        let launching = matches!(self.machine, State::Warming { step: Warm::Launching, .. });
-        let before = self
-            .view
-            .send_replace(View { state: Some(state), writer: self.writer.clone(), launching, retired: false })
-            .state;
+        let (idle_since, before) = {
+            let view = self.view.borrow();
+            (
+                (state == LifecycleState::Idle).then(|| view.idle_since.unwrap_or_else(Instant::now)),
+                view.state,
+            )
+        };
+        self.view.send_replace(View {
+            state: Some(state),
+            writer: self.writer.clone(),
+            own_since: self.own_since.filter(|_| self.writer.is_some()),
+            idle_since,
+            successor,
+            launching: matches!(self.machine, State::Warming { step: Warm::Launching, .. }),
+            retired: false,
+        });
         if before.unwrap_or(LifecycleState::Cold) == state {
             return;
+        }
+        match (&self.seat, state) {
+            (Some(seat), LifecycleState::Active) => seat.set(Use::Busy),
+            (Some(seat), LifecycleState::Idle) => seat.set(Use::Idle(0)),
+            (Some(seat), LifecycleState::Stopping) => seat.set(Use::Leaving),
+            // One that wakes again queues again.
+            _ => self.seat = None,
         }
         if state == LifecycleState::Cold
             || (before, state) == (Some(LifecycleState::Stopping), LifecycleState::Warming)
@@ -299,15 +385,7 @@ impl InstanceState {
                 self.ticket = None;
             }
             Effect::Launch => self.launch(),
-            Effect::SetWarmDeadline => {
-                let limit = format_duration(context.options.warm_deadline);
-                let message =
-                    format!("{target} did not warm in {limit}; check the store or raise warm_deadline");
-                self.set_timer(
-                    context.options.warm_deadline,
-                    Event::WarmFailed(Error::new(ErrorCode::WarmTimeout, message)),
-                );
-            }
+            Effect::SetWarmDeadline => self.set_warm_deadline(),
             Effect::AwaitLease => {
                 let held = *self.obstacle.take().expect("a lease was found held");
                 self.start_step(async move {
@@ -320,6 +398,9 @@ impl InstanceState {
             }
             Effect::Watch => self.watch(),
             Effect::Serve if self.serve() => {}
+            Effect::Serve if self.writer().reports().borrow().phase == Phase::Frozen => {
+                events.extend([Event::Frozen, Event::Start]);
+            }
             // The writer's report says how far its stop has gone, and whether a start can still cancel it.
             Effect::Serve => events.extend([Event::Draining, Event::Start]),
             Effect::Fail(cause) => {
@@ -327,76 +408,41 @@ impl InstanceState {
                 for (id, reply) in std::mem::take(&mut self.waiters) {
                     // The branch may have been created between the launch's look and this start.
                     let too_early = cause.code() == ErrorCode::NotFound && id > self.launched_after;
-                    let _ = reply.send(if too_early { Err(Retired) } else { Ok(Err(cause.clone())) });
+                    let _ = reply.send(if too_early || self.is_to_retry {
+                        Err(Retired)
+                    } else {
+                        Ok(Err(cause.clone()))
+                    });
                 }
             }
-            Effect::SetIdleTimer => self.set_timer(context.options.idle_timeout, Event::IdleTimeout),
+            Effect::SetIdleTimer => self.set_idle_timer(),
             Effect::CancelTimer => drop(self.timer.cancel()),
             Effect::StopIfIdle => self.writer().drain(Drain::IfIdle(self.uses)),
             Effect::Drain(StopMode::Gentle) => self.writer().drain(Drain::Gently),
             Effect::Drain(StopMode::Force) if *context.closing.borrow() => self.writer().leave(),
             Effect::Drain(StopMode::Force) => self.writer().drain(Drain::Force),
             Effect::Resume => self.writer().resume(),
-            Effect::Reclaim => self.start_step(async move {
-                context.options.launcher.reclaim(&target).await;
-                Outcome::Event(Event::Reclaimed)
-            }),
+            Effect::Reclaim => {
+                if self.succession.successor().is_none() {
+                    self.feed_handoff(handoff::Event::Ended);
+                }
+                let shrunk = self.shrink();
+                self.start_step(async move {
+                    futures::join!(context.options.launcher.reclaim(&target), shrunk);
+                    Outcome::Event(Event::Reclaimed)
+                });
+            }
             Effect::AnswerStops => {
                 let state = if self.writer.is_some() { LifecycleState::Active } else { LifecycleState::Cold };
                 self.stoppers.drain(..).for_each(|reply| drop(reply.send(state)));
             }
             Effect::Retire => {
                 // Out of the map first, so that a start which is told to retry finds a fresh actor.
-                context.slots.remove(&target);
+                context.remove_slot(&target);
                 self.view.send_modify(|view| view.retired = true);
                 let _ = self.tasks.actor().drain();
             }
         }
-    }
-
-    fn enqueue(&mut self) {
-        self.warm.get_or_insert((Instant::now(), Duration::ZERO));
-        let context = self.context.clone();
-        let backoff = context.troubles.not_before(&self.target).filter(|at| *at > Instant::now());
-        // Without a backoff it joins the queue here, so that the order of starts is kept.
-        let entering = backoff.ok_or_else(|| context.admission.enter());
-        self.start_step(async move {
-            let admitted = async {
-                match entering {
-                    Ok(not_before) => {
-                        tokio::time::sleep_until(not_before).await;
-                        context.admission.enter().await
-                    }
-                    Err(entered) => entered.await,
-                }
-            };
-            context
-                .unless_closing(admitted)
-                .await
-                .map_or_else(|cause| Outcome::Event(Event::WarmFailed(cause)), Outcome::Admitted)
-        });
-    }
-
-    fn launch(&mut self) {
-        self.launched_after = WaiterId::unique();
-        if let Some((began, queued)) = &mut self.warm {
-            *queued = began.elapsed();
-        }
-        let (me, tag) = (self.tasks.actor().clone(), self.step.tag + 1);
-        let progress = Progress::new(move || {
-            drop(me.cast(InstanceMsg::Stepped(tag, Outcome::Event(Event::Progressed))))
-        });
-        let (launcher, target) = (self.context.options.launcher.clone(), self.target.clone());
-        let ticket = self.ticket.clone();
-        self.start_step(async move {
-            // A launch that is cancelled ends a moment later, and keeps its slot until then.
-            let _ticket = ticket;
-            match launcher.launch(&target, progress).await {
-                Ok(writer) => Outcome::Launched(writer),
-                Err(LaunchError::Held(held)) => Outcome::Held(held),
-                Err(LaunchError::Failed(cause)) => Outcome::Event(Event::WarmFailed(cause)),
-            }
-        });
     }
 
     fn watch(&mut self) {
@@ -424,6 +470,7 @@ impl InstanceState {
             let _ = waiter.remove().send(Ok(Ok(handle)));
             coalesced = true;
         }
+        self.priority = Priority::Background;
         true
     }
 
@@ -436,8 +483,9 @@ impl InstanceState {
         self.step.task = Some(self.tasks.spawn(async move { InstanceMsg::Stepped(tag, step.await) }));
     }
 
-    fn set_timer(&mut self, delay: Duration, event: Event) {
+    fn set_timer(&mut self, wait: impl Future<Output = ()> + Send + 'static, event: Event) {
         let tag = self.timer.cancel();
-        self.timer.task = Some(self.tasks.after(delay, InstanceMsg::TimedOut(tag, event)));
+        self.timer.task =
+            Some(self.tasks.spawn(async move { (wait.await, InstanceMsg::TimedOut(tag, event)).1 }));
     }
 }

@@ -1,0 +1,222 @@
+//! Emptying a host before maintenance, and taking the branches of another that does.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use dormouse_link::{Colleague, Favour};
+use dormouse_store::ReplicaMark;
+use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
+use dormouse_writer::{Blocker, watch};
+use futures::future::join_all;
+use futures::{StreamExt, stream};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::context::View;
+use crate::{InstanceMsg, Supervisor};
+
+/// How often a drain looks for other replicas, and asks again for each writer to be moved.
+const PASS_EVERY: Duration = Duration::from_secs(1);
+/// A branch that has been idle this long is stopped and not moved, unless it is kept warm.
+const NOT_WORTH_MOVING: Duration = Duration::from_secs(1);
+const MOVES_AT_ONCE: usize = 32;
+/// How long another replica, or the store at a shutdown, has to answer.
+const PATIENCE: Duration = Duration::from_secs(2);
+const MARK_RETRY: Duration = Duration::from_secs(10);
+
+/// How far a host's drain has got.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DrainStatus {
+    /// Whether it drains. That lasts until it is cancelled, or the replica restarts.
+    pub draining: bool,
+    /// How many other replicas take its branches. With none, each writer is replaced on this host.
+    pub other_replicas: usize,
+    /// The writers that are still to move or stop.
+    pub remaining: Vec<Remaining>,
+}
+
+/// A writer that a drain waits for.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Remaining {
+    /// Its branch.
+    pub target: BranchRef,
+    /// What postpones its handoff, if anything does.
+    pub postponed_by: Option<Blocker>,
+}
+
+/// Drains this host when asked, and lets other replicas find it. Dropping it ends both.
+pub struct Drainer {
+    shared: Arc<Shared>,
+    task: AbortOnDropHandle<()>,
+}
+
+struct Shared {
+    supervisor: Supervisor,
+    /// When the drain was last asked for.
+    since: watch::Sender<Option<Instant>>,
+    /// The last that it has tried to store.
+    mark: Mutex<Option<ReplicaMark>>,
+}
+
+impl Drainer {
+    /// `endpoint` is where other replicas reach its [`colleague`](Self::colleague), if they do.
+    pub fn spawn(supervisor: Supervisor, endpoint: Option<String>) -> Self {
+        let shared = Arc::new(Shared { supervisor, since: watch::Sender::new(None), mark: Mutex::default() });
+        let running = shared.clone();
+        let task =
+            tokio::spawn(
+                async move { futures::join!(running.keep_marked(endpoint), running.keep_draining()).1 },
+            );
+        Self { shared, task: AbortOnDropHandle::new(task) }
+    }
+
+    /// What answers other replicas.
+    pub fn colleague(&self) -> Arc<dyn Colleague> {
+        self.shared.clone()
+    }
+
+    /// Starts to move or stop every writer that this host has now. Later wakes go to other replicas, if there are any.
+    pub async fn begin(&self) -> Result<DrainStatus> {
+        let colleagues = self.shared.find_colleagues().await?;
+        let context = self.shared.supervisor.context();
+        *context.colleagues.lock() = colleagues;
+        context.options.launcher.replace_spares();
+        self.shared.since.send_replace(Some(Instant::now()));
+        Ok(self.status())
+    }
+
+    /// Ends the drain. Writers that have moved stay where they are.
+    pub fn cancel(&self) {
+        self.shared.since.send_replace(None);
+        self.shared.supervisor.context().colleagues.lock().clear();
+    }
+
+    /// How far it has got.
+    pub fn status(&self) -> DrainStatus {
+        let remaining = |(target, view): (BranchRef, View)| Remaining {
+            target,
+            postponed_by: view.writer.and_then(|writer| writer.reports().borrow().standing.blocker),
+        };
+        let other_replicas = self.shared.supervisor.context().colleagues.lock().len();
+        let remaining = self.shared.remaining().into_iter().map(remaining).collect();
+        DrainStatus { draining: self.shared.since.borrow().is_some(), other_replicas, remaining }
+    }
+
+    /// Stops, and takes this replica off the store's list if the store allows.
+    pub async fn shutdown(&self) {
+        self.task.abort();
+        let mark = self.shared.mark.lock().take();
+        if let Some(mark) = mark {
+            let _ =
+                timeout(PATIENCE, self.shared.supervisor.context().options.store.unmark_replica(&mark)).await;
+        }
+    }
+}
+
+impl Shared {
+    async fn keep_marked(&self, endpoint: Option<String>) {
+        let Some(endpoint) = endpoint else { return };
+        let store = &self.supervisor.context().options.store;
+        loop {
+            let mark = self.mark.lock().insert(store.new_replica_mark()).clone();
+            let marked =
+                crate::reconciler::survive("listing of this replica", store.mark_replica(&mark, &endpoint))
+                    .await;
+            sleep(marked.map_or(MARK_RETRY, |()| ReplicaMark::RENEW_EVERY)).await;
+        }
+    }
+
+    async fn keep_draining(&self) {
+        let mut since = self.since.subscribe();
+        while since.wait_for(Option::is_some).await.is_ok() {
+            let moves = stream::iter(self.remaining()).map(|(target, view)| self.send_away(target, view));
+            moves.buffered(MOVES_AT_ONCE).collect::<()>().await;
+            let _ = timeout(PASS_EVERY, since.changed()).await;
+            let found = crate::reconciler::survive("search for other replicas", self.find_colleagues()).await;
+            if let Some(found) = found.filter(|_| self.since.borrow().is_some()) {
+                *self.supervisor.context().colleagues.lock() = found;
+            }
+        }
+    }
+
+    async fn find_colleagues(&self) -> dormouse_store::Result<Vec<String>> {
+        let options = &self.supervisor.context().options;
+        let Some(peers) = &options.peers else { return Ok(Vec::new()) };
+        let any = BranchRef::new("probe", "main").expect("these are valid names");
+        let probe = async |endpoint: String| {
+            timeout(PATIENCE, peers.ask(&endpoint, &any, Favour::Probe)).await.ok()?.ok().map(|_| endpoint)
+        };
+        Ok(join_all(options.store.other_replicas().await?.into_iter().map(probe))
+            .await
+            .into_iter()
+            .flatten()
+            .collect())
+    }
+
+    /// With no other replica, a writer that was started after the drain began is where it should be.
+    fn remaining(&self) -> Vec<(BranchRef, View)> {
+        let (context, Some(since)) = (self.supervisor.context(), *self.since.borrow()) else {
+            return Vec::new();
+        };
+        let is_alone = context.colleagues.lock().is_empty();
+        let is_to_go = |view: &View| {
+            view.launching
+                || view.successor.is_some()
+                || view.own_since.is_some_and(|own| own <= since || !is_alone)
+        };
+        let view = |(target, _)| context.view(&target).filter(is_to_go).map(|view| (target, view));
+        self.supervisor.instances().into_iter().filter_map(view).collect()
+    }
+
+    async fn send_away(&self, target: BranchRef, view: View) {
+        let context = self.supervisor.context();
+        let Some(writer) = view.writer else { return };
+        let kept_warm =
+            writer.reports().borrow().standing.settings.kept_warm_for(context.options.store.env().now());
+        let is_unused = view.idle_since.is_some_and(|since| since.elapsed() >= NOT_WORTH_MOVING);
+        let message = match context.options.peers.as_ref().zip(context.colleague_for(&target)) {
+            _ if is_unused && kept_warm.is_none() => InstanceMsg::Evict,
+            // If it does not answer, the next pass asks again.
+            Some((peers, colleague)) => {
+                return drop(timeout(PATIENCE, peers.ask(&colleague, &target, Favour::Take)).await);
+            }
+            None => InstanceMsg::Move,
+        };
+        let is_same = |now: &View| now.writer.as_ref().is_some_and(|now| Arc::ptr_eq(now, &writer));
+        if let Some(slot) = context.slots.get(&target).filter(|slot| is_same(&slot.view.borrow())) {
+            let _ = slot.actor.cast(message);
+        }
+    }
+}
+
+#[async_trait]
+impl Colleague for Shared {
+    async fn oblige(&self, target: &BranchRef, favour: Favour) -> Result<Option<String>> {
+        let (supervisor, context) = (&self.supervisor, self.supervisor.context());
+        if self.since.borrow().is_some() || *context.closing.borrow() {
+            return Err(Error::new(ErrorCode::Unavailable, "that replica is draining too"));
+        }
+        match favour {
+            Favour::Wake => return Ok(supervisor.start(target).await?.endpoint().map(str::to_owned)),
+            Favour::Take if supervisor.writer(target).is_none() => drop(supervisor.start(target).await?),
+            Favour::Take => {}
+            _ => return Ok(None),
+        }
+        if let Some(slot) = context.slots.get(target).filter(|slot| slot.view.borrow().own_since.is_none()) {
+            let _ = slot.actor.cast(InstanceMsg::Move);
+        }
+        Ok(None)
+    }
+}
+
+impl fmt::Debug for Drainer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Drainer").field("since", &*self.shared.since.borrow()).finish_non_exhaustive()
+    }
+}

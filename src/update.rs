@@ -1,0 +1,220 @@
+//! Changes to a branch's settings, and how each is spelled in the API and on the command line.
+
+use std::time::Duration;
+
+use dormouse_store::Settings;
+use dormouse_wire::{format_duration, parse_duration};
+use dormouse_writer::Profiles;
+
+use crate::{BranchRef, Error, Result, Timestamp, spelling};
+
+/// A branch's record is written at most about this often.
+const MIN_PING: Duration = Duration::from_secs(1);
+
+/// A kind of value.
+trait Spelled: Sized {
+    fn parse(text: &str) -> Result<Self>;
+    #[cfg_attr(not(feature = "client"), expect(dead_code))]
+    fn spell(&self) -> String;
+}
+
+impl Spelled for Duration {
+    fn parse(text: &str) -> Result<Self> {
+        parse_duration(text)
+    }
+
+    /// It is sent to the millisecond, and must not be rounded down to zero.
+    fn spell(&self) -> String {
+        format_duration(Duration::from_millis(millis(*self)))
+    }
+}
+
+impl Spelled for (Duration, Duration) {
+    fn parse(text: &str) -> Result<Self> {
+        let bounds = text.split_once("..");
+        let (least, most) =
+            bounds.ok_or_else(|| Error::invalid("write the least and the most, such as 5s..15m"))?;
+        Ok((parse_duration(least.trim())?, parse_duration(most.trim())?))
+    }
+
+    fn spell(&self) -> String {
+        format!("{}..{}", self.0.spell(), self.1.spell())
+    }
+}
+
+impl Spelled for u32 {
+    fn parse(text: &str) -> Result<Self> {
+        text.parse().map_err(|_| Error::invalid(format!("{text:?} is not a count; write one such as 2")))
+    }
+
+    fn spell(&self) -> String {
+        self.to_string()
+    }
+}
+
+impl Spelled for String {
+    fn parse(text: &str) -> Result<Self> {
+        Ok(text.to_owned())
+    }
+
+    fn spell(&self) -> String {
+        self.clone()
+    }
+}
+
+macro_rules! settings {
+    ($($(#[$doc:meta])* $key:ident: $kind:ty,)*) => {
+        /// Changes to a branch's settings. What is none stays as it is, and `Some(None)` goes back to its default.
+        #[derive(Clone, Debug, Default, PartialEq, Eq)]
+        #[non_exhaustive]
+        pub struct BranchUpdate {
+            /// Whether delete and reset are refused.
+            pub protected: Option<bool>,
+            $($(#[$doc])* pub $key: Option<Option<$kind>>,)*
+        }
+
+        impl BranchUpdate {
+            /// The name of each setting.
+            pub const KEYS: &[&str] = &["protected", $(stringify!($key)),*];
+
+            $(
+                #[doc = concat!("Sets [`", stringify!($key), "`](Self::", stringify!($key), ").")]
+                #[must_use]
+                pub fn $key(self, $key: Option<$kind>) -> Self {
+                    Self { $key: Some($key), ..self }
+                }
+            )*
+
+            /// Sets one setting from text, as `dormouse set` does. `none` and `off` go back to the default.
+            pub fn set(&mut self, key: &str, text: &str) -> Result<()> {
+                let text = text.trim();
+                let given = Some(text).filter(|text| !["none", "off", "never", "null"].contains(text));
+                match key {
+                    "protected" => spelling::boolean(text).map(|it| self.protected = Some(it)),
+                    $(stringify!($key) => given.map(Spelled::parse).transpose().map(|it| self.$key = Some(it)),)*
+                    _ => return Err(Error::invalid(spelling::unknown("setting of a branch", key, Self::KEYS.iter().copied()))),
+                }
+                .map_err(|error| error.context(key))
+            }
+
+            /// The body of a `PATCH`.
+            #[cfg(feature = "client")]
+            pub(crate) fn to_json(&self) -> serde_json::Value {
+                let mut body = serde_json::json!({"protected": self.protected});
+                $(if let Some(value) = &self.$key {
+                    body[stringify!($key)] = value.as_ref().map(Spelled::spell).into();
+                })*
+                body
+            }
+        }
+    };
+}
+
+settings! {
+    /// How long from now until it is removed.
+    ttl: Duration,
+    /// How long it stays awake with no work and no holds.
+    idle_timeout: Duration,
+    /// The least and the most for an idle timeout that is chosen from its own gaps between uses.
+    adaptive_idle_timeout: (Duration, Duration),
+    /// How long a PostgreSQL connection may be idle outside a transaction.
+    idle_connection_timeout: Duration,
+    /// Keeps it from sleeping, and has it woken within this time if it is found Cold.
+    keep_warm_ping: Duration,
+    /// On `main`: how many of the database's most recently used branches outlive their idle timeout.
+    warm_pool_size: u32,
+    /// When it is pre-warmed, as a cron expression in UTC.
+    prewarm_schedule: String,
+    /// For how long, each time. The default is 10 minutes.
+    prewarm_for: Duration,
+    /// The smallest profile that the autoscaler may choose. Either bound turns it on.
+    min_profile: String,
+    /// The largest.
+    max_profile: String,
+}
+
+impl BranchUpdate {
+    /// Sets [`protected`](Self::protected).
+    #[must_use]
+    pub fn protected(self, protected: bool) -> Self {
+        Self { protected: Some(protected), ..self }
+    }
+
+    /// Checks each value, and what they come to together.
+    pub(crate) fn apply(
+        &self,
+        target: &BranchRef,
+        settings: &mut Settings,
+        profiles: &Profiles,
+        now: Timestamp,
+    ) -> Result<()> {
+        let is_zero = |time: Option<Option<Duration>>| time == Some(Some(Duration::ZERO));
+        let refusals = [
+            (
+                is_zero(self.idle_connection_timeout),
+                "an idle_connection_timeout of zero would close every connection; give none",
+            ),
+            (
+                is_zero(self.prewarm_for),
+                "a pre-warm for no time does nothing; give a prewarm_for such as 10m",
+            ),
+            (
+                self.keep_warm_ping.flatten().is_some_and(|ping| ping < MIN_PING),
+                "keep_warm_ping is below 1s; give one such as 1m",
+            ),
+            (
+                self.adaptive_idle_timeout.flatten().is_some_and(|(least, most)| least > most),
+                "adaptive_idle_timeout has its most first; write the least first, such as 5s..15m",
+            ),
+            (
+                self.warm_pool_size.flatten().is_some() && !target.branch.is_main(),
+                "warm_pool_size is for a whole database; set it on its branch main",
+            ),
+        ];
+        if let Some((_, refusal)) = refusals.into_iter().find(|(applies, _)| *applies) {
+            return Err(Error::invalid(refusal));
+        }
+        fn put<T: Clone, U>(
+            stored: &mut Option<U>,
+            change: &Option<Option<T>>,
+            convert: impl FnOnce(T) -> U,
+        ) {
+            if let Some(value) = change {
+                *stored = value.clone().map(convert);
+            }
+        }
+        settings.protected = self.protected.unwrap_or(settings.protected);
+        put(&mut settings.expires_at, &self.ttl, |ttl| now.plus(ttl));
+        let tuning = &mut settings.tuning;
+        put(&mut tuning.idle_timeout_ms, &self.idle_timeout, millis);
+        put(&mut tuning.adaptive_idle_timeout_ms, &self.adaptive_idle_timeout, |(least, most)| {
+            (millis(least), millis(most))
+        });
+        put(&mut tuning.idle_connection_timeout_ms, &self.idle_connection_timeout, millis);
+        put(&mut tuning.keep_warm_ping_ms, &self.keep_warm_ping, millis);
+        put(&mut tuning.warm_pool_size, &self.warm_pool_size, |size| size);
+        put(&mut tuning.prewarm_schedule, &self.prewarm_schedule, |schedule| schedule);
+        put(&mut tuning.prewarm_for_ms, &self.prewarm_for, millis);
+        put(&mut tuning.min_profile, &self.min_profile, |name| name.to_ascii_lowercase());
+        put(&mut tuning.max_profile, &self.max_profile, |name| name.to_ascii_lowercase());
+        tuning.next_prewarm(now)?;
+        if self.min_profile.is_some() || self.max_profile.is_some() {
+            let (allowed, present) = (profiles.within(tuning)?, profiles.of(tuning));
+            if !allowed.contains(present) {
+                let is_below = profiles.rank(&present.name)? < profiles.rank(&allowed[0].name)?;
+                tuning.profile = Some(allowed[if is_below { 0 } else { allowed.len() - 1 }].name.clone());
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Only zero is zero, and the most is what JSON's numbers hold.
+fn millis(time: Duration) -> u64 {
+    time.as_millis().clamp((!time.is_zero()).into(), 1 << 53) as u64
+}
+
+#[cfg(feature = "client")]
+pub(crate) fn spell_duration(time: Duration) -> String {
+    time.spell()
+}
