@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use async_trait::async_trait;
-use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
+use dormouse_wire::{BranchRef, Epoch, Error, ErrorCode, Result};
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
@@ -23,8 +23,8 @@ pub enum Favour {
     Probe,
     /// To wake the branch if it is Cold.
     Wake,
-    /// To start a handoff of the branch's writer to its own host.
-    Take,
+    /// To start a handoff to its own host, if the branch's writer is still the one of this epoch.
+    Take(Epoch),
 }
 
 /// A controller, as other replicas see it.

@@ -37,13 +37,14 @@ impl Gaps {
     /// None until there are enough.
     pub fn timeout(&self, least: Duration, most: Duration) -> Option<Duration> {
         let (least, most) = (millis(least), millis(most));
-        let cost = |timeout: &u64| -> u128 {
-            let of_gap = |gap: &u64| if gap <= timeout { *gap } else { timeout.saturating_add(most) };
-            self.recent_ms.iter().map(|gap| u128::from(of_gap(gap))).sum()
+        // A quarter more than the gap that it is to cover, since the next will not be just the same.
+        let timeout = |covered: u64| covered.saturating_add(covered / 4).min(most).max(least);
+        let cost = |covered: &u64| -> u128 {
+            let missed = timeout(*covered).saturating_add(most);
+            self.recent_ms.iter().map(|gap| u128::from(if gap <= covered { *gap } else { missed })).sum()
         };
-        // A quarter more, since the next gap will not be just the same.
-        let choices = self.recent_ms.iter().map(|gap| gap.saturating_add(gap / 4).min(most).max(least));
-        let best = [least].into_iter().chain(choices).min_by_key(|timeout| (cost(timeout), *timeout));
+        let choices = self.recent_ms.iter().copied().filter(|gap| *gap <= most).chain([0]);
+        let best = choices.min_by_key(|covered| (cost(covered), *covered)).map(timeout);
         best.filter(|_| self.recent_ms.len() >= ENOUGH).map(Duration::from_millis)
     }
 }

@@ -30,7 +30,7 @@ async fn a_quick_run_reports_every_part_and_draws_the_plots() {
     let measured: BTreeSet<_> = rows.iter().map(|row| row["part"].as_str().unwrap()).collect();
     let help = bench(folder.path(), "--help").await.ok();
     let listed = help.lines().filter_map(|line| Some(line.trim().strip_prefix("- ")?.split_once(':')?.0));
-    assert_eq!(measured, listed.filter(|part| *part != "postgres").collect());
+    assert_eq!(measured, listed.filter(|part| !part.starts_with("postgres")).collect());
 
     let row = |work: &str| rows.iter().find(|row| row["work"].as_str().unwrap().trim() == work).unwrap();
     // The delay is a floor under a commit and its baseline, and two of them under a wake.
@@ -38,7 +38,7 @@ async fn a_quick_run_reports_every_part_and_draws_the_plots() {
         let (value, baseline) = (&row(work)["value"], &row(work)["baseline"]["value"]);
         assert!(value.as_f64().unwrap() >= floor && baseline.as_f64().unwrap() >= floor, "{}", row(work));
     }
-    for work in ["store requests for them all", "failures", "leases lost"] {
+    for work in ["store requests for them all", "failures", "leases lost", "writes lost or doubled"] {
         assert_eq!((&row(work)["value"], &row(work)["met"]), (&0.0.into(), &true.into()), "{work}");
     }
     assert!((1.0..1.5).contains(&row("a commit, with its share of flushes")["value"].as_f64().unwrap()));
@@ -112,9 +112,9 @@ async fn a_quick_run_measures_each_target_beside_a_stock_server_on_postgres() {
     let mut command = dormouse(folder.path());
     command.env("PATH", std::env::var("DORMOUSE_TEST_POSTGRES").expect("run `.ci/run postgres`"));
     let report =
-        Ran::of(command.args("bench postgres --quick --delay 2ms --json".split(' ')), b"").await.json();
+        Ran::of(command.args("bench postgres postgres-handoff --quick --delay 2ms --json".split(' ')), b"").await.json();
     let rows = report["rows"].as_array().unwrap();
-    for work in ["with a current cache", "its first row, on a new host", "pgbench", "select-only"] {
+    for work in ["with a current cache", "its first row, on a new host", "pgbench", "select-only", "longest stall"] {
         let row = rows.iter().find(|row| row["work"].as_str().unwrap().contains(work)).expect(work);
         assert!(
             row["value"].as_f64().unwrap() > 0.0 && row["baseline"]["value"].as_f64().unwrap() > 0.0,

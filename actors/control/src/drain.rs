@@ -184,7 +184,8 @@ impl Shared {
             _ if is_unused && kept_warm.is_none() => InstanceMsg::Evict,
             // If it does not answer, the next pass asks again.
             Some((peers, colleague)) => {
-                return drop(timeout(PATIENCE, peers.ask(&colleague, &target, Favour::Take)).await);
+                let take = Favour::Take(writer.info().epoch);
+                return drop(timeout(PATIENCE, peers.ask(&colleague, &target, take)).await);
             }
             None => InstanceMsg::Move,
         };
@@ -202,13 +203,17 @@ impl Colleague for Shared {
         if self.since.borrow().is_some() || *context.closing.borrow() {
             return Err(Error::new(ErrorCode::Unavailable, "that replica is draining too"));
         }
-        match favour {
+        let epoch = match favour {
             Favour::Wake => return Ok(supervisor.start(target).await?.endpoint().map(str::to_owned)),
-            Favour::Take if supervisor.writer(target).is_none() => drop(supervisor.start(target).await?),
-            Favour::Take => {}
+            Favour::Take(epoch) => epoch,
             _ => return Ok(None),
+        };
+        if supervisor.writer(target).is_none() {
+            supervisor.start(target).await?;
         }
-        if let Some(slot) = context.slots.get(target).filter(|slot| slot.view.borrow().own_since.is_none()) {
+        // Two replicas on one host may both count a worker as their own, so only its epoch tells.
+        let is_same = |view: &View| view.writer.as_ref().is_some_and(|writer| writer.info().epoch == epoch);
+        if let Some(slot) = context.slots.get(target).filter(|slot| is_same(&slot.view.borrow())) {
             let _ = slot.actor.cast(InstanceMsg::Move);
         }
         Ok(None)

@@ -198,8 +198,9 @@ async fn a_candidate_that_cannot_warm_leaves_the_writer_and_one_that_cannot_star
     let (cluster, node) = Cluster::new(|it| it).await;
     let _hold = node.hold("db").await;
     cluster.engine.block(Some(Blocker::LongTransaction));
-    node.scale("large").await;
     node.faults.always(Verb::Get, "records/databases", dormouse_testkit::Fault::Fail);
+    let other = cluster.join(|it| it).await;
+    other.scale("large").await;
     eventually("status says why", async || node.status("db").await.last_error.is_some()).await;
     assert!(node.status("db").await.last_error.unwrap().contains("the present one goes on"));
     assert_eq!(node.add("db").await, 1);

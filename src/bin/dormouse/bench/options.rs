@@ -22,7 +22,7 @@ const MAX_DELAY: Duration = Duration::from_secs(1);
 #[command(after_help = "It stores all under a new prefix, and removes that at the end.\n\nExample:\n  \
                         dormouse bench --out results\n  dormouse bench wake commit --store s3://bucket")]
 pub struct Options {
-    /// What to measure [default: all but postgres]
+    /// What to measure [default: all but PostgreSQL's]
     #[arg(value_name = "PART", ignore_case = true)]
     parts: Vec<Part>,
     /// A folder, or the URL of a bucket
@@ -57,7 +57,7 @@ impl Options {
         Part::value_variants()
             .iter()
             .copied()
-            .filter(|part| (self.parts.is_empty() && *part != Part::Postgres) || self.parts.contains(part))
+            .filter(|part| (self.parts.is_empty() && !part.needs_postgres()) || self.parts.contains(part))
     }
 
     pub fn weather(&self) -> Result<Weather> {

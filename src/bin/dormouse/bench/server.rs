@@ -121,14 +121,19 @@ impl Server {
 }
 
 impl Port {
-    /// Reads one row of `db`, over Hrana.
-    pub async fn read(&self, db: &str) -> Result<()> {
-        let read = json!({"type": "execute", "stmt": {"sql": "SELECT v FROM t WHERE id = 1"}});
+    /// The result of one statement, over Hrana.
+    pub async fn execute(&self, db: &str, sql: &str) -> Result<Value> {
+        let requests = json!([{"type": "execute", "stmt": {"sql": sql}}, {"type": "close"}]);
         let request = self.http.post(format!("{}/db/{db}/main/v2/pipeline", self.url));
-        let answer: Value =
-            request.json(&json!({"requests": [read, {"type": "close"}]})).send().await?.json().await?;
-        let row = answer.pointer("/results/0/response/result/rows/0/0/base64").and_then(Value::as_str);
-        let row = row.ok_or_else(|| format!("the server answered {answer}"))?;
+        let mut answer: Value = request.json(&json!({"requests": requests})).send().await?.json().await?;
+        let result = answer.pointer_mut("/results/0/response/result").map(Value::take);
+        Ok(result.ok_or_else(|| format!("the server answered {answer}"))?)
+    }
+
+    /// Reads one row of `db`.
+    pub async fn read(&self, db: &str) -> Result<()> {
+        let result = self.execute(db, "SELECT v FROM t WHERE id = 1").await?;
+        let row = result["rows"][0][0]["base64"].as_str().ok_or_else(|| format!("the server answered {result}"))?;
         data::expect(STANDARD_NO_PAD.decode(row.trim_end_matches('='))?.len() as u64, ROW_BYTES)
     }
 }

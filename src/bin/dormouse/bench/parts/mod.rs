@@ -3,6 +3,7 @@
 mod commit;
 mod cost;
 mod download;
+mod handoff;
 mod herd;
 mod memory;
 mod postgres;
@@ -43,6 +44,8 @@ pub enum Part {
     Saturation,
     /// Worker processes and the gateway, beside a writer in process
     Workers,
+    /// Changes of profile, under constant writes
+    Handoff,
     /// A server's start-up and memory beside 100,000 Cold databases
     Fleet,
     /// Start and status of a database that is awake
@@ -55,9 +58,15 @@ pub enum Part {
     Cost,
     /// PostgreSQL's wakes, pgbench and herds, beside a bare server. It runs only if named
     Postgres,
+    /// PostgreSQL's changes of profile, beside a bare server's restart. It runs only if named
+    PostgresHandoff,
 }
 
 impl Part {
+    pub fn needs_postgres(self) -> bool {
+        matches!(self, Self::Postgres | Self::PostgresHandoff)
+    }
+
     pub async fn measure(self, rig: &Rig, found: &mut Findings) -> Result<()> {
         match self {
             Self::Wake => wake::small(rig, found).await,
@@ -71,11 +80,13 @@ impl Part {
             Self::Herd => herd::many_databases(rig, found).await,
             Self::Saturation => saturation::measure(rig, found).await,
             Self::Workers => processes::workers(rig, found).await,
+            Self::Handoff => handoff::measure(rig, found).await,
             Self::Fleet => processes::many_cold(rig, found).await,
             Self::Start => read::starts(rig, found).await,
             Self::Memory => memory::awake_and_asleep(rig, found).await,
             Self::Import => memory::import(rig, found).await,
             Self::Postgres => postgres::measure(rig, found).await,
+            Self::PostgresHandoff => postgres::handoffs(rig, found).await,
             Self::Cost => cost::measure(rig, found).await,
         }
     }
@@ -83,6 +94,6 @@ impl Part {
 
 impl fmt::Display for Part {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&format!("{self:?}").to_lowercase())
+        f.write_str(self.to_possible_value().expect("no part is hidden").get_name())
     }
 }

@@ -9,6 +9,7 @@ use tempfile::TempDir;
 use tokio::net::TcpListener;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::handoff;
 use crate::bench::Result;
 use crate::bench::data::member;
 use crate::bench::load::{burst, median, ms};
@@ -67,6 +68,41 @@ pub async fn measure(rig: &Rig, found: &mut Findings) -> Result<()> {
     wakes(rig, found, (&stock, &node), trip).await?;
     herds(rig, found, &node).await?;
     rates(rig, found, (&stock, &node)).await?;
+    node.host.close().await
+}
+
+pub async fn handoffs(rig: &Rig, found: &mut Findings) -> Result<()> {
+    const TABLE: &[u8] = b"CREATE TABLE t (v int)";
+    const INSERT: &[u8] = b"INSERT INTO t VALUES (1)";
+    let (stock, node) = (Stock::new().await?, Node::new(rig, Options::default()).await?);
+    let trip = rig.round_trips(1, PACE).await?.p50();
+    let ((mut server, mut connection), mut restarts) = (stock.start("").await?, Vec::new());
+    connection.run(TABLE, None).await?;
+    for settings in ["shared_buffers=256MB max_connections=200", ""].repeat(rig.scale.rounds) {
+        connection.run(INSERT, None).await?;
+        let began = Instant::now();
+        stock::end(server).await?;
+        (server, connection) = stock.start(settings).await?;
+        restarts.push(ms(began.elapsed()));
+    }
+    stock::end(server).await?;
+    // Half of them have the larger buffers, and the longest stall is in one of those.
+    let bare = median(restarts.into_iter().step_by(2));
+    found.row("a bare stop, start as medium, and first row", bare, "ms");
+
+    node.create("busy").await?;
+    let (url, mut clients) = (node.client.url("busy", "main").await?, Vec::new());
+    let mut connection = first_row(&url).await?;
+    connection.run(TABLE, None).await?;
+    for _ in 0..handoff::CLIENTS {
+        let mut connection = first_row(&url).await?;
+        clients.push(async move || Ok(connection.run(INSERT, None).await.map(drop)?));
+    }
+    let seen = handoff::under_writes(rig, (&node.client, "busy"), clients).await?;
+    let counted = connection.run(b"SELECT count(*) FROM t", None).await?.rows;
+    let rows = counted[0][0].as_deref().unwrap_or_default().parse()?;
+    seen.report(found, "", (trip, rows), ("bare + 5 L", bare + 5.0 * trip));
+    drop(connection);
     node.host.close().await
 }
 
