@@ -14,7 +14,7 @@ const MIN_PING: Duration = Duration::from_secs(1);
 /// A kind of value.
 trait Spelled: Sized {
     fn parse(text: &str) -> Result<Self>;
-    #[cfg_attr(not(feature = "client"), expect(dead_code))]
+    #[cfg_attr(not(feature = "client"), allow(dead_code))]
     fn spell(&self) -> String;
 }
 

@@ -44,6 +44,18 @@ struct Waiting {
     ready: oneshot::Receiver<store::Result<()>>,
 }
 
+/// Kills a candidate that is dropped before its promotion, also one that hangs.
+struct Unwanted(Seat, usize);
+
+impl Drop for Unwanted {
+    fn drop(&mut self) {
+        let host = &mut self.0.world().hosts[self.1];
+        if host.worker.as_ref().is_some_and(|worker| worker.is_candidate && !worker.has_ended) {
+            host.restart_after = Some(0);
+        }
+    }
+}
+
 /// What is known of a worker's process.
 pub(crate) struct WorkerState {
     pub target: BranchRef,
@@ -176,10 +188,11 @@ impl Launcher for WorkerLauncher {
     async fn prepare(&self, target: &BranchRef, _: &Profile) -> Result<Candidate> {
         let (warmed, rehearsed) = oneshot::channel();
         let waiting = self.spawn(target, &self.peers().await?, Some(warmed));
+        let unwanted = Unwanted(self.seat.clone(), waiting.process);
         sleep(1).await;
         self.seat.world().handoff_began(target, self.seat.host, waiting.process);
         rehearsed.await.map_err(|_| Error::new(ErrorCode::Crashed, "the candidate died"))??;
-        Ok(Candidate::new(waiting))
+        Ok(Candidate::new((waiting, unwanted)))
     }
 
     async fn promote(
@@ -188,7 +201,8 @@ impl Launcher for WorkerLauncher {
         candidate: Candidate,
         _: Progress,
     ) -> Result<Arc<dyn WriterHandle>, LaunchError> {
-        let mut candidate = candidate.into_inner::<Waiting>().filter(|waiting| !waiting.record.is_closed());
+        let (candidate, _unwanted) = candidate.into_inner::<(Waiting, Unwanted)>().unzip();
+        let mut candidate = candidate.filter(|waiting| !waiting.record.is_closed());
         let (peers, mut recalled) = (self.peers().await?, self.store().recall(target));
         loop {
             let record = match recalled.take() {
