@@ -66,7 +66,8 @@ async fn replay(habits: &[Habit], key: &str, value: &str) -> Result<Cost> {
     let controller = builder.single_replica(true).lease_ttl(hour).reconcile_interval(hour).build().await?;
     let (mut events, mut clients, began) = (controller.events(), JoinSet::new(), Instant::now());
     for (number, habit) in habits.iter().cycle().take(BRANCHES).enumerate() {
-        let (db, controller, mut update) = (format!("db{number}"), controller.clone(), BranchUpdate::default());
+        let (db, controller, mut update) =
+            (format!("db{number}"), controller.clone(), BranchUpdate::default());
         update.set(key, value)?;
         controller.create_database(&db).await?;
         controller.update_branch(&db, "main", update).await?;

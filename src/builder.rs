@@ -28,6 +28,8 @@ enum Placement {
     InProcess,
     #[cfg(unix)]
     Workers(WorkerCommand),
+    #[cfg(feature = "kubernetes")]
+    Pods(Box<crate::kubernetes::Options>),
     Own(MakeLauncher),
 }
 
@@ -261,7 +263,16 @@ impl ControllerBuilder {
         Self { placement: Placement::Workers(command), ..self }
     }
 
-    /// How many worker processes are kept started and unassigned, so that a wake does not wait for one.
+    /// Runs each writer in a Kubernetes Pod of its own, whose program calls [`run_worker`](Self::run_worker).
+    ///
+    /// The cluster is the one that `KUBECONFIG` or `~/.kube/config` names, or else the one that this process runs in.
+    /// [`warm_deadline`](Self::warm_deadline) must leave a Pod the time to start.
+    #[cfg(feature = "kubernetes")]
+    pub fn kubernetes(self, options: crate::kubernetes::Options) -> Self {
+        Self { placement: Placement::Pods(Box::new(options)), ..self }
+    }
+
+    /// How many worker processes or Pods are kept started and unassigned, so that a wake does not wait for one.
     /// The default is 2.
     pub fn spare_workers(self, spare_workers: usize) -> Self {
         Self { spare_workers, ..self }
@@ -323,6 +334,13 @@ impl ControllerBuilder {
         let launcher: Arc<dyn Launcher> = match self.placement {
             Placement::InProcess => Arc::new(InProcessLauncher::new(writers)),
             Placement::Own(make) => make(writers),
+            #[cfg(feature = "kubernetes")]
+            Placement::Pods(options) => {
+                let pace = (self.spare_workers, self.warm_deadline);
+                Arc::new(
+                    dormouse_kubernetes::PodLauncher::new(*options, &writers, peers.clone(), pace).await?,
+                )
+            }
             #[cfg(unix)]
             Placement::Workers(command) => {
                 // The start of a process takes a CPU, where a wake in process mostly waits.
@@ -366,20 +384,35 @@ impl ControllerBuilder {
     /// # }).unwrap();
     /// ```
     #[cfg(unix)]
-    pub async fn run_worker(self, shutdown: impl Future<Output = ()>) -> Result<()> {
-        let setup = async {
-            let catalog = self.open_catalog(Opener::Worker).await?;
-            let url = self.advertise_url.as_deref().unwrap_or("http://127.0.0.1:0");
-            let (host, _) = Tcp::parse(url).map_err(|error| error.context("advertise_url"))?;
-            let address = self.peer_listen.map(|address| (address.ip(), 0).into());
-            Ok(worker::life::Setup {
-                writers: self.writer_options(&catalog),
-                listener: self.network.listen(&format!("http://{host}:0"), address).await?,
+    pub async fn run_worker(mut self, shutdown: impl Future<Output = ()>) -> Result<()> {
+        let Some(pod) = worker::life::Pod::of_this_process()? else {
+            let setup = async {
+                let url = self.advertise_url.as_deref().unwrap_or("http://127.0.0.1:0");
+                let (host, _) = Tcp::parse(url).map_err(|error| error.context("advertise_url"))?;
+                let address = self.peer_listen.map(|address| (address.ip(), 0).into());
+                self.set_up_worker(&format!("http://{host}:0"), address).await
+            };
+            return worker::life::run_as_child(setup, shutdown).await;
+        };
+        let profile = self.profiles.get(&pod.profile)?.clone();
+        // The Pod is killed if it outgrows its profile.
+        self.store.memory_cache_size = self.store.memory_cache_size.min(profile.memory / 4);
+        self.store.holder = Some(pod.holder);
+        let mut setup = self.set_up_worker(&pod.endpoint, None).await?;
+        setup.writers.fixed_profile = Some(profile);
+        worker::life::run_in_pod(setup, shutdown).await
+    }
+
+    #[cfg(unix)]
+    async fn set_up_worker(&self, url: &str, address: Option<SocketAddr>) -> Result<worker::life::Setup> {
+        Ok(worker::life::Setup {
+            writers: self.writer_options(&self.open_catalog(Opener::Worker).await?),
+            listener: self.network.listen(url, address).await?,
+            limits: worker::life::Limits {
                 idle_timeout: self.idle_timeout,
                 warm_deadline: self.warm_deadline,
-            })
-        };
-        worker::life::run(setup, shutdown).await
+            },
+        })
     }
 
     pub(crate) fn is_in_memory(&self) -> bool {
@@ -449,10 +482,9 @@ impl ControllerBuilder {
                 "reconciler_lease_ttl is too short to keep; use at least 100ms, such as 30s",
             ));
         }
-        #[cfg(unix)]
-        if self.is_in_memory() && matches!(self.placement, Placement::Workers(_)) {
+        if self.is_in_memory() && !matches!(self.placement, Placement::InProcess | Placement::Own(_)) {
             return Err(Error::invalid(
-                "worker processes cannot share memory://; use a folder or a bucket, or run writers in process",
+                "workers cannot share memory://; use a folder or a bucket, or run writers in process",
             ));
         }
         self.profiles.check()?;

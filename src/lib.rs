@@ -58,6 +58,8 @@ pub use dormouse_control::{
 pub use dormouse_gateway::Limits as GatewayLimits;
 #[cfg(all(feature = "server", feature = "postgres"))]
 pub use dormouse_gateway::postgres::{PostgresPort, Tls};
+#[cfg(feature = "kubernetes")]
+pub use dormouse_kubernetes as kubernetes;
 #[cfg(feature = "postgres")]
 pub use dormouse_postgres as postgres;
 #[cfg(feature = "sqlite")]

@@ -30,6 +30,8 @@ pub(crate) struct Host {
     pub secret: Secret,
     pub supervisors: watch::Sender<usize>,
     pub colleague: OnceLock<Arc<dyn Colleague>>,
+    /// While this process is a worker that waits for a launcher.
+    pub vacancy: parking_lot::Mutex<Option<tokio::sync::oneshot::Sender<crate::channel::Channel>>>,
 }
 
 pub(crate) async fn attend(pipe: Box<dyn Pipe>, host: Arc<Host>) {
@@ -37,6 +39,9 @@ pub(crate) async fn attend(pipe: Box<dyn Pipe>, host: Arc<Host>) {
     let Ok(Ok(Some((hello, mut inbox, outlet)))) = timeout(HANDSHAKE_TIME, greeted).await else { return };
     if let Some(favour) = hello.favour {
         return crate::favour::attend(&host, &hello.target, favour, inbox, outlet).await;
+    }
+    if let Some(holder) = &hello.enlists {
+        return crate::enlist::attend(&host, holder, inbox, outlet).await;
     }
     if hello.is_stream {
         return crate::stream::attend(&host, &hello.target, inbox, outlet).await;

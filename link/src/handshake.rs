@@ -32,6 +32,9 @@ pub(crate) struct Hello {
     /// What it asks of the controller there, in place of either.
     #[serde(default)]
     pub favour: Option<Favour>,
+    /// The worker that it has come to give a branch to, in place of any of those.
+    #[serde(default)]
+    pub enlists: Option<String>,
     nonce: Nonce,
 }
 
@@ -44,23 +47,26 @@ struct Challenge {
 
 /// What a connection is for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Errand {
+pub(crate) enum Errand<'a> {
     Calls(Role),
     Stream,
     Favour(Favour),
+    Enlist(&'a str),
 }
 
 pub(crate) async fn call(
     mut pipe: Box<dyn Pipe>,
     (secret, env): (&Secret, &Env),
     target: &BranchRef,
-    errand: Errand,
+    errand: Errand<'_>,
 ) -> io::Result<(Inbox, Outlet)> {
     let nonce = [env.random(), env.random()];
     let (oldest, newest) = VERSIONS.into_inner();
     let (supervises, is_stream) = (errand == Errand::Calls(Role::Supervisor), errand == Errand::Stream);
     let favour = if let Errand::Favour(favour) = errand { Some(favour) } else { None };
-    let hello = Hello { oldest, newest, target: target.clone(), supervises, is_stream, favour, nonce };
+    let enlists = if let Errand::Enlist(holder) = errand { Some(holder.to_owned()) } else { None };
+    let hello =
+        Hello { oldest, newest, target: target.clone(), supervises, is_stream, favour, enlists, nonce };
     pipe.write_all(&[MAGIC, &frames::encode(&hello)[..]].concat()).await?;
     let (mut inbox, mut outlet) = Inbox::of(pipe);
     let challenge = inbox.next::<Result<Challenge, Error>>().await?.map_err(io::Error::other)?;

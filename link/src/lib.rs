@@ -11,7 +11,9 @@
 //! - A writer that cannot be heard counts as busy. Only its own report or its record says that it has ended.
 //! - Each side proves that it can read the store before anything else is said.
 
+pub mod channel;
 mod connection;
+mod enlist;
 mod favour;
 mod frames;
 mod handshake;

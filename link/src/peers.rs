@@ -138,7 +138,7 @@ impl Peers {
         &self,
         target: &BranchRef,
         endpoint: &str,
-        errand: Errand,
+        errand: Errand<'_>,
     ) -> io::Result<(Inbox, Outlet)> {
         in_time(async {
             let pipe = self.network.dial(endpoint).await?;

@@ -5,10 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dormouse_writer::{Drain, Phase, Writer, WriterOptions, until_idle_timeout, watch};
+use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::channel::Channel;
 use crate::connection::{self, FAREWELL, Host};
 use crate::{Colleague, Listener, Secret};
 
@@ -34,10 +36,29 @@ impl Server {
         secret: Secret,
         supervised: bool,
     ) -> Self {
+        Self::start(listener, writers, (secret, supervised), None)
+    }
+
+    /// The same for a worker that waits to be [enlisted](crate::Peers::enlist). The future gives its channel then.
+    pub fn spawn_vacant(
+        listener: Box<dyn Listener>,
+        writers: &mut WriterOptions,
+        secret: Secret,
+    ) -> (Self, impl Future<Output = Option<Channel>> + use<>) {
+        let (vacancy, filled) = oneshot::channel();
+        (Self::start(listener, writers, (secret, false), Some(vacancy)), async { filled.await.ok() })
+    }
+
+    fn start(
+        listener: Box<dyn Listener>,
+        writers: &mut WriterOptions,
+        (secret, supervised): (Secret, bool),
+        vacancy: Option<oneshot::Sender<Channel>>,
+    ) -> Self {
         writers.endpoint = Some(listener.endpoint().to_owned());
         let supervisors = watch::Sender::new(usize::from(supervised));
-        let host =
-            Arc::new(Host { writers: writers.clone(), secret, supervisors, colleague: Default::default() });
+        let (colleague, vacancy) = (Default::default(), vacancy.into());
+        let host = Arc::new(Host { writers: writers.clone(), secret, supervisors, colleague, vacancy });
         let ((closing, closes), (alive, running)) = (watch::channel(false), watch::channel(()));
         let serving = accept(listener, host.clone(), closes);
         let _task = AbortOnDropHandle::new(tokio::spawn(async move { (serving.await, drop(alive)) }));

@@ -10,7 +10,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use dormouse::actors::control::{Candidate, LaunchError, Launcher, RemoteWriter, Worker, WriterHandle};
 use dormouse::actors::link::{Ending, Network, Peers, Remote, Role, Secret, Server};
-use dormouse::actors::store::{self, Branch, Purpose, Store};
+use dormouse::actors::store::{self, Branch, Store};
 use dormouse::actors::writer::{Engines, Exit, Profile, Progress, Timing, Writer, WriterOptions};
 use dormouse::{BranchRef, Error, ErrorCode, Result};
 use parking_lot::Mutex;
@@ -140,15 +140,6 @@ impl WorkerLauncher {
         Peers::new(self.store().clone(), Arc::new(self.seat.clone())).await
     }
 
-    /// The record, with no lease in a worker's way. A new process has watched no lease run out.
-    async fn free_record(&self, target: &BranchRef) -> store::Result<Branch> {
-        let branch = self.store().find(target).await?;
-        if let Some(held) = self.store().obstacle(&branch, Purpose::Serve) {
-            return Err(store::Error::Held(Box::new(held)));
-        }
-        self.store().clear_lapsed(branch).await?.ok_or_else(|| store::Error::Fenced(target.clone()))
-    }
-
     fn spawn(
         &self,
         target: &BranchRef,
@@ -207,7 +198,7 @@ impl Launcher for WorkerLauncher {
         loop {
             let record = match recalled.take() {
                 Some(record) => record,
-                None => self.free_record(target).await?,
+                None => self.store().free_record(target).await?,
             };
             let Waiting { process, record: give, ready: outcome } =
                 candidate.take().unwrap_or_else(|| self.spawn(target, &peers, None));
@@ -258,7 +249,7 @@ impl Launcher for WorkerLauncher {
         if !matches!(remote.and_then(|remote| remote.ending()), Some(Ending::Reported | Ending::LeftRunning))
         {
             self.kill(process).await;
-            let _ = timeout(PATIENCE, self.free_record(target)).await;
+            let _ = timeout(PATIENCE, self.store().free_record(target)).await;
         }
         self.running.lock().remove(target);
     }

@@ -8,11 +8,17 @@ use std::process::{Command, ExitStatus, Stdio};
 use std::sync::Arc;
 use std::time::Duration;
 
+use dormouse_link::channel::Channel;
 use parking_lot::Mutex;
 
 use super::WorkerCommand;
-use super::channel::{Channel, Notice, VERSION};
 use crate::{Error, ErrorCode, Result};
+
+/// The channel over one of a pair of sockets, of which the other is a worker's stdin.
+pub(super) fn channel_over(socket: UnixStream) -> io::Result<Channel> {
+    socket.set_nonblocking(true)?;
+    Ok(Channel::new(Box::new(tokio::net::UnixStream::from_std(socket)?)))
+}
 
 /// Clones share the process. It is not tokio's, whose wait may install a signal handler.
 #[derive(Clone)]
@@ -42,22 +48,13 @@ impl Child {
         let mut unwanted =
             tokio::task::spawn_blocking(start).await.map_err(io::Error::other).flatten().map_err(cannot)?;
         let (child, mut channel) =
-            (unwanted.0.clone().expect("it was just set"), Channel::new(ours).map_err(cannot)?);
-        match channel.next().await {
-            Some(Notice::Started { version: VERSION }) => {
-                unwanted.0 = None;
-                Ok((child, channel))
-            }
-            Some(Notice::Started { version }) => {
-                let message = format!(
-                    "the worker {program} speaks version {version} and this controller {VERSION}; restart the \
-                     controller from the same release"
-                );
-                Err(Error::new(ErrorCode::Unsupported, message))
-            }
-            Some(Notice::Failed(cause)) => Err(cause.context("the worker")),
-            _ => Err(child.died().await.context(program)),
+            (unwanted.0.clone().expect("it was just set"), channel_over(ours).map_err(cannot)?);
+        match channel.until_started().await {
+            Some(started) => started?,
+            None => return Err(child.died().await.context(program)),
         }
+        unwanted.0 = None;
+        Ok((child, channel))
     }
 
     pub fn is_running(&self) -> bool {

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use dormouse_control::{Candidate, LaunchError, Launcher, RemoteWriter, Worker, WriterHandle};
+use dormouse_link::channel::{Assignment, Channel, Serving};
 use dormouse_link::{Ending, Peers, Remote, Role};
-use dormouse_store::{self as store, Branch, Purpose, Store};
+use dormouse_store::Store;
 use dormouse_writer::{Profile, Progress};
 use futures::StreamExt;
 use parking_lot::Mutex;
@@ -15,7 +16,6 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout};
 
 use super::WorkerCommand;
-use super::channel::{Assignment, Channel, Notice, VERSION};
 use super::child::{Child, Unwanted};
 use super::registry::{Entry, Registry};
 use crate::{BranchRef, Error, ErrorCode, Result};
@@ -131,31 +131,6 @@ impl ProcessLauncher {
         Ok((child, channel, began.elapsed()))
     }
 
-    /// The record, with no lease in a worker's way. A new process has watched no lease run out.
-    async fn free_record(&self, target: &BranchRef) -> store::Result<Branch> {
-        let branch = self.store.find(target).await?;
-        if let Some(held) = self.store.obstacle(&branch, Purpose::Serve) {
-            return Err(store::Error::Held(Box::new(held)));
-        }
-        self.store.clear_lapsed(branch).await?.ok_or_else(|| store::Error::Fenced(target.clone()))
-    }
-
-    fn assignment(
-        &self,
-        target: &BranchRef,
-        branch: Option<&Branch>,
-        candidate_for: Option<&Profile>,
-    ) -> Assignment {
-        Assignment {
-            version: VERSION,
-            target: target.clone(),
-            record: serde_json::to_value(branch).unwrap_or_default(),
-            key: self.key.clone(),
-            registry: self.registry.as_ref().map(|registry| registry.prefix().to_owned()),
-            candidate_for: candidate_for.map(|profile| profile.name.clone()),
-        }
-    }
-
     /// None if the worker found the lease held, or was stopped at once.
     async fn try_launch(
         &self,
@@ -167,7 +142,7 @@ impl ProcessLauncher {
         let record = async {
             match self.store.recall(target) {
                 Some(branch) => Ok(branch),
-                None => self.free_record(target).await,
+                None => self.store.free_record(target).await,
             }
         };
         let (branch, worker) = tokio::join!(record, self.idle_worker(candidate));
@@ -186,23 +161,17 @@ impl ProcessLauncher {
         let child = unwanted.0.clone().expect("an idle worker has a process");
         let process = Process::Started(child.clone());
         self.running.lock().insert(target.clone(), Running { process: process.clone(), remote: None });
-        channel.send(&self.assignment(target, Some(&branch), None)).await;
-        let outcome = loop {
-            match channel.next().await {
-                Some(Notice::Progress) => progress.report(),
-                Some(Notice::Ready { endpoint, cache_warm, engine_start }) => {
-                    break Ok(Some((endpoint, cache_warm, engine_start)));
-                }
-                Some(Notice::Held) => break Ok(None),
-                Some(Notice::Failed(cause)) => break Err(cause),
-                Some(Notice::Started { .. } | Notice::Warmed | Notice::Rested(_)) => {}
-                None => return Err(child.died().await.into()),
-            }
+        let mut assignment = Assignment::write(&branch);
+        assignment.key = Some(self.key.clone());
+        assignment.registry = self.registry.as_ref().map(|registry| registry.prefix().to_owned());
+        channel.send(&assignment).await;
+        let Some(outcome) = channel.until_ready(progress).await else {
+            return Err(child.died().await.into());
         };
         unwanted.0 = None;
         self.spawn(outlive(child, channel, self.store.clone()));
         let ready = match outcome {
-            Ok(Some((endpoint, cache_warm, engine_start))) => {
+            Ok(Some(Serving { endpoint, cache_warm, engine_start, .. })) => {
                 let remote = match self.peers.connect(target, &endpoint, Role::Supervisor).await {
                     // Another replica has stopped it already.
                     Err(_) if self.store.has_left(target, &endpoint).await => {
@@ -254,12 +223,8 @@ impl ProcessLauncher {
 }
 
 /// Takes a worker's last words, and reaps it.
-async fn outlive(child: Child, mut channel: Channel, store: Store) {
-    while let Some(notice) = channel.next().await {
-        if let Notice::Rested(branch) = notice {
-            store.remember(*branch);
-        }
-    }
+async fn outlive(child: Child, channel: Channel, store: Store) {
+    channel.until_closed(&store).await;
     child.exit().await;
 }
 
@@ -277,11 +242,10 @@ impl Launcher for ProcessLauncher {
     async fn prepare(&self, target: &BranchRef, profile: &Profile) -> Result<Candidate> {
         let (child, mut channel) = Child::spawn(&self.command).await?;
         let unwanted = Unwanted(Some(child.clone()));
-        channel.send(&self.assignment(target, None, Some(profile))).await;
-        match channel.next().await {
-            Some(Notice::Warmed) => Ok(Candidate::new((unwanted, channel))),
-            Some(Notice::Failed(cause)) => Err(cause),
-            _ => Err(child.died().await),
+        channel.send(&Assignment::rehearse(target, &profile.name)).await;
+        match channel.until_warmed().await {
+            Some(warmed) => warmed.map(|()| Candidate::new((unwanted, channel))),
+            None => Err(child.died().await),
         }
     }
 
@@ -302,7 +266,7 @@ impl Launcher for ProcessLauncher {
                 return Ok(writer);
             }
             // The winner is looked for before another worker is spent.
-            let free = self.free_record(target).await?;
+            let free = self.store.free_record(target).await?;
             self.store.remember(free);
         }
         Err(Error::new(
@@ -338,7 +302,7 @@ impl Launcher for ProcessLauncher {
         {
             let _ = timeout(RECLAIM_TIME, self.kill(&process)).await;
             // If this fails, other hosts wait for the lease to run out.
-            let _ = timeout(RECLAIM_TIME, self.free_record(target)).await;
+            let _ = timeout(RECLAIM_TIME, self.store.free_record(target)).await;
         }
         self.running.lock().remove(target);
     }

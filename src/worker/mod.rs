@@ -3,11 +3,9 @@
 //! | module | job |
 //! |---|---|
 //! | `launcher`, `child` | the controller's side: a worker for each branch, and one worker's process |
-//! | `life` | the worker's side |
-//! | `channel` | what the two say over the worker's stdin, until it is ready |
+//! | `life` | the worker's side, on this host or in a Pod |
 //! | `registry` | the files by which a restarted controller finds this host's workers |
 
-mod channel;
 mod child;
 mod launcher;
 pub(crate) mod life;

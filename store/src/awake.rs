@@ -81,6 +81,15 @@ impl Store {
         Ok(Branch::of(&target, self.update(branch.stored, clear).await?))
     }
 
+    /// The branch's record, with no lease in the way of a writer in another process, which has watched none run out.
+    pub async fn free_record(&self, target: &BranchRef) -> Result<Branch> {
+        let branch = self.find(target).await?;
+        if let Some(held) = self.obstacle(&branch, crate::Purpose::Serve) {
+            return Err(crate::Error::Held(Box::new(held)));
+        }
+        self.clear_lapsed(branch).await?.ok_or_else(|| crate::Error::Fenced(target.clone()))
+    }
+
     /// Tidies up after a writer that left its mark behind: clears its lease, has a sweep flush its log, and
     /// removes the mark.
     pub async fn bury_mark(&self, mark: &AwakeMark, branch: Option<Branch>) -> Result<()> {

@@ -213,6 +213,10 @@ impl Env {
         tokio::time::sleep(Duration::from_millis(longest / 2 + self.random() % longest)).await;
     }
 
+    pub(crate) fn without_process(self) -> Self {
+        Self { process: None, ..self }
+    }
+
     pub(crate) fn process(&self) -> Option<&ProcessId> {
         self.process.as_ref()
     }

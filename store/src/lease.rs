@@ -46,13 +46,18 @@ impl Claim {
 pub(crate) struct Watch {
     /// The nonces of this host's tenures that have not ended.
     live: Arc<Mutex<BTreeSet<Id>>>,
+    pub ends: crate::ends::Ends,
     /// Others' leases, and when each was first seen as it is.
     seen: quick_cache::sync::Cache<Id, (u64, Duration)>,
 }
 
 impl Watch {
     pub fn new() -> Self {
-        Self { live: Arc::default(), seen: quick_cache::sync::Cache::new(WATCHED_LEASES) }
+        Self {
+            live: Arc::default(),
+            seen: quick_cache::sync::Cache::new(WATCHED_LEASES),
+            ends: Default::default(),
+        }
     }
 }
 
@@ -104,11 +109,12 @@ impl Store {
             if !live {
                 return Duration::ZERO;
             }
-        } else if lease
-            .process
-            .as_ref()
-            .zip(self.env().process())
-            .is_some_and(|(holder, me)| holder.has_ended(me))
+        } else if self.watch().ends.is_dead(&lease.holder)
+            || lease
+                .process
+                .as_ref()
+                .zip(self.env().process())
+                .is_some_and(|(holder, me)| holder.has_ended(me))
         {
             return Duration::ZERO;
         }

@@ -21,6 +21,7 @@ mod changes;
 mod check;
 mod codec;
 mod document;
+mod ends;
 mod env;
 mod error;
 #[cfg(any(test, feature = "fuzzing"))]

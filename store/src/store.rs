@@ -31,6 +31,9 @@ pub struct Options {
     pub gc_delay: Duration,
     /// How new layers are cut up.
     pub layer_sizes: LayerSizes,
+    /// The id for its leases to carry, in place of a fresh one. No other process may ever have had it. Its leases then
+    /// name no process, so only whoever gave the id can [tell of its end](Store::note_end).
+    pub holder: Option<String>,
 }
 
 impl Default for Options {
@@ -43,6 +46,7 @@ impl Default for Options {
             history_retention: Duration::from_secs(24 * 3600),
             gc_delay: Duration::from_secs(60),
             layer_sizes: LayerSizes::NORMAL,
+            holder: None,
         }
     }
 }
@@ -83,12 +87,14 @@ impl Store {
             history_retention,
             gc_delay,
             layer_sizes,
+            holder,
         } = options;
+        let env = if holder.is_some() { env.without_process() } else { env };
         Ok(Self(Arc::new(Inner {
             objects: Objects::new(backend.objects, backend.sorted, env.clone()),
             cache: Cache::open(memory_cache_size, cache_dir.map(|folder| (folder, cache_size))).await?,
             remembered: Remembered::new(),
-            holder: env.uuid(),
+            holder: holder.unwrap_or_else(|| env.uuid()),
             identity: OnceCell::new(),
             watch: Watch::new(),
             history_retention,

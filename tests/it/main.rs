@@ -8,6 +8,10 @@ mod bench;
 mod cli;
 #[cfg(feature = "cli")]
 mod cli_transfer;
+#[cfg(all(feature = "cli", target_os = "linux"))]
+mod conformance;
+#[cfg(all(feature = "cli", feature = "kubernetes", target_os = "linux"))]
+mod kubernetes;
 mod layout;
 #[cfg(feature = "sqlite")]
 mod library;

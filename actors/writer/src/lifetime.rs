@@ -125,8 +125,11 @@ impl Lifetime {
         let (id, epoch, acquired) = (timeline.id(), timeline.epoch(), Instant::now());
         let (branch_id, mut settings) = (timeline.branch_id(), crate::BranchSettings(parts.lease.status()));
         let first = settings.get();
-        let profile = self.options.profiles.of(&first.tuning).clone();
-        if let Some(wanted) = first.tuning.profile.as_ref().filter(|wanted| **wanted != profile.name) {
+        let profile =
+            self.options.fixed_profile.as_ref().unwrap_or(self.options.profiles.of(&first.tuning)).clone();
+        if let Some(wanted) =
+            first.tuning.profile.as_ref().filter(|it| self.options.profiles.get(it).is_err())
+        {
             tracing::warn!(target = %self.target, "this host has no profile {wanted:?}, so it uses {:?}", profile.name);
         }
         self.activity.change_standing(|it| (it.profile, it.settings) = (profile.name.clone(), first));

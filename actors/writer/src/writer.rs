@@ -30,6 +30,8 @@ pub struct WriterOptions {
     pub roster: Roster,
     /// The sizes that they can have. Each takes the one that its branch's record names.
     pub profiles: Profiles,
+    /// The size that each has whatever its record names, where the process itself was sized.
+    pub fixed_profile: Option<crate::Profile>,
     /// How long a handoff may keep clients waiting for the work under way.
     pub freeze_deadline: Duration,
 }
@@ -40,8 +42,17 @@ impl WriterOptions {
 
     /// Options with the default timing and no endpoint.
     pub fn new(store: Store, engines: Engines) -> Self {
-        let (timing, endpoint, roster, profiles) = Default::default();
-        Self { store, engines, timing, endpoint, roster, profiles, freeze_deadline: Self::FREEZE_DEADLINE }
+        let (timing, endpoint, roster, profiles, fixed_profile) = Default::default();
+        Self {
+            store,
+            engines,
+            timing,
+            endpoint,
+            roster,
+            profiles,
+            fixed_profile,
+            freeze_deadline: Self::FREEZE_DEADLINE,
+        }
     }
 
     /// A candidate's warm: makes sure that the branch's engine can run here, and fetches what a wake would.

@@ -41,7 +41,11 @@ pub(super) async fn keep(shared: &Shared, writer: &Status) -> (Ending, Exit) {
                     None => {
                         // Otherwise the host that wakes it next would watch the lease run out once more.
                         let _ = timeout(CLEAR_TIME, store.clear_lapsed(branch)).await;
-                        return failed(ErrorCode::Crashed, "died, or was silent until its lease ran out");
+                        let how = store.cause_of_end(&writer.holder).map(|cause| format!("ended ({cause})"));
+                        return failed(
+                            ErrorCode::Crashed,
+                            how.as_deref().unwrap_or("died, or was silent until its lease ran out"),
+                        );
                     }
                     Some(held) => held,
                 };

@@ -25,6 +25,8 @@ pub async fn run(settings: Settings) -> Result<(), Failure> {
     let builder = match settings.launcher {
         Launcher::InProcess => builder,
         Launcher::Process => builder.worker_command(worker::command(&settings)?),
+        #[cfg(feature = "kubernetes")]
+        Launcher::Kubernetes => builder.kubernetes(worker::pods(&settings).map_err(Failure::WrongCall)?),
     };
     let controller = tokio::select! {
         controller = builder.build() => controller.map_err(Failure::of_store)?,

@@ -1,4 +1,4 @@
-//! `dormouse worker`: one branch's writer, started by `serve --launcher process`.
+//! `dormouse worker`: one branch's writer, started by `serve --launcher process` or `kubernetes`.
 
 use dormouse::{Error, ErrorCode, Result, WorkerCommand};
 
@@ -22,6 +22,35 @@ pub fn command(settings: &Settings) -> Result<WorkerCommand> {
             None => command.env_remove(name),
         }
     }))
+}
+
+/// Pods that run this program, with those of `settings` that are not about this host.
+#[cfg(feature = "kubernetes")]
+pub fn pods(settings: &Settings) -> Result<dormouse::kubernetes::Options> {
+    use dormouse::kubernetes::{Options, SCRATCH};
+    const OF_THIS_HOST: [&str; 7] = ["LISTEN", "_ADDR", "_URL", "_TLS_", "_POD_", "_LAUNCHER", "_CACHE_DIR"];
+    if settings.pod_template.is_none()
+        && !["s3:", "r2:", "gs:", "az:"].iter().any(|it| settings.store.to_lowercase().starts_with(it))
+    {
+        let store = &settings.store;
+        return Err(Error::invalid(format!(
+            "Pods cannot reach {store}; give --store a bucket, or mount it with a pod_template"
+        )));
+    }
+    let read = |path: &std::path::PathBuf| {
+        crate::settings::read_text(path)
+            .map_err(|error| error.context(format_args!("cannot read {}", path.display())))
+    };
+    let mut options = Options::default();
+    options.template = settings.pod_template.as_ref().map(read).transpose()?;
+    (options.image, options.secret) = (settings.pod_image.clone(), settings.pod_secret.clone());
+    options.namespace.clone_from(&settings.pod_namespace);
+    let given = settings.for_worker().filter_map(|(name, value)| Some((name, value?.to_owned())));
+    options.variables =
+        given.filter(|(name, _)| !OF_THIS_HOST.iter().any(|part| name.contains(part))).collect();
+    options.variables.insert("DORMOUSE_CACHE_DIR".into(), format!("{SCRATCH}/cache"));
+    options.variables.extend(std::env::var("DORMOUSE_LOG").map(|filter| ("DORMOUSE_LOG".into(), filter)));
+    Ok(options)
 }
 
 pub async fn run() -> Result<(), Failure> {

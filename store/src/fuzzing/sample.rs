@@ -186,6 +186,7 @@ async fn host(objects: &Arc<InMemory>, number: u32, history_retention: Duration)
     let clock = Paused(START.plus(number * Duration::from_secs(300)), Instant::now());
     let options = Options {
         layer_sizes: crate::LayerSizes::NORMAL,
+        holder: None,
         env: Env::seeded(number.into(), Arc::new(clock)),
         memory_cache_size: 1 << 20,
         cache_dir: None,

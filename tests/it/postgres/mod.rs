@@ -74,7 +74,7 @@ async fn try_connect(url: &str) -> Result<Client, tokio_postgres::Error> {
     Ok(client)
 }
 
-async fn connect(url: &str) -> Client {
+pub async fn connect(url: &str) -> Client {
     try_connect(url).await.unwrap()
 }
 

@@ -133,7 +133,8 @@ impl Port {
     /// Reads one row of `db`.
     pub async fn read(&self, db: &str) -> Result<()> {
         let result = self.execute(db, "SELECT v FROM t WHERE id = 1").await?;
-        let row = result["rows"][0][0]["base64"].as_str().ok_or_else(|| format!("the server answered {result}"))?;
+        let row =
+            result["rows"][0][0]["base64"].as_str().ok_or_else(|| format!("the server answered {result}"))?;
         data::expect(STANDARD_NO_PAD.decode(row.trim_end_matches('='))?.len() as u64, ROW_BYTES)
     }
 }

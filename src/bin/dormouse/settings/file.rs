@@ -90,13 +90,13 @@ fn flatten(profiles: &DeTable<'_>) -> Result<String> {
     Ok(items.join(","))
 }
 
-fn read_text(path: &Path) -> Result<String> {
+pub fn read_text(path: &Path) -> Result<String> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
         .map_err(|cause| Error::invalid(format!("{cause}; check its path and permissions")))?;
     if bytes.len() as u64 > MAX_FILE_BYTES {
-        return Err(Error::invalid("it is over 1 MiB; give a TOML file of settings"));
+        return Err(Error::invalid("it is over 1 MiB, which no settings are; check the path"));
     }
     dormouse::sqlite::decode_script(&bytes)
         .map_err(|_| Error::invalid("it is not text in UTF-8 or UTF-16; save it as UTF-8"))

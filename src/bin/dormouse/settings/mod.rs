@@ -11,6 +11,8 @@ use std::path::PathBuf;
 use clap::{Arg, ArgMatches, Args, Command, FromArgMatches, value_parser};
 use dormouse::{Error, Result};
 use dormouse_writer::{Profiles, Timing};
+#[cfg(feature = "kubernetes")]
+pub use file::read_text;
 pub use table::{DEFAULT_STORE, Launcher, Settings};
 use table::{GATEWAY_KEYS, Setting, TABLE};
 pub use values::{path, size};

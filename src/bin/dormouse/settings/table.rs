@@ -34,6 +34,10 @@ pub struct Settings {
     pub control: Vec<String>,
     pub launcher: Launcher,
     pub spare_workers: usize,
+    pub pod_image: Option<String>,
+    pub pod_template: Option<PathBuf>,
+    pub pod_secret: Option<String>,
+    pub pod_namespace: Option<String>,
     pub advertise_url: Option<String>,
     pub peer_listen: Option<SocketAddr>,
     pub single_replica: bool,
@@ -68,6 +72,8 @@ pub struct Settings {
 pub enum Launcher {
     InProcess,
     Process,
+    #[cfg(feature = "kubernetes")]
+    Kubernetes,
 }
 
 impl Default for Settings {
@@ -89,6 +95,10 @@ impl Default for Settings {
             control: Vec::new(),
             launcher: Launcher::InProcess,
             spare_workers: 0,
+            pod_image: None,
+            pod_template: None,
+            pod_secret: None,
+            pod_namespace: None,
             advertise_url: None,
             peer_listen: None,
             single_replica: false,
@@ -198,10 +208,18 @@ pub const TABLE: &[Setting] = table! {
     no_gateway: BOOL = "false", |s, text| s.no_gateway = boolean(text)?;
     /// The control APIs to ask for wakes, with commas between them
     control: URL, |s, text| s.control = controllers(text)?;
-    /// Where writers run: in-process, or process for workers that outlive the server
+    /// Where writers run: in-process, process for workers that outlive the server, or kubernetes
     launcher: KIND = "in-process", |s, text| s.launcher = launcher(text)?;
-    /// How many worker processes wait, started, for a wake
+    /// How many worker processes or Pods wait, started, for a wake
     spare_workers: COUNT = "2", |s, text| s.spare_workers = count_or_zero(text)?;
+    /// The image of writers' Pods
+    pod_image: IMAGE, |s, text| s.pod_image = Some(text.to_owned());
+    /// A Pod in YAML that they are made from
+    pod_template: FILE, |s, text| s.pod_template = Some(path(text)?);
+    /// The Secret whose keys become their variables, such as the store's credentials
+    pod_secret: NAME, |s, text| s.pod_secret = Some(text.to_owned());
+    /// Their namespace [default: the server's own]
+    pod_namespace: NAME, |s, text| s.pod_namespace = Some(text.to_owned());
     /// Where other replicas and gateways reach this host's writers [default: a free port at sql_listen's address]
     advertise_url: URL, |s, text| s.advertise_url = Some(endpoint(text)?);
     /// Where to listen for them, if not as advertise_url says

@@ -133,8 +133,14 @@ pub fn launcher(text: &str) -> Result<Launcher> {
     match text {
         "in-process" => Ok(Launcher::InProcess),
         "process" => Ok(Launcher::Process),
+        #[cfg(feature = "kubernetes")]
+        "kubernetes" => Ok(Launcher::Kubernetes),
+        #[cfg(not(feature = "kubernetes"))]
+        "kubernetes" => {
+            Err(Error::invalid("this build cannot make Pods; build it with the feature \"kubernetes\""))
+        }
         _ => Err(Error::invalid(format!(
-            "this release has no launcher {text:?}; use \"in-process\" or \"process\""
+            "there is no launcher {text:?}; use \"in-process\", \"process\" or \"kubernetes\""
         ))),
     }
 }

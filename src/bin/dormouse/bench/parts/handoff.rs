@@ -46,7 +46,9 @@ pub async fn under_writes(
         for profile in ["medium", "small"].repeat(rig.scale.rounds) {
             slowest.take();
             let mut status = control.scale(db, "main", profile).await?;
-            while (status.current_profile.as_deref(), status.scale_state) != (Some(profile), ScaleState::Cooldown) {
+            while (status.current_profile.as_deref(), status.scale_state)
+                != (Some(profile), ScaleState::Cooldown)
+            {
                 if let Some(error) = status.last_error {
                     return Err(error.into());
                 }
@@ -75,14 +77,18 @@ impl Seen {
         (found.row(work, stalls().fold(0.0, f64::max), "ms").beside(limit.0, limit.1))
             .target(TimesAtMost(1.0))
             .detail(format!("{:.1} ms in the median handoff", median(stalls())));
-        (found.row("  writes lost or doubled", rows.abs_diff(self.acknowledged) as f64, "").target(AtMost(0.0)))
-            .detail(format!("of {}", self.acknowledged));
+        (found
+            .row("  writes lost or doubled", rows.abs_diff(self.acknowledged) as f64, "")
+            .target(AtMost(0.0)))
+        .detail(format!("of {}", self.acknowledged));
     }
 }
 
 pub async fn measure(rig: &Rig, found: &mut Findings) -> Result<()> {
     let (front, trip) = (Front::open(rig.link())?, rig.round_trips(1, PACE).await?.p50());
-    for (db, launcher, place) in [("inside", "in-process", ", in process"), ("apart", "process", ", in workers")] {
+    for (db, launcher, place) in
+        [("inside", "in-process", ", in process"), ("apart", "process", ", in workers")]
+    {
         data::imported(rig, db, rig.scale.medium).await?;
         let server = Server::serve(&front, &format!("--launcher {launcher}")).await?;
         let write = async || server.port.execute(db, INSERT).await.map(drop);

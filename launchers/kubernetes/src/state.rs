@@ -1,0 +1,151 @@
+//! What a Pod's status means for its worker.
+
+use std::net::{IpAddr, SocketAddr};
+
+use dormouse_link::channel::PORT;
+use k8s_openapi::api::core::v1::{ContainerStatus, Pod, PodStatus};
+
+use crate::template::CONTAINER;
+
+/// Reasons for a wait that only an operator can end.
+const HOPELESS: [&str; 7] = [
+    "ErrImagePull",
+    "ImagePullBackOff",
+    "ErrImageNeverPull",
+    "InvalidImageName",
+    "CreateContainerConfigError",
+    "CreateContainerError",
+    "RunContainerError",
+];
+/// A container "ends" so when the kubelet has only lost track of it.
+const LOST_TRACK: &str = "ContainerStatusUnknown";
+const MAX_REASON_CHARS: usize = 600;
+
+/// Each text is Kubernetes's own reason and message, but for the endpoint of one that runs.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum State {
+    Starting(String),
+    Unschedulable(String),
+    Stuck(String),
+    Running(String),
+    Ended {
+        reason: String,
+        /// Its node saw the process end. The control plane also fails Pods on nodes that it cannot reach.
+        is_certain: bool,
+    },
+}
+
+impl State {
+    pub fn of(pod: &Pod) -> Self {
+        let Some(status) = &pod.status else { return Self::Starting("Pending".into()) };
+        let writer = status.container_statuses.iter().flatten().find(|it| it.name == CONTAINER);
+        Self::ended(status, writer).unwrap_or_else(|| Self::unfinished(status, writer))
+    }
+
+    fn ended(status: &PodStatus, writer: Option<&ContainerStatus>) -> Option<Self> {
+        let exit = writer.and_then(|writer| writer.state.as_ref()?.terminated.as_ref());
+        let phase = status.phase.as_deref().filter(|phase| ["Succeeded", "Failed"].contains(phase));
+        let disruption = status
+            .conditions
+            .iter()
+            .flatten()
+            .find(|it| it.type_ == "DisruptionTarget" && it.status == "True");
+        let of_pod = words(&status.reason, &status.message)
+            .or_else(|| words(&disruption?.reason, &disruption?.message));
+        let of_writer = exit.map(|exit| {
+            let reason =
+                format!("{}, exit code {}", exit.reason.as_deref().unwrap_or("Error"), exit.exit_code);
+            words(&Some(reason), &exit.message).unwrap_or_default()
+        });
+        let fallback = phase.map(str::to_owned).or(of_writer.clone())?;
+        Some(Self::Ended {
+            reason: of_pod.or(of_writer).unwrap_or(fallback),
+            is_certain: exit.is_some_and(|exit| exit.reason.as_deref() != Some(LOST_TRACK)),
+        })
+    }
+
+    fn unfinished(status: &PodStatus, writer: Option<&ContainerStatus>) -> Self {
+        let ip = status.pod_ip.as_deref().and_then(|ip| ip.parse::<IpAddr>().ok());
+        if let Some(ip) = ip.filter(|_| writer.is_some_and(|writer| writer.ready)) {
+            return Self::Running(format!("http://{}", SocketAddr::new(ip, PORT)));
+        }
+        let containers = status.init_container_statuses.iter().chain(&status.container_statuses).flatten();
+        let waits: Vec<_> = containers.filter_map(|it| it.state.as_ref()?.waiting.as_ref()).collect();
+        let stuck = waits.iter().find(|wait| HOPELESS.contains(&wait.reason.as_deref().unwrap_or_default()));
+        let unscheduled =
+            status.conditions.iter().flatten().find(|it| it.type_ == "PodScheduled" && it.status == "False");
+        match (stuck, unscheduled) {
+            (Some(wait), _) => Self::Stuck(words(&wait.reason, &wait.message).unwrap_or_default()),
+            (None, Some(it)) => {
+                Self::Unschedulable(words(&it.reason, &it.message).unwrap_or("Unschedulable".into()))
+            }
+            (None, None) => {
+                let wait = waits.first().and_then(|wait| words(&wait.reason, &wait.message));
+                Self::Starting(wait.or(status.phase.clone()).unwrap_or("Pending".into()))
+            }
+        }
+    }
+}
+
+/// On one line. A message may be the end of the container's log, whose last words say most.
+fn words(reason: &Option<String>, message: &Option<String>) -> Option<String> {
+    let message = message.as_deref().map(|text| {
+        let line = Vec::from_iter(text.split_whitespace()).join(" ");
+        line.chars().skip(line.chars().count().saturating_sub(MAX_REASON_CHARS)).collect()
+    });
+    reason
+        .clone()
+        .into_iter()
+        .chain(message)
+        .filter(|it| !it.is_empty())
+        .reduce(|reason, message| format!("{reason}: {message}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    #[test]
+    fn only_an_exit_that_its_node_saw_is_certain() {
+        let writer = |ready: bool, state: Value| json!([{"name": "writer", "ready": ready, "state": state}]);
+        let exit = |reason: &str| writer(false, json!({"terminated": {"reason": reason, "exitCode": 137}}));
+        let wait = |reason: &str| writer(false, json!({"waiting": {"reason": reason, "message": "a\n b"}}));
+        let ended = |reason: &str, is_certain| State::Ended { reason: reason.into(), is_certain };
+        let running = writer(true, json!({"running": {}}));
+        let lost = json!([{"type": "DisruptionTarget", "status": "True", "reason": "DeletionByPodGC"}]);
+        let unplaced =
+            json!([{"type": "PodScheduled", "status": "False", "reason": "Unschedulable", "message": "0/3"}]);
+        for (status, expected) in [
+            (json!({"phase": "Pending"}), State::Starting("Pending".into())),
+            (json!({"conditions": unplaced}), State::Unschedulable("Unschedulable: 0/3".into())),
+            (
+                json!({"containerStatuses": wait("ContainerCreating")}),
+                State::Starting("ContainerCreating: a b".into()),
+            ),
+            (
+                json!({"initContainerStatuses": wait("ErrImagePull")}),
+                State::Stuck("ErrImagePull: a b".into()),
+            ),
+            (
+                json!({"podIP": "fd00::1", "containerStatuses": running}),
+                State::Running("http://[fd00::1]:7073".into()),
+            ),
+            (
+                json!({"phase": "Running", "containerStatuses": exit("OOMKilled")}),
+                ended("OOMKilled, exit code 137", true),
+            ),
+            (
+                json!({"phase": "Failed", "reason": "Evicted", "containerStatuses": exit(LOST_TRACK)}),
+                ended("Evicted", false),
+            ),
+            (
+                json!({"phase": "Failed", "conditions": lost, "containerStatuses": running}),
+                ended("DeletionByPodGC", false),
+            ),
+        ] {
+            assert_eq!(State::of(&serde_json::from_value(json!({"status": status})).unwrap()), expected);
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! Stands between a controller and the API server, to count its requests and spoil some.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+
+use axum::body::Body;
+use axum::extract::{Request, State};
+use axum::http::{Method, StatusCode};
+use axum::response::{IntoResponse, Response};
+use futures::StreamExt;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::cluster::Cluster;
+
+#[derive(Default)]
+pub struct Dials {
+    /// By verb.
+    pub counts: BTreeMap<&'static str, usize>,
+    /// So many more requests get 429.
+    pub throttled: usize,
+    /// The next watch asks for a version that the API server has long dropped.
+    pub is_stale: bool,
+    /// The next create takes effect, and its answer is a 503.
+    pub loses_answer: bool,
+    watches: CancellationToken,
+}
+
+type Shared = Arc<(Mutex<Dials>, reqwest::Client, String)>;
+
+pub struct Proxy {
+    pub url: String,
+    shared: Shared,
+    _task: AbortOnDropHandle<()>,
+}
+
+impl Proxy {
+    pub async fn start(cluster: &Cluster) -> Self {
+        let trusted =
+            reqwest::Certificate::from_pem_bundle(&std::fs::read(cluster.certificate()).unwrap()).unwrap();
+        let http = reqwest::Client::builder().no_proxy().tls_certs_only(trusted).build().unwrap();
+        let (shared, listener) = (
+            Arc::new((Mutex::default(), http, cluster.url())),
+            TcpListener::bind("127.0.0.1:0").await.unwrap(),
+        );
+        let (url, router) = (
+            format!("http://{}", listener.local_addr().unwrap()),
+            axum::Router::new().fallback(pass).with_state(shared.clone()),
+        );
+        Self {
+            url,
+            shared,
+            _task: AbortOnDropHandle::new(tokio::spawn(async {
+                axum::serve(listener, router).await.unwrap()
+            })),
+        }
+    }
+
+    pub fn dials(&self) -> std::sync::MutexGuard<'_, Dials> {
+        self.shared.0.lock().unwrap()
+    }
+
+    pub fn count(&self, verb: &str) -> usize {
+        self.dials().counts.get(verb).copied().unwrap_or(0)
+    }
+
+    pub fn drop_watches(&self) {
+        std::mem::take(&mut self.dials().watches).cancel();
+    }
+}
+
+async fn pass(State(shared): State<Shared>, request: Request) -> Response {
+    let ((head, body), (dials, http, server)) = (request.into_parts(), &*shared);
+    let mut path = head.uri.to_string();
+    let verb = match head.method {
+        Method::GET if path.contains("watch=true") => "watch",
+        Method::GET => "list",
+        Method::POST => "create",
+        Method::PATCH => "patch",
+        _ => "delete",
+    };
+    let (dropped, loses_answer) = {
+        let mut dials = dials.lock().unwrap();
+        *dials.counts.entry(verb).or_default() += 1;
+        if dials.throttled > 0 {
+            dials.throttled -= 1;
+            return (StatusCode::TOO_MANY_REQUESTS, [("retry-after", "1")], "Too many requests")
+                .into_response();
+        }
+        if verb == "watch" && std::mem::take(&mut dials.is_stale) {
+            path = path.replace("resourceVersion=", "resourceVersion=1&ignored=");
+        }
+        let dropped = if verb == "watch" { dials.watches.clone() } else { CancellationToken::new() };
+        (dropped, verb == "create" && std::mem::take(&mut dials.loses_answer))
+    };
+    let body = axum::body::to_bytes(body, usize::MAX).await.unwrap();
+    match http.request(head.method, format!("{server}{path}")).headers(head.headers).body(body).send().await {
+        Ok(answer) if !loses_answer => {
+            (answer.status(), Body::from_stream(answer.bytes_stream().take_until(dropped.cancelled_owned())))
+                .into_response()
+        }
+        _ => StatusCode::SERVICE_UNAVAILABLE.into_response(),
+    }
+}
