@@ -192,11 +192,14 @@ impl RunningEngine for Running {
         let report = self.context.activity.reports().borrow().clone();
         if report.standing.handed_over {
             let mut world = self.seat.world();
-            world.freeze_ended(self.seat.host, self.frozen_at.lock().expect("it was frozen"), true);
+            // A stop that is cut short is followed by another.
+            if let Some(began) = self.frozen_at.lock().take() {
+                world.freeze_ended(self.seat.host, began, true);
+                world.handoff_reached(&self.context.target, Step::Switching);
+            }
             if report.work > 0 {
                 world.judge(Err(format!("{} handed over with work under way", self.context.target)));
             }
-            world.handoff_reached(&self.context.target, Step::Switching);
         } else if !self.draining.load(Ordering::Relaxed) && self.context.blocks.check().is_ok() {
             self.seat.world().stopped_as_idle(self.tenant, report.work);
         }

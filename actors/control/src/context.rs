@@ -214,7 +214,10 @@ impl Context {
     pub async fn wake_at(&self, colleague: &str, target: &BranchRef) -> Result<Arc<dyn WriterHandle>, Error> {
         let unreachable = || Error::new(ErrorCode::Unavailable, "its writer cannot be reached");
         let peers = self.options.peers.as_ref().ok_or_else(unreachable)?;
-        let endpoint = peers.ask(colleague, target, Favour::Wake).await?.ok_or_else(unreachable)?;
+        // As drains begin and end, that replica may in turn be waiting for this one.
+        let asked =
+            tokio::time::timeout(self.options.warm_deadline, peers.ask(colleague, target, Favour::Wake));
+        let endpoint = asked.await.map_err(|_| unreachable())??.ok_or_else(unreachable)?;
         peers.connect(target, &endpoint, Role::Supervisor).await.map(RemoteWriter::found)
     }
 

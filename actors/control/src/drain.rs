@@ -58,6 +58,7 @@ pub struct Drainer {
 
 struct Shared {
     supervisor: Supervisor,
+    endpoint: Option<String>,
     /// When the drain was last asked for.
     since: watch::Sender<Option<Instant>>,
     /// The last that it has tried to store.
@@ -67,12 +68,15 @@ struct Shared {
 impl Drainer {
     /// `endpoint` is where other replicas reach its [`colleague`](Self::colleague), if they do.
     pub fn spawn(supervisor: Supervisor, endpoint: Option<String>) -> Self {
-        let shared = Arc::new(Shared { supervisor, since: watch::Sender::new(None), mark: Mutex::default() });
+        let shared = Arc::new(Shared {
+            supervisor,
+            endpoint,
+            since: watch::Sender::new(None),
+            mark: Mutex::default(),
+        });
         let running = shared.clone();
         let task =
-            tokio::spawn(
-                async move { futures::join!(running.keep_marked(endpoint), running.keep_draining()).1 },
-            );
+            tokio::spawn(async move { futures::join!(running.keep_marked(), running.keep_draining()).1 });
         Self { shared, task: AbortOnDropHandle::new(task) }
     }
 
@@ -120,13 +124,13 @@ impl Drainer {
 }
 
 impl Shared {
-    async fn keep_marked(&self, endpoint: Option<String>) {
-        let Some(endpoint) = endpoint else { return };
+    async fn keep_marked(&self) {
+        let Some(endpoint) = &self.endpoint else { return };
         let store = &self.supervisor.context().options.store;
         loop {
             let mark = self.mark.lock().insert(store.new_replica_mark()).clone();
             let marked =
-                crate::reconciler::survive("listing of this replica", store.mark_replica(&mark, &endpoint))
+                crate::reconciler::survive("listing of this replica", store.mark_replica(&mark, endpoint))
                     .await;
             sleep(marked.map_or(MARK_RETRY, |()| ReplicaMark::RENEW_EVERY)).await;
         }
@@ -152,11 +156,10 @@ impl Shared {
         let probe = async |endpoint: String| {
             timeout(PATIENCE, peers.ask(&endpoint, &any, Favour::Probe)).await.ok()?.ok().map(|_| endpoint)
         };
-        Ok(join_all(options.store.other_replicas().await?.into_iter().map(probe))
-            .await
-            .into_iter()
-            .flatten()
-            .collect())
+        let mut marked = options.store.other_replicas().await?;
+        // A replica that died here may have left its mark.
+        marked.retain(|endpoint| Some(endpoint) != self.endpoint.as_ref());
+        Ok(join_all(marked.into_iter().map(probe)).await.into_iter().flatten().collect())
     }
 
     /// With no other replica, a writer that was started after the drain began is where it should be.

@@ -8,10 +8,11 @@ use k8s_openapi::api::core::v1::Pod;
 use kube::api::{DeleteParams, ObjectMeta, Patch, PatchParams, PostParams, Preconditions};
 use kube::{Api, Client, Config};
 use serde_json::json;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 /// After this long a request is sent again. Each is safe to repeat.
 const ANSWER_TIME: Duration = Duration::from_secs(30);
+const ROLES_TIME: Duration = Duration::from_secs(10);
 
 /// One Pod, told apart from a later one of the same name.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -108,12 +109,17 @@ impl Requests {
         request: impl Fn() -> F,
         mut hindrance: impl FnMut(String),
     ) -> kube::Result<T> {
-        let mut attempt = 0;
+        let (mut attempt, mut denied_since) = (0, None);
         loop {
             match timeout(ANSWER_TIME, request()).await {
                 // A quota's count is kept by compare-and-swap, and a create that loses at that says so.
                 Ok(Err(kube::Error::Api(status)))
                     if status.is_conflict() && status.message.contains("resourcequotas") => {}
+                // An API server that has just started refuses all until it has read its roles.
+                Ok(Err(kube::Error::Api(status)))
+                    if status.is_forbidden()
+                        && status.message.contains(" cannot ")
+                        && denied_since.get_or_insert_with(Instant::now).elapsed() < ROLES_TIME => {}
                 Ok(Err(error)) if refusal(&error).is_none() => hindrance(describe(&error)),
                 Ok(answer) => return answer,
                 Err(_) => {}

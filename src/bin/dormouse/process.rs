@@ -18,7 +18,8 @@ pub fn prepare() -> Result<(), Failure> {
 }
 
 fn start_logging() -> Result<()> {
-    let filter = settings::variable("DORMOUSE_LOG")?.unwrap_or("warn".to_owned());
+    // The Kubernetes client logs each failed try, and the launcher says what matters of those.
+    let filter = settings::variable("DORMOUSE_LOG")?.unwrap_or("warn,kube=off".to_owned());
     let filter = EnvFilter::try_new(filter).map_err(|cause| {
         Error::invalid(format!(
             "DORMOUSE_LOG: {cause}; write a level, such as \"info\" or \"dormouse=debug\""

@@ -1,5 +1,6 @@
 //! Pods, nodes, controllers and the API server go away under load.
 
+use axum::http::StatusCode;
 use kube::api::{DeleteParams, EvictParams};
 
 use super::*;
@@ -122,18 +123,20 @@ async fn wakes_go_on_after_a_dropped_watch_a_410_throttling_and_a_lost_answer_on
     wakes_once(2).await;
     assert!(proxy.count("list") == 1 && proxy.count("watch") >= 2, "it resumes with no list");
 
-    proxy.dials().is_stale = true;
-    proxy.drop_watches();
-    wakes_once(3).await;
-    assert_eq!(proxy.count("list"), 2);
+    for (status, epoch, lists) in [(StatusCode::OK, 3, 2), (StatusCode::GONE, 4, 3)] {
+        proxy.dials().stale = Some(status);
+        proxy.drop_watches();
+        wakes_once(epoch).await;
+        assert_eq!(proxy.count("list"), lists);
+    }
 
     proxy.dials().throttled = 4;
     proxy.drop_watches();
-    wakes_once(4).await;
+    wakes_once(5).await;
     assert_eq!(proxy.dials().throttled, 0);
 
     let creates = proxy.count("create");
     proxy.dials().loses_answer = true;
-    wakes_once(5).await;
+    wakes_once(6).await;
     assert_eq!(proxy.count("create"), creates + 2);
 }

@@ -8,6 +8,7 @@ use axum::extract::{Request, State};
 use axum::http::{Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 use futures::StreamExt;
+use serde_json::json;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
@@ -20,8 +21,8 @@ pub struct Dials {
     pub counts: BTreeMap<&'static str, usize>,
     /// So many more requests get 429.
     pub throttled: usize,
-    /// The next watch asks for a version that the API server has long dropped.
-    pub is_stale: bool,
+    /// The next watch is told that its version is too old: as an event with 200, or else with this status.
+    pub stale: Option<StatusCode>,
     /// The next create takes effect, and its answer is a 503.
     pub loses_answer: bool,
     watches: CancellationToken,
@@ -72,7 +73,7 @@ impl Proxy {
 
 async fn pass(State(shared): State<Shared>, request: Request) -> Response {
     let ((head, body), (dials, http, server)) = (request.into_parts(), &*shared);
-    let mut path = head.uri.to_string();
+    let path = head.uri.to_string();
     let verb = match head.method {
         Method::GET if path.contains("watch=true") => "watch",
         Method::GET => "list",
@@ -88,8 +89,10 @@ async fn pass(State(shared): State<Shared>, request: Request) -> Response {
             return (StatusCode::TOO_MANY_REQUESTS, [("retry-after", "1")], "Too many requests")
                 .into_response();
         }
-        if verb == "watch" && std::mem::take(&mut dials.is_stale) {
-            path = path.replace("resourceVersion=", "resourceVersion=1&ignored=");
+        if let Some(status) = dials.stale.take_if(|_| verb == "watch") {
+            let gone = json!({"kind": "Status", "status": "Failure", "reason": "Expired", "code": 410, "message": "too old"});
+            let body = if status == StatusCode::OK { json!({"type": "ERROR", "object": gone}) } else { gone };
+            return (status, format!("{body}\n")).into_response();
         }
         let dropped = if verb == "watch" { dials.watches.clone() } else { CancellationToken::new() };
         (dropped, verb == "create" && std::mem::take(&mut dials.loses_answer))

@@ -305,6 +305,15 @@ async fn a_drain_moves_what_is_in_use_stops_what_is_idle_and_sends_wakes_elsewhe
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_host_does_not_drain_to_itself_by_the_mark_of_its_earlier_life() {
+    let (cluster, node) = Cluster::new(|it| it).await;
+    let (earlier, endpoint) =
+        (cluster.bucket.host().await.store, node.hold("db").await.endpoint().unwrap().to_owned());
+    earlier.mark_replica(&earlier.new_replica_mark(), &endpoint).await.unwrap();
+    assert_eq!(node.controller.drain().await.unwrap().other_replicas, 0);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_lone_host_that_drains_replaces_each_writer_once() {
     let (_cluster, node) = Cluster::new(|it| it).await;
     let drain = async {
