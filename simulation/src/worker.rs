@@ -87,6 +87,7 @@ pub(crate) async fn live(
     let mut options = WriterOptions::new(store, Engines::default().with(Arc::new(Registers(seat.clone()))));
     (options.timing, options.freeze_deadline) = (timing, Duration::from_millis(seat.plan.freeze_deadline));
     if let Some(warmed) = warmed {
+        options.is_successor = true;
         let (options, target) = (options.clone(), target.clone());
         // On a task of its own, since the store may panic.
         if let Ok(rehearsed) = tokio::spawn(async move { options.rehearse(&target).await }).await {

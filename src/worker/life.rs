@@ -70,7 +70,7 @@ pub(crate) async fn run_as_child(
             return Err(error);
         }
     };
-    let Some(assignment) = assigned(&writers, &mut channel, &mut shutdown).await else { return Ok(()) };
+    let Some(assignment) = assigned(&mut writers, &mut channel, &mut shutdown).await else { return Ok(()) };
     let key = match &assignment.key {
         Some(key) => key,
         None => &writers.store.identity().await?.key,
@@ -90,13 +90,13 @@ pub(crate) async fn run_in_pod(setup: Setup, shutdown: impl Future<Output = ()>)
         () = &mut shutdown => None,
     };
     let Some(mut channel) = enlisted else { return Ok(()) };
-    let Some(assignment) = assigned(&writers, &mut channel, &mut shutdown).await else { return Ok(()) };
+    let Some(assignment) = assigned(&mut writers, &mut channel, &mut shutdown).await else { return Ok(()) };
     write((writers, limits), (server, channel), assignment, shutdown).await
 }
 
 /// Waits to be made a writer. A spare or a candidate has nothing to outlive its controller for, so then there is none.
 async fn assigned(
-    writers: &WriterOptions,
+    writers: &mut WriterOptions,
     channel: &mut Channel,
     shutdown: impl Future<Output = ()>,
 ) -> Option<Assignment> {
@@ -105,6 +105,7 @@ async fn assigned(
         loop {
             let assignment: Assignment = channel.next().await?;
             let Some(profile) = &assignment.candidate_for else { return Some(assignment) };
+            writers.is_successor = true;
             let warmed = rehearse(writers, &assignment.target, profile).await;
             channel.send(&warmed.map_or_else(Notice::Failed, |()| Notice::Warmed)).await;
         }

@@ -32,16 +32,14 @@ impl InProcessLauncher {
     pub fn new(options: WriterOptions) -> Self {
         Self { options, writers: Mutex::default() }
     }
-}
 
-#[async_trait]
-impl Launcher for InProcessLauncher {
-    async fn launch(
+    async fn start(
         &self,
+        options: WriterOptions,
         target: &BranchRef,
         progress: Progress,
     ) -> Result<Arc<dyn WriterHandle>, LaunchError> {
-        let (writer, ready) = Writer::spawn(self.options.clone(), target.clone(), progress);
+        let (writer, ready) = Writer::spawn(options, target.clone(), progress);
         self.writers.lock().insert(target.clone(), Launched { writer: writer.clone(), handle: None });
         let ready = ready.await.inspect_err(|_| drop(self.writers.lock().remove(target)))?;
         let mut info = WriterInfo::new(target.clone(), ready.timeline, ready.epoch);
@@ -52,6 +50,28 @@ impl Launcher for InProcessLauncher {
             Arc::new(Local { writer: writer.clone(), ready, info, sql, store: self.options.store.clone() });
         self.writers.lock().insert(target.clone(), Launched { writer, handle: Some(handle.clone()) });
         Ok(handle)
+    }
+}
+
+#[async_trait]
+impl Launcher for InProcessLauncher {
+    async fn launch(
+        &self,
+        target: &BranchRef,
+        progress: Progress,
+    ) -> Result<Arc<dyn WriterHandle>, LaunchError> {
+        self.start(self.options.clone(), target, progress).await
+    }
+
+    async fn promote(
+        &self,
+        target: &BranchRef,
+        _: Candidate,
+        progress: Progress,
+    ) -> Result<Arc<dyn WriterHandle>, LaunchError> {
+        let mut options = self.options.clone();
+        options.is_successor = true;
+        self.start(options, target, progress).await
     }
 
     async fn prepare(&self, target: &BranchRef, _: &Profile) -> Result<Candidate> {

@@ -18,7 +18,15 @@ const INLINE_BYTES: usize = 2 << 20;
 ///
 /// An entry that the store does not take within `patience` is given up, since a store may accept small
 /// heartbeats and refuse it for ever.
-pub(crate) async fn run(blocks: Blocks, mut appender: Appender, patience: Duration) -> Result<()> {
+pub(crate) async fn run(
+    blocks: Blocks,
+    mut appender: Appender,
+    patience: Duration,
+    is_successor: bool,
+) -> Result<()> {
+    if is_successor {
+        crate::pace::gather_crowd(&blocks).await;
+    }
     let mut pace = Pace::default();
     while let Some(group) = next_group(&blocks).await {
         let (last, commits, began) = (group[group.len() - 1].point, group.len(), Instant::now());

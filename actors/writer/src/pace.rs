@@ -51,3 +51,19 @@ impl Pace {
         self.resting = self.rest;
     }
 }
+
+/// Waits for a first commit, and then for as long as others follow closely. The clients that a handoff held up come
+/// back together, and all but the first would otherwise wait for two appends.
+pub(crate) async fn gather_crowd(blocks: &Blocks) {
+    let is_awaited = || {
+        let state = blocks.0.state.lock();
+        state.queue.is_empty() && !state.closed
+    };
+    while is_awaited() {
+        blocks.0.staged.notified().await;
+    }
+    let deadline = Instant::now() + MAX_WAIT;
+    while Instant::now() < deadline
+        && timeout_at(Instant::now() + MIN_WAIT, blocks.0.staged.notified()).await.is_ok()
+    {}
+}

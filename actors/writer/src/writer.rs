@@ -34,6 +34,8 @@ pub struct WriterOptions {
     pub fixed_profile: Option<crate::Profile>,
     /// How long a handoff may keep clients waiting for the work under way.
     pub freeze_deadline: Duration,
+    /// The writer takes over in a handoff, so its first commits will come in a crowd.
+    pub is_successor: bool,
 }
 
 impl WriterOptions {
@@ -42,7 +44,7 @@ impl WriterOptions {
 
     /// Options with the default timing and no endpoint.
     pub fn new(store: Store, engines: Engines) -> Self {
-        let (timing, endpoint, roster, profiles, fixed_profile) = Default::default();
+        let (timing, endpoint, roster, profiles, fixed_profile, is_successor) = Default::default();
         Self {
             store,
             engines,
@@ -51,6 +53,7 @@ impl WriterOptions {
             roster,
             profiles,
             fixed_profile,
+            is_successor,
             freeze_deadline: Self::FREEZE_DEADLINE,
         }
     }

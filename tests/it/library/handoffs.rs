@@ -209,9 +209,9 @@ async fn a_candidate_that_cannot_warm_leaves_the_writer_and_one_that_cannot_star
     cluster.engine.on_start(OnStart::Fail);
     cluster.engine.block(None);
     node.reaches(ScaleState::Promoting).await;
+    let mut events = node.controller.events();
     let mended = async {
-        eventually("it has failed", async || node.status("db").await.scale_state != ScaleState::Promoting)
-            .await;
+        while events.recv().await.unwrap().error.is_none() {}
         cluster.engine.on_start(OnStart::Work);
     };
     assert_eq!(tokio::join!(node.add("db"), mended).0, 2);
