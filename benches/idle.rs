@@ -77,7 +77,7 @@ async fn replay(habits: &[Habit], key: &str, value: &str) -> Result<Cost> {
                 sleep_until(began + Duration::from_secs_f64(second)).await;
                 controller.start(&db, "main").await?;
             }
-            Result::Ok(())
+            Result::<_>::Ok(())
         });
     }
 
@@ -115,7 +115,7 @@ async fn main() -> Result<()> {
         }
         let cells = costs.iter().map(|cost| format!("{:.1}, {:.0} s", cost.cold_starts, cost.awake_seconds));
         println!("| {name} | {} |", Vec::from_iter(cells).join(" | "));
-        Result::Ok(costs[mixed.len()])
+        Result::<_>::Ok(costs[mixed.len()])
     };
     println!("A branch's cold starts and time awake in a day, as the mean of {BRANCHES}:\n");
     println!("| timeout | rare | bursty | periodic | mixed |\n|---|--:|--:|--:|--:|");
