@@ -114,7 +114,11 @@ fn report(arguments: &Arguments) -> (String, bool) {
         let list: String =
             failures.iter().map(|(seed, failure)| format!("seed {seed} FAILED: {failure}\n")).collect();
         let command = replay_command(*first);
-        return (format!("seed {first} ends:\n{end}\n\n{list}{summary}to replay it: {command}\n"), false);
+        let hits = if arguments.keep_going { format!("{coverage}\n") } else { String::new() };
+        return (
+            format!("seed {first} ends:\n{end}\n\n{hits}{list}{summary}to replay it: {command}\n"),
+            false,
+        );
     }
     if arguments.digests {
         return (digests.iter().map(|(seed, digest)| format!("{seed} {digest:016x}\n")).collect(), true);

@@ -139,6 +139,8 @@ async fn a_drain_moves_workers_to_another_replica_or_onto_the_new_binary() {
             one.cli(&["drain", "--wait"]).await.ok().starts_with("Drained. Writers go to 1 other replica")
         );
         eventually("the old workers are gone", async || before.iter().all(|it| !it.exists())).await;
+        // The gateway knows only the first controller, and needs it until it has found the new writers.
+        load.goes_on().await;
         one.signal(Signal::TERM);
         assert!(one.exit().await.success());
         assert_eq!(two.client.instances().await.unwrap().len(), 2);

@@ -117,8 +117,9 @@ impl Drainer {
         self.task.abort();
         let mark = self.shared.mark.lock().take();
         if let Some(mark) = mark {
+            let unmarked = self.shared.supervisor.context().options.store.unmark_replica(&mark);
             let _ =
-                timeout(PATIENCE, self.shared.supervisor.context().options.store.unmark_replica(&mark)).await;
+                timeout(PATIENCE, crate::reconciler::survive("unlisting of this replica", unmarked)).await;
         }
     }
 }

@@ -94,7 +94,8 @@ fn parse(text: &str) -> Result<PodTemplateSpec> {
     if let Some(kind) = fields.remove("kind").filter(|kind| kind != "Pod") {
         return Err(refuse(&format!("its kind is {kind}")));
     }
-    let parsed: PodTemplateSpec = serde_json::from_value(written.clone()).map_err(|cause| refuse(&cause))?;
+    let parsed: PodTemplateSpec =
+        serde_path_to_error::deserialize(&written).map_err(|cause| refuse(&cause))?;
     match lost_field(&written, &serde_json::to_value(&parsed).unwrap_or_default()) {
         Some(path) => Err(Error::invalid(format!("a Pod has no field {path}; see `kubectl explain pod`"))),
         None => Ok(parsed),
@@ -252,7 +253,7 @@ spec:
             ("kind: Deployment", "its kind is \"Deployment\""),
             ("- a list", "not a map"),
             ("spec: [", "write a Pod"),
-            ("spec: {containers: 3}", "write a Pod"),
+            ("spec: {containers: 3}", "spec.containers: invalid type"),
             (
                 "spec: {containers: [{name: a, image: b, resource: {}}]}",
                 "no field .spec.containers[0].resource",

@@ -76,14 +76,23 @@ async fn a_pod_on_a_lost_node_is_never_taken_for_dead_and_is_fenced_through_the_
 #[ignore = "needs Kubernetes"]
 async fn no_query_fails_while_the_api_server_and_the_controller_restart_on_kubernetes() {
     let mut site = Site::start().await;
-    let setup = site.setup().await.flags(&["--idle-timeout", "10m"]).fixed_address();
+    let setup = site.setup().await.flags(&["--idle-timeout", "10m", "--spare-workers", "1"]).fixed_address();
     let mut server = setup.start().await;
     let gateway = setup.gateway(&[&server]).await;
-    let load = Load::new(&gateway, &["shop", "stopped"]).await;
-    server.client.create_database("asleep").await.unwrap();
+    let load = Load::new(&gateway, &["shop"]).await;
+    for db in ["asleep", "spared", "stopped"] {
+        server.client.create_database(db).await.unwrap();
+    }
     let pod = site.writer_of("shop").await;
+    site.running("dormouse/role=spare", 1).await;
+    // It is too large for the spare, and starts after that has.
+    server.client.scale("stopped", "main", "medium").await.unwrap();
+    server.client.start("stopped", "main").await.unwrap();
     let restarts = async {
         site.cluster.kill_api_server().await;
+        server.client.stop("stopped", "main").await.unwrap();
+        gateway.sql("spared/main", "CREATE TABLE t (v)").await;
+        server.client.stop("spared", "main").await.unwrap();
         load.goes_on().await;
         server.kill().await;
         load.goes_on().await;
@@ -99,8 +108,8 @@ async fn no_query_fails_while_the_api_server_and_the_controller_restart_on_kuber
     assert_eq!(load.failures.take(), [] as [Value; 0]);
     assert_eq!(site.writer_of("shop").await.uid(), pod.uid());
     load.verify(&gateway).await;
-    server.client.stop("stopped", "main").await.unwrap();
-    site.running("", 2).await;
+    site.running(WRITERS, 2).await;
+    eventually("the two that stopped are removed", async || site.pods("").await.len() <= 3).await;
 }
 
 #[tokio::test]
