@@ -89,7 +89,11 @@ async fn a_connection_keeps_a_branch_awake_until_it_has_been_idle_too_long_on_po
     value(&busy, "SELECT pg_sleep(0.5); BEGIN").await;
     assert!(!forgotten.is_closed());
     assert!(
-        server.cli(&["set", "app", "idle_connection_timeout=200ms"]).await.ok().contains("idle for 200ms")
+        server
+            .cli(&["set", "app", "idle_connection_timeout=200ms"])
+            .await
+            .ok()
+            .contains("idle_connection_timeout=200ms")
     );
     eventually("the idle connection is closed", async || forgotten.is_closed()).await;
     value(&busy, "CREATE TABLE t (); COMMIT").await;
