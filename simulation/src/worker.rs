@@ -162,8 +162,11 @@ impl WorkerLauncher {
 
     async fn kill(&self, process: usize) {
         self.seat.world().note(self.seat.host, format_args!("kills the worker h{process}"));
+        let holder = self.seat.world().hosts[process].id.clone();
         self.seat.world().hosts[process].restart_after = Some(0);
         sleep(1).await;
+        // A launcher sees the end of a worker that it has killed, and so does not wait for its lease.
+        self.store().note_end(&holder, "killed", true);
     }
 }
 
