@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use dormouse::{Access, At, Lsn, Page};
+use dormouse::{Access, At, ErrorCode, Lsn, Page};
 use serde_json::Value;
 
 use crate::server::{Server, Setup, tree};
@@ -83,4 +83,18 @@ async fn a_large_layer_and_a_hot_set_of_format_1_open() {
     let all = "SELECT count(*), sum(length(note)), substr(max(note), 1, 16) FROM orders";
     assert_eq!(server.sql("large/main", all).await, [["1401", "1400001", "ff803da1782a85bb"]]);
     assert_eq!(server.sql("large/main", "PRAGMA integrity_check").await, [["ok"]]);
+}
+
+#[tokio::test]
+async fn a_link_of_format_1_still_ties_a_child_to_its_parent() {
+    let server = open(Setup::new(), "1/link").await;
+    server.client.gc("shop").await.unwrap();
+    assert_eq!(server.client.check("shop").await.unwrap().problems, [""; 0]);
+    let notes = server.sql("shop/child", "SELECT note, count(*) FROM orders GROUP BY note").await;
+    assert_eq!(notes, [["child", "8"], ["main", "1"], ["parent", "1"]]);
+
+    let refusal = server.client.delete_branch("shop", "parent", false).await.unwrap_err();
+    assert_eq!(refusal.code(), ErrorCode::HasChildren);
+    server.client.delete_branch("shop", "parent", true).await.unwrap();
+    assert_eq!(server.client.branch("shop", "child").await.unwrap_err().code(), ErrorCode::NotFound);
 }

@@ -4,6 +4,7 @@ mod access;
 mod branches;
 mod clients;
 mod durability;
+mod format;
 mod handoffs;
 mod limits;
 mod tenants;
