@@ -94,8 +94,15 @@ done
 run reset safe READER NO_READER_PIN
 run reset reachable NO_WAY_BACK
 
+# Two resets and a create, whose replies are lost.
+run once ok
+run once witness WITNESS=1
+for rule in LOOK_BACK RESET_UNKNOWN CREATE_UNKNOWN; do
+    run once once "NO_$rule"
+done
+
 if ((rows == 0)); then
-    echo "error: no row matches $pattern; try fence, branch or reset" >&2
+    echo "error: no row matches $pattern; try fence, branch, reset or once" >&2
     exit 2
 fi
 exit "$status"

@@ -465,7 +465,13 @@ impl ControllerBuilder {
                 opened.map_err(|error| Error::from(error).context(format_args!("cannot open {url}")))?
             }
         };
-        Ok(Catalog { store, engines, default_engine: self.default_engine.clone(), timing })
+        Ok(Catalog {
+            store,
+            engines,
+            default_engine: self.default_engine.clone(),
+            profiles: self.profiles.clone(),
+            timing,
+        })
     }
 
     fn check(&self) -> Result<Timing> {

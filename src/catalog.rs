@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use dormouse_link::Secret;
-use dormouse_store::{Error as StoreError, Store};
-use dormouse_writer::{Capabilities, Engines, Timing};
+use dormouse_store::{Error as StoreError, Found, Initial, Settings, Store};
+use dormouse_writer::{Capabilities, Engines, Profiles, Timing};
 
 use crate::engine::{Export, Import};
-use crate::{At, BranchRef, DatabaseInfo, DatabaseName, Error, ErrorCode, NewDatabase, Result};
+use crate::{At, BranchRef, BranchUpdate, DatabaseInfo, Error, ErrorCode, NewDatabase, Result};
 
 /// How long a replica or a gateway may go by one reading of a database's tokens.
 pub(crate) const TOKENS_ARE_GOOD_FOR: Duration = Duration::from_secs(2);
@@ -17,49 +17,70 @@ pub(crate) struct Catalog {
     pub store: Store,
     pub engines: Engines,
     pub default_engine: Option<String>,
+    pub profiles: Profiles,
     pub timing: Timing,
 }
 
 impl Catalog {
     pub async fn create_database(&self, new: NewDatabase) -> Result<DatabaseInfo> {
         let store = &self.store;
-        let db: DatabaseName = new.name.parse()?;
+        let main = BranchRef::main(new.name.parse()?);
+        let settings = self.applying(&new.settings, &main);
+        let initial = Initial { spelling: Some(&new.name), settings: &settings };
         let Some(template) = &new.template else {
             let engine = self.engine_for(&new)?;
             self.engines.get(engine)?.check().await?;
-            return self
-                .created(&new, db.clone(), engine, store.create_database(&db, engine).await.map(drop))
-                .await;
+            self.require_limits(engine, &new.settings)?;
+            let made = store.create_database_with(&main.db, engine, initial).await.map(drop);
+            return self.created(&new, &main, engine, made).await;
         };
         let template = store.find(&template.parse()?).await?;
         let engine = &template.record().engine;
         self.require(engine, "a template", |can| can.branch)?;
+        self.require_limits(engine, &new.settings)?;
         if let Some(other) = new.engine.as_ref().filter(|asked| *asked != engine) {
             return Err(Error::invalid(format!(
                 "{} has the engine {engine:?}, not {other:?}; leave the engine out",
                 template.target()
             )));
         }
-        self.created(&new, db.clone(), engine, store.copy(&template, &db, self.timing.lease_ttl()).await)
-            .await
+        let made = store.copy(&template, &main.db, initial, self.timing.lease_ttl()).await;
+        self.created(&new, &main, engine, made).await
     }
 
     pub async fn import(&self, new: NewDatabase, file: Import) -> Result<DatabaseInfo> {
-        let (db, kind): (DatabaseName, _) = (new.name.parse()?, self.engine_for(&new)?);
+        let main = BranchRef::main(new.name.parse()?);
+        let kind = self.engine_for(&new)?;
         if new.template.is_some() {
             return Err(Error::invalid(
                 "a database starts from a file or from a template, not both; leave one out",
             ));
         }
+        self.require_limits(kind, &new.settings)?;
+        let settings = self.applying(&new.settings, &main);
+        let initial = Initial { spelling: Some(&new.name), settings: &settings };
         let engine = self.engines.get(kind)?;
         let fill = async |mut blocks| engine.import(file, &mut blocks).await.map(|()| blocks);
-        self.created(
-            &new,
-            db.clone(),
-            kind,
-            self.store.import(&db, kind, self.timing.lease_ttl(), fill).await,
-        )
-        .await
+        let made = self.store.import(&main.db, kind, initial, self.timing.lease_ttl(), fill).await;
+        self.created(&new, &main, kind, made).await
+    }
+
+    /// `update`, as the store takes a change to the settings of `target`.
+    pub fn applying<'a>(
+        &'a self,
+        update: &'a BranchUpdate,
+        target: &'a BranchRef,
+    ) -> impl Fn(&mut Settings) -> Result<()> + Sync + 'a {
+        let now = self.store.env().now();
+        move |settings| update.apply(target, settings, &self.profiles, now)
+    }
+
+    /// Refuses an `update` with a limit that the engine `kind` would not keep.
+    pub fn require_limits(&self, kind: &str, update: &BranchUpdate) -> Result<()> {
+        if update.sets_a_limit() {
+            self.require(kind, "limited or made read-only", |can| can.limits)?;
+        }
+        Ok(())
     }
 
     pub async fn export(&self, target: &BranchRef) -> Result<Export> {
@@ -99,23 +120,33 @@ impl Catalog {
     async fn created(
         &self,
         new: &NewDatabase,
-        name: DatabaseName,
+        main: &BranchRef,
         engine: &str,
         made: Result<(), StoreError>,
     ) -> Result<DatabaseInfo> {
-        let engine = match made {
-            Ok(()) => engine.to_owned(),
-            Err(StoreError::AlreadyExists(_)) if new.if_not_exists => {
-                match self.store.find(&BranchRef::main(name.clone())).await {
-                    Err(StoreError::NoDatabase(_)) => {
-                        let message = format!("\"{name}\" is being imported or deleted; try again shortly");
-                        return Err(Error::new(ErrorCode::Unavailable, message));
-                    }
-                    found => found?.record().engine.clone(),
-                }
-            }
+        let info = |engine: &str, created: bool| DatabaseInfo {
+            name: main.db.clone(),
+            engine: engine.to_owned(),
+            created: new.if_not_exists.then_some(created),
+            error: None,
+        };
+        let taken = match made {
+            Ok(()) => return Ok(info(engine, true)),
+            Err(taken @ StoreError::AlreadyExists(_)) => taken,
             Err(error) => return Err(error.into()),
         };
-        Ok(DatabaseInfo { name, engine, error: None })
+        let found = self.store.look(main).await;
+        if let Ok(Found::Ready(existing) | Found::Creating(existing)) = &found {
+            existing.check_database_spelling(&new.name)?;
+        }
+        match found {
+            _ if !new.if_not_exists => Err(taken.into()),
+            Ok(Found::Ready(existing)) => Ok(info(&existing.record().engine, false)),
+            Ok(Found::Creating(_) | Found::Deleting(_)) | Err(StoreError::NoDatabase(_)) => {
+                let message = format!("\"{}\" is being imported or deleted; try again shortly", main.db);
+                Err(Error::new(ErrorCode::Unavailable, message))
+            }
+            Err(error) => Err(error.into()),
+        }
     }
 }

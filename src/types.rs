@@ -5,18 +5,20 @@ use std::time::Duration;
 use dormouse_store::{Summary, rfc3339};
 use serde::{Deserialize, Serialize};
 
-use crate::{BranchName, BranchRef, DatabaseName, Error, Lsn, Timestamp, Tuning};
+use crate::{BranchName, BranchRef, BranchUpdate, DatabaseName, Error, Lsn, Timestamp, Tuning};
 
 /// A database to create.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct NewDatabase {
-    /// Its name.
+    /// Its name. It is refused if one that differs only by case is in use.
     pub name: String,
     /// Its kind of engine. The default is the template's, or else the controller's default.
     pub engine: Option<String>,
-    /// A branch, as `DB` or `DB/BRANCH`, whose head it starts as an independent copy of.
+    /// A branch, as `DB` or `DB/BRANCH`, whose head it starts as an independent copy of. It gets that one's limits.
     pub template: Option<String>,
+    /// The settings that its `main` has from the start.
+    pub settings: BranchUpdate,
     /// Succeed, and change nothing, if it exists.
     pub if_not_exists: bool,
 }
@@ -24,7 +26,13 @@ pub struct NewDatabase {
 impl NewDatabase {
     /// An empty database.
     pub fn new(name: impl Into<String>) -> Self {
-        Self { name: name.into(), engine: None, template: None, if_not_exists: false }
+        Self {
+            name: name.into(),
+            engine: None,
+            template: None,
+            settings: BranchUpdate::default(),
+            if_not_exists: false,
+        }
     }
 
     /// Sets [`engine`](Self::engine).
@@ -37,6 +45,12 @@ impl NewDatabase {
     #[must_use]
     pub fn template(self, target: impl Into<String>) -> Self {
         Self { template: Some(target.into()), ..self }
+    }
+
+    /// Sets [`settings`](Self::settings).
+    #[must_use]
+    pub fn settings(self, settings: BranchUpdate) -> Self {
+        Self { settings, ..self }
     }
 
     /// Sets [`if_not_exists`](Self::if_not_exists).
@@ -62,10 +76,12 @@ impl From<String> for NewDatabase {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct NewBranch {
-    /// Its name.
+    /// Its name. It is refused if one that differs only by case is in use.
     pub name: String,
     /// How long until it is removed.
     pub ttl: Option<Duration>,
+    /// The settings that it has from the start, over the limits of its parent.
+    pub settings: BranchUpdate,
     /// Succeed, and change nothing, if it exists.
     pub if_not_exists: bool,
 }
@@ -73,7 +89,7 @@ pub struct NewBranch {
 impl NewBranch {
     /// A branch that stays until it is deleted.
     pub fn new(name: impl Into<String>) -> Self {
-        Self { name: name.into(), ttl: None, if_not_exists: false }
+        Self { name: name.into(), ttl: None, settings: BranchUpdate::default(), if_not_exists: false }
     }
 
     /// Sets [`ttl`](Self::ttl).
@@ -82,10 +98,25 @@ impl NewBranch {
         Self { ttl: Some(ttl), ..self }
     }
 
+    /// Sets [`settings`](Self::settings).
+    #[must_use]
+    pub fn settings(self, settings: BranchUpdate) -> Self {
+        Self { settings, ..self }
+    }
+
     /// Sets [`if_not_exists`](Self::if_not_exists).
     #[must_use]
     pub fn if_not_exists(self) -> Self {
         Self { if_not_exists: true, ..self }
+    }
+
+    /// Its settings, with its `ttl` among them.
+    pub(crate) fn all_settings(&self) -> Result<BranchUpdate, Error> {
+        match (self.ttl, self.settings.ttl) {
+            (Some(_), Some(_)) => Err(Error::invalid("the ttl is given twice; leave one out")),
+            (Some(ttl), None) => Ok(self.settings.clone().ttl(Some(ttl))),
+            (None, _) => Ok(self.settings.clone()),
+        }
     }
 }
 
@@ -110,6 +141,9 @@ pub struct DatabaseInfo {
     pub name: DatabaseName,
     /// Its kind of engine. Empty if there is an `error`.
     pub engine: String,
+    /// After a create with `if_not_exists`, whether that call made it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub created: Option<bool>,
     /// In a list, why its record could not be read.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error: Option<Error>,
@@ -194,6 +228,9 @@ pub struct BranchInfo {
     /// Its limits, its size, and when it is awake.
     #[serde(flatten)]
     pub tuning: Tuning,
+    /// After a create with `if_not_exists`, whether that call made it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub created: Option<bool>,
     /// In a list, why it could not be read. Then only its name means anything.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error: Option<Error>,
@@ -224,6 +261,7 @@ impl BranchInfo {
             expires_at: record.settings.expires_at,
             warm_until: record.settings.warm_until,
             tuning: record.settings.tuning.clone(),
+            created: None,
             error: None,
         }
     }
@@ -242,6 +280,7 @@ impl BranchInfo {
             expires_at: None,
             warm_until: None,
             tuning: Tuning::default(),
+            created: None,
             error: Some(error),
         }
     }

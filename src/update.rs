@@ -120,14 +120,19 @@ macro_rules! settings {
                 .map_err(|error| error.context(key))
             }
 
-            /// The body of a `PATCH`.
+            /// Each setting that it changes, spelled as [`set`](Self::set) takes it.
             #[cfg(feature = "client")]
-            pub(crate) fn to_json(&self) -> serde_json::Value {
-                let mut body = serde_json::json!({"protected": self.protected});
+            pub(crate) fn to_fields(&self) -> serde_json::Map<String, serde_json::Value> {
+                let mut fields = serde_json::Map::new();
+                if let Some(protected) = self.protected {
+                    fields.insert("protected".into(), protected.into());
+                }
                 $(if let Some(value) = &self.$key {
-                    body[stringify!($key)] = value.as_ref().map(Spelled::spell).into();
+                    let default = if stringify!($key) == "access" { "read-write" } else { "none" };
+                    let text = value.as_ref().map_or(default.into(), Spelled::spell);
+                    fields.insert(stringify!($key).into(), text.into());
                 })*
-                body
+                fields
             }
         }
     };
@@ -136,7 +141,7 @@ macro_rules! settings {
 settings! {
     /// What its clients may do. To block it stops it.
     access: Access,
-    /// How many bytes its database may grow to. A new branch takes this and the next two from its parent.
+    /// How many bytes its database may grow to. A new branch or a copy takes this and the next two from its source.
     max_size: u64,
     /// How many connections it takes at once. For SQLite each running request and open transaction is one.
     max_connections: u32,
@@ -179,6 +184,11 @@ impl BranchUpdate {
             || self.statement_timeout.flatten().is_some()
     }
 
+    /// Whether it may have the branch woken with no client.
+    pub(crate) fn keeps_warm(&self) -> bool {
+        self.keep_warm_ping.flatten().is_some() || self.prewarm_schedule.is_some()
+    }
+
     /// Checks each value, and what they come to together.
     pub(crate) fn apply(
         &self,
@@ -189,6 +199,10 @@ impl BranchUpdate {
     ) -> Result<()> {
         let is_zero = |time: Option<Option<Duration>>| time == Some(Some(Duration::ZERO));
         let refusals = [
+            (
+                is_zero(self.ttl),
+                "a ttl of zero would remove the branch at once; give a longer one, or none to keep it",
+            ),
             (
                 self.max_size == Some(Some(0))
                     || self.max_connections == Some(Some(0))

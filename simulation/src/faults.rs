@@ -132,6 +132,7 @@ impl World {
                 Hunt::Branches => (50, 7),
                 Hunt::Takeovers => (5, 70),
                 Hunt::Unpins => return Some(HoldAnswer),
+                Hunt::LostAnswers => return Some(LoseHeldAnswer),
             };
             let kind =
                 self.dice.weighted(&[(HoldRequest, holds), (HoldAnswer, 2), (Pause, pauses), (Crash, 1)]);
@@ -185,6 +186,12 @@ impl World {
             let decides = matches!(request.action, Action::Put(..)) && !request.key.starts_with("due/");
             return sender == "branch" && decides && self.dice.percent(35);
         }
+        if self.plan.hunt == Hunt::LostAnswers {
+            let writes =
+                matches!(request.action, Action::Put(..)) && request.key.starts_with("records/branches/");
+            let publishes = writes && ["reset", "branch", "create"].contains(&sender);
+            return publishes && self.faults.ambushes.is_empty() && self.dice.percent(50);
+        }
         if self.plan.hunt == Hunt::Unpins {
             let lists_pins = matches!(request.action, Action::List(_)) && kind_of(request) == "pins/";
             return lists_pins && self.faults.ambushes.is_empty() && self.dice.percent(50);
@@ -224,7 +231,7 @@ impl World {
         };
         let (lands, wait) = match kind {
             Hit::HoldRequest => (stall, stall + back),
-            Hit::HoldAnswer => (there, stall),
+            Hit::HoldAnswer | Hit::LoseHeldAnswer => (there, stall),
             // The host stopped just before the request left, or just after.
             _ if self.dice.percent(65) => (stall.max(there), there + back),
             _ => (there, there + back),
@@ -232,7 +239,7 @@ impl World {
         self.trace.detail(format_args!("for {stall} ms, at {} {}", request.action.verb(), request.key));
         self.faults.ambushes.push(now + stall);
 
-        let running = |other: &usize| *other != host || matches!(kind, Hit::HoldRequest | Hit::HoldAnswer);
+        let running = |other: &usize| *other != host || !matches!(kind, Hit::Pause | Hit::Crash);
         let rivals: Vec<usize> = (0..self.plan.hosts).filter(running).collect();
         let victim = self.victim_of(&request);
         if !rivals.is_empty()
@@ -242,7 +249,10 @@ impl World {
             let _ = chase.send((victim, now + stall));
         }
         self.land_at(now + lands, request, Some(reply));
-        (wait, Reply::Truth)
+        match kind {
+            Hit::LoseHeldAnswer => (wait, Reply::Instead(Answer::Failed("connection reset"))),
+            _ => (wait, Reply::Truth),
+        }
     }
 
     /// The branch that a request is about.

@@ -59,7 +59,7 @@ pub(crate) struct Plan {
     pub hunt: Hunt,
 }
 
-/// Where a run sets its ambushes. Four races need too many things at once to be left to chance.
+/// Where a run sets its ambushes. Five races need too many things at once to be left to chance.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Hunt {
     /// At any step, and the rarer the likelier.
@@ -70,6 +70,8 @@ pub(crate) enum Hunt {
     Takeovers,
     /// GC's list of pins is held up, while a child gets a child of its own and is reset.
     Unpins,
+    /// A create or a reset lands and loses its answer, and is overtaken before it hears of that.
+    LostAnswers,
     /// Branches are scaled often, and a party crashes at a step of the handoff.
     Handoffs,
 }
@@ -141,7 +143,8 @@ impl Plan {
             Hunt::Handoffs
         } else {
             dice.weighted(&[
-                (Hunt::Anywhere, 70),
+                (Hunt::Anywhere, 67),
+                (Hunt::LostAnswers, 3),
                 (Hunt::Unpins, 5),
                 (Hunt::Branches, 15),
                 (Hunt::Takeovers, 10),
@@ -163,6 +166,7 @@ impl Plan {
                 Move::Scale if hunt == Hunt::Handoffs => 12,
                 Move::Scale | Move::Drain | Move::Warm if hunt != Hunt::Anywhere => 0,
                 Move::Branch if hunt == Hunt::Branches => 6,
+                Move::Branch | Move::Reset if hunt == Hunt::LostAnswers => 4,
                 Move::Branch | Move::Gc if hunt == Hunt::Unpins => 2,
                 _ => dice.pick(&[0, 0, 1, 1, 2, 5]),
             };

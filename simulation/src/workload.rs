@@ -63,6 +63,9 @@ impl Move {
         &[Self::Stop, Self::Gc],
     ];
 
+    /// What a rival does to a timeline whose maker does not yet know that it is there.
+    const OVERTAKES: &[&[Self]] = &[&[Self::Reset], &[Self::Reset, Self::Gc], &[Self::Delete], &[Self::Drop]];
+
     /// Enough flushes for a merge.
     const CHURN: &[Self] = &[
         Self::Write,
@@ -131,6 +134,7 @@ fn any_chase(seat: &Seat) -> &'static [Move] {
         Hunt::Branches if dice.percent(70) => dice.pick(Move::PARENT_CHASES),
         Hunt::Takeovers if dice.percent(70) => &[Move::Write, Move::Stop, Move::Gc],
         Hunt::Unpins if dice.percent(70) => &[Move::Branch, Move::Reset, Move::Gc],
+        Hunt::LostAnswers => dice.pick(Move::OVERTAKES),
         _ => dice.pick(Move::CHASES),
     })
 }

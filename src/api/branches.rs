@@ -22,7 +22,7 @@ pub(super) async fn list_branches(State(api): State<Api>, target: Target, fields
     ok(list)
 }
 
-pub(super) async fn create_branch(State(api): State<Api>, target: Target, fields: Fields) -> Reply {
+pub(super) async fn create_branch(State(api): State<Api>, target: Target, mut fields: Fields) -> Reply {
     fields.grant.require(&target.0, |scope| scope.manage_prefix.is_some())?;
     let (name, from) = (fields.name()?, fields.text("from")?);
     let [child, parent] =
@@ -30,7 +30,16 @@ pub(super) async fn create_branch(State(api): State<Api>, target: Target, fields
     let (child, parent) = (child?, parent?);
     fields.grant.require(&child, |scope| scope.manages(&child.branch))?;
     rights::require_copy(&api.controller()?.catalog().store, &parent, &fields.grant).await?;
-    let new = NewBranch { name, ttl: fields.duration("ttl")?, if_not_exists: fields.flag("if_not_exists")? };
+    let settings = fields.initial_settings()?;
+    // Any other could lift a limit of its parent's, or keep it awake at the operator's cost.
+    let is_only_ttl = BranchUpdate { ttl: None, ..settings.clone() } == BranchUpdate::default();
+    if !is_only_ttl {
+        fields
+            .grant
+            .require_admin()
+            .map_err(|error| error.context("cannot give a setting other than ttl"))?;
+    }
+    let new = NewBranch { name, ttl: None, settings, if_not_exists: fields.flag("if_not_exists")? };
     let at = fields.at()?.unwrap_or_default();
     created(api.controller()?.create_branch(target.db(), new, parent.branch.as_str(), at).await?)
 }
@@ -44,13 +53,7 @@ pub(super) async fn usage(State(api): State<Api>, target: Target, _: Fields) -> 
 }
 
 pub(super) async fn update_branch(State(api): State<Api>, target: Target, fields: Fields) -> Reply {
-    let mut update = BranchUpdate { protected: fields.boolean("protected")?, ..BranchUpdate::default() };
-    for key in BranchUpdate::KEYS.iter().filter(|key| **key != "protected" && fields.has(key)) {
-        let unit =
-            if *key == "max_size" && fields.get(key).is_some_and(|size| size.is_number()) { "B" } else { "" };
-        let default = if *key == "access" { "read-write" } else { "none" };
-        update.set(key, &(fields.spelled(key).unwrap_or(default.into()) + unit))?;
-    }
+    let update = fields.settings()?;
     ok(api.controller()?.update_branch(target.db(), target.branch(), update).await?)
 }
 

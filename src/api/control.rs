@@ -46,11 +46,12 @@ pub(super) async fn list_databases(State(api): State<Api>, fields: Fields) -> Re
     ok(api.controller()?.list_databases(&fields.page()?).await?)
 }
 
-pub(super) async fn create_database(State(api): State<Api>, fields: Fields) -> Reply {
+pub(super) async fn create_database(State(api): State<Api>, mut fields: Fields) -> Reply {
     let new = NewDatabase {
         name: fields.name()?,
         engine: fields.text("engine")?,
         template: fields.text("template")?,
+        settings: fields.initial_settings()?,
         if_not_exists: fields.flag("if_not_exists")?,
     };
     created(api.controller()?.create_database(new).await?)

@@ -1,5 +1,6 @@
 //! Reading a request: the names in its path, and the fields in its query and its JSON body.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::{Body, Bytes};
@@ -15,7 +16,7 @@ use serde::Deserialize;
 use serde_json::{Map, Value};
 
 use super::reply::{Refusal, excerpt};
-use crate::{At, BranchRef, Error, ErrorCode, Page, Result, parse_at};
+use crate::{At, BranchRef, BranchUpdate, Error, ErrorCode, Page, Result, parse_at};
 
 const MAX_BODY_BYTES: usize = 64 << 10;
 const MAX_BODY_STALL: Duration = Duration::from_secs(30);
@@ -40,16 +41,27 @@ impl<S: Send + Sync> FromRequestParts<S> for Target {
     type Rejection = Refusal;
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Refusal> {
-        /// A host that nests the router may have parameters of its own.
-        #[derive(Deserialize)]
-        struct Names {
-            db: String,
-            branch: Option<String>,
-        }
-        let Path(Names { db, branch }) = Path::from_request_parts(parts, state)
-            .await
-            .map_err(|_| Error::invalid("a name in the path is not UTF-8; use a-z, 0-9, _ and -"))?;
-        Ok(Self(BranchRef::new(&db, branch.as_deref().unwrap_or("main"))?))
+        let Names { db, branch } = Names::of(parts, state).await?;
+        let fixed = parts.extensions.get().map(|FixedBranch(name)| *name);
+        Ok(Self(BranchRef::new(&db, fixed.or(branch.as_deref()).unwrap_or("main"))?))
+    }
+}
+
+/// The branch of a route that has its name in place of `{branch}`.
+#[derive(Clone, Copy)]
+pub(super) struct FixedBranch(pub &'static str);
+
+/// The names in the path, as they are spelled. A host that nests the router may have parameters of its own.
+#[derive(Deserialize)]
+pub(super) struct Names {
+    pub db: String,
+    branch: Option<String>,
+}
+
+impl Names {
+    pub async fn of<S: Send + Sync>(parts: &mut Parts, state: &S) -> Result<Self> {
+        let names = Path::from_request_parts(parts, state).await.map(|Path(names)| names);
+        names.map_err(|_| Error::invalid("a name in the path is not UTF-8; use a-z, 0-9, _ and -"))
     }
 }
 
@@ -87,8 +99,8 @@ impl Field {
 }
 
 /// The fields of a request's route. Any other is refused.
-#[derive(Clone, Copy)]
-pub(super) struct Known(pub &'static [Field]);
+#[derive(Clone)]
+pub(super) struct Known(pub Arc<[Field]>);
 
 /// What the caller said, whether in the query or in the body. A null is the same as nothing.
 pub(super) struct Fields {
@@ -105,7 +117,7 @@ impl<S: Send + Sync> FromRequest<S> for Fields {
         let (parts, body) = request.into_parts();
         let mut fields = Self::of_query(&parts);
         fields.values.extend(read_object(body).await?);
-        let known = parts.extensions.get().map_or(&[][..], |Known(known)| known);
+        let known = parts.extensions.get().map_or(&[][..], |Known(known)| &known[..]);
         fields.allow(&Vec::from_iter(known.iter().map(|field| field.name)))?;
         for Field { name, kind, .. } in known {
             // A number would be taken as its digits, and anything else is no value at all.
@@ -141,7 +153,7 @@ impl Fields {
     }
 
     /// Whether the field is there, even as null.
-    pub fn has(&self, key: &str) -> bool {
+    fn has(&self, key: &str) -> bool {
         self.values.contains_key(key)
     }
 
@@ -188,6 +200,24 @@ impl Fields {
 
     pub fn at(&self) -> Result<Option<At>> {
         self.parsed("at", parse_at)
+    }
+
+    /// The settings of a branch that are among them. A null goes back to the default.
+    pub fn settings(&self) -> Result<BranchUpdate> {
+        let mut update = BranchUpdate { protected: self.boolean("protected")?, ..BranchUpdate::default() };
+        for key in BranchUpdate::KEYS.iter().filter(|key| **key != "protected" && self.has(key)) {
+            let is_bytes = *key == "max_size" && self.get(key).is_some_and(Value::is_number);
+            let unit = if is_bytes { "B" } else { "" };
+            let default = if *key == "access" { "read-write" } else { "none" };
+            update.set(key, &(self.spelled(key).unwrap_or(default.into()) + unit))?;
+        }
+        Ok(update)
+    }
+
+    /// The same for a create, where a null is as if it were left out, and so lifts no limit that is inherited.
+    pub fn initial_settings(&mut self) -> Result<BranchUpdate> {
+        self.values.retain(|_, value| !value.is_null());
+        self.settings()
     }
 
     /// The fields of a list.

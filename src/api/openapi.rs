@@ -71,7 +71,7 @@ fn operation(route: &Route, types: &mut SchemaGenerator) -> Value {
         let in_query = |field: &Field| json!({"name": field.name, "in": "query", "description": field.about, "schema": schema(field.kind)});
         parameters.extend(route.fields.iter().map(in_query));
     } else if !route.fields.is_empty() {
-        operation["requestBody"] = body(route.fields);
+        operation["requestBody"] = body(&route.fields);
     }
     if !parameters.is_empty() {
         operation["parameters"] = parameters.into();

@@ -1,21 +1,24 @@
 //! Every route of the control API. The router, the check of a token, the check of a request's fields and the OpenAPI
 //! document are all made from this table.
 
-use axum::Router;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
 use axum::extract::{FromRequestParts, Request};
 use axum::http::Method;
 use axum::middleware::{Next, from_fn};
 use axum::routing::{MethodFilter, MethodRouter, on};
+use axum::{Extension, Router};
 use dormouse_gateway::Grant;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 
-use super::fields::{Field, Kind, Known, Target};
+use super::fields::{Field, FixedBranch, Kind, Known, Target};
 use super::reply::{self, Reply};
 use super::{Api, branches, control, dashboard, events, instances, metrics, openapi, tokens};
 use crate::messages::{BranchUrl, InstanceList, TokenList};
 use crate::{
-    BranchInfo, BranchList, CheckReport, ClusterInfo, DatabaseInfo, DatabaseList, DrainStatus, GcReport,
-    InstanceStatus, LifecycleEvent, ServerInfo, Started, Token, Usage,
+    BranchInfo, BranchList, BranchName, CheckReport, ClusterInfo, DatabaseInfo, DatabaseList, DrainStatus,
+    GcReport, InstanceStatus, LifecycleEvent, ServerInfo, Started, Token, Usage,
 };
 
 /// Whose token a route takes. The admin's is always enough.
@@ -65,15 +68,22 @@ pub(super) struct Route {
     pub name: &'static str,
     pub summary: &'static str,
     pub caller: Caller,
-    pub fields: &'static [Field],
+    pub fields: Arc<[Field]>,
     pub status: u16,
     pub content: Content,
     handler: MethodRouter<Api>,
 }
 
-const NAME: Field = Field::required("name", Kind::Name, "Its name.");
-const IF_NOT_EXISTS: Field =
-    Field::new("if_not_exists", Kind::Flag, "Succeed, and change nothing, if it exists.");
+const NAME: Field = Field::required(
+    "name",
+    Kind::Name,
+    "Its name. One that differs only by case from a name in use is refused.",
+);
+const IF_NOT_EXISTS: Field = Field::new(
+    "if_not_exists",
+    Kind::Flag,
+    "Succeed, and change nothing, if it exists. The answer has `created`.",
+);
 const IF_EXISTS: Field = Field::new("if_exists", Kind::Flag, "Succeed if it does not exist.");
 const AT: Field = Field::new("at", Kind::At, "An LSN, or a time with a zone.");
 const TTL: Field = Field::new("ttl", Kind::Duration, "How long until it ends.");
@@ -81,7 +91,7 @@ const PREFIX: Field = Field::new("prefix", Kind::Text, "Only names that start wi
 const AFTER: Field = Field::new("after", Kind::Text, "The `next` of the page before.");
 const LIMIT: Field = Field::new("limit", Kind::Limit, "How many at most.");
 
-/// Null puts each back to its default.
+/// In a `PATCH`, null puts each back to its default.
 const SETTINGS: &[Field] = &[
     Field::new("protected", Kind::Flag, "Refuse delete and reset."),
     Field::new("access", Kind::Choice(&["read-write", "read-only", "blocked"]), "What its clients may do."),
@@ -100,6 +110,11 @@ const SETTINGS: &[Field] = &[
     Field::new("max_profile", Kind::Text, "The largest."),
 ];
 
+/// The fields of a create.
+fn with_settings(own: &[Field]) -> Vec<Field> {
+    [own, SETTINGS].concat()
+}
+
 macro_rules! routes {
     ($(#[doc = $summary:literal] $method:ident $path:literal, $caller:ident, $module:ident::$handler:ident($fields:expr)
         -> $status:literal $content:expr;)*) => {
@@ -109,7 +124,7 @@ macro_rules! routes {
             name: stringify!($handler),
             summary: $summary.trim_ascii(),
             caller: Caller::$caller,
-            fields: const { $fields },
+            fields: Arc::from(&$fields[..]),
             status: $status,
             content: $content,
             handler: on(MethodFilter::$method, $module::$handler),
@@ -117,8 +132,7 @@ macro_rules! routes {
     };
 }
 
-/// A fixed segment wins over `{branch}` only where the rest of its route matches too. So a branch may be
-/// named `gc`, and since none is named `branches`, `…/branches/status` is the branch `status`.
+/// No branch is named `branches`, so `…/branches/status` is the branch `status`.
 pub(super) fn all() -> Vec<Route> {
     use Content::{Events, Nothing, Text};
     routes! {
@@ -151,11 +165,11 @@ pub(super) fn all() -> Vec<Route> {
         /// End the drain
         DELETE "/v1/drain", Admin, instances::cancel_drain(&[]) -> 204 Nothing;
         /// Create a database. Nothing starts
-        POST "/v1/db", Admin, control::create_database(&[
+        POST "/v1/db", Admin, control::create_database(with_settings(&[
             NAME, IF_NOT_EXISTS,
             Field::new("engine", Kind::Text, "`sqlite`, `postgres`, or one of the host's own."),
-            Field::new("template", Kind::Target, "A branch to copy."),
-        ]) -> 201 json::<DatabaseInfo>();
+            Field::new("template", Kind::Target, "A branch to copy, with its limits."),
+        ])) -> 201 json::<DatabaseInfo>();
         /// List databases
         GET "/v1/db", Admin, control::list_databases(&[PREFIX, AFTER, LIMIT]) -> 200 json::<DatabaseList>();
         /// Delete a database, with its branches and tokens
@@ -176,10 +190,10 @@ pub(super) fn all() -> Vec<Route> {
         /// Revoke a token
         DELETE "/v1/db/{db}/tokens/{id}", Admin, tokens::revoke_token(&[IF_EXISTS]) -> 204 Nothing;
         /// Make a branch. It copies no data
-        POST "/v1/db/{db}/branches", Scoped, branches::create_branch(&[
-            NAME, AT, TTL, IF_NOT_EXISTS,
+        POST "/v1/db/{db}/branches", Scoped, branches::create_branch(with_settings(&[
+            NAME, AT, IF_NOT_EXISTS,
             Field::new("from", Kind::Name, "Its parent. The default is `main`."),
-        ]) -> 201 json::<BranchInfo>();
+        ])) -> 201 json::<BranchInfo>();
         /// List branches
         GET "/v1/db/{db}/branches", Scoped, branches::list_branches(&[PREFIX, AFTER, LIMIT]) -> 200 json::<BranchList>();
         /// One branch
@@ -216,17 +230,32 @@ pub(super) fn all() -> Vec<Route> {
 
 /// The routes that stand behind the guard, or else those that do not.
 pub(super) fn router(guarded: bool) -> Router<Api> {
-    let add = |router: Router<Api>, Route { path, caller, fields, handler, .. }| {
-        router.route(
-            path,
-            handler.route_layer(from_fn(move |request, next| admit(caller, fields, request, next))),
-        )
-    };
-    let routes = all().into_iter().filter(|route| (route.caller != Caller::Anyone) == guarded);
-    routes.fold(Router::new(), add).method_not_allowed_fallback(reply::wrong_method)
+    let routes: Vec<_> =
+        all().into_iter().filter(|route| (route.caller != Caller::Anyone) == guarded).collect();
+    let shadowed: BTreeSet<_> = routes.iter().filter_map(|route| shadowed_branch(route.path)).collect();
+    let mut router = Router::new();
+    for Route { path, caller, fields, handler, .. } in routes {
+        let handler =
+            handler.route_layer(from_fn(move |request, next| admit(caller, fields.clone(), request, next)));
+        if let Some(action) = path.strip_prefix("/v1/db/{db}/{branch}/") {
+            for name in &shadowed {
+                let handler = handler.clone().route_layer(Extension(FixedBranch(name)));
+                router = router.route(&format!("/v1/db/{{db}}/{name}/{action}"), handler);
+            }
+        }
+        router = router.route(path, handler);
+    }
+    router.method_not_allowed_fallback(reply::wrong_method)
 }
 
-async fn admit(caller: Caller, fields: &'static [Field], request: Request, next: Next) -> Reply {
+/// The name of a branch whose routes `path` would take. A fixed segment wins over `{branch}`, so `…/tokens/{id}`
+/// matches `…/tokens/status`, unless that has a route of its own.
+fn shadowed_branch(path: &'static str) -> Option<&'static str> {
+    let (fixed, rest) = path.strip_prefix("/v1/db/{db}/")?.split_once('/')?;
+    (rest.starts_with('{') && fixed.parse::<BranchName>().is_ok()).then_some(fixed)
+}
+
+async fn admit(caller: Caller, fields: Arc<[Field]>, request: Request, next: Next) -> Reply {
     let (mut parts, body) = request.into_parts();
     let grant = Grant::of(&parts.extensions);
     match caller {

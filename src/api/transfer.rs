@@ -13,11 +13,11 @@ use axum::routing::{get, post};
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 
-use super::fields::{self, Fields, Target};
+use super::fields::{self, Fields, Names, Target};
 use super::reply::{self, Reply, created, excerpt};
 use crate::catalog::Catalog;
 use crate::engine::Import;
-use crate::{DatabaseName, Error, ErrorCode, GatewayLimits, NewDatabase, Result};
+use crate::{BranchUpdate, DatabaseName, Error, ErrorCode, GatewayLimits, NewDatabase, Result};
 
 /// How many exports scoped tokens may have under way: of one database, and in all. Each may run a PostgreSQL server.
 const MAX_EXPORTS: (usize, usize) = (2, 16);
@@ -64,15 +64,16 @@ impl Transfers {
     }
 }
 
-async fn import(State(transfers): State<Transfers>, target: Target, request: Request) -> Reply {
-    let (parts, body) = request.into_parts();
+async fn import(State(transfers): State<Transfers>, request: Request) -> Reply {
+    let (mut parts, body) = request.into_parts();
     let (fields, bytes) = (Fields::of_query(&parts), fields::chunks(body, transfers.body_timeout).boxed());
     fields.grant.require_admin()?;
-    fields.allow(&["engine", "file", "if_not_exists"])?;
+    fields.allow(&[&["engine", "file", "if_not_exists"], BranchUpdate::KEYS].concat())?;
     let new = NewDatabase {
         engine: fields.text("engine")?,
         if_not_exists: fields.flag("if_not_exists")?,
-        ..NewDatabase::new(target.db())
+        settings: fields.settings()?,
+        ..NewDatabase::new(Names::of(&mut parts, &()).await?.db)
     };
     let name = fields.text("file")?;
     created(

@@ -78,9 +78,12 @@ impl Client {
 
     /// Creates a database with the branch `main`. Nothing runs.
     pub async fn create_database(&self, new: impl Into<NewDatabase>) -> Result<DatabaseInfo> {
-        let NewDatabase { name, engine, template, if_not_exists } = new.into();
-        let body =
-            json!({"name": name, "engine": engine, "template": template, "if_not_exists": if_not_exists});
+        let NewDatabase { name, engine, template, settings, if_not_exists } = new.into();
+        let mut body = Value::from(settings.to_fields());
+        body["name"] = name.into();
+        body["engine"] = engine.into();
+        body["template"] = template.into();
+        body["if_not_exists"] = if_not_exists.into();
         self.post("v1/db", body).await
     }
 
@@ -200,9 +203,12 @@ impl Client {
         from: &str,
         at: At,
     ) -> Result<BranchInfo> {
-        let NewBranch { name, ttl, if_not_exists } = branch.into();
-        let (at, ttl) = (spell_at(at), ttl.map(spell_duration));
-        let body = json!({"name": name, "from": from, "at": at, "ttl": ttl, "if_not_exists": if_not_exists});
+        let new = branch.into();
+        let mut body = Value::from(new.all_settings()?.to_fields());
+        body["name"] = new.name.into();
+        body["from"] = from.into();
+        body["at"] = spell_at(at);
+        body["if_not_exists"] = new.if_not_exists.into();
         self.post(&format!("{}/branches", database_path(db)?), body).await
     }
 
@@ -223,7 +229,7 @@ impl Client {
 
     /// Changes a branch's settings.
     pub async fn update_branch(&self, db: &str, branch: &str, update: BranchUpdate) -> Result<BranchInfo> {
-        let body = update.to_json();
+        let body = update.to_fields();
         self.control.json(self.control.request(Method::PATCH, &branch_path(db, branch)?).json(&body)).await
     }
 

@@ -23,8 +23,10 @@ impl Client {
         let unreadable = Arc::new(OnceLock::new());
         let keep = unreadable.clone();
         let bytes = file.bytes.inspect_err(move |error| drop(keep.set(error.clone())));
-        let port = self.data(&BranchRef::main(db.clone())).await?;
-        let request = (port.request(Method::POST, &format!("db/{db}/import")))
+        let port = self.data(&BranchRef::main(db)).await?;
+        // The name goes as it was spelled, which the parse has shown to be safe in a path.
+        let request = (port.request(Method::POST, &format!("db/{}/import", new.name)))
+            .query(&new.settings.to_fields())
             .query(&[("file", Some(file.name)), ("engine", new.engine)])
             .query(&[("if_not_exists", new.if_not_exists)])
             .body(Body::wrap_stream(bytes));

@@ -1,13 +1,11 @@
 //! Making, listing, resetting and deleting branches. None of it wakes one.
 
-use std::time::Duration;
-
-use dormouse_store::{Branch, Error as StoreError, Settings, Summary};
+use dormouse_store::{Branch, Error as StoreError, Initial, Summary};
 
 use super::Controller;
 use crate::{
-    At, BranchInfo, BranchList, BranchRef, BranchUpdate, DivergeStats, Error, GcReport, NewBranch, Page,
-    Result, Usage,
+    At, BranchInfo, BranchList, BranchRef, BranchUpdate, DivergeStats, Error, ErrorCode, GcReport, NewBranch,
+    Page, Result, Usage,
 };
 
 impl Controller {
@@ -22,15 +20,32 @@ impl Controller {
         at: At,
     ) -> Result<BranchInfo> {
         let new = branch.into();
-        let (parent, name) = (BranchRef::new(db, from)?, new.name.parse()?);
-        check_ttl(new.ttl)?;
+        let parent = BranchRef::new(db, from)?;
+        let target = parent.sibling(new.name.parse()?);
+        let update = new.all_settings()?;
+        let settings = self.catalog().applying(&update, &target);
+        let initial = Initial { spelling: Some(&new.name), settings: &settings };
         let allow = |parent: &dormouse_store::BranchRecord| {
-            self.catalog().require(&parent.engine, "branched", |can| can.branch)
+            self.catalog().require(&parent.engine, "branched", |can| can.branch)?;
+            self.catalog().require_limits(&parent.engine, &update)
         };
-        match self.store().create_branch(&parent, &name, at, new.ttl, allow).await {
-            Err(StoreError::AlreadyExists(_)) if new.if_not_exists => self.branch(db, name.as_str()).await,
-            created => self.changed(created?).await,
-        }
+        let made = self.store().create_branch(&parent, &target.branch, at, initial, allow).await;
+        let created = new.if_not_exists.then_some(made.is_ok());
+        let branch = match made {
+            Ok(branch) => {
+                self.warm_if_due(&branch);
+                branch
+            }
+            Err(taken @ StoreError::AlreadyExists(_)) => {
+                let found = self.store().find(&target).await;
+                if let Ok(existing) = &found {
+                    existing.check_branch_spelling(&new.name)?;
+                }
+                if new.if_not_exists { found? } else { return Err(taken.into()) }
+            }
+            Err(error) => return Err(error.into()),
+        };
+        Ok(BranchInfo { created, ..self.changed(branch).await? })
     }
 
     /// One branch.
@@ -89,14 +104,11 @@ impl Controller {
     /// # }).unwrap();
     /// ```
     pub async fn update_branch(&self, db: &str, branch: &str, update: BranchUpdate) -> Result<BranchInfo> {
-        let (target, now) = (BranchRef::new(db, branch)?, self.store().env().now());
-        check_ttl(update.ttl.flatten())?;
+        let target = BranchRef::new(db, branch)?;
         if update.sets_a_limit() {
-            let engine = self.store().find(&target).await?.record().engine.clone();
-            self.catalog().require(&engine, "limited or made read-only", |can| can.limits)?;
+            self.catalog().require_limits(&self.store().find(&target).await?.record().engine, &update)?;
         }
-        let profiles = &self.supervisor().options().profiles;
-        let change = |settings: &mut Settings| update.apply(&target, settings, profiles, now);
+        let change = self.catalog().applying(&update, &target);
         // These two mean nothing to a writer.
         let is_for_writer =
             BranchUpdate { protected: None, ttl: None, ..update.clone() } != BranchUpdate::default();
@@ -104,10 +116,8 @@ impl Controller {
             true => self.change_settings(&target, change).await?,
             false => self.store().update_settings(&target, change).await?,
         };
-        let is_kept_warm = update.keep_warm_ping.flatten().is_some() || update.prewarm_schedule.is_some();
-        if is_kept_warm && branch.record().settings.kept_warm_for(now).is_some() {
-            // A failure shows in its status.
-            drop(self.supervisor().prewarm(&target));
+        if update.keeps_warm() {
+            self.warm_if_due(&branch);
         }
         if update.access == Some(Some(crate::Access::Blocked)) {
             // Its writer stops by itself, and this only waits for that.
@@ -120,7 +130,8 @@ impl Controller {
     /// Moves a branch to its parent's head, dropping its own writes, or with `at` back to a state in its own
     /// history. Its writer is fenced, and its children are not affected.
     ///
-    /// To undo it within `history_retention`, reset to the LSN that was its head.
+    /// To undo it within `history_retention`, reset to the LSN that was its head. It is applied once at most, and
+    /// after a [retryable](Error::retryable) error it was not applied.
     ///
     /// ```
     /// # #[cfg(feature = "sqlite")]
@@ -141,12 +152,13 @@ impl Controller {
         let allow = |record: &dormouse_store::BranchRecord| {
             self.catalog().require(&record.engine, "reset", |can| can.reset)
         };
-        self.changed(
-            self.store()
-                .reset_branch(&BranchRef::new(db, branch)?, at, self.0.reconciler.steward(), allow)
-                .await?,
-        )
-        .await
+        let target = BranchRef::new(db, branch)?;
+        let branch = self.store().reset_branch(&target, at, self.0.reconciler.steward(), allow).await?;
+        // It has taken effect, so no error may invite a retry.
+        self.changed(branch).await.map_err(|cause| {
+            let message = format!("{target} was reset, but could not be read afterwards: {cause}");
+            Error::new(ErrorCode::OutcomeUnknown, message).with_source(cause)
+        })
     }
 
     /// Deletes a branch. One that has children is refused, unless `cascade` takes them too. Writers are
@@ -172,6 +184,13 @@ impl Controller {
         Ok(GcReport { freed_bytes: self.store().gc(&db.parse()?, self.0.reconciler.steward()).await? })
     }
 
+    /// Wakes a branch whose settings want it awake now. A failure shows in its status.
+    pub(super) fn warm_if_due(&self, branch: &Branch) {
+        if branch.record().settings.kept_warm_for(self.store().env().now()).is_some() {
+            drop(self.supervisor().prewarm(branch.target()));
+        }
+    }
+
     async fn changed(&self, branch: Branch) -> Result<BranchInfo> {
         self.expect_due(&branch);
         Ok(self.describe(&self.store().summarize(branch).await?))
@@ -180,13 +199,4 @@ impl Controller {
     fn describe(&self, summary: &Summary) -> BranchInfo {
         BranchInfo::new(summary, self.store().live_writer(&summary.branch).is_some())
     }
-}
-
-fn check_ttl(ttl: Option<Duration>) -> Result<()> {
-    if ttl == Some(Duration::ZERO) {
-        return Err(Error::invalid(
-            "a ttl of zero would remove the branch at once; give a longer one, or none to keep it",
-        ));
-    }
-    Ok(())
 }

@@ -6,15 +6,43 @@ use crate::{BranchRef, CheckReport, DatabaseInfo, DatabaseList, NewDatabase, Pag
 
 impl Controller {
     /// Creates a database with the branch `main`. It is durable on return, and nothing runs.
+    ///
+    /// ```
+    /// # #[cfg(feature = "sqlite")]
+    /// # tokio_test::block_on(async {
+    /// # let controller = dormouse::Controller::builder("memory://").build().await?;
+    /// let limits = dormouse::BranchUpdate::default().max_size(Some(10 << 20));
+    /// let tenant = dormouse::NewDatabase::new("cus_AbC").settings(limits).if_not_exists();
+    /// assert_eq!(controller.create_database(tenant.clone()).await?.created, Some(true));
+    /// assert_eq!(controller.create_database(tenant).await?.created, Some(false));
+    /// # Ok::<(), dormouse::Error>(())
+    /// # }).unwrap();
+    /// ```
     pub async fn create_database(&self, new: impl Into<NewDatabase>) -> Result<DatabaseInfo> {
-        self.catalog().create_database(new.into()).await
+        let new = new.into();
+        let info = self.catalog().create_database(new.clone()).await?;
+        self.begin_warming(&info, &new).await;
+        Ok(info)
     }
 
     /// Creates a database from a file, in bounded memory. For SQLite that is a database file or a SQL dump.
     ///
     /// If this fails, or the future is dropped, there is no database.
     pub async fn import(&self, new: impl Into<NewDatabase>, file: Import) -> Result<DatabaseInfo> {
-        self.catalog().import(new.into(), file).await
+        let new = new.into();
+        let info = self.catalog().import(new.clone(), file).await?;
+        self.begin_warming(&info, &new).await;
+        Ok(info)
+    }
+
+    /// Acts on a new database's settings now. If this fails, the next sweep does so.
+    async fn begin_warming(&self, info: &DatabaseInfo, new: &NewDatabase) {
+        if new.settings.keeps_warm()
+            && let Ok(main) = self.store().find(&BranchRef::main(info.name.clone())).await
+        {
+            self.expect_due(&main);
+            self.warm_if_due(&main);
+        }
     }
 
     /// A file with every commit that was acknowledged before the call, and no part of a later one.
@@ -28,8 +56,10 @@ impl Controller {
     pub async fn list_databases(&self, page: &Page) -> Result<DatabaseList> {
         let listing = self.store().list_databases(page).await?;
         let databases = listing.items.into_iter().map(|(name, record)| match record {
-            Ok(record) => DatabaseInfo { name, engine: record.engine, error: None },
-            Err(error) => DatabaseInfo { name, engine: String::new(), error: Some(error.into()) },
+            Ok(record) => DatabaseInfo { name, engine: record.engine, created: None, error: None },
+            Err(error) => {
+                DatabaseInfo { name, engine: String::new(), created: None, error: Some(error.into()) }
+            }
         });
         Ok(DatabaseList { databases: databases.collect(), next: listing.next })
     }

@@ -1,18 +1,18 @@
-//! Starting a timeline from a state of another: making a branch, and resetting one.
+//! Making a branch, and changing its settings.
 //!
-//! Both pin what they inherit, read the source's record again to see that GC cannot have missed the pin,
-//! and then publish by one CAS.
+//! A new timeline, here or in a reset, pins what it inherits, reads the source's record again to see that GC
+//! cannot have missed the pin, and then is published by one CAS.
 
 use std::time::Duration;
 
 use dormouse_wire::{BranchName, BranchRef, Error as Refusal, ErrorCode};
 
 use crate::document::{Change, RACES, Stored};
-use crate::history::{Former, History, State};
+use crate::history::{Former, State};
 use crate::hot::HotRef;
-use crate::keys::{self, Home, LayerName};
+use crate::keys::{self, Home};
 use crate::pins::{Claimant, Pin, PinName};
-use crate::{At, Branch, BranchRecord, Error, Manifest, Parent, Point, Result, Settings, Steward, Store};
+use crate::{At, Branch, BranchRecord, Error, Initial, Parent, Point, Result, Settings, Store};
 
 /// How long a new timeline waits for its source's writer to flush a long log, and how often it looks.
 const FLUSH_PATIENCE: Duration = Duration::from_secs(3);
@@ -22,19 +22,20 @@ const FLUSH_POLL: Duration = Duration::from_millis(100);
 impl Store {
     /// Makes a branch of `parent`. It copies no data, takes no lease and wakes nothing.
     ///
-    /// `allow` may refuse the parent. With a `ttl`, a [sweep](Self::sweep) removes the branch after that long.
+    /// `allow` may refuse the parent. If its settings have an expiry, a [sweep](Self::sweep) removes the branch then.
     pub async fn create_branch(
         &self,
         parent: &BranchRef,
         name: &BranchName,
         at: At,
-        ttl: Option<Duration>,
+        initial: Initial<'_>,
         allow: impl Fn(&BranchRecord) -> Result<(), Refusal>,
     ) -> Result<Branch> {
         let target = parent.sibling(name.clone());
         let (mut parent, mut old) =
             tokio::try_join!(self.find(parent), self.load::<BranchRecord>(keys::branch(&target)))?;
         let mut tried = Vec::new();
+        let mut may_have_landed = false;
         for attempt in 0..RACES {
             allow(parent.record())?;
             if let Some(taken) = Branch::of(&target, old.clone()) {
@@ -52,10 +53,13 @@ impl Store {
                     tokio::try_join!(self.find(parent.target()), self.load(keys::branch(&target)))?;
                 continue;
             }
+            if may_have_landed {
+                return Err(Error::overtaken_create(&target));
+            }
             let (now, timeline) = (self.env().now(), self.new_timeline(&old));
-            let expires_at = ttl.map(|ttl| now.plus(ttl));
+            let settings = initial.settings_of(&target, Some(&parent.record().settings))?;
             // The hint finds the pin if we crash, and then the branch when it expires.
-            let hint = self.hint(&target, self.soon().min(expires_at.unwrap_or(self.soon())));
+            let hint = self.hint(&target, self.soon().min(settings.expires_at.unwrap_or(self.soon())));
             let claimant = Claimant::Timeline(Home { branch: name.clone(), timeline });
             let is_new = self.refuse_if_lost(&target, old.revision);
             let (Some(state), (), ()) =
@@ -72,11 +76,8 @@ impl Store {
                     lsn: state.lsn,
                     start: timeline,
                 }),
-                settings: Settings {
-                    expires_at,
-                    tuning: source.settings.tuning.limits(),
-                    ..Settings::default()
-                },
+                spelling: Some(initial.spelling_of(&target)),
+                settings: settings.clone(),
                 usage: crate::Tally::starting(state.lsn),
                 manifest: state.manifest(Point { lsn: state.lsn, time: now }),
                 source: Some(Home {
@@ -86,7 +87,8 @@ impl Store {
                 ..BranchRecord::new(source.database, self.env().id(), &source.engine, timeline, now)
             };
             tried.push(record.id);
-            old = self.swap(&old, Some(record)).await?.latest();
+            old = self.with_warming_hints(&target, &settings, self.swap(&old, Some(record))).await?.latest();
+            may_have_landed = old.revision > timeline.born;
         }
         Err(Error::Contended(keys::branch(parent.target()).to_string()))
     }
@@ -153,121 +155,6 @@ impl Store {
         }
     }
 
-    /// Moves a branch to its parent's head, or with `at` to a state in its own history. Its writer is fenced.
-    ///
-    /// The state that it leaves stays reachable, by LSN or time, for `history_retention`. New LSNs start
-    /// above the old head. `allow` may refuse the branch.
-    pub async fn reset_branch(
-        &self,
-        target: &BranchRef,
-        at: Option<At>,
-        steward: &dyn Steward,
-        allow: impl Fn(&BranchRecord) -> Result<(), Refusal>,
-    ) -> Result<Branch> {
-        let mut tried = Vec::new();
-        for attempt in 0..RACES {
-            self.pause_before_retry(attempt).await;
-            let mut branch = self.find(target).await?;
-            if tried.contains(&branch.record().timeline) {
-                return Ok(branch);
-            }
-            allow(branch.record())?;
-            refuse_if_protected(target, branch.record())?;
-            // Bad input is refused before any writer is disturbed.
-            let parent = match at {
-                None => Some(self.parent_of(&branch).await?),
-                Some(at) => {
-                    let located =
-                        async { self.locate(&branch, self.present(&branch).await?, at).await }.await;
-                    if self.unless_stale(&mut branch, located).await?.is_none() {
-                        continue;
-                    }
-                    None
-                }
-            };
-            let ended = branch.record().timeline;
-            let Some(seized) = self.seize(branch, steward, false).await? else { continue };
-            let timeline = self.new_timeline(&seized.branch.stored);
-            tried.push(timeline);
-            let restarted =
-                self.restart(&seized.branch, parent, at.unwrap_or_default(), timeline, attempt).await;
-            match restarted {
-                Ok(Some(branch)) => {
-                    steward.evict(target, ended, None).await;
-                    return Ok(branch);
-                }
-                Ok(None) => seized.give_back().await,
-                Err(error) => {
-                    seized.give_back().await;
-                    return Err(error);
-                }
-            }
-        }
-        Err(Error::Contended(keys::branch(target).to_string()))
-    }
-
-    /// Replaces the timeline of `branch`, whose log can no longer grow. None if a record changed meanwhile.
-    async fn restart(
-        &self,
-        branch: &Branch,
-        parent: Option<Branch>,
-        at: At,
-        timeline: crate::TimelineId,
-        attempt: u32,
-    ) -> Result<Option<Branch>> {
-        let (target, old) = (branch.target(), branch.record());
-        refuse_if_protected(target, old)?;
-        let present = self.present(branch).await;
-        let Some(ended): Option<History> = self.unless_stale(&mut branch.clone(), present).await? else {
-            return Ok(None);
-        };
-        let (head, now) = (ended.head, self.env().now().max(ended.head.time.plus(Duration::from_millis(1))));
-        let former = Some(Former { history: ended, ended_at: now });
-        let (to_parent, mut source) = (parent.is_some(), parent.unwrap_or_else(|| branch.clone()));
-        let (source_id, claimant) =
-            (source.record().id, Claimant::Timeline(Home { branch: target.branch.clone(), timeline }));
-        let (state, ()) = tokio::try_join!(
-            self.pin_state(&mut source, at, claimant, former, attempt),
-            self.hint(target, self.soon())
-        )?;
-        let Some(state) = state.filter(|_| source.record().id == source_id) else { return Ok(None) };
-
-        let start = Point { lsn: head.lsn.max(state.lsn).next(), time: now };
-        let first_write = state.history.first_write.filter(|_| !to_parent);
-        let record = BranchRecord {
-            timeline,
-            parent: old.parent.clone().map(|parent| match to_parent {
-                true => Parent { lsn: state.lsn, start: timeline, ..parent },
-                false => Parent { lsn: state.history.base.unwrap_or(parent.lsn), ..parent },
-            }),
-            usage: old.usage.restarted(head.lsn, start.lsn),
-            lease: None,
-            clean: true,
-            manifest: Manifest { first_write, ..state.manifest(start) },
-            retired: Vec::new(),
-            mark: LayerName(old.epoch, 0),
-            logged: 0,
-            source: Some(Home { branch: source.target().branch.clone(), timeline: state.history.timeline }),
-            kept_from: old.kept_from.or(Some(old.timeline.born)),
-            ..old.clone()
-        };
-        let stored = self.swap(&branch.stored, Some(record)).await?.latest();
-        Ok(Branch::of(target, stored).filter(|branch| branch.record().timeline == timeline))
-    }
-
-    async fn parent_of(&self, branch: &Branch) -> Result<Branch> {
-        let target = branch.target();
-        let no_parent = |why: &str| {
-            Refusal::invalid(format!("{target} {why}; give an LSN or a time (--at) to go back to"))
-        };
-        let parent = branch.record().parent.as_ref().ok_or_else(|| no_parent("has no parent to reset to"))?;
-        match self.find(&target.sibling(parent.branch.clone())).await {
-            Ok(found) if found.record().id == parent.id => Ok(found),
-            Ok(_) | Err(Error::NoBranch(_)) => Err(no_parent("has lost its parent").into()),
-            Err(error) => Err(error),
-        }
-    }
-
     /// Changes a branch's settings. Its writer, if it has one, is not disturbed.
     pub async fn update_settings(
         &self,
@@ -280,17 +167,11 @@ impl Store {
             change(&mut settings).map(|()| settings)
         };
         let wanted = changed(branch.record())?;
+        wanted.check_for(target)?;
         if let Some(due) = wanted.expires_at {
-            if target.branch.is_main() {
-                return Err(Refusal::invalid(format!(
-                    "{target} cannot have a ttl; delete the database when you are done with it"
-                ))
-                .into());
-            }
             // Never in the past, where a sweep could use it up before the change has landed.
             self.hint(target, due.max(self.env().now().plus(Duration::from_secs(1)))).await?;
         }
-        self.hint_warming(target, &wanted, Duration::from_secs(1)).await?;
         let id = branch.record().id;
         let apply = |stored: &Stored<BranchRecord>| match stored
             .value
@@ -301,11 +182,8 @@ impl Store {
             Some(record) => Ok(Change::Set(BranchRecord { settings: changed(record)?, ..record.clone() })),
             None => Err(Error::NoBranch(target.clone())),
         };
-        let changed = Branch::of(target, self.update(branch.stored, apply).await?);
-        let changed = changed.ok_or_else(|| Error::NoBranch(target.clone()))?;
-        // If the change was slow to land, a sweep has used the first hint up, and passed none on.
-        self.hint_warming(target, &changed.record().settings, Duration::ZERO).await?;
-        Ok(changed)
+        let stored = self.with_warming_hints(target, &wanted, self.update(branch.stored, apply)).await?;
+        Branch::of(target, stored).ok_or_else(|| Error::NoBranch(target.clone()))
     }
 }
 

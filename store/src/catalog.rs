@@ -10,7 +10,9 @@ use object_store::path::Path;
 use crate::document::{self, Document, RACES, Stored, Swap};
 use crate::objects::FAN_OUT;
 use crate::steward::Unattended;
-use crate::{BranchRecord, DatabaseRecord, Error, Purpose, Result, Store, TimelineId, keys};
+use crate::{
+    BranchRecord, DatabaseRecord, Error, Initial, Purpose, Result, Settings, Store, TimelineId, keys,
+};
 
 /// A branch that exists, as of one read of its record.
 #[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
@@ -98,11 +100,29 @@ pub struct Listing<T> {
 impl Store {
     /// Creates a database with an empty `main`. Nothing runs, and no lease is taken.
     pub async fn create_database(&self, db: &DatabaseName, engine: &str) -> Result<Branch> {
+        self.create_database_with(db, engine, Initial::default()).await
+    }
+
+    /// The same, with its creator's spelling and settings.
+    #[doc(hidden)]
+    pub async fn create_database_with(
+        &self,
+        db: &DatabaseName,
+        engine: &str,
+        initial: Initial<'_>,
+    ) -> Result<Branch> {
         let target = BranchRef::main(db.clone());
+        let settings = initial.settings_of(&target, None)?;
+        let mut may_have_landed = false;
         for _ in 0..RACES {
             let vacant = self.vacancy(db).await?;
-            let record = self.new_main(engine, &vacant);
-            let stored = self.swap(&vacant, Some(record.clone())).await?.latest();
+            if may_have_landed {
+                return Err(Error::overtaken_create(db));
+            }
+            let record = self.new_main(engine, &vacant, initial.spelling_of(&target), &settings);
+            let swap = self.swap(&vacant, Some(record.clone()));
+            let stored = self.with_warming_hints(&target, &settings, swap).await?.latest();
+            may_have_landed = stored.revision > record.timeline.born;
             if let Some(main) = Branch::of(&target, stored).filter(|main| main.record().id == record.id) {
                 if self.announce(db).await? {
                     self.remember(main.clone());
@@ -114,9 +134,16 @@ impl Store {
     }
 
     /// The record of a new database's `main`, to replace `old`.
-    pub(crate) fn new_main(&self, engine: &str, old: &Stored<BranchRecord>) -> BranchRecord {
+    pub(crate) fn new_main(
+        &self,
+        engine: &str,
+        old: &Stored<BranchRecord>,
+        spelling: String,
+        settings: &Settings,
+    ) -> BranchRecord {
         let env = self.env();
-        BranchRecord::new(env.id(), env.id(), engine, self.new_timeline(old), env.now())
+        let empty = BranchRecord::new(env.id(), env.id(), engine, self.new_timeline(old), env.now());
+        BranchRecord { spelling: Some(spelling), settings: settings.clone(), ..empty }
     }
 
     /// A timeline for the record that will replace `old`.

@@ -69,6 +69,15 @@ pub enum Error {
     /// The database or branch exists already.
     #[error("\"{0}\" already exists; choose another name, or pass --if-not-exists")]
     AlreadyExists(String),
+    /// A create or a reset may have taken effect, and the store no longer shows whether it did.
+    #[error("{change} may have taken effect, so look before you repeat it: {cause}")]
+    #[non_exhaustive]
+    OutcomeUnknown {
+        /// What was asked for.
+        change: String,
+        /// Why its outcome is not known.
+        cause: String,
+    },
     /// Another holder's lease has not run out.
     #[error(
         "{} is held by {}{}, whose lease has up to {} left; use that host, or try again once it has stopped",
@@ -113,6 +122,12 @@ impl Error {
         Self::corrupt(key, "is missing")
     }
 
+    /// For a create whose write may have landed before a delete did. Another try could undo that delete.
+    pub(crate) fn overtaken_create(name: &impl std::fmt::Display) -> Self {
+        let cause = "that name was in use meanwhile, and has been deleted".to_owned();
+        Self::OutcomeUnknown { change: format!("the create of \"{name}\""), cause }
+    }
+
     /// The code that callers see.
     pub fn code(&self) -> ErrorCode {
         match self {
@@ -123,6 +138,7 @@ impl Error {
             Self::NewerFormat { .. } => ErrorCode::NewerFormat,
             Self::NoDatabase(_) | Self::NoBranch(_) => ErrorCode::NotFound,
             Self::AlreadyExists(_) => ErrorCode::AlreadyExists,
+            Self::OutcomeUnknown { .. } => ErrorCode::OutcomeUnknown,
             Self::Held(_) => ErrorCode::HeldElsewhere,
             Self::Fenced(_) => ErrorCode::Fenced,
             Self::Refused(error) => error.code(),

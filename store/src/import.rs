@@ -11,7 +11,9 @@ use dormouse_wire::{BranchRef, DatabaseName, Error as Refusal, Lsn};
 use crate::document::{Change, RACES, Stored};
 use crate::keys::{self, LayerName};
 use crate::layer::{Builder, Version, Versions};
-use crate::{At, Branch, BranchRecord, Claim, Error, Manifest, Point, Purpose, Result, Store, Tenure};
+use crate::{
+    At, Branch, BranchRecord, Claim, Error, Initial, Manifest, Point, Purpose, Result, Store, Tenure,
+};
 
 /// What is imported is the database's first commit.
 const IMPORTED: Lsn = Lsn::ZERO.next();
@@ -46,13 +48,14 @@ impl Store {
         &self,
         db: &DatabaseName,
         engine: &str,
+        initial: Initial<'_>,
         lease_ttl: Duration,
         fill: impl FnOnce(Importer) -> F,
     ) -> Result<()>
     where
         F: Future<Output = Result<Importer, Refusal>>,
     {
-        let mut tenure = self.reserve(db, engine, &Claim::new(Purpose::Import, lease_ttl)).await?;
+        let mut tenure = self.reserve(db, engine, initial, &Claim::new(Purpose::Import, lease_ttl)).await?;
         let (home, name) = (tenure.record().home(&tenure.target().branch), LayerName(tenure.epoch(), 1));
         let upload = async {
             let importer =
@@ -86,8 +89,21 @@ impl Store {
         self.announce(db).await.map(drop)
     }
 
-    /// Creates a database that starts as a copy of `template`'s head, and shares nothing with it.
-    pub async fn copy(&self, template: &Branch, db: &DatabaseName, lease_ttl: Duration) -> Result<()> {
+    /// Creates a database that starts as a copy of `template`'s head, with its limits, and shares nothing with it.
+    pub async fn copy(
+        &self,
+        template: &Branch,
+        db: &DatabaseName,
+        initial: Initial<'_>,
+        lease_ttl: Duration,
+    ) -> Result<()> {
+        let settings =
+            initial.settings_of(&BranchRef::main(db.clone()), Some(&template.record().settings))?;
+        let inherit = |new: &mut crate::Settings| {
+            new.clone_from(&settings);
+            Ok(())
+        };
+        let initial = Initial { settings: &inherit, ..initial };
         let snapshot = self.read(template.clone(), At::Head).await?;
         let fill = async |mut importer: Importer| {
             let (mut versions, mut last_key) =
@@ -100,16 +116,25 @@ impl Store {
             }
             Ok(importer)
         };
-        self.import(db, &template.record().engine, lease_ttl, fill).await
+        self.import(db, &template.record().engine, initial, lease_ttl, fill).await
     }
 
-    async fn reserve(&self, db: &DatabaseName, engine: &str, claim: &Claim) -> Result<Tenure> {
+    async fn reserve(
+        &self,
+        db: &DatabaseName,
+        engine: &str,
+        initial: Initial<'_>,
+        claim: &Claim,
+    ) -> Result<Tenure> {
         let target = BranchRef::main(db.clone());
+        let settings = initial.settings_of(&target, None)?;
         for _ in 0..RACES {
             let vacant = self.vacancy(db).await?;
             self.hint(&target, self.soon()).await?;
-            let record = BranchRecord { importing: true, ..self.new_main(engine, &vacant) };
-            if let Some(tenure) = self.create_leased(&target, &vacant, record, claim).await? {
+            let main = self.new_main(engine, &vacant, initial.spelling_of(&target), &settings);
+            let create =
+                self.create_leased(&target, &vacant, BranchRecord { importing: true, ..main }, claim);
+            if let Some(tenure) = self.with_warming_hints(&target, &settings, create).await? {
                 return Ok(tenure);
             }
         }

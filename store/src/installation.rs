@@ -5,6 +5,7 @@ use object_store::path::Path;
 use object_store::{PutMode, UpdateVersion};
 use serde::{Deserialize, Serialize};
 
+use crate::backend::MOVE_A_STORE;
 use crate::document::{Change, Unknown};
 use crate::objects::{ATTEMPTS, Put, REWRITE_ATTEMPTS};
 use crate::{Error, Result, Store, keys};
@@ -50,6 +51,21 @@ impl Store {
         };
         let stored = self.update(stored, create).await?;
         stored.value.ok_or_else(|| Error::missing(stored.key))
+    }
+
+    /// Refuses a folder store that was copied into a bucket, before anything is written there. Its records
+    /// would go unseen, and the files that hold them would pass for databases.
+    #[doc(hidden)]
+    pub async fn check_layout(&self) -> Result<()> {
+        let inside = self.objects().list_while(&keys::installation(), None, 1, |_| Some(true)).await?;
+        match inside.first() {
+            None => Ok(()),
+            Some(object) => Err(Error::BadUrl(format!(
+                "the store is a copy of a folder store (it has {}), and a bucket keeps records in another \
+                 layout; {MOVE_A_STORE}",
+                object.location
+            ))),
+        }
     }
 
     /// Proves that both kinds of conditional write succeed when they should, and fail when they should.

@@ -139,6 +139,9 @@ pub struct BranchRecord {
     pub database: Id,
     /// Survives a reset, but not a delete.
     pub id: Id,
+    /// Its name as its creator wrote it, or for `main` its database's. None if that was not recorded.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) spelling: Option<String>,
     /// The kind of engine that reads it.
     pub engine: String,
     /// Its present history.
@@ -191,6 +194,7 @@ impl BranchRecord {
         Self {
             database,
             id,
+            spelling: None,
             engine: engine.to_owned(),
             timeline,
             parent: None,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use chrono::DateTime;
 use croner::Cron;
-use dormouse_wire::{Access, Error, Result};
+use dormouse_wire::{Access, BranchRef, Error, Result};
 use serde::{Deserialize, Serialize};
 
 use crate::Timestamp;
@@ -84,7 +84,7 @@ impl Tuning {
     #[doc(hidden)]
     pub const PREWARM_FOR: Duration = Duration::from_secs(600);
 
-    /// What a new branch takes over from its parent, so that branching is no way round a limit.
+    /// What a branch takes over from its parent, and a copy from its template.
     pub(crate) fn limits(&self) -> Self {
         let Self { max_size_bytes, max_connections, statement_timeout_ms, .. } = *self;
         Self { max_size_bytes, max_connections, statement_timeout_ms, ..Self::default() }
@@ -116,6 +116,16 @@ impl Tuning {
 
 #[doc(hidden)]
 impl Settings {
+    /// Refuses settings that `target` cannot have.
+    pub(crate) fn check_for(&self, target: &BranchRef) -> Result<()> {
+        if self.expires_at.is_some() && target.branch.is_main() {
+            let message =
+                format!("{target} cannot have a ttl; delete the database when you are done with it");
+            return Err(Error::invalid(message));
+        }
+        Ok(())
+    }
+
     /// How long a connection may be idle outside a transaction before it is closed.
     pub fn idle_connection_timeout(&self) -> Option<Duration> {
         self.tuning.idle_connection_timeout_ms.map(Duration::from_millis)

@@ -74,9 +74,11 @@ struct Inner {
 }
 
 impl Store {
-    /// Opens a store, and refuses one that does not honour conditional writes or is of a newer format.
+    /// Opens a store, and refuses one that does not honour conditional writes, is of a newer format, or was
+    /// copied from a folder.
     pub async fn open(backend: Backend, options: Options) -> Result<Self> {
         let store = Self::open_unchecked(backend, options).await?;
+        store.check_layout().await?;
         store.prove_conditional_writes().await?;
         store.identity().await?;
         Ok(store)

@@ -24,15 +24,24 @@ impl Store {
     }
 
     /// Has a sweep look then, but not sooner than `delay`.
-    pub(crate) async fn hint_warming(
-        &self,
-        target: &BranchRef,
-        settings: &Settings,
-        delay: Duration,
-    ) -> Result<()> {
+    async fn hint_warming(&self, target: &BranchRef, settings: &Settings, delay: Duration) -> Result<()> {
         let Some(due) = self.next_warming(settings) else { return Ok(()) };
         let hint = Hint { warms: true, ..Hint::new(target, due.max(self.env().now().plus(delay))) };
         self.objects().put_unique(&hint.key(), document::encode(0, Some(&document::Unknown::new()))).await
+    }
+
+    /// Runs the `write` that gives a branch these settings. The hint before it serves if we crash. The one after it
+    /// serves if the write was slow to land, so that a sweep has used the first up and passed none on.
+    pub(crate) async fn with_warming_hints<T>(
+        &self,
+        target: &BranchRef,
+        settings: &Settings,
+        write: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        self.hint_warming(target, settings, Duration::from_secs(1)).await?;
+        let written = write.await?;
+        self.hint_warming(target, settings, Duration::ZERO).await?;
+        Ok(written)
     }
 
     /// Wakes the branch if its settings want it awake, and passes the hint on to the next look.

@@ -34,7 +34,10 @@ async fn a_database_goes_through_every_route() {
         server.call("POST", "/v1/db", r#"{"name": "Copy", "template": "shop"}"#).await,
         (201, copy.clone())
     );
-    assert_eq!(server.call("POST", "/v1/db", r#"{"name": "copy", "if_not_exists": true}"#).await.0, 201);
+    assert_eq!(
+        server.call("POST", "/v1/db", r#"{"name": "Copy", "if_not_exists": true}"#).await,
+        (201, json!({"name": "copy", "engine": "sqlite", "created": false}))
+    );
     assert_eq!(
         server.call("GET", "/v1/db?limit=1", "").await.1,
         json!({"databases": [copy], "next": "copy"})

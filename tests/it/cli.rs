@@ -16,8 +16,8 @@ async fn script(server: &Server, script: impl AsRef<[u8]>) -> Ran {
 async fn a_database_is_created_used_stopped_and_deleted() {
     let server = Setup::new().start().await;
     assert_eq!(server.cli(&["create", "Shop"]).await.ok(), "Created shop\n");
-    server.cli(&["create", "shop"]).await.fails(1, &["--if-not-exists"]);
-    server.cli(&["create", "shop", "--if-not-exists"]).await.ok();
+    server.cli(&["create", "Shop"]).await.fails(1, &["--if-not-exists"]);
+    server.cli(&["create", "Shop", "--if-not-exists"]).await.ok();
     assert_eq!(server.cli(&["list"]).await.ok(), "NAME  ENGINE\nshop  sqlite\n");
     assert_eq!(server.cli(&["url", "shop"]).await.ok(), format!("{}/db/shop/main/\n", server.sql_url));
     assert!(server.cli(&["status", "shop"]).await.ok().contains("state     cold"));

@@ -13,6 +13,8 @@ mod cli_transfer;
 #[cfg(all(feature = "cli", target_os = "linux"))]
 mod conformance;
 #[cfg(feature = "cli")]
+mod creating;
+#[cfg(feature = "cli")]
 mod format;
 #[cfg(all(feature = "cli", feature = "kubernetes", target_os = "linux"))]
 mod kubernetes;
@@ -21,6 +23,8 @@ mod layout;
 mod library;
 #[cfg(feature = "cli")]
 mod load;
+#[cfg(feature = "cli")]
+mod names;
 #[cfg(feature = "cli")]
 mod observing;
 #[cfg(feature = "cli")]

@@ -61,6 +61,8 @@ impl World {
         let op = request.op.filter(|op| oracle.op(*op).target == *target);
         let op = op.ok_or_else(|| format!("{target} has a new timeline, but nobody asked for that"))?;
         let (call, start, mut hits) = (&oracle.calls[op], new.manifest.flushed, Vec::new());
+        // An import's first timeline only reserves the name, and nobody sees one that was given up.
+        ensure!(call.births == 0 || new.importing, "{} took effect twice", call.op);
         let parent = new.parent.as_ref().map(|parent| &parent.id);
         let commit = match &call.op.kind {
             Kind::CreateDatabase | Kind::Copy { .. } => 0,
@@ -120,6 +122,7 @@ impl World {
             id: new.timeline.clone(),
             branch,
             branch_id: new.id.clone(),
+            maker: op,
             start: start.lsn,
             states: vec![State { commit, epoch: 0, time: start.time, durable: tick, told: None }],
             ..Timeline::default()

@@ -90,6 +90,8 @@ struct Timeline {
     /// The branch's name, and the id that tells it from others of that name.
     branch: String,
     branch_id: String,
+    /// The operation that started it.
+    maker: OpId,
     /// The LSN of `states[0]`, which it was born with.
     start: u64,
     states: Vec<State>,

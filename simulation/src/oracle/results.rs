@@ -23,6 +23,12 @@ impl World {
         self.hit_if(code == Err(ErrorCode::WarmTimeout), Hit::WarmTimeout);
         self.hit_if(code == Err(ErrorCode::HeldElsewhere), Hit::HeldElsewhere);
         let call = &self.oracle.calls[id];
+        let was_overtaken = self.oracle.timelines.iter().any(|it| it.maker == id && it.reset_at.is_some());
+        let reset_late = code.is_ok() && was_overtaken && matches!(call.op.kind, Kind::Reset { .. });
+        let is_in_doubt = call.births > 0 && code == Err(ErrorCode::OutcomeUnknown);
+        self.hit_if(reset_late, Hit::ResetOvertaken);
+        self.hit_if(is_in_doubt, Hit::OutcomeUnknown);
+        let call = &self.oracle.calls[id];
         let verdict = match outcome {
             Ok(()) => self.had_its_effect(call),
             Err(error) => {
@@ -64,6 +70,10 @@ impl World {
     fn has_a_reason(&self, call: &Call, error: &Error) -> Verdict {
         let (oracle, Op { target, kind }) = (&self.oracle, &call.op);
         let subject = call.op.source().unwrap_or(target);
+        if matches!(kind, Kind::Reset { .. }) && call.births > 0 {
+            let was_dropped = error.code() == ErrorCode::Crashed;
+            ensure!(was_dropped || !error.retryable(), "took effect, but invites a retry");
+        }
         match error.code() {
             // Nothing damages the store.
             ErrorCode::Corrupt | ErrorCode::NewerFormat | ErrorCode::Unsupported => {

@@ -94,17 +94,22 @@ pub enum Command {
 #[derive(Subcommand)]
 pub enum Remote {
     /// Create a database: empty, from a file, or as a copy of another
-    #[command(after_help = "Example:\n  dormouse create shop --from shop.sqlite")]
+    #[command(after_help = "Example:\n  dormouse create shop --from shop.sqlite\n  \
+                            dormouse create tenant-7 --template shop max_size=1GB")]
     Create {
-        /// Its name: 1 to 63 of a-z, 0-9, _ and -
-        db: DatabaseName,
+        /// Its name: 1 to 63 of a-z, 0-9, _ and -. It must differ from other names by more than case
+        #[arg(value_parser = new_database)]
+        db: String,
+        /// Settings that it has from the start; see `dormouse set --help`
+        #[arg(value_name = "KEY=VALUE", value_parser = change)]
+        settings: Vec<(String, String)>,
         /// Its engine: sqlite or postgres [default: sqlite]
         #[arg(long)]
         engine: Option<String>,
         /// A SQLite file, a SQL dump or pg_dump's output to import, or - for stdin
         #[arg(long, value_name = "FILE")]
         from: Option<PathBuf>,
-        /// A branch to copy
+        /// A branch to copy, with its limits
         #[arg(long, value_name = "TARGET", conflicts_with = "from")]
         template: Option<BranchRef>,
         /// Succeed, and change nothing, if it exists
@@ -271,8 +276,11 @@ pub enum Branch {
                             dormouse branch create shop/before --at \"2030-01-02 15:04:05+01:00\"")]
     Create {
         /// The new branch
-        #[arg(value_name = "DB/NAME", value_parser = named_branch)]
-        target: BranchRef,
+        #[arg(value_name = "DB/NAME", value_parser = new_branch)]
+        target: SpelledBranch,
+        /// Settings that it has from the start, over its parent's limits; see `dormouse set --help`
+        #[arg(value_name = "KEY=VALUE", value_parser = change)]
+        settings: Vec<(String, String)>,
         /// Its parent
         #[arg(long, value_name = "BRANCH", default_value = "main")]
         from: String,
@@ -361,6 +369,25 @@ pub fn database(text: &str) -> Result<DatabaseName> {
         ))),
         _ => text.parse(),
     }
+}
+
+/// A name to create, which the server must see as it was typed.
+fn new_database(text: &str) -> Result<String> {
+    text.parse::<DatabaseName>().map(|_| text.to_owned())
+}
+
+/// A branch to create.
+#[derive(Clone)]
+pub struct SpelledBranch {
+    pub folded: BranchRef,
+    /// Its own name, as it was typed.
+    pub name: String,
+}
+
+fn new_branch(text: &str) -> Result<SpelledBranch> {
+    let folded = named_branch(text)?;
+    let name = text.split_once('/').unwrap_or_default().1.to_owned();
+    Ok(SpelledBranch { folded, name })
 }
 
 fn named_branch(text: &str) -> Result<BranchRef> {

@@ -9,7 +9,11 @@ use crate::{Failure, output};
 
 pub async fn run(db: &DatabaseName, store: &str, json: bool) -> Result<(), Failure> {
     let backend = open(store).map_err(Failure::of_store)?;
-    let checked = async { Store::open_unchecked(backend, Options::default()).await?.check(db).await };
+    let checked = async {
+        let store = Store::open_unchecked(backend, Options::default()).await?;
+        store.check_layout().await?;
+        store.check(db).await
+    };
     let report = checked.await.map_err(|error| Error::from(error).context(store))?;
     if json {
         output::json(&report)?;
@@ -30,11 +34,11 @@ pub async fn run(db: &DatabaseName, store: &str, json: bool) -> Result<(), Failu
 fn open(store: &str) -> Result<Backend> {
     let Some(folder) = Backend::folder_of(store)? else { return Ok(Backend::from_url(store)?) };
     let opened = FolderStore::open_to_read(&folder).map_err(|cause| {
-        let message = format!(
-            "cannot read the folder {}: {cause}; give the server's store with --store",
-            folder.display()
-        );
-        Error::new(ErrorCode::NotFound, message)
+        let problem = format!("cannot read the folder {}: {cause}", folder.display());
+        match cause.kind() {
+            std::io::ErrorKind::InvalidData => Error::invalid(problem),
+            _ => Error::new(ErrorCode::NotFound, format!("{problem}; give the server's store with --store")),
+        }
     })?;
     Ok(Arc::new(opened).into())
 }

@@ -11,22 +11,23 @@ use dormouse_wire::{format_duration, format_size};
 use serde::Serialize;
 use serde_json::json;
 
-use crate::args::{Branch, Remote};
+use crate::args::{Branch, Remote, SpelledBranch};
 use crate::output::{self, size};
 use crate::{Failure, scaling, shell, sql, table, tokens, transfer, watching};
 
 pub async fn run(client: &Client, command: Remote, json: bool) -> Result<(), Failure> {
     let commands = Commands { client, json };
     match command {
-        Remote::Create { db, engine, from, template, if_not_exists } => {
-            let mut new = NewDatabase::new(db.as_str());
-            (new.engine, new.if_not_exists) = (engine, if_not_exists);
+        Remote::Create { db, settings, engine, from, template, if_not_exists } => {
+            let mut new = NewDatabase::new(db).settings(update_of(&settings)?);
+            new.engine = engine;
+            new.if_not_exists = if_not_exists;
             new.template = template.map(|template| template.to_string());
             let info = match from {
                 Some(file) => transfer::import(client, new, &file).await?,
                 None => client.create_database(new).await?,
             };
-            commands.show(&info, created(&db, if_not_exists))
+            commands.show(&info, created(&info.name, info.created))
         }
         Remote::Delete { db, if_exists, yes } => {
             shell::confirm(yes, format_args!("Delete {db} and all its branches?"))?;
@@ -126,8 +127,7 @@ impl Commands<'_> {
     }
 
     async fn set(&self, target: &BranchRef, changes: Vec<(String, String)>) -> Result<()> {
-        let mut update = BranchUpdate::default();
-        changes.iter().try_for_each(|(key, value)| update.set(key, value))?;
+        let update = update_of(&changes)?;
         let info = self.client.update_branch(target.db.as_str(), target.branch.as_str(), update).await?;
         let protected = if info.protected { "protected" } else { "not protected" };
         let expiry =
@@ -140,17 +140,18 @@ impl Commands<'_> {
     async fn branch(&self, command: Branch) -> Result<(), Failure> {
         let client = self.client;
         match command {
-            Branch::Create { target, from, at, ttl, if_not_exists } => {
+            Branch::Create { target, settings, from, at, ttl, if_not_exists } => {
+                let SpelledBranch { folded: target, name } = target;
                 let from =
                     parent(&target, &from).map_err(|error| Failure::WrongCall(error.context("--from")))?;
-                let mut new = NewBranch::new(target.branch.as_str());
+                let mut new = NewBranch::new(name).settings(update_of(&settings)?);
                 (new.ttl, new.if_not_exists) = (ttl, if_not_exists);
                 let info = client
                     .create_branch(target.db.as_str(), new, from.as_str(), at.unwrap_or_default())
                     .await?;
                 let base =
                     info.parent.as_ref().map(|parent| format!(", from {parent} at LSN {}", info.base_lsn));
-                self.show(&info, created(&target, if_not_exists) + &base.unwrap_or_default())
+                self.show(&info, created(&target, info.created) + &base.unwrap_or_default())
             }
             Branch::List { db, prefix } => {
                 let branches = all_pages(prefix, async |page| {
@@ -204,8 +205,14 @@ pub async fn all_pages<T>(
     }
 }
 
-fn created(name: &impl Display, if_not_exists: bool) -> String {
-    if if_not_exists { format!("{name} exists") } else { format!("Created {name}") }
+fn update_of(changes: &[(String, String)]) -> Result<BranchUpdate> {
+    let mut update = BranchUpdate::default();
+    changes.iter().try_for_each(|(key, value)| update.set(key, value))?;
+    Ok(update)
+}
+
+fn created(name: &impl Display, created: Option<bool>) -> String {
+    if created == Some(false) { format!("{name} exists") } else { format!("Created {name}") }
 }
 
 /// `--from`, which may be written `BRANCH` or `DB/BRANCH`.

@@ -36,6 +36,7 @@ pub(super) struct Folder {
 
 impl Folder {
     pub fn open(root: &Path) -> io::Result<Self> {
+        check_layout(root)?;
         fs::create_dir_all(root.join(STAGING))?;
         let root = root.canonicalize()?;
         root.ancestors()
@@ -54,6 +55,7 @@ impl Folder {
     pub fn open_to_read(root: &Path) -> io::Result<Self> {
         let root = root.canonicalize()?;
         fs::read_dir(&root)?;
+        check_layout(&root)?;
         Ok(Self { landmark: root.clone(), root })
     }
 
@@ -155,6 +157,8 @@ impl Folder {
     /// The keys under `prefix`, in order.
     pub fn keys(&self, prefix: &str) -> io::Result<Vec<String>> {
         let (mut keys, mut folders) = (Vec::new(), vec![prefix.to_owned()]);
+        // A record is one object, so nothing lies under it.
+        folders.retain(|folder| !is_record(folder));
         while let Some(folder) = folders.pop() {
             let Some(entries) = absent_as_none(fs::read_dir(self.root.join(&folder)))? else { continue };
             for entry in entries {
@@ -199,6 +203,19 @@ impl Folder {
         }
         Err(io::Error::other("its folder kept vanishing"))
     }
+}
+
+/// Refuses a bucket that was copied into a folder, where each record is a plain file.
+fn check_layout(root: &Path) -> io::Result<()> {
+    let installation = crate::keys::installation();
+    if !root.join(installation.as_ref()).is_file() {
+        return Ok(());
+    }
+    let message = format!(
+        "it is a copy of a bucket ({installation} is a file), and a folder keeps records in another layout; {}",
+        super::MOVE_A_STORE
+    );
+    Err(io::Error::new(ErrorKind::InvalidData, message))
 }
 
 /// Whether `key` names a record, and not a folder of records or an ordinary object.

@@ -16,6 +16,10 @@ use crate::{Error, Result};
 
 const KINDS: &str = "use a folder's path, or a file://, memory://, s3://, r2://, gs:// or az:// URL";
 
+/// The cure for a store that was copied between a folder and a bucket.
+pub(crate) const MOVE_A_STORE: &str = "serve the original, and move each database into an empty store with \
+                                       `dormouse export` and `dormouse create --from`";
+
 /// An object store, and what is known about it.
 #[derive(Clone, Debug)]
 pub struct Backend {
@@ -143,9 +147,9 @@ fn file_url_path(text: &str) -> Result<PathBuf> {
 
 fn open_folder(path: PathBuf) -> Result<FolderStore> {
     FolderStore::open(&path).map_err(|error| {
-        Error::BadUrl(format!(
-            "cannot use {} as the store: {error}; choose a folder that you can write to",
-            path.display()
-        ))
+        // A folder in the wrong layout has its cure in the error.
+        let is_layout = error.kind() == std::io::ErrorKind::InvalidData;
+        let cure = if is_layout { "" } else { "; choose a folder that you can write to" };
+        Error::BadUrl(format!("cannot use {} as the store: {error}{cure}", path.display()))
     })
 }

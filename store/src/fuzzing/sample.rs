@@ -109,7 +109,9 @@ async fn use_all(objects: &Arc<InMemory>) -> bool {
     // This is in the timeline before the two resets.
     sound &= branch(&store, "child", "past", At::Lsn(Lsn::new(13))).await.is_ok();
     let copy = "copy".parse().expect("the name is valid");
-    sound &= async { store.copy(&store.find(&target("leaf")).await?, &copy, TTL).await }.await.is_ok();
+    sound &= async { store.copy(&store.find(&target("leaf")).await?, &copy, Default::default(), TTL).await }
+        .await
+        .is_ok();
     for name in BRANCHES {
         sound &= async { close(write(&store, name, 1).await?).await }.await.is_ok();
     }
@@ -132,7 +134,10 @@ async fn read(snapshot: &Snapshot) -> Result<()> {
 }
 
 async fn branch(store: &Store, parent: &str, name: &str, at: At) -> Result<()> {
-    store.create_branch(&target(parent), &target(name).branch, at, None, |_| Ok(())).await.map(drop)
+    store
+        .create_branch(&target(parent), &target(name).branch, at, Default::default(), |_| Ok(()))
+        .await
+        .map(drop)
 }
 
 /// Takes the lease, and makes some commits.

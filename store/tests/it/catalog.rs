@@ -58,7 +58,7 @@ async fn a_large_import_is_read_back_by_range(bucket: &Bucket) {
         }
         Ok(importer)
     };
-    bucket.host().await.store.import(&target("db").db, "test", TTL, fill).await.unwrap();
+    bucket.host().await.store.import(&target("db").db, "test", Default::default(), TTL, fill).await.unwrap();
     assert_eq!(bucket.list("data").await.len(), 2, "10 MB is two parts");
 
     let host = bucket.host().await;
@@ -117,7 +117,7 @@ async fn an_import_is_hidden_until_it_ends_and_a_failed_one_leaves_nothing() {
         Ok(importer)
     };
     assert_eq!(
-        host.store.import(&db, "test", TTL, fill).await.unwrap_err().code(),
+        host.store.import(&db, "test", Default::default(), TTL, fill).await.unwrap_err().code(),
         ErrorCode::InvalidArgument
     );
     assert!(matches!(other.store.look(&target("db")).await, Err(Error::NoDatabase(_))));
@@ -137,7 +137,10 @@ async fn a_copy_of_a_running_template_outlives_it() {
     changes.remove(1);
     pen.commit(changes).await;
 
-    store.copy(&store.find(&target("db")).await.unwrap(), &target("copy").db, TTL).await.unwrap();
+    store
+        .copy(&store.find(&target("db")).await.unwrap(), &target("copy").db, Default::default(), TTL)
+        .await
+        .unwrap();
     store.delete_database(&target("db").db, &Unattended).await.unwrap();
     gc(&store).await;
     for (key, expected) in [(1, None), (2, Some("flushed")), (3, Some("in the log"))] {

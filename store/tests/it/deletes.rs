@@ -137,8 +137,13 @@ async fn a_branch_in_the_making_does_not_outlive_its_database() {
 async fn a_ttl_removes_a_branch_unless_it_is_protected_or_while_it_has_children() {
     let store = with_database(&Bucket::memory()).await.store;
     for name in ["brief", "parent", "protected", "extended"] {
+        let expire = |settings: &mut Settings| {
+            settings.expires_at = Some(store.env().now().plus(HOUR));
+            Ok(())
+        };
+        let initial = Initial { settings: &expire, ..Initial::default() };
         store
-            .create_branch(&target("db"), &name.parse().unwrap(), At::Head, Some(HOUR), |_| Ok(()))
+            .create_branch(&target("db"), &name.parse().unwrap(), At::Head, initial, |_| Ok(()))
             .await
             .unwrap();
     }

@@ -43,6 +43,7 @@ mod folder;
 mod gc;
 mod hot;
 mod layers;
+mod lost_replies;
 mod opening;
 mod pen;
 mod recall;

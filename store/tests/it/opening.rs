@@ -2,7 +2,10 @@ use std::sync::Arc;
 
 use dormouse_store::{Backend, Error, Options, Store};
 use dormouse_testkit::{Bucket, Fault, Verb};
+use futures::{StreamExt, TryStreamExt};
 use object_store::local::LocalFileSystem;
+use object_store::memory::InMemory;
+use object_store::{ObjectStore, ObjectStoreExt};
 
 async fn open_with(
     bucket: &Bucket,
@@ -124,4 +127,35 @@ fn each_cloud_is_set_up_from_its_usual_variables() {
         );
     }
     assert!(set_up("s3://bucket", &aws[..3]).unwrap_err().to_string().contains("AWS_ALLOW_HTTP"));
+}
+
+#[tokio::test]
+async fn a_store_that_was_copied_between_a_folder_and_a_bucket_is_refused_and_left_as_it_is() {
+    let (folder, bucket) = (tempfile::tempdir().unwrap(), Arc::new(InMemory::new()));
+    let open_folder = || Backend::from_url(folder.path().to_str().unwrap());
+    Store::open(open_folder().unwrap(), Options::default()).await.unwrap();
+    // As a tool that copies files sees it.
+    let files = LocalFileSystem::new_with_prefix(folder.path()).unwrap();
+    let copied = copy_all(&files, &*bucket).await;
+    let message = Store::open(bucket.clone().into(), Options::default()).await.unwrap_err().to_string();
+    assert!(message.contains("copy of a folder store") && message.contains("dormouse export"), "{message}");
+    assert_eq!(bucket.list(None).count().await, copied);
+    Store::open(open_folder().unwrap(), Options::default()).await.unwrap();
+
+    let (folder, bucket) = (tempfile::tempdir().unwrap(), Arc::new(InMemory::new()));
+    Store::open(bucket.clone().into(), Options::default()).await.unwrap();
+    copy_all(&*bucket, &LocalFileSystem::new_with_prefix(folder.path()).unwrap()).await;
+    let message = Backend::from_url(folder.path().to_str().unwrap()).unwrap_err().to_string();
+    assert!(message.contains("copy of a bucket") && message.contains("dormouse export"), "{message}");
+    assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 1);
+}
+
+/// Says how many objects it copied.
+async fn copy_all(from: &dyn ObjectStore, to: &dyn ObjectStore) -> usize {
+    let objects: Vec<_> = from.list(None).try_collect().await.unwrap();
+    for object in &objects {
+        let bytes = from.get(&object.location).await.unwrap().bytes().await.unwrap();
+        to.put(&object.location, bytes.into()).await.unwrap();
+    }
+    objects.len()
 }

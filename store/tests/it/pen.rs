@@ -41,7 +41,7 @@ pub async fn keeping_no_history(bucket: &Bucket) -> Host {
 }
 
 pub async fn branch_at(store: &Store, parent: &str, name: &str, at: At) -> Result<Branch> {
-    store.create_branch(&target(parent), &name.parse().unwrap(), at, None, |_| Ok(())).await
+    store.create_branch(&target(parent), &name.parse().unwrap(), at, Default::default(), |_| Ok(())).await
 }
 
 pub async fn branch(store: &Store, parent: &str, name: &str) -> Branch {

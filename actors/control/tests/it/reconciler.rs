@@ -198,7 +198,8 @@ async fn a_half_made_and_a_half_deleted_database_are_removed_only_after_the_grac
     let (dying, reconciler) = standing(&cluster, 1).await.remove(0);
     dying.host.faults.stall(Verb::List, "pins/db");
     let (store, [made, deleted]) = (&dying.host.store, ["half", "db"].map(target));
-    let import = store.import(&made.db, Counters::KIND, TTL, async |_| std::future::pending().await);
+    let import = store
+        .import(&made.db, Counters::KIND, Default::default(), TTL, async |_| std::future::pending().await);
     let both = async { tokio::join!(import, store.delete_database(&deleted.db, reconciler.steward())) };
     tokio::time::timeout(Duration::from_secs(1), both).await.unwrap_err();
     dying.host.faults.freeze();

@@ -68,7 +68,13 @@ async fn a_busy_parent_does_not_starve_a_branch() {
     far.faults.set_latency(L * 5, None);
     for name in ["a", "b", "c"] {
         far.store
-            .create_branch(&target("db"), &name.parse().unwrap(), dormouse_store::At::Head, None, |_| Ok(()))
+            .create_branch(
+                &target("db"),
+                &name.parse().unwrap(),
+                dormouse_store::At::Head,
+                Default::default(),
+                |_| Ok(()),
+            )
             .await
             .unwrap();
     }
@@ -87,7 +93,13 @@ async fn a_branch_made_just_after_a_bulk_load_inherits_a_layer_and_not_the_log()
     let other = bucket.host().await;
     other
         .store
-        .create_branch(&target("db"), &"child".parse().unwrap(), dormouse_store::At::Head, None, |_| Ok(()))
+        .create_branch(
+            &target("db"),
+            &"child".parse().unwrap(),
+            dormouse_store::At::Head,
+            Default::default(),
+            |_| Ok(()),
+        )
         .await
         .unwrap();
 

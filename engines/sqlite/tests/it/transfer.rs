@@ -18,7 +18,10 @@ async fn import(file: Import, adjust: impl FnOnce(&mut Limits)) -> Result<Arc<Db
     let db = Db::absent(adjust).await;
     let engine = db.engine.clone();
     let fill = async |mut blocks| engine.import(file, &mut blocks).await.map(|()| blocks);
-    db.host().store.import(&"db".parse().unwrap(), "sqlite", Duration::from_secs(10), fill).await?;
+    db.host()
+        .store
+        .import(&"db".parse().unwrap(), "sqlite", Default::default(), Duration::from_secs(10), fill)
+        .await?;
     Ok(db)
 }
 
