@@ -32,6 +32,8 @@ mod catalog;
 #[cfg(feature = "client")]
 mod client;
 mod controller;
+#[cfg(any(feature = "server", feature = "client"))]
+mod export_frames;
 mod handle;
 #[cfg(any(feature = "server", feature = "client"))]
 mod messages;
@@ -87,11 +89,11 @@ pub mod sqlite {
     #[doc(no_inline)]
     pub use dormouse_sqlite::rusqlite;
     pub use dormouse_sqlite::{
-        Batch, Column, Executed, Limits, Named, Params, Rows, RunningSqlite, Sqlite, SqliteEngine, ToValue,
-        Transaction, Value, open_import,
+        Batch, Column, Executed, Limits, Named, Params, Rows, RunningSqlite, Sqlite, SqliteEngine, Stats,
+        ToValue, Transaction, Value, open_import,
     };
     #[doc(hidden)]
-    pub use dormouse_sqlite::{ScriptStatement, decode_script, split_script};
+    pub use dormouse_sqlite::{ScriptStatement, decode_script, is_database, split_script, to_sql};
 }
 
 /// The PostgreSQL engine, which [`ControllerBuilder::postgres`] sets up.

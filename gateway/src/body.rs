@@ -2,17 +2,17 @@
 
 use std::time::Duration;
 
-use axum::body::{Body, HttpBody};
+use axum::body::{Body, BodyDataStream, Bytes, HttpBody};
 use axum::extract::Request;
 use axum::http::header;
-use dormouse_wire::sql::{Rest, Value};
+use dormouse_wire::sql::{Rest, Rows};
 use dormouse_wire::{Error, ErrorCode, Result};
 use futures::{StreamExt, stream};
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::Limits;
-use crate::hrana::Chunks;
+use crate::hrana::{Chunks, Outline};
 
 /// JSON longer than this is read and written on a blocking thread, so that it delays no heartbeat.
 const MAX_INLINE_BYTES: usize = 256 << 10;
@@ -21,36 +21,64 @@ const MAX_INLINE_BYTES: usize = 256 << 10;
 /// read no answer until they have sent it all, and would report a broken pipe in place of the 413.
 const MAX_DRAIN: usize = 4;
 
-pub(crate) async fn read(request: Request, limits: &Limits) -> Result<Vec<u8>> {
-    let max = limits.max_request_bytes;
-    let too_large = || {
-        Error::new(
-            ErrorCode::TooLarge,
-            format!("the request is over the limit of {max} bytes; send it in parts"),
-        )
+/// Of a body that says it is larger still, only the start is read, for its baton, and only if that comes at once.
+const START_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Why a body cannot be used, and what could be seen of it.
+pub(crate) struct Unusable {
+    pub error: Error,
+    pub outline: Outline,
+}
+
+impl Unusable {
+    pub fn new(error: Error, body: &[u8]) -> Box<Self> {
+        let mut outline = Outline::default();
+        outline.feed(body);
+        Box::new(Self { error, outline })
+    }
+}
+
+/// Reads a body of up to `max` bytes.
+pub(crate) async fn read(request: Request, max: usize, limits: &Limits) -> Result<Vec<u8>, Box<Unusable>> {
+    let too_large = |body: &[u8]| {
+        let message = format!("the request is over the limit of {max} bytes; send it in parts");
+        Unusable::new(Error::new(ErrorCode::TooLarge, message), body)
     };
     let declared = usize::try_from(request.body().size_hint().lower()).unwrap_or(usize::MAX);
-    let max_drain = max.saturating_mul(MAX_DRAIN);
-    if declared > max_drain || (declared > max && request.headers().contains_key(header::EXPECT)) {
-        return Err(too_large());
+    if declared > max && request.headers().contains_key(header::EXPECT) {
+        return Err(too_large(&[]));
     }
-    let stalled = |_| {
-        let wait = dormouse_wire::format_duration(limits.body_timeout);
-        Error::invalid(format!("the request's body stalled for {wait}; send it again"))
-    };
-    let (mut chunks, mut body, mut seen) = (request.into_body().into_data_stream(), Vec::new(), 0);
-    while seen <= max_drain
-        && let Some(chunk) =
-            tokio::time::timeout(limits.body_timeout, chunks.next()).await.map_err(stalled)?
+    let mut chunks = request.into_body().into_data_stream();
+    let max_drain = limits.max_request_bytes.saturating_mul(MAX_DRAIN);
+    if declared > max_drain {
+        return Err(too_large(&next(&mut chunks, START_TIMEOUT).await.ok().flatten().unwrap_or_default()));
+    }
+    let mut body = Vec::new();
+    while let Some(chunk) =
+        next(&mut chunks, limits.body_timeout).await.map_err(|it| Unusable::new(it, &body))?
     {
-        let chunk =
-            chunk.map_err(|cause| Error::invalid(format!("the request's body was cut short: {cause}")))?;
-        seen += chunk.len();
-        if seen.max(declared) <= max {
-            body.extend_from_slice(&chunk);
+        body.extend_from_slice(&chunk);
+        if body.len().max(declared) > max {
+            let (mut unusable, mut seen) = (too_large(&body), body.len());
+            drop(body);
+            while seen <= max_drain
+                && let Ok(Some(chunk)) = next(&mut chunks, limits.body_timeout).await
+            {
+                seen += chunk.len();
+                unusable.outline.feed(&chunk);
+            }
+            return Err(unusable);
         }
     }
-    if seen > max { Err(too_large()) } else { Ok(body) }
+    Ok(body)
+}
+
+async fn next(chunks: &mut BodyDataStream, patience: Duration) -> Result<Option<Bytes>> {
+    let Ok(chunk) = tokio::time::timeout(patience, chunks.next()).await else {
+        let wait = dormouse_wire::format_duration(patience);
+        return Err(Error::invalid(format!("the request's body stalled for {wait}; send it again")));
+    };
+    chunk.transpose().map_err(|cause| Error::invalid(format!("the request's body was cut short: {cause}")))
 }
 
 /// A client that takes nothing for `patience` gets an error in place of the `rest`.
@@ -83,7 +111,7 @@ async fn next_chunk((mut chunks, mut parts): Unwritten) -> Result<Option<(Vec<u8
 /// The rest of a read, fetched one part ahead. That is a task, since nothing polls the body of a client that has
 /// stopped reading, and its read must not stay open for ever.
 struct Parts {
-    fetched: mpsc::Receiver<Vec<Vec<Value>>>,
+    fetched: mpsc::Receiver<Rows>,
     end: AbortOnDropHandle<Result<()>>,
 }
 
@@ -107,7 +135,7 @@ impl Parts {
         Self { fetched, end: AbortOnDropHandle::new(end) }
     }
 
-    async fn next(&mut self) -> Result<Option<Vec<Vec<Value>>>> {
+    async fn next(&mut self) -> Result<Option<Rows>> {
         match self.fetched.recv().await {
             None => (&mut self.end).await.map_err(failed)?.map(|()| None),
             rows => Ok(rows),

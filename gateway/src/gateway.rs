@@ -9,14 +9,20 @@ use axum::extract::{Path, Request, State};
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get, post};
-use dormouse_wire::sql::Waker;
+use dormouse_wire::sql::{Client, Waker};
 use dormouse_wire::{BranchRef, Error, Result};
 use tracing::Instrument;
 
+use crate::baton::Baton;
+use crate::body::Unusable;
 use crate::errors::hrana_error_response;
-use crate::hrana::{self, Answer, Chunks, Pipeline};
-use crate::streams::Streams;
+use crate::hrana::{self, Answer, Chunks, Outline, Pipeline};
+use crate::stream::has_state;
+use crate::streams::{Answered, Streams};
 use crate::{Grant, Limits, body, wrong_path};
+
+/// How much is kept of a request that may not run. It is enough for a baton and a `COMMIT`.
+const MAX_REFUSED_BYTES: usize = 64 << 10;
 
 /// Serves SQL over HTTP, and wakes each branch that is asked for.
 ///
@@ -40,12 +46,24 @@ impl Gateway {
         Router::new()
             .route("/db/{db}/{branch}/v2", get(probe))
             .route("/db/{db}/{branch}/v3", get(probe))
-            .route("/db/{db}/{branch}/v2/pipeline", PIPELINE.route())
+            .route("/db/{db}/{branch}/v2/pipeline", PIPELINE_2.route())
             .route("/db/{db}/{branch}/v3/pipeline", PIPELINE.route())
             .route("/db/{db}/{branch}/v3/cursor", CURSOR.route())
             .method_not_allowed_fallback(wrong_path::wrong_method)
             .fallback(wrong_path::no_route)
             .with_state(self.streams.clone())
+    }
+
+    /// Answers a request that a guard has refused for `cause`, and runs none of it. A stream that has state keeps it.
+    pub(crate) async fn refuse(&self, request: Request, cause: Error) -> Response {
+        let (target, format) = match request.uri().path().split('/').collect::<Vec<_>>()[..] {
+            ["", "db", db, branch, "v2" | "v3", "pipeline"] => (BranchRef::new(db, branch), PIPELINE),
+            ["", "db", db, branch, "v3", "cursor"] => (BranchRef::new(db, branch), CURSOR),
+            _ => return hrana_error_response(&cause),
+        };
+        let Ok(target) = target else { return hrana_error_response(&cause) };
+        let answer = format.serve(&self.streams, target, request, Err(cause)).await;
+        answer.unwrap_or_else(|error| hrana_error_response(&error))
     }
 
     /// How many streams are kept. A request that opens its stream and closes it is not counted.
@@ -72,17 +90,15 @@ struct Names {
     branch: String,
 }
 
-/// The branch, if the request may use it.
-fn target(names: Result<Path<Names>, PathRejection>, grant: &Grant) -> Result<BranchRef> {
+fn target(names: Result<Path<Names>, PathRejection>) -> Result<BranchRef> {
     let Path(names) =
         names.map_err(|_| Error::invalid("a name in the path is not UTF-8; use a-z, 0-9, _ and -"))?;
-    let target = BranchRef::new(&names.db, &names.branch)?;
-    grant.require_use(&target).map(|()| target)
+    BranchRef::new(&names.db, &names.branch)
 }
 
 async fn probe(names: Result<Path<Names>, PathRejection>, request: Request) -> Response {
-    target(names, &Grant::of(request.extensions()))
-        .map_or_else(|error| hrana_error_response(&error), |_| ().into_response())
+    let allowed = target(names).and_then(|target| Grant::of(request.extensions()).require_use(&target));
+    allowed.map_or_else(|error| hrana_error_response(&error), |()| ().into_response())
 }
 
 /// How one route spells its requests and answers.
@@ -91,41 +107,95 @@ struct Format {
     decode: fn(&[u8], &Limits) -> Result<Pipeline>,
     encode: fn(Option<&str>, Vec<Answer>) -> Chunks,
     content_type: &'static str,
+    /// Hrana 2 has no `get_autocommit`.
+    is_version_2: bool,
+    is_cursor: bool,
 }
 
 const PIPELINE: Format = Format {
     decode: hrana::decode_pipeline,
     encode: hrana::encode_pipeline,
     content_type: "application/json",
+    is_version_2: false,
+    is_cursor: false,
 };
+const PIPELINE_2: Format = Format { is_version_2: true, ..PIPELINE };
 const CURSOR: Format = Format {
     decode: hrana::decode_cursor,
     encode: hrana::encode_cursor,
     content_type: "application/x-ndjson",
+    is_version_2: false,
+    is_cursor: true,
 };
 
 impl Format {
     fn route(self) -> MethodRouter<Arc<Streams>> {
-        post(async move |State(streams), names, request| {
-            self.serve(streams, names, request).await.unwrap_or_else(|error| hrana_error_response(&error))
+        post(async move |State(streams), names, request: Request| {
+            let answer = async {
+                let (target, grant) = (target(names)?, Grant::of(request.extensions()));
+                let client =
+                    Client { read_only: grant.is_read_only(), cannot_see_rollbacks: self.is_version_2 };
+                let admitted = grant.require_use(&target).map(|()| client);
+                self.serve(&streams, target, request, admitted).await
+            };
+            answer.await.unwrap_or_else(|error| hrana_error_response(&error))
         })
     }
 
+    /// `admitted` is who sends the request, or why it may not run.
     async fn serve(
         self,
-        streams: Arc<Streams>,
-        names: Result<Path<Names>, PathRejection>,
+        streams: &Arc<Streams>,
+        target: BranchRef,
         request: Request,
+        admitted: Result<Client>,
     ) -> Result<Response> {
-        let grant = Grant::of(request.extensions());
-        let (target, limits) = (target(names, &grant)?, streams.limits.clone());
-        let body = body::read(request, &limits).await?;
-        let pipeline = body::compute(body.len(), move || (self.decode)(&body, &limits)).await??;
-        let span = tracing::info_span!("request", branch = %target);
-        let (baton, (answers, rest)) =
-            streams.run(target, pipeline, grant.is_read_only()).instrument(span).await?;
-        let chunks = (self.encode)(baton.as_deref(), answers);
-        let body = body::write(chunks, rest, streams.limits.transaction_timeout).await?;
+        let limits = &streams.limits;
+        let max_bytes = if admitted.is_ok() { limits.max_request_bytes } else { MAX_REFUSED_BYTES };
+        let answered = match (self.read(request, max_bytes, limits).await, admitted) {
+            (Ok(pipeline), Ok(client)) => {
+                let span = tracing::info_span!("request", branch = %target);
+                streams.run(target, pipeline, client).instrument(span).await?
+            }
+            (Ok(pipeline), Err(refusal)) => streams.refuse(target, pipeline, refusal)?,
+            (Err(unusable), admitted) => {
+                let Unusable { error, outline } = *unusable;
+                self.keep_stream(&target, outline, admitted.err().unwrap_or(error), limits)?
+            }
+        };
+        let chunks = (self.encode)(answered.baton.as_deref(), answered.answers);
+        let body = body::write(chunks, answered.rest, limits.transaction_timeout).await?;
         Ok(([(header::CONTENT_TYPE, self.content_type)], body).into_response())
+    }
+
+    async fn read(
+        self,
+        request: Request,
+        max_bytes: usize,
+        limits: &Limits,
+    ) -> Result<Pipeline, Box<Unusable>> {
+        let (body, limits) = (body::read(request, max_bytes, limits).await?, limits.clone());
+        let size = body.len();
+        let decode = move || (self.decode)(&body, &limits).map_err(|error| Unusable::new(error, &body));
+        body::compute(size, decode).await.map_err(|error| Unusable::new(error, &[]))?
+    }
+
+    /// Fails each request of a body that cannot be used, if its stream [has state](has_state). Nothing has run, so
+    /// the stream and its transaction are as they were, and its baton is still good.
+    fn keep_stream(
+        self,
+        target: &BranchRef,
+        outline: Outline,
+        error: Error,
+        limits: &Limits,
+    ) -> Result<Answered> {
+        let keeps = |baton: &String| Baton::decode(baton, target).is_ok_and(|baton| has_state(&baton.state));
+        let Some(baton) = outline.baton.filter(keeps) else { return Err(error) };
+        let count = if self.is_cursor { 1 } else { outline.requests.min(limits.max_statements).max(1) };
+        Ok(Answered {
+            baton: Some(baton),
+            answers: (0..count).map(|_| Err(error.clone())).collect(),
+            rest: None,
+        })
     }
 }

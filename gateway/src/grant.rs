@@ -11,6 +11,9 @@ use dormouse_wire::{BranchRef, DatabaseName, Error, ErrorCode, Result, Scope};
 pub trait Tokens: Send + Sync + 'static {
     /// None if `token` is not of this kind at all. This must wake nothing. `wanted` is a branch that may be woken next.
     async fn look_up(&self, token: &str, wanted: Option<BranchRef>) -> Option<Result<Grant>>;
+
+    /// Whether this store gave `token` out, whether or not it is still good. This must make no request.
+    async fn gave_out(&self, token: &str) -> bool;
 }
 
 /// What a request may do. It has no `Debug`, because it has the token.

@@ -15,7 +15,7 @@ use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
 use subtle::ConstantTimeEq;
 
 use crate::errors::{error_response, excerpt, hrana_error_response};
-use crate::{Grant, Tokens};
+use crate::{Gateway, Grant, Tokens};
 
 /// Checks each request before its body is read or its handler runs.
 ///
@@ -30,18 +30,26 @@ pub struct Guard {
     token: Option<String>,
     tokens: Option<Arc<dyn Tokens>>,
     hosts: Vec<String>,
+    gateway: Option<Gateway>,
 }
 
 impl Guard {
     /// A guard that asks for this bearer token, if there is one. An empty token matches nothing.
     pub fn new(token: Option<String>) -> Self {
-        Self { token, tokens: None, hosts: Vec::new() }
+        Self { token, tokens: None, hosts: Vec::new(), gateway: None }
     }
 
     /// Also takes these tokens.
     #[must_use]
     pub fn with_tokens(self, tokens: Arc<dyn Tokens>) -> Self {
         Self { tokens: Some(tokens), ..self }
+    }
+
+    /// Has `gateway` answer for a token that was good once, so that its stream can keep a baton. Such a token has
+    /// expired, or was revoked, or cannot be checked during an outage of the store.
+    #[must_use]
+    pub fn with_gateway(self, gateway: Gateway) -> Self {
+        Self { gateway: Some(gateway), ..self }
     }
 
     /// Also answers to this name, on any port. It may be given as `NAME`, `NAME:PORT` or a URL.
@@ -84,6 +92,15 @@ impl Guard {
         Err(Error::new(ErrorCode::Unauthorized, message))
     }
 
+    /// The gateway that should answer a request that was refused for `error`, if any.
+    async fn gateway_for(&self, request: &Parts, error: &Error) -> Option<&Gateway> {
+        let (gateway, tokens) = self.gateway.as_ref().zip(self.tokens.as_ref())?;
+        // A foreign origin or host is forbidden whatever its token.
+        let is_about_token = error.code() != ErrorCode::Forbidden && request.method == Method::POST;
+        let token = str::from_utf8(bearer(request)).ok().filter(|_| is_about_token)?;
+        tokens.gave_out(token).await.then_some(gateway)
+    }
+
     fn check_host(&self, host: &str) -> Result<()> {
         let name = host.parse::<Authority>().map(|host| host.host().to_ascii_lowercase());
         if name.is_ok_and(|name| is_loopback(&name) || self.hosts.contains(&name)) {
@@ -114,7 +131,10 @@ async fn admit(State(guard): State<Arc<Guard>>, request: Request, next: Next) ->
             next.run(Request::from_parts(request, body)).await
         }
         Err(error) if path.starts_with("/db/") || path.ends_with("/v2/pipeline") => {
-            hrana_error_response(&error)
+            match guard.gateway_for(&request, &error).await {
+                Some(gateway) => gateway.refuse(Request::from_parts(request, body), error).await,
+                None => hrana_error_response(&error),
+            }
         }
         Err(error) => error_response(&error),
     }

@@ -5,7 +5,8 @@
 //!
 //! It keeps these invariants:
 //!
-//! 1. The statements of a transaction that was lost fail, and never autocommit.
+//! 1. The statements of a transaction that was lost fail, and never autocommit. So a stream that is in one
+//!    gets no HTTP error, at which a client may open another.
 //! 2. A stream outside a transaction has no hold, task or timer. It outlives sleep, eviction and a restart.
 //! 3. A pipeline is at most one request to the writer, and then one for each further part of a large read.
 //!

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use dormouse_wire::sql::{Rest, Session, SessionState, TransactionState, Waker};
-use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
+use dormouse_wire::sql::{Client, Operation, Outcome, Rest, Session, SessionState, TransactionState, Waker};
+use dormouse_wire::{BranchRef, Error, Result};
 
 use crate::Limits;
-use crate::hrana::{Answer, Plan, Request, StoredSql};
+use crate::hrana::{self, Answer, Plan, Request, StoredSql};
 
 pub(crate) struct Stream {
     waker: Arc<dyn Waker>,
@@ -47,37 +47,74 @@ impl Stream {
 
     /// Runs a pipeline, as at most one request to the writer. The answers may lack the rest of a large read.
     ///
-    /// If this fails, or the future is dropped, the stream is as it was (even if the pipeline would have
-    /// closed it), except that its transaction is lost.
+    /// A stream that [has state](has_state) gets a failure in its answers. Otherwise, if this fails or the future
+    /// is dropped, the stream is as it was (even if the pipeline would have closed it), except that its transaction
+    /// is lost.
     pub async fn run(
         &mut self,
         requests: Vec<Request>,
         limits: &Limits,
-        read_only: bool,
+        client: Client,
     ) -> Result<(Vec<Answer>, Option<Rest>)> {
-        self.session.set_read_only(read_only);
-        let transaction = self.session.state().transaction;
-        let mut plan = Plan::new(requests, self.stored.clone(), transaction, limits);
-        let operations = std::mem::take(&mut plan.operations);
-        let results = if operations.is_empty() {
+        self.session.set_client(client);
+        let (plan, operations) = self.plan(requests, limits);
+        let ran = if operations.is_empty() {
             Ok((Vec::new(), None))
         } else if plan.close {
-            let (target, state) = (self.session.target().clone(), self.session.state().clone());
-            let if_it_fails = Session::resume(self.waker.clone(), target, state);
-            std::mem::replace(&mut self.session, if_it_fails).run_in_parts(operations, true).await
+            let if_it_fails = self.resumed(self.session.state().clone());
+            std::mem::replace(&mut self.session, if_it_fails).run_in_parts(operations.clone(), true).await
         } else {
-            self.session.run_in_parts(operations, false).await
+            self.session.run_in_parts(operations.clone(), false).await
         };
-        let (results, rest) = results.map_err(|error| {
-            if transaction == TransactionState::Open && error.retryable() { lost(error) } else { error }
-        })?;
-        (self.stored, self.closed) = (plan.stored.clone(), plan.close);
-        Ok((plan.answers(results), rest))
+        let state = self.session.state();
+        let in_transaction = state.transaction != TransactionState::None;
+        match ran {
+            Ok((results, rest)) => Ok((self.finish(plan, &operations, results), rest)),
+            Err(cause) if in_transaction || (has_state(state) && !plan.close) => {
+                Ok((self.fail(plan, &operations, &cause), None))
+            }
+            Err(cause) => Err(cause),
+        }
+    }
+
+    /// Answers a pipeline that may not run, and loses the stream's transaction.
+    pub fn refuse(&mut self, requests: Vec<Request>, limits: &Limits, cause: &Error) -> Vec<Answer> {
+        let (plan, operations) = self.plan(requests, limits);
+        self.fail(plan, &operations, cause)
+    }
+
+    fn plan(&self, requests: Vec<Request>, limits: &Limits) -> (Plan, Arc<[Operation]>) {
+        let mut plan = Plan::new(requests, self.stored.clone(), self.session.state().transaction, limits);
+        let operations = std::mem::take(&mut plan.operations).into();
+        (plan, operations)
+    }
+
+    fn fail(&mut self, plan: Plan, operations: &[Operation], cause: &Error) -> Vec<Answer> {
+        let mut state = self.session.state().clone();
+        let was_in_transaction = state.transaction != TransactionState::None;
+        let results = hrana::unanswered(operations, &mut state.transaction, cause);
+        if was_in_transaction {
+            // Dropping the old session has its writer roll back.
+            self.session = self.resumed(state);
+        }
+        self.finish(plan, operations, results)
+    }
+
+    fn finish(&mut self, plan: Plan, operations: &[Operation], results: Vec<Result<Outcome>>) -> Vec<Answer> {
+        self.stored = plan.stored.clone();
+        self.closed = plan.close;
+        plan.answers(operations, results)
+    }
+
+    fn resumed(&self, state: SessionState) -> Session {
+        Session::resume(self.waker.clone(), self.session.target().clone(), state)
     }
 }
 
-/// Sending the same request again cannot help, since the statements before it are gone too.
-fn lost(cause: Error) -> Error {
-    let message = format!("the transaction was rolled back, so send ROLLBACK and start it again: {cause}");
-    Error::new(ErrorCode::TransactionLost, message).with_source(cause)
+/// Whether a stream's later statements would mean something else on a new one.
+///
+/// Hrana lets a client take an HTTP error for the end of its stream, and some then open another with no word. So
+/// such a stream gets no HTTP error: its requests fail, and it keeps a baton.
+pub(crate) fn has_state(state: &SessionState) -> bool {
+    state.transaction != TransactionState::None || state.pinned || !state.pragmas.is_empty()
 }

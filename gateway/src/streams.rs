@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Weak};
 
-use dormouse_wire::sql::{Rest, SessionState, Waker};
+use dormouse_wire::sql::{Client, Rest, SessionState, TransactionState, Waker};
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
 use parking_lot::Mutex;
 use subtle::ConstantTimeEq;
@@ -13,7 +13,16 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::Limits;
 use crate::baton::{Baton, Ticket, secret};
 use crate::hrana::{Answer, Pipeline, Request};
-use crate::stream::Stream;
+use crate::stream::{Stream, has_state};
+
+/// What a pipeline gave.
+pub(crate) struct Answered {
+    /// None if it closed its stream.
+    pub baton: Option<String>,
+    pub answers: Vec<Answer>,
+    /// The rows of a large read that are still to come.
+    pub rest: Option<Rest>,
+}
 
 pub(crate) struct Streams {
     waker: Arc<dyn Waker>,
@@ -74,20 +83,30 @@ impl Streams {
         self: &Arc<Self>,
         target: BranchRef,
         pipeline: Pipeline,
-        read_only: bool,
-    ) -> Result<(Option<String>, (Vec<Answer>, Option<Rest>))> {
+        client: Client,
+    ) -> Result<Answered> {
         let Pipeline { baton, requests } = pipeline;
         let mut turn = match baton {
-            Some(baton) => self.resume(Baton::decode(&baton, &target)?, target)?,
+            Some(baton) => {
+                let baton = Baton::decode(&baton, &target)?;
+                match self.resume(&baton, &target) {
+                    Ok(turn) => turn,
+                    Err(cause) if baton.state.transaction == TransactionState::None => return Err(cause),
+                    Err(cause) => {
+                        return Ok(self.refuse_apart(target, baton.state, requests, &in_doubt(cause)));
+                    }
+                }
+            }
             // The common request needs no place in the table.
             None if matches!(requests.last(), Some(Request::Close)) => {
                 let mut stream = Stream::new(self.waker.clone(), target, SessionState::default());
-                return Ok((None, stream.run(requests, &self.limits, read_only).await?));
+                let (answers, rest) = stream.run(requests, &self.limits, client).await?;
+                return Ok(Answered { baton: None, answers, rest });
             }
             None => self.open(target)?,
         };
-        match turn.stream().run(requests, &self.limits, read_only).await {
-            Ok(answers) => Ok((turn.succeed(), answers)),
+        match turn.stream().run(requests, &self.limits, client).await {
+            Ok((answers, rest)) => Ok(Answered { baton: turn.succeed(), answers, rest }),
             Err(error) => {
                 if error.code() == ErrorCode::NotFound {
                     turn.if_unanswered = IfUnanswered::Evict;
@@ -97,6 +116,36 @@ impl Streams {
         }
     }
 
+    /// Answers a pipeline that may not run, if its stream [has state](has_state). Otherwise it fails with `cause`.
+    pub fn refuse(self: &Arc<Self>, target: BranchRef, pipeline: Pipeline, cause: Error) -> Result<Answered> {
+        let baton = pipeline.baton.and_then(|baton| Baton::decode(&baton, &target).ok());
+        let Some(baton) = baton.filter(|baton| has_state(&baton.state)) else { return Err(cause) };
+        // Only the holder of its good baton may touch a stream, and none is added for a request that is refused.
+        let own = self.table.lock().take_if_good(&baton.ticket, &target);
+        let Some((ticket, stream)) = own else {
+            return Ok(self.refuse_apart(target, baton.state, pipeline.requests, &cause));
+        };
+        let mut turn =
+            Turn { streams: self, ticket, stream: Some(stream), if_unanswered: IfUnanswered::Keep };
+        let answers = turn.stream().refuse(pipeline.requests, &self.limits, &cause);
+        Ok(Answered { baton: turn.succeed(), answers, rest: None })
+    }
+
+    /// Refuses on a copy of the stream that lives only in its next baton, as one from another gateway does.
+    fn refuse_apart(
+        &self,
+        target: BranchRef,
+        state: SessionState,
+        requests: Vec<Request>,
+        cause: &Error,
+    ) -> Answered {
+        let mut stream = Stream::new(self.waker.clone(), target, state);
+        let answers = stream.refuse(requests, &self.limits, cause);
+        let ticket = Ticket { gateway: !self.id, serial: 0, stream: secret(), turn: 0, secret: secret() };
+        let baton = Baton::encode(ticket, stream.session().state(), stream.session().target());
+        Answered { baton: (!stream.is_closed()).then_some(baton), answers, rest: None }
+    }
+
     fn open(self: &Arc<Self>, target: BranchRef) -> Result<Turn<'_>> {
         let ticket = Ticket { gateway: self.id, serial: 0, stream: secret(), turn: 0, secret: secret() };
         self.table.lock().add(ticket, &self.limits)?;
@@ -104,31 +153,33 @@ impl Streams {
         Ok(Turn { streams: self, ticket, stream: Some(stream), if_unanswered: IfUnanswered::Evict })
     }
 
-    fn resume(self: &Arc<Self>, Baton { ticket, state }: Baton, target: BranchRef) -> Result<Turn<'_>> {
-        let mut table = self.table.lock();
+    fn resume(self: &Arc<Self>, baton: &Baton, target: &BranchRef) -> Result<Turn<'_>> {
+        let (mut table, ticket) = (self.table.lock(), baton.ticket);
+        if let Some((ticket, stream)) = table.take_if_good(&ticket, target) {
+            return Ok(Turn {
+                streams: self,
+                ticket,
+                stream: Some(stream),
+                if_unanswered: IfUnanswered::Keep,
+            });
+        }
         let foreign = ticket.gateway != self.id;
-        let (ticket, stream, if_unanswered) = match table.slots.get(&ticket.stream) {
+        match table.slots.get(&ticket.stream) {
             Some(Slot { stream: None, .. }) => {
                 return Err(Error::invalid(
                     "the stream is running another request; wait for its answer, and use the baton in that",
                 ));
             }
-            Some(Slot { ticket: good, stream: Some(stream), .. })
-                if bool::from(good.secret.ct_eq(&ticket.secret)) && *stream.session().target() == target =>
-            {
-                (*good, table.take(ticket.stream).expect("it was just seen"), IfUnanswered::Keep)
-            }
             // A later baton from another gateway is not spent: the client has been there since.
             Some(slot) if !(foreign && ticket.turn > slot.ticket.turn) => return Err(spent()),
             None if !foreign && ticket.serial > table.evicted_through => return Err(spent()),
-            _ => {
-                table.remove(ticket.stream);
-                table.add(ticket, &self.limits)?;
-                // Until it has a new baton, the old one can make it again.
-                (ticket, Box::new(Stream::new(self.waker.clone(), target, state)), IfUnanswered::Evict)
-            }
-        };
-        Ok(Turn { streams: self, ticket, stream: Some(stream), if_unanswered })
+            _ => {}
+        }
+        table.remove(ticket.stream);
+        table.add(ticket, &self.limits)?;
+        let stream = Box::new(Stream::new(self.waker.clone(), target.clone(), baton.state.clone()));
+        // Until it has a new baton, the old one can make it again.
+        Ok(Turn { streams: self, ticket, stream: Some(stream), if_unanswered: IfUnanswered::Evict })
     }
 
     /// Puts a stream back, to wait for the baton with this ticket.
@@ -166,7 +217,27 @@ fn spent() -> Error {
     Error::invalid("the baton was already used, or its stream is closed; open a new stream or connection")
 }
 
+/// For a baton in a transaction that was refused. Unless that was for want of room, another request has used it,
+/// which may have been this very `COMMIT`.
+fn in_doubt(cause: Error) -> Error {
+    if cause.retryable() {
+        return cause;
+    }
+    Error::new(ErrorCode::OutcomeUnknown, "another request has used this baton, and may have committed")
+}
+
 impl Table {
+    /// Takes the stream that waits for this very ticket, with the ticket as it was given out.
+    fn take_if_good(&mut self, ticket: &Ticket, target: &BranchRef) -> Option<(Ticket, Box<Stream>)> {
+        let Slot { ticket: good, stream: Some(stream), .. } = self.slots.get(&ticket.stream)? else {
+            return None;
+        };
+        if !bool::from(good.secret.ct_eq(&ticket.secret)) || stream.session().target() != target {
+            return None;
+        }
+        Some((*good, self.take(ticket.stream)?))
+    }
+
     /// Adds a slot whose stream is in use.
     fn add(&mut self, ticket: Ticket, limits: &Limits) -> Result<()> {
         if self.slots.len() >= limits.max_streams && !self.evict_oldest() {

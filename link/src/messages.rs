@@ -200,6 +200,7 @@ mod tests {
                 close: true,
                 in_parts: false,
                 read_only: false,
+                cannot_see_rollbacks: false,
             },
         )
     }

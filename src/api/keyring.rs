@@ -128,4 +128,8 @@ impl Tokens for Keyring {
     async fn look_up(&self, token: &str, wanted: Option<BranchRef>) -> Option<Result<Grant>> {
         if token.starts_with(Secret::TOKEN_PREFIX) { Some(self.check(token, wanted).await) } else { None }
     }
+
+    async fn gave_out(&self, token: &str) -> bool {
+        self.catalog.secret().await.is_ok_and(|secret| secret.read_token(token).is_some())
+    }
 }

@@ -206,7 +206,7 @@ impl Api {
     pub fn data_router(&self) -> Router {
         let Shared { controller, gateway, guard, limits, is_closing, .. } = &*self.0;
         let transfers = Transfers::new(controller.catalog().clone(), limits, is_closing.clone());
-        guard.protect(gateway.router().merge(transfers.routes()))
+        guard.clone().with_gateway(gateway.clone()).protect(gateway.router().merge(transfers.routes()))
     }
 
     /// Fails `/readyz`, refuses new work, and [shuts the controller down](Controller::shutdown).

@@ -143,7 +143,7 @@ impl Gateway {
         };
         let routes =
             self.gateway.router().merge(self.transfers.clone().routes()).route("/metrics", get(metrics));
-        self.guard.protect(routes).merge(health)
+        self.guard.clone().with_gateway(self.gateway.clone()).protect(routes).merge(health)
     }
 
     /// The data port for PostgreSQL's clients.

@@ -7,17 +7,19 @@ use std::time::Duration;
 use axum::Router;
 use axum::body::Body;
 use axum::extract::{Request, State};
-use axum::http::header;
+use axum::http::{HeaderMap, header};
 use axum::response::IntoResponse;
 use axum::routing::{get, post};
-use futures::{StreamExt, TryStreamExt};
+use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
 use super::fields::{self, Fields, Names, Target};
 use super::reply::{self, Reply, created, excerpt};
 use crate::catalog::Catalog;
 use crate::engine::Import;
-use crate::{BranchUpdate, DatabaseName, Error, ErrorCode, GatewayLimits, NewDatabase, Result};
+use crate::{
+    BranchUpdate, DatabaseName, Error, ErrorCode, GatewayLimits, NewDatabase, Result, export_frames,
+};
 
 /// How many exports scoped tokens may have under way: of one database, and in all. Each may run a PostgreSQL server.
 const MAX_EXPORTS: (usize, usize) = (2, 16);
@@ -84,15 +86,30 @@ async fn import(State(transfers): State<Transfers>, request: Request) -> Reply {
     )
 }
 
-async fn export(State(transfers): State<Transfers>, target: Target, fields: Fields) -> Reply {
+async fn export(
+    State(transfers): State<Transfers>,
+    target: Target,
+    headers: HeaderMap,
+    fields: Fields,
+) -> Reply {
     super::rights::require_read(&transfers.catalog()?.store, &target.0, &fields.grant).await?;
     let place = fields.grant.scope().map(|_| transfers.begin_export(&target.0.db)).transpose()?;
     let export = transfers.catalog()?.export(&target.0).await?;
-    // The status has gone by then. The client sees a broken connection, and only this log has the cause.
-    let bytes = export.bytes.inspect_err(move |error| {
+    let bytes = export.bytes.map_err(move |error| {
         let _kept = &place;
-        tracing::error!("cannot export {}: {error}", target.0);
+        let error = error.context(format_args!("cannot export {}", target.0));
+        tracing::error!("{error}");
+        error
     });
+    // A failure before the first byte can still have a status of its own.
+    let (first, rest) = bytes.fuse().into_future().await;
+    let bytes = stream::iter(first.transpose()?.map(Ok)).chain(rest).boxed();
+
+    if headers.get(header::ACCEPT).is_some_and(|accept| accept == export_frames::MEDIA_TYPE) {
+        let size = export.size.map(|size| [(export_frames::SIZE_HEADER, size)]);
+        let body = Body::from_stream(export_frames::encode(bytes));
+        return Ok((size, [(header::CONTENT_TYPE, export_frames::MEDIA_TYPE)], body).into_response());
+    }
     let length = export.size.map(|size| [(header::CONTENT_LENGTH, size)]);
     Ok((length, [(header::CONTENT_TYPE, "application/octet-stream")], Body::from_stream(bytes))
         .into_response())

@@ -1,5 +1,7 @@
 //! Just enough of a Hrana client to run a script.
 
+use std::time::Duration;
+
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
 use dormouse_wire::sql::{Column, Rows, Value};
@@ -137,13 +139,23 @@ struct JsonRows {
     rows: Vec<Vec<JsonValue>>,
     affected_row_count: u64,
     last_insert_rowid: Option<String>,
+    #[serde(default)]
+    rows_read: u64,
+    #[serde(default)]
+    rows_written: u64,
+    #[serde(default)]
+    query_duration_ms: f64,
 }
 
 impl JsonRows {
     fn decode(self) -> Option<Rows> {
         let rows = self.rows.into_iter().map(|row| row.into_iter().map(JsonValue::decode).collect());
         let rowid = self.last_insert_rowid.and_then(|rowid| rowid.parse().ok());
-        Some(Rows::new(self.cols, rows.collect::<Option<_>>()?).with_changes(self.affected_row_count, rowid))
+        let mut rows = Rows::new(self.cols, rows.collect::<Option<_>>()?);
+        rows.stats.rows_read = self.rows_read;
+        rows.stats.rows_written = self.rows_written;
+        rows.stats.duration = Duration::try_from_secs_f64(self.query_duration_ms / 1000.0).ok()?;
+        Some(rows.with_changes(self.affected_row_count, rowid))
     }
 }
 

@@ -3,12 +3,13 @@
 use std::sync::{Arc, OnceLock};
 
 use futures::{StreamExt, TryStreamExt, stream};
+use reqwest::header::ACCEPT;
 use reqwest::{Body, Method};
 
 use super::Client;
 use super::port::next_chunk;
 use crate::engine::{Export, Import};
-use crate::{BranchRef, DatabaseInfo, DatabaseName, Error, ErrorCode, NewDatabase, Result};
+use crate::{BranchRef, DatabaseInfo, DatabaseName, Error, ErrorCode, NewDatabase, Result, export_frames};
 
 impl Client {
     /// Creates a database from a file, which is sent as it is read. If it is cut off, there is no database.
@@ -33,21 +34,27 @@ impl Client {
         port.json(request).await.map_err(|error| unreadable.get().cloned().unwrap_or(error))
     }
 
-    /// A file with every commit that was acknowledged before the call. If it is cut off, its stream ends in
-    /// an error.
+    /// A file with every commit that was acknowledged before the call. If it fails on the server or is cut
+    /// off, its stream ends in an error that has the cause.
     pub async fn export(&self, db: &str, branch: &str) -> Result<Export> {
         let target = BranchRef::new(db, branch)?;
         let port = self.data(&target).await?;
-        let response = port.send(port.request(Method::GET, &format!("db/{target}/export"))).await?.response;
-        let size = response.content_length();
+        let request = port.request(Method::GET, &format!("db/{target}/export"));
+        let response = port.send(request.header(ACCEPT, export_frames::MEDIA_TYPE)).await?.response;
+        let header = |name: &str| response.headers().get(name).and_then(|value| value.to_str().ok());
+        let is_framed = header("content-type") == Some(export_frames::MEDIA_TYPE);
+        let size = header(export_frames::SIZE_HEADER).and_then(|size| size.parse().ok());
         let chunks = stream::try_unfold(response, async |mut response| {
             next_chunk(&mut response).await.map(|chunk| chunk.map(|chunk| (chunk, response)))
         });
-        let cut_off = move |cause| {
-            let message =
-                format!("the export of {target} was cut off ({cause}); see the server's log, and try again");
+        let cut_off = move |cause: String| {
+            let message = format!(
+                "the export of {target} was cut off, because the server ended or the connection broke ({cause}); \
+                 try again"
+            );
             Error::new(ErrorCode::Unavailable, message)
         };
-        Ok(Export::new(size, chunks.map_err(cut_off).boxed()))
+        let body = chunks.map_err(cut_off.clone()).boxed();
+        Ok(Export::new(size, if is_framed { export_frames::decode(body, cut_off) } else { body }))
     }
 }

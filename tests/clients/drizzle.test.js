@@ -27,21 +27,48 @@ const orders = sqliteTable("orders", {
 });
 module.exports = { users, orders };`;
 
-test("Drizzle migrates, writes, sleeps, wakes, and migrates a branch", { timeout: 180_000 }, async (t) => {
-  const server = await Server.start(t, { token: "the-admin-secret" });
-  const project = path.join(server.folder, "project");
-  fs.mkdirSync(project);
-  fs.symlinkSync(required("NODE_PATH"), path.join(project, "node_modules"));
-  fs.writeFileSync(path.join(project, "drizzle.config.js"), CONFIG);
+/** Makes a project, and gives a function that runs drizzle-kit's commands on it with a schema. */
+function project(server, commands) {
+  const folder = path.join(server.folder, "project");
+  fs.mkdirSync(folder);
+  fs.symlinkSync(required("NODE_PATH"), path.join(folder, "node_modules"));
+  fs.writeFileSync(path.join(folder, "drizzle.config.js"), CONFIG);
 
-  async function migrate({ url, authToken }, source) {
-    const file = path.join(project, "schema.js");
+  return async ({ url, authToken }, source) => {
+    const file = path.join(folder, "schema.js");
     fs.writeFileSync(file, source);
-    const options = { cwd: project, env: { ...process.env, URL: url, TOKEN: authToken } };
-    for (const command of ["generate", "migrate"]) await promisify(execFile)("node_modules/.bin/drizzle-kit", [command], options);
+    const options = { cwd: folder, env: { ...process.env, URL: url, TOKEN: authToken } };
+    for (const command of commands) await promisify(execFile)("node_modules/.bin/drizzle-kit", [command], options);
     delete require.cache[fs.realpathSync(file)];
     return require(file);
-  }
+  };
+}
+
+const library = (nameRule) => `
+const { integer, sqliteTable, text } = require("drizzle-orm/sqlite-core");
+const shelf = sqliteTable("shelf", { id: integer().primaryKey(), name: text()${nameRule} });
+const book = sqliteTable("book", { shelf: integer().references(() => shelf.id, { onDelete: "cascade" }) });
+module.exports = { shelf, book };`;
+
+test("drizzle-kit push rebuilds a table, and its children keep their rows", { timeout: 180_000 }, async (t) => {
+  const server = await Server.start(t, { token: "the-admin-secret" });
+  const [push, connection] = [project(server, ["push"]), { url: server.url, authToken: server.token }];
+  const { shelf, book } = await push(connection, library(""));
+  const db = drizzle({ connection });
+  await db.insert(shelf).values({ id: 1, name: "poetry" });
+  await db.insert(book).values([{ shelf: 1 }, { shelf: 1 }, { shelf: 1 }]);
+
+  await push(connection, library(`.default("unnamed")`));
+  assert.deepEqual(await db.all("INSERT INTO shelf (id) VALUES (2) RETURNING name"), [{ name: "unnamed" }]);
+  assert.equal(await db.$count(book), 3);
+  await assert.rejects(db.insert(book).values({ shelf: 9 }), ({ cause }) => /FOREIGN KEY/.test(cause.message));
+  await db.delete(shelf);
+  assert.equal(await db.$count(book), 0);
+});
+
+test("Drizzle migrates, writes, sleeps, wakes, and migrates a branch", { timeout: 180_000 }, async (t) => {
+  const server = await Server.start(t, { token: "the-admin-secret" });
+  const migrate = project(server, ["generate", "migrate"]);
   const tokenFor = async (scope) => (await server.call("POST", "/v1/db/shop/tokens", scope)).token;
 
   const main = { url: server.url, authToken: await tokenFor({ branch: "main" }) };

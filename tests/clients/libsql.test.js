@@ -77,6 +77,27 @@ test("a transaction commits or rolls back, and is unseen until then", async (t) 
   assert.deepEqual(await column(db, "SELECT x FROM t"), [3]);
 });
 
+test("no statement commits after OR ROLLBACK has ended its transaction", async (t) => {
+  const { db } = await start(t);
+  const tx = await db.transaction("write");
+  await assert.rejects(tx.execute("INSERT OR ROLLBACK INTO t VALUES (1), (1)"), { code: "SQLITE_CONSTRAINT" });
+  await assert.rejects(tx.execute("INSERT INTO t VALUES (2)"), { code: "transaction_lost" });
+  await tx.rollback();
+  assert.deepEqual(await column(db, "SELECT x FROM t"), []);
+});
+
+test("what would end unused with its call is refused", async (t) => {
+  const { db } = await start(t);
+  const refused = { code: "invalid_argument", message: /would end with this call/ };
+  for (const sql of ["PRAGMA legacy_alter_table = ON", "CREATE TEMP TABLE backup AS SELECT * FROM t", "BEGIN"]) {
+    await assert.rejects(db.execute(sql), refused);
+    await assert.rejects(db.executeMultiple(sql), refused);
+  }
+  await assert.rejects(db.batch(["PRAGMA recursive_triggers = ON"]), refused);
+  const [, { rows }] = await db.batch(["PRAGMA case_sensitive_like = ON", "SELECT 'a' LIKE 'A'"]);
+  assert.equal(rows[0][0], 0);
+});
+
 test("concurrent transactions queue for the lock", async (t) => {
   const { db } = await start(t);
   const append = async () => {

@@ -38,6 +38,7 @@ class Server {
     Object.assign(server, { token, flags });
     t.after(async () => {
       await server.kill();
+      for (const worker of server.workers()) process.kill(worker, "SIGKILL");
       fs.rmSync(server.folder, { recursive: true });
     });
     await server.launch("127.0.0.1:0");
@@ -55,6 +56,7 @@ class Server {
     args.push("--listen", "127.0.0.1:0", "--sql-listen", sqlAddress);
     args.push("--idle-timeout", "500ms", "--drain-deadline", "500ms", "--lease-ttl", "4s", ...this.flags);
     const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !name.startsWith("DORMOUSE_")));
+    env.TMPDIR = this.folder;
     if (this.token) env.DORMOUSE_TOKEN = this.token;
     this.child = spawn(required("DORMOUSE_TEST_BINARY"), args, { cwd: this.folder, env });
     this.exited = once(this.child, "exit");
@@ -71,6 +73,16 @@ class Server {
   async kill() {
     this.child?.kill("SIGKILL");
     await this.exited;
+  }
+
+  /** The ids of the live workers that its servers have given a branch. @returns {number[]} */
+  workers() {
+    const list = path.join(this.folder, `dormouse-workers-${process.geteuid()}`);
+    const names = fs.existsSync(list) ? fs.readdirSync(list) : [];
+    const ids = names.map((name) => JSON.parse(fs.readFileSync(path.join(list, name), "utf8")).process.pid);
+    // Another process may have been given the id of one that has ended.
+    const isOurs = (cwd) => fs.existsSync(cwd) && fs.realpathSync(cwd) === fs.realpathSync(this.folder);
+    return ids.filter((id) => isOurs(`/proc/${id}/cwd`));
   }
 
   /** `kill -9`, wipe the cache, and start again on the same SQL port. */

@@ -138,3 +138,16 @@ def test_only_the_right_token_wakes_a_database(server):
             libsql.connect(server.url, auth_token=token).execute("SELECT 1")
     assert server.state() == "cold"
     assert column(libsql.connect(server.url, auth_token=server.token), "SELECT 1") == [1]
+
+
+def test_the_last_rowid_outlives_an_update(db):
+    db.execute("INSERT INTO t (rowid, x) VALUES (7, 1)")
+    db.commit()
+    assert db.execute("UPDATE t SET x = 2").lastrowid == 7
+
+
+def test_what_would_end_unused_with_its_call_is_refused(db):
+    for sql in ["PRAGMA recursive_triggers = ON", "CREATE TEMP TABLE backup (x)", "SAVEPOINT before"]:
+        with pytest.raises(ValueError, match="would end with this call"):
+            db.execute(sql)
+    assert (db.in_transaction, column(db, "SELECT count(*) FROM t")) == (False, [0])

@@ -90,3 +90,45 @@ def test_it_migrates_writes_sleeps_wakes_and_migrates_a_branch(server: Server, t
     assert [column["name"] for column in inspect(main).get_columns("orders")] == ["id", "user", "item"]
     main.dispose()
     eventually("all sleep", lambda: not server.call("GET", "/v1/instances")["instances"])
+
+
+REBUILD = """
+import sqlalchemy as sa
+from alembic import op
+
+revision, down_revision = "1", None
+
+def upgrade():
+    with op.batch_alter_table("shelf") as batch:
+        batch.alter_column("name", existing_type=sa.Text(), nullable=False)
+"""
+
+
+def test_batch_mode_rebuilds_a_sqlite_table_and_its_children_keep_their_rows(
+    server: Server, tmp_path: Path
+) -> None:
+    url = server.url.replace("http://", "sqlite+libsql://")
+    engine = create_engine(url, poolclass=NullPool)
+
+    def run(sql: str) -> list:
+        with engine.begin() as connection:
+            result = connection.exec_driver_sql(sql)
+            return result.scalars().all() if sql.startswith("SELECT") else []
+
+    run("CREATE TABLE shelf (id INTEGER PRIMARY KEY, name TEXT)")
+    run("CREATE TABLE book (shelf INTEGER REFERENCES shelf (id) ON DELETE CASCADE)")
+    run("INSERT INTO shelf VALUES (1, 'poetry')")
+    run("INSERT INTO book VALUES (1), (1), (1)")
+
+    alembic(tmp_path, "init", "migrations")
+    ini = tmp_path / "alembic.ini"
+    ini.write_text(re.sub(r"(?m)^sqlalchemy.url = .*", f"sqlalchemy.url = {url}", ini.read_text()))
+    (tmp_path / "migrations/versions/rebuild.py").write_text(REBUILD)
+    alembic(tmp_path, "upgrade", "head")
+
+    assert run("SELECT \"notnull\" FROM pragma_table_info('shelf') WHERE name = 'name'") == [1]
+    assert run("SELECT shelf FROM book") == [1, 1, 1]
+    with pytest.raises(ValueError, match="FOREIGN KEY"):
+        run("INSERT INTO book VALUES (9)")
+    run("DELETE FROM shelf")
+    assert run("SELECT shelf FROM book") == []

@@ -5,8 +5,9 @@ use std::fs;
 use dormouse::engine::{Bytes, Import};
 use dormouse::sqlite::rusqlite::Connection;
 use dormouse::{Error, ErrorCode, Phase};
+use dormouse_files::{Compression, Packer};
 use dormouse_testkit::eventually;
-use futures::{StreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 use tokio::io::AsyncWriteExt;
 
 use crate::server::{Ran, Server, Setup, tree};
@@ -114,11 +115,67 @@ async fn an_export_that_is_cut_off_leaves_the_old_file_and_no_other() {
     fs::write(&file, "an earlier backup").unwrap();
 
     let ran = server.cli(&["export", "shop", "backups/shop.db"]).await;
-    assert!(ran.code == Some(1) && ran.stderr.contains("cut off"), "{ran:?}");
+    let names_the_cause = ran.stderr.contains("layers/") && ran.stderr.contains("is damaged");
+    assert!(ran.code == Some(1) && names_the_cause, "{ran:?}");
+    let plain = server.http.get(format!("{}/db/shop/main/export", server.sql_url)).send().await.unwrap();
+    assert!(plain.bytes().await.is_err(), "a client that asks for no frames sees it cut off");
     server.cli(&["export", "absent", "backups/shop.db"]).await.fails(1, &["no database"]);
     assert_eq!(
         (fs::read_to_string(&file).unwrap().as_str(), tree(&folder)),
         ("an earlier backup", vec![file])
     );
     assert!(server.log().contains("cannot export shop/main"), "{}", server.log());
+}
+
+#[tokio::test]
+async fn an_export_is_what_its_name_says_and_loads_again() {
+    let server = Server::with_shop(&[]).await;
+    server.sql("shop/main", "CREATE TABLE t AS SELECT 'kept' AS v").await;
+    let (database, sql) = (&b"SQLite format 3\0"[..], &b"PRAGMA foreign_keys=OFF;"[..]);
+    let (gzip, zstd, zip) = (&b"\x1f\x8b"[..], &b"\x28\xb5\x2f\xfd"[..], &b"PK\x03\x04"[..]);
+    for (index, (name, outside, inside)) in [
+        ("out", database, database),
+        ("out.SQL", sql, sql),
+        ("out.sql.gz", gzip, sql),
+        ("out.db.gz", gzip, database),
+        ("out.zst", zstd, database),
+        ("out.sql.zip", zip, sql),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let exported = server.cli(&["export", "shop", name, "--json"]).await.json();
+        let file = fs::read(server.setup.path(name)).unwrap();
+        assert!(file.starts_with(outside) && exported["bytes"] == file.len(), "{name}");
+        let content =
+            dormouse_files::unpack(stream::iter([Ok(file.into())]).boxed(), u64::MAX).await.unwrap();
+        assert!(content.try_collect::<Vec<_>>().await.unwrap().concat().starts_with(inside), "{name}");
+        server.cli(&["create", &format!("copy{index}"), "--from", name]).await.ok();
+        assert_eq!(server.sql(&format!("copy{index}/main"), "SELECT v FROM t").await, [["kept"]]);
+    }
+    for name in ["out.csv", "out.sql.xz", "out.tar.gz"] {
+        server.cli(&["export", "shop", name]).await.fails(1, &["cannot be a ."]);
+        assert!(!server.setup.path(name).exists());
+    }
+}
+
+#[tokio::test]
+async fn a_compressed_import_is_whole_and_within_the_limit_once_unpacked() {
+    let server = Setup::new().flags(&["--max-import-bytes", "1MB"]).start().await;
+    let dump = format!("CREATE TABLE t (v);\n{}", "-- padding\n".repeat(100_000));
+    for compression in [Compression::Gzip, Compression::Zstd, Compression::Zip] {
+        let pack = |content: &str| {
+            let mut file = Vec::new();
+            let mut packer = Packer::new(&mut file, Some(compression), "seed.sql").unwrap();
+            packer.write(content.as_bytes()).and_then(|()| packer.finish()).unwrap();
+            file
+        };
+        let import =
+            async |file: &[u8]| Ran::of(&mut server.command(&["create", "new", "--from", "-"]), file).await;
+        import(&pack(&dump)).await.fails(1, &["unpacked", "max_import_bytes"]);
+        let small = pack(&dump[..995]);
+        import(&small[..small.len() - 3]).await.fails(1, &["cannot be unpacked"]);
+        import(&small).await.ok();
+        server.client.delete_database("new").await.unwrap();
+    }
 }

@@ -34,7 +34,8 @@ fn no_crate_of_the_data_plane_reaches_the_control_plane() {
         reached.contains("dormouse-control")
     };
     assert!(reaches_control("dormouse"));
-    for data_plane in ["wire", "store", "writer", "sqlite", "postgres", "gateway", "link", "testkit"] {
+    for data_plane in ["wire", "store", "writer", "files", "sqlite", "postgres", "gateway", "link", "testkit"]
+    {
         assert!(
             !reaches_control(&format!("dormouse-{data_plane}")),
             "dormouse-{data_plane} depends on the control plane"

@@ -22,12 +22,13 @@ const CHUNK_BYTES: usize = 64 << 10;
 
 /// The dump runs as the owner, and never through `psql`, whose commands would reach the shell.
 pub(crate) async fn import(host: &Host, file: Import, importer: &mut Importer) -> Result<()> {
+    let content = dormouse_files::unpack(file.bytes, host.options.max_import_bytes).await?;
     let installation = host.installation(None).await?;
     let folder = template::scratch(host, &installation).await?;
     let server =
         Server::start((host, &installation), folder.clone(), Commits::Local, &Progress::default()).await?;
     let mut left = host.options.max_import_bytes;
-    let bytes = file.bytes.and_then(move |chunk| {
+    let bytes = content.and_then(move |chunk| {
         let too_large = || Error::new(ErrorCode::TooLarge, "it is over max_import_bytes; raise that");
         future::ready(
             left.checked_sub(chunk.len() as u64).map(|rest| (left = rest, chunk).1).ok_or_else(too_large),

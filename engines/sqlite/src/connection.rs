@@ -5,11 +5,12 @@ use std::sync::atomic::Ordering;
 
 use dormouse_wire::Result;
 use parking_lot::{Mutex, MutexGuard};
+use rusqlite::config::DbConfig;
 
 use crate::Limits;
 use crate::error::from_sqlite;
 use crate::guard::{Guard, Mode};
-use crate::pragmas::{self, Call, Pragmas, Treatment};
+use crate::pragmas::{self, Call, FOREIGN_KEYS, Pragmas, Treatment};
 use crate::session::{Counters, Queries};
 use crate::vfs::{self, DatabaseFile, Level, Volume};
 
@@ -24,7 +25,7 @@ pub(crate) struct Connection {
     pub db: rusqlite::Connection,
     pub guard: Arc<Guard>,
     pub purpose: Purpose,
-    /// The real pragmas that differ from their defaults.
+    /// The real pragmas that have been set.
     pub settings: Pragmas,
     pub counters: Counters,
     pub queries: Queries,
@@ -113,13 +114,16 @@ impl Connection {
     pub fn note(&mut self, call: &Call, pragmas: &mut Pragmas) -> Result<()> {
         let value = match pragmas::treatment(&call.name) {
             _ if !call.is_on_main => return Ok(()),
-            // Read back, since SQLite has many spellings, and ignores `foreign_keys` in a transaction.
+            // SQLite ignores it in a transaction.
+            _ if call.name == FOREIGN_KEYS && !self.db.is_autocommit() => return Ok(()),
+            // Read back, since SQLite has many spellings.
             Treatment::Setting { default } => {
                 let value = self.db.pragma_query_value(None, &call.name, |row| row.get::<_, i64>(0));
                 let value = value.map_err(|error| self.guard.explain(error))?;
                 // It reads `fast` back as 2, but would take 2 for `on`.
                 let is_fast = call.name == "secure_delete" && value == 2;
-                (value != default).then(|| if is_fast { "fast".to_owned() } else { value.to_string() })
+                let is_kept = value != default || call.name == FOREIGN_KEYS;
+                is_kept.then(|| if is_fast { "fast".to_owned() } else { value.to_string() })
             }
             Treatment::WriteOnly => call.value.clone(),
             _ => return Ok(()),
@@ -131,6 +135,19 @@ impl Connection {
             };
         }
         Ok(())
+    }
+
+    /// Runs a `DROP TABLE` as under SQLite's own default, where it leaves the rows of other tables alone.
+    ///
+    /// A migration rebuilds a table by copying and dropping it, and counts on keys being off. Its `PRAGMA` may have
+    /// ended with another stream, or it may never have sent one. With keys on, the drop would cascade.
+    pub fn without_key_actions<T>(&self, drop_table: impl FnOnce() -> Result<T>) -> Result<T> {
+        // Unlike the pragma, this acts inside a transaction too.
+        let enforce =
+            |on| self.db.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_FKEY, on).map_err(from_sqlite);
+        enforce(false)?;
+        let result = drop_table();
+        enforce(true).and(result)
     }
 
     /// Whether it has temporary tables, views or triggers.

@@ -3,6 +3,7 @@
 use std::ffi::c_int;
 
 use dormouse_store::Tuning;
+use dormouse_wire::sql::text::many_statements;
 use dormouse_wire::{Access, BranchRef, Error, ErrorCode};
 use rusqlite::ffi;
 
@@ -24,10 +25,6 @@ pub(crate) const READ_ONLY: &str = "SQLITE_READONLY";
 pub(crate) fn read_only(target: &BranchRef, tuning: &Tuning) -> Option<Error> {
     let refusal = tuning.access.refusal(target).filter(|_| tuning.access == Access::ReadOnly)?;
     Some(Error::sql(READ_ONLY, refusal.message()))
-}
-
-pub(crate) fn many_statements() -> Error {
-    Error::sql("SQL_MANY_STATEMENTS", "the SQL has more than one statement; send them as a batch or a script")
 }
 
 /// An error after some of the work was committed. It must not invite a retry, which would do that twice.

@@ -211,6 +211,11 @@ impl Guard {
             Some(code @ "SQLITE_IOERR") => {
                 (code, "check that the temporary folder can be written".to_owned())
             }
+            Some(code) if error.message().starts_with("no such module") => {
+                let advice = "Dormouse has SQLite's own modules, and loads no other. To be rid of a table that \
+                              needs one, export the branch and import the file, whose refusal says how";
+                (code, advice.to_owned())
+            }
             _ => return error,
         };
         Error::sql(code, format!("{error}; {advice}"))

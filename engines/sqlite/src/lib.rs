@@ -8,7 +8,8 @@
 //! - SQLite runs on a bounded number of blocking threads, and none waits there for a lock or a commit.
 //!
 //! [`SqliteEngine`] is what a writer runs, and [`RunningSqlite`] is that on one branch. [`Sqlite`] is a
-//! host's typed client. [`open_import`], [`decode_script`] and [`split_script`] read a user's files.
+//! host's typed client. [`open_import`], [`decode_script`] and [`split_script`] read a user's files, and
+//! [`to_sql`] writes one.
 //! `docs/sqlite.md` describes the behaviour.
 //!
 //! Inside, `vfs` and `layout` keep the file in blocks; `guard` and `pragmas` say what SQL may do;
@@ -27,16 +28,17 @@ mod lock;
 mod math;
 mod pool;
 mod pragmas;
+mod script;
 mod session;
-mod text;
 mod threads;
 mod transfer;
 mod vfs;
 
 pub use client::{Batch, Executed, Named, Params, Sqlite, ToValue, Transaction};
-pub use dormouse_wire::sql::{Column, Rows, Value};
+pub use dormouse_wire::sql::text::{ScriptStatement, split_script};
+pub use dormouse_wire::sql::{Column, Rows, Stats, Value};
 pub use engine::{RunningSqlite, SqliteEngine};
 pub use limits::Limits;
 pub use rusqlite;
-pub use text::{ScriptDecoder, ScriptStatement, decode_script, split_script};
-pub use transfer::open_import;
+pub use script::decode_script;
+pub use transfer::{is_database, open_import, to_sql};

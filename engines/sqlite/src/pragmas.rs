@@ -7,6 +7,9 @@ use dormouse_wire::sql::{Column, Rows, Value};
 /// The pragmas that a session has set, by name.
 pub(crate) type Pragmas = BTreeMap<String, String>;
 
+/// Unlike the other settings, this is recorded at its default too, because asking for keys changes `DROP TABLE`.
+pub(crate) const FOREIGN_KEYS: &str = "foreign_keys";
+
 /// A `PRAGMA` statement, as SQLite parsed it.
 #[derive(Clone, Debug)]
 pub(crate) struct Call {
@@ -68,7 +71,7 @@ pub(crate) fn treatment(name: &str) -> Treatment {
         | "reverse_unordered_selects"
         | "secure_delete"
         | "writable_schema" => Treatment::Setting { default: 0 },
-        "automatic_index" | "foreign_keys" | "short_column_names" | "trusted_schema" => {
+        "automatic_index" | FOREIGN_KEYS | "short_column_names" | "trusted_schema" => {
             Treatment::Setting { default: 1 }
         }
         "max_page_count" => Treatment::Setting { default: 0xffff_fffe },
@@ -96,6 +99,32 @@ pub(crate) fn treatment(name: &str) -> Treatment {
 /// Whether a connection must be told of it.
 pub(crate) fn is_real(name: &str) -> bool {
     matches!(treatment(name), Treatment::Setting { .. } | Treatment::WriteOnly)
+}
+
+/// Whether later statements could return or store something else, with no error, if this setting were gone.
+///
+/// Without one of the others they are only slower, or laid out otherwise, or they fail. `foreign_keys` is left
+/// out because migrations must be able to turn it off; see [`Connection::without_key_actions`].
+///
+/// [`Connection::without_key_actions`]: crate::connection::Connection::without_key_actions
+pub(crate) fn changes_results(name: &str, value: &str) -> bool {
+    let value = value.to_ascii_lowercase();
+    match name {
+        "count_changes"
+        | "full_column_names"
+        | "ignore_check_constraints"
+        | "legacy_alter_table"
+        | "max_page_count"
+        | "query_only"
+        | "recursive_triggers"
+        | "reverse_unordered_selects"
+        | "secure_delete"
+        | "short_column_names" => true,
+        // These two are recorded as they were written, even at their defaults.
+        "case_sensitive_like" => !["0", "off", "no", "false"].contains(&value.as_str()),
+        "encoding" => value.contains("16"),
+        _ => false,
+    }
 }
 
 impl Imitation {

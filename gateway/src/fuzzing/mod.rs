@@ -41,15 +41,18 @@ fn assert_is_a_refusal_in_one_line(error: &Error) {
 /// Decodes, plans and answers `body` as a pipeline and as a cursor, and says how many of the two it is.
 pub fn hrana_request(body: &[u8]) -> usize {
     let (limits, mut accepted) = (limits(), 0);
+    hrana::Outline::default().feed(body);
     for is_cursor in [false, true] {
         let decode = if is_cursor { hrana::decode_cursor } else { hrana::decode_pipeline };
         let Ok(pipeline) = decode(body, &limits).inspect_err(assert_is_a_refusal_in_one_line) else {
             continue;
         };
         let count = pipeline.requests.len();
-        let plan = Plan::new(pipeline.requests, StoredSql::default(), TransactionState::None, &limits);
-        let results = plan.operations.iter().map(|_| Err(Error::invalid(""))).collect();
-        let answers = plan.answers(results);
+        let mut transaction = TransactionState::Lost;
+        let mut plan = Plan::new(pipeline.requests, StoredSql::default(), transaction, &limits);
+        let operations = std::mem::take(&mut plan.operations);
+        let results = hrana::unanswered(&operations, &mut transaction, &Error::invalid(""));
+        let answers = plan.answers(&operations, results);
         assert_eq!(answers.len(), count);
         let encode = if is_cursor { hrana::encode_cursor } else { hrana::encode_pipeline };
         for line in encode(None, answers).collect::<Vec<_>>().concat().split_inclusive(|byte| *byte == b'\n')

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::io;
 
 use dormouse_wire::Error;
-use dormouse_wire::sql::{Outcome, Value};
+use dormouse_wire::sql::{Outcome, Rows, Stats, Value};
 use serde::{Serialize, Serializer};
 
 use super::{Answer, Reply};
@@ -14,11 +14,28 @@ const CHUNK_BYTES: usize = 64 << 10;
 /// Stands in a frame where a statement's rows go. JSON has no such byte.
 const GAP: u8 = 0;
 
-/// Writes one row, given whether it is its statement's first.
-pub(super) type WriteRow = fn(&mut Vec<u8>, &[Value], bool);
+/// How one route writes a statement's rows.
+#[derive(Clone, Copy)]
+pub(super) struct RowFormat {
+    /// Writes one row, given whether it is its statement's first.
+    pub row: fn(&mut Vec<u8>, &[Value], bool),
+    /// Writes what follows the last row, given whether there was none. Only then are a long read's stats known.
+    pub end: fn(&mut Vec<u8>, &Stats, bool),
+    /// Turns what follows that, for a lone read, into the same for one that has failed.
+    pub spoil: fn(&[u8], &Error) -> Vec<u8>,
+}
 
-/// Turns what follows the rows of a lone read into the same for one that has failed.
-pub(super) type Spoil = fn(&[u8], &Error) -> Vec<u8>;
+/// What is left to write of one statement's result.
+struct Table {
+    rows: std::vec::IntoIter<Vec<Value>>,
+    stats: Stats,
+}
+
+impl From<Rows> for Table {
+    fn from(rows: Rows) -> Self {
+        Self { rows: rows.rows.into_iter(), stats: rows.stats }
+    }
+}
 
 /// Serializes as a [`GAP`].
 pub(super) struct Gap;
@@ -47,27 +64,26 @@ pub(crate) struct Chunks {
     /// All but the rows, with a gap for each statement that succeeded.
     frame: Vec<u8>,
     written: usize,
-    tables: VecDeque<std::vec::IntoIter<Vec<Value>>>,
+    tables: VecDeque<Table>,
     is_first_row: bool,
-    write_row: WriteRow,
-    spoil: Spoil,
+    format: RowFormat,
     /// The one statement has rows still to come.
     is_open: bool,
 }
 
 impl Chunks {
-    pub(super) fn new(frame: Vec<u8>, answers: Vec<Answer>, write_row: WriteRow, spoil: Spoil) -> Self {
+    pub(super) fn new(frame: Vec<u8>, answers: Vec<Answer>, format: RowFormat) -> Self {
         let mut tables = VecDeque::new();
         for answer in answers {
             match answer {
-                Ok(Reply::Ran(Outcome::Rows(rows))) => tables.push_back(rows.rows.into_iter()),
+                Ok(Reply::Ran(Outcome::Rows(rows))) => tables.push_back(rows.into()),
                 Ok(Reply::Ran(Outcome::Batch(steps))) => {
-                    tables.extend(steps.into_iter().flatten().flatten().map(|rows| rows.rows.into_iter()));
+                    tables.extend(steps.into_iter().flatten().flatten().map(Table::from));
                 }
                 _ => {}
             }
         }
-        Self { frame, written: 0, tables, is_first_row: true, write_row, spoil, is_open: false }
+        Self { frame, written: 0, tables, is_first_row: true, format, is_open: false }
     }
 
     /// The chunks are to pause after the rows of the answer's one statement, until it is [fed](Self::feed).
@@ -76,13 +92,14 @@ impl Chunks {
     }
 
     /// Gives chunks that have paused the next rows, their end, or why there will be no more.
-    pub fn feed(&mut self, rows: Result<Option<Vec<Vec<Value>>>, Error>) {
+    pub fn feed(&mut self, rows: Result<Option<Rows>, Error>) {
         self.is_open = matches!(rows, Ok(Some(_)));
         match rows {
-            Ok(rows) => self.tables = [rows.unwrap_or_default().into_iter()].into(),
+            Ok(Some(rows)) => self.tables = [rows.into()].into(),
+            Ok(None) => {}
             Err(error) => {
                 let ending = self.frame.split_off(self.written + 1);
-                self.frame.extend((self.spoil)(&ending, &error));
+                self.frame.extend((self.format.spoil)(&ending, &error));
             }
         }
     }
@@ -100,7 +117,7 @@ impl Chunks {
             Value::Null | Value::Integer(_) | Value::Real(_) => OVERHEAD,
         };
         let mut size = 0;
-        for row in self.tables.iter().flat_map(|rows| rows.as_slice()) {
+        for row in self.tables.iter().flat_map(|table| table.rows.as_slice()) {
             size += row.iter().map(of_value).sum::<usize>();
             // The overhead is a guess, so this looks well past where the chunk should end.
             if size > 2 * CHUNK_BYTES {
@@ -122,12 +139,13 @@ impl Iterator for Chunks {
             if text > 0 {
                 chunk.extend_from_slice(&rest[..text]);
                 self.written += text;
-            } else if let Some(row) = self.tables.front_mut().and_then(Iterator::next) {
-                (self.write_row)(&mut chunk, &row, std::mem::take(&mut self.is_first_row));
+            } else if let Some(row) = self.tables.front_mut().and_then(|table| table.rows.next()) {
+                (self.format.row)(&mut chunk, &row, std::mem::take(&mut self.is_first_row));
             } else if self.is_open {
                 break;
             } else {
-                self.tables.pop_front();
+                let table = self.tables.pop_front().expect("each gap has its table");
+                (self.format.end)(&mut chunk, &table.stats, self.is_first_row);
                 (self.written, self.is_first_row) = (self.written + 1, true);
             }
         }

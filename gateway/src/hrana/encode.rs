@@ -1,10 +1,10 @@
 //! Response bodies, to bytes.
 
-use dormouse_wire::sql::{Column, Outcome, Rows, Value};
+use dormouse_wire::sql::{Column, Outcome, Rows, Stats, Value};
 use dormouse_wire::{Error, ErrorCode, Result};
 use serde::{Serialize, Serializer};
 
-use super::chunks::{Chunks, Gap, write};
+use super::chunks::{Chunks, Gap, RowFormat, write};
 use super::value::Cell;
 use super::{Answer, Reply};
 
@@ -22,17 +22,26 @@ pub(crate) fn encode_pipeline(baton: Option<&str>, answers: Vec<Answer>) -> Chun
     });
     let mut body = Vec::new();
     line(&mut body, Body { head: Head { baton, base_url: () }, results: results.collect() });
-    let write_row = |body: &mut Vec<u8>, row: &[Value], is_first: bool| {
-        body.extend((!is_first).then_some(b','));
+    let row = |body: &mut Vec<u8>, row: &[Value], is_first: bool| {
+        body.push(if is_first { b'[' } else { b',' });
         write(body, Row(row));
     };
-    Chunks::new(body, answers, write_row, |ending, error| {
+    let end = |body: &mut Vec<u8>, stats: &Stats, is_empty: bool| {
+        let Stats { rows_read, rows_written, duration, .. } = stats;
+        let (open, millis) = (if is_empty { "[" } else { "" }, duration.as_micros() as f64 / 1000.0);
+        let fields = format!(
+            r#""rows_read":{rows_read},"rows_written":{rows_written},"query_duration_ms":{millis:?}"#
+        );
+        body.extend(format!("{open}],{fields}").as_bytes());
+    };
+    let spoil = |ending: &[u8], error: &Error| {
         // Only numbers and brackets come between a read's rows and its verdict.
         let (ok, mut failed) = (br#""type":"ok"}"#, Vec::new());
         let at = ending.windows(ok.len()).position(|text| text == ok).expect("it was written as a success");
         write(&mut failed, Verdict::Error { error: error.into() });
         [&ending[..at], &failed[1..], &ending[at + ok.len()..]].concat()
-    })
+    };
+    Chunks::new(body, answers, RowFormat { row, end, spoil })
 }
 
 /// The lines that answer `cursor`, whose one request was a batch.
@@ -58,12 +67,13 @@ pub(crate) fn encode_cursor(baton: Option<&str>, answers: Vec<Answer>) -> Chunks
             }
         }
     }
-    let write_row = |body: &mut Vec<u8>, row: &[Value], _| line(body, Entry::Row { row: Row(row) });
-    Chunks::new(body, answers, write_row, |_, error| {
+    let row = |body: &mut Vec<u8>, row: &[Value], _| line(body, Entry::Row { row: Row(row) });
+    let spoil = |_: &[u8], error: &Error| {
         let mut ending = Vec::new();
         line(&mut ending, Entry::StepError { step: 0, error: error.into() });
         ending
-    })
+    };
+    Chunks::new(body, answers, RowFormat { row, end: |_, _, _| {}, spoil })
 }
 
 fn line(body: &mut Vec<u8>, value: impl Serialize) {
@@ -121,6 +131,7 @@ impl<'a> From<&'a Reply> for Response<'a> {
                         .iter()
                         .map(|step| step.as_ref()?.as_ref().err().map(Into::into))
                         .collect(),
+                    replication_index: (),
                 },
             },
             Reply::Ran(Outcome::Done) => Self::Sequence,
@@ -153,14 +164,17 @@ enum Entry<'a> {
 #[derive(Serialize)]
 struct StmtResult<'a> {
     cols: &'a [Column],
-    rows: [Gap; 1],
+    /// Also stands for the stats.
+    rows: Gap,
     #[serde(flatten)]
     effect: Effect,
+    /// Always null, since no client has a replica to wait for.
+    replication_index: (),
 }
 
 impl<'a> From<&'a Rows> for StmtResult<'a> {
     fn from(rows: &'a Rows) -> Self {
-        Self { cols: &rows.columns, rows: [Gap], effect: rows.into() }
+        Self { cols: &rows.columns, rows: Gap, effect: rows.into(), replication_index: () }
     }
 }
 
@@ -189,6 +203,7 @@ impl From<&Rows> for Effect {
 struct BatchResult<'a> {
     step_results: Vec<Option<StmtResult<'a>>>,
     step_errors: Vec<Option<JsonError<'a>>>,
+    replication_index: (),
 }
 
 #[derive(Serialize)]

@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use dormouse_wire::sql::{Operation, Outcome, Step, TransactionState};
+use dormouse_wire::sql::text::Kind;
+use dormouse_wire::sql::{Operation, Outcome, Rows, Statement, Step, TransactionState};
 use dormouse_wire::{Error, ErrorCode, Result};
 
 use super::decode::{Request, Sql};
@@ -151,8 +152,24 @@ impl Plan {
         Ok(text.to_string())
     }
 
-    /// An answer for each request, given the writer's result for each operation.
-    pub fn answers(self, results: Vec<Result<Outcome>>) -> Vec<Answer> {
+    /// An answer for each request, given the result of each of its `operations`.
+    pub fn answers(self, operations: &[Operation], mut results: Vec<Result<Outcome>>) -> Vec<Answer> {
+        for (operation, result) in operations.iter().zip(&mut results) {
+            match (operation, result) {
+                (Operation::Execute(statement), Ok(Outcome::Rows(rows))) => {
+                    keep_rowid_of_insert(statement, rows)
+                }
+                (Operation::Batch(steps), Ok(Outcome::Batch(results))) => {
+                    for (step, result) in steps.iter().zip(results) {
+                        result
+                            .iter_mut()
+                            .flatten()
+                            .for_each(|rows| keep_rowid_of_insert(&step.statement, rows));
+                    }
+                }
+                _ => {}
+            }
+        }
         let mut results = results.into_iter();
         let mut next = || {
             let result = results.next().expect("a writer gives a result for each operation");
@@ -173,4 +190,10 @@ impl Plan {
         }
         answers
     }
+}
+
+/// libSQL's server gives a rowid only for an insert. Its clients remember the last that they were given, so the 0
+/// of an update on a fresh stream would replace that of their insert.
+fn keep_rowid_of_insert(statement: &Statement, rows: &mut Rows) {
+    rows.last_insert_rowid.take_if(|_| Kind::of(&statement.sql) != Kind::Insert);
 }

@@ -1,7 +1,7 @@
 //! SQL values as JSON.
 
 use base64::Engine as _;
-use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
+use base64::engine::general_purpose::STANDARD_NO_PAD;
 use dormouse_wire::sql::Value;
 use serde::ser::{Error as _, SerializeMap};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -96,7 +96,8 @@ impl Serialize for Cell<'_> {
             // SQLite too turns NaN into NULL.
             Value::Null | Value::Real(_) => serializer.collect_map([("type", "null")]),
             Value::Text(value) => tagged(serializer, "text", "value", value),
-            Value::Blob(value) => tagged(serializer, "blob", "base64", STANDARD.encode(value)),
+            // With no padding, as libSQL's server sends it. Its Go client reads a padded blob as NULL.
+            Value::Blob(value) => tagged(serializer, "blob", "base64", STANDARD_NO_PAD.encode(value)),
         }
     }
 }

@@ -26,10 +26,11 @@ async fn a_whole_pipeline_is_one_request_to_the_writer() {
     assert_eq!(shop.wakes(), wakes + 1);
     assert_eq!(answer.response(0), json!({"type": "sequence"}));
     assert_eq!(answer.response(1), json!({"type": "store_sql"}));
-    assert_eq!(
-        answer.result(2),
-        json!({"cols": [], "rows": [], "affected_row_count": 1, "last_insert_rowid": "3"})
-    );
+    let inserted = json!({
+        "cols": [], "rows": [], "affected_row_count": 1, "last_insert_rowid": "3", "replication_index": null,
+        "rows_read": 0, "rows_written": 1, "query_duration_ms": answer.result(2)["query_duration_ms"].as_f64().unwrap(),
+    });
+    assert_eq!(answer.result(2), inserted);
     assert_eq!(answer.response(3), json!({"type": "close_sql"}));
     assert_eq!(
         [answer.code(4), answer.code(5), answer.code(10)],
@@ -91,9 +92,10 @@ async fn values_come_back_as_they_were_sent() {
         (r#"{"value": 3 ,"type":"float"}"#, r#"{"type":"float","value":3.0}"#),
         same(r#"{"type":"float","value":-1e999}"#),
         same(r#"{"type":"text","value":"a\u0000\"é🐭"}"#),
-        same(r#"{"type":"blob","base64":"AP8="}"#),
+        same(r#"{"type":"blob","base64":"AP8"}"#),
+        same(r#"{"type":"blob","base64":"/w"}"#),
         same(r#"{"type":"blob","base64":""}"#),
-        (r#"{"type":"blob","base64":"AP8"}"#, r#"{"type":"blob","base64":"AP8="}"#),
+        (r#"{"type":"blob","base64":"AP8="}"#, r#"{"type":"blob","base64":"AP8"}"#),
     ] {
         let stmt = format!(
             r#"{{"sql":"SELECT ?, :b","args":[{sent}],"named_args":[{{"name":"b","value":{sent}}}]}}"#
@@ -201,4 +203,31 @@ async fn a_large_answer_leaves_in_chunks_and_a_small_one_whole() {
     let body = chunks("/db/shop/main/v3/cursor", json!({"batch": {"steps": steps}})).await.concat();
     let lines = serde_json::Deserializer::from_slice(&body).into_iter::<Value>().map(Result::unwrap);
     assert_eq!(lines.filter(|line| line["type"] == "row").count(), 20_001);
+}
+
+#[tokio::test]
+async fn a_result_has_its_own_stats_and_a_rowid_only_for_an_insert() {
+    let shop = Fixture::new().await;
+    shop.query("CREATE TRIGGER again AFTER DELETE ON t BEGIN UPDATE t SET x = x WHERE rowid = 1; END").await;
+    let fill = "WITH n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT 5000) INSERT INTO t SELECT zeroblob(200) FROM n";
+    for (sql, read, written, rowid) in [
+        (fill, None, 5000, json!("5000")),
+        ("SELECT x FROM t WHERE rowid = 7", Some(1), 0, Null),
+        ("SELECT x FROM t WHERE x = 'absent'", Some(5000), 0, Null),
+        ("SELECT x FROM t WHERE x = 'absent'", Some(5000), 0, Null),
+        // This one leaves in parts.
+        ("SELECT x FROM t", Some(5000), 0, Null),
+        ("UPDATE t SET x = 1 WHERE rowid < 4", Some(3), 3, Null),
+        ("DELETE FROM t WHERE rowid = 9", Some(1), 2, Null),
+        ("REPLACE INTO t (rowid, x) VALUES (9, 1)", Some(0), 1, json!("9")),
+    ] {
+        let result = shop.pipeline(&Null, json!([execute(sql), close()])).await.result(0);
+        assert_eq!(
+            (&result["rows_written"], &result["last_insert_rowid"]),
+            (&json!(written), &rowid),
+            "{sql}"
+        );
+        assert!(read.is_none_or(|read| result["rows_read"] == read), "{sql}: {}", result["rows_read"]);
+        assert!(result["query_duration_ms"].as_f64().unwrap() > 0.0, "{sql}");
+    }
 }

@@ -94,20 +94,129 @@ async fn a_lost_transaction_stays_lost_when_its_stream_is_evicted() {
     assert_lost(&shop, &baton).await;
 }
 
-#[tokio::test]
-async fn a_commit_that_cannot_reach_a_writer_is_not_offered_for_retry() {
-    let shop = Fixture::new().await;
-    let baton = shop.open(BEGUN).await;
+/// Ends the writer, and lets no other start until the store is healed.
+async fn lose_writer(shop: &Fixture) {
     let writer = shop.writer().await;
     writer.kill(Error::new(ErrorCode::Crashed, "killed"));
     writer.ended().await;
     shop.writers.host.faults.outage();
     tokio::time::pause();
-    let answer = shop.pipeline(&baton, json!([execute("COMMIT"), close()])).await;
+}
+
+fn heal(shop: &Fixture) {
     tokio::time::resume();
-    answer.assert_refused(409, "transaction_lost", "ROLLBACK");
     shop.writers.host.faults.heal();
-    assert_lost(&shop, &baton).await;
+}
+
+#[tokio::test]
+async fn a_transaction_that_cannot_reach_a_writer_keeps_its_stream_on_every_route() {
+    let shop = Fixture::new().await;
+    let baton = shop.open(BEGUN).await;
+    lose_writer(&shop).await;
+    let insert = "INSERT INTO t VALUES (2)";
+    let steps = json!([{"stmt": {"sql": insert}}, {"stmt": {"sql": "SELECT 1"}, "condition": {"type": "is_autocommit"}}]);
+    let cursor =
+        shop.post("/db/shop/main/v3/cursor", json!({"baton": baton, "batch": {"steps": steps}})).await;
+    let lines: Vec<Value> = cursor.text.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    assert_eq!(
+        (cursor.status, lines.len(), &lines[1]["error"]["code"]),
+        (200, 2, &json!("transaction_lost"))
+    );
+    let requests = json!([{"type": "describe", "sql": insert}, execute(insert), get_autocommit()]);
+    let answer = shop.pipeline(&lines[0]["baton"], requests).await;
+    assert_eq!([answer.code(0), answer.code(1)], ["transaction_lost"; 2]);
+    assert_eq!(answer.response(2)["is_autocommit"], false);
+    heal(&shop);
+    assert_lost(&shop, &answer.baton()).await;
+}
+
+#[tokio::test]
+async fn a_lost_transaction_ends_at_a_commit_or_a_rollback_with_no_writer() {
+    for (end, verdict) in [("COMMIT", "error"), ("ROLLBACK", "ok")] {
+        let shop = Fixture::new().await;
+        let baton = shop.open(BEGUN).await;
+        lose_writer(&shop).await;
+        let answer = shop.pipeline(&baton, json!([execute(end), get_autocommit()])).await;
+        assert_eq!(answer.json["results"][0]["type"], verdict);
+        assert!(end == "ROLLBACK" || answer.code(0) == "transaction_lost", "a retry would commit nothing");
+        assert_eq!(answer.response(1)["is_autocommit"], true);
+        heal(&shop);
+        let answer = shop.pipeline(&answer.baton(), json!([execute("SELECT count(*) FROM t")])).await;
+        assert_eq!(answer.column(0), ["0"]);
+    }
+}
+
+#[tokio::test]
+async fn a_stream_keeps_its_pragmas_through_an_outage() {
+    let shop = Fixture::new().await;
+    let (baton, ask) =
+        (shop.open(&["PRAGMA foreign_keys = OFF"]).await, json!([execute("PRAGMA foreign_keys")]));
+    lose_writer(&shop).await;
+    let answer = shop.pipeline(&baton, ask.clone()).await;
+    assert_eq!(answer.code(0), "unavailable");
+    heal(&shop);
+    assert_eq!(shop.pipeline(&answer.baton(), ask).await.column(0), ["0"]);
+}
+
+#[tokio::test]
+async fn a_body_that_cannot_be_used_fails_its_requests_and_leaves_the_transaction_open() {
+    let shop = Fixture::with(|limits| (limits.max_request_bytes, limits.max_statements) = (2000, 3)).await;
+    let baton = shop.open(BEGUN).await;
+    let text = |text: &str| {
+        format!(
+            r#"{{"type":"execute","stmt":{{"sql":"SELECT ?","args":[{{"type":"text","value":"{text}"}}]}}}}"#
+        )
+    };
+    for (requests, code) in [
+        (vec![text("\\ud800"), text("")], "invalid_argument"),
+        (vec![text(&"x".repeat(3000)), text("")], "too_large"),
+        (vec![text(&"x".repeat(30_000))], "too_large"),
+        (
+            vec![
+                r#"{"type":"batch","batch":{"steps":[STEP,STEP,STEP,STEP]}}"#
+                    .replace("STEP", r#"{"stmt":{"sql":""}}"#),
+            ],
+            "too_large",
+        ),
+    ] {
+        let answer =
+            shop.post(PIPELINE, format!(r#"{{"baton":{baton},"requests":[{}]}}"#, requests.join(","))).await;
+        assert_eq!((answer.status, answer.baton()), (200, baton.clone()));
+        assert_eq!(answer.json["results"].as_array().unwrap().len(), requests.len());
+        assert!((0..requests.len()).all(|index| answer.code(index) == code), "{}", answer.text);
+    }
+    shop.pipeline(&baton, json!([execute("COMMIT")])).await.result(0);
+    assert_eq!(shop.query("SELECT x FROM t").await, ["1"]);
+}
+
+#[tokio::test]
+async fn a_baton_in_a_transaction_that_is_used_twice_or_finds_no_room_leads_to_a_lost_one() {
+    let mut shop = Fixture::with(|limits| limits.max_streams = 1).await;
+    let (baton, insert) = (shop.open(BEGUN).await, json!([execute("INSERT INTO t VALUES (2)")]));
+    let next = shop.pipeline(&baton, insert.clone()).await.baton();
+    let again = shop.pipeline(&baton, insert.clone()).await;
+    assert_eq!(again.code(0), "transaction_lost");
+    assert_eq!(shop.pipeline(&baton, json!([execute("COMMIT")])).await.code(0), "outcome_unknown");
+    // The first stream has the only place.
+    let crowded = shop.pipeline(&again.baton(), insert).await;
+    assert_eq!(crowded.code(0), "transaction_lost");
+    shop.pipeline(&next, json!([execute("ROLLBACK")])).await.result(0);
+    shop.restart();
+    assert_lost(&shop, &crowded.baton()).await;
+}
+
+#[tokio::test]
+async fn or_rollback_loses_the_transaction_of_a_client_that_cannot_ask_about_it() {
+    let shop = Fixture::new().await;
+    let requests =
+        json!([execute("INSERT OR ROLLBACK INTO t (rowid) VALUES (1)"), execute("INSERT INTO t VALUES (2)")]);
+    let body = json!({"baton": shop.open(BEGUN).await, "requests": requests});
+    let answer = shop.post("/db/shop/main/v2/pipeline", body).await;
+    assert_eq!([answer.code(0), answer.code(1)], ["SQLITE_CONSTRAINT", "transaction_lost"]);
+    assert_lost(&shop, &answer.baton()).await;
+
+    let answer = shop.pipeline(&shop.open(BEGUN).await, json!([requests[0], get_autocommit()])).await;
+    assert_eq!(answer.response(1)["is_autocommit"], true);
 }
 
 #[tokio::test]

@@ -106,7 +106,7 @@ pub enum Remote {
         /// Its engine: sqlite or postgres [default: sqlite]
         #[arg(long)]
         engine: Option<String>,
-        /// A SQLite file, a SQL dump or pg_dump's output to import, or - for stdin
+        /// A SQLite file, a SQL dump or pg_dump's output to import, or - for stdin. It may be a .gz, .zst or .zip
         #[arg(long, value_name = "FILE")]
         from: Option<PathBuf>,
         /// A branch to copy, with its limits
@@ -174,8 +174,12 @@ pub enum Remote {
         /// DB or DB/BRANCH
         target: BranchRef,
     },
-    /// Write a branch to a SQLite file, or for PostgreSQL to a plain dump
-    #[command(after_help = "Example:\n  dormouse export shop backup.sqlite")]
+    /// Write a branch to a SQLite file or a SQL dump, as the file's name says
+    #[command(
+        after_help = "A name that ends in .sql gets SQL, as does any for PostgreSQL. With .gz, .zst or .zip \
+                            after it, the file is compressed.\n\nExample:\n  dormouse export shop backup.sqlite\n  \
+                            dormouse export shop backup.sql.gz"
+    )]
     Export {
         /// DB or DB/BRANCH
         target: BranchRef,

@@ -13,6 +13,7 @@ mod args;
 mod bench;
 mod check;
 mod commands;
+mod export_format;
 mod gateway;
 mod heap;
 mod opening;

@@ -3,7 +3,7 @@
 use std::io::{self, IsTerminal, Read};
 
 use base64::Engine as _;
-use dormouse::sqlite::{Rows, ScriptStatement, Value, decode_script, split_script};
+use dormouse::sqlite::{Rows, ScriptStatement, Value, decode_script, is_database, split_script};
 use dormouse::{BranchRef, Client, Error, ErrorCode, Result, SqlSession};
 use serde_json::json;
 
@@ -60,7 +60,7 @@ fn read_stdin() -> Result<String> {
     let read = io::stdin().take(MAX_SCRIPT_BYTES + 1).read_to_end(&mut bytes);
     read.map_err(|cause| Error::invalid(format!("cannot read the script from stdin: {cause}")))?;
     let cure = "import it with `dormouse create DB --from FILE`";
-    if bytes.starts_with(b"SQLite format 3\0") {
+    if is_database(&bytes) {
         return Err(Error::invalid(format!("stdin is a SQLite file, not a script; {cure}")));
     }
     if bytes.len() as u64 > MAX_SCRIPT_BYTES {

@@ -11,9 +11,11 @@ use std::time::Duration;
 use dormouse::engine::{ByteStream, Import};
 use dormouse::sqlite::open_import;
 use dormouse::{BranchRef, Client, DatabaseInfo, Error, ErrorCode, NewDatabase, Result};
+use dormouse_files::Packer;
 use futures::{StreamExt, TryStreamExt};
 use tempfile::NamedTempFile;
 
+use crate::export_format::Format;
 use crate::output::{self, one_line, size};
 use crate::signals::Signals;
 
@@ -37,38 +39,41 @@ pub async fn export(client: &Client, target: &BranchRef, path: &Path) -> Result<
     };
     // Renaming onto a link would replace the link.
     let place = fs::canonicalize(path).unwrap_or(path.to_owned());
+    let format = Format::of(path)?;
     let download = async |to: &mut dyn Write| {
         let export = client.export(target.db.as_str(), target.branch.as_str()).await?;
         let progress = Progress::new(format!("Exporting {target}"), export.size);
-        let mut bytes = progress.count(export.bytes);
         let copy = async {
+            let mut bytes = format.convert(progress.count(export.bytes)).await?;
+            let mut packer = Packer::new(to, format.compression, &format.inner_name).map_err(unwritable)?;
             while let Some(chunk) = bytes.try_next().await? {
-                to.write_all(&chunk).map_err(unwritable)?;
+                packer.write(&chunk).map_err(unwritable)?;
             }
-            to.flush().map_err(unwritable)
+            packer.finish().map_err(unwritable)
         };
-        progress.during(copy).await.map(|()| progress.done())
+        progress.during(copy).await
     };
     if path == "-" {
         if io::stdout().is_terminal() {
             return Err(Error::invalid("an export is not for a terminal; name a file, or redirect stdout"));
         }
-        return download(&mut io::stdout()).await.map(|_| None);
+        return download(&mut io::stdout()).await.map(|()| None);
     }
     if fs::metadata(&place).is_ok_and(|existing| !existing.is_file()) {
-        return download(&mut fs::File::create(&place).map_err(unwritable)?).await.map(|_| None);
+        return download(&mut fs::File::create(&place).map_err(unwritable)?).await.map(|()| None);
     }
     refuse_companions(&place)?;
     // From here a signal must unwind, so that the partial file is removed.
     let mut signals = Signals::new()?;
     let mut partial = partial_file(&place).map_err(unwritable)?;
-    let bytes = tokio::select! {
-        bytes = download(partial.as_file_mut()) => bytes?,
+    tokio::select! {
+        downloaded = download(partial.as_file_mut()) => downloaded?,
         () = signals.next() => {
             return Err(Error::new(ErrorCode::Stopped, format!("interrupted; {} is as it was", path.display())));
         }
-    };
+    }
     partial.as_file().sync_all().map_err(unwritable)?;
+    let bytes = partial.as_file().metadata().map_err(unwritable)?.len();
     partial.persist(&place).map_err(|failure| unwritable(failure.error))?;
     fs::File::open(folder_of(&place)).and_then(|folder| folder.sync_all()).map_err(unwritable)?;
     Ok(Some(bytes))

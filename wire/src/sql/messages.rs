@@ -1,7 +1,10 @@
 //! Requests to a SQL engine, and its answers.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
+use super::text;
 use crate::Error;
 
 /// One SQL value.
@@ -56,6 +59,21 @@ pub enum Condition {
     IsAutocommit,
 }
 
+impl Condition {
+    /// Whether it is true, given the results of the earlier steps, which are all that it may name.
+    pub fn holds(&self, results: &[Option<Result<Rows, Error>>], is_autocommit: bool) -> bool {
+        let inner = |condition: &Self| condition.holds(results, is_autocommit);
+        match self {
+            Self::Ok(step) => matches!(results[*step], Some(Ok(_))),
+            Self::Error(step) => matches!(results[*step], Some(Err(_))),
+            Self::Not(condition) => !inner(condition),
+            Self::And(all) => all.iter().all(inner),
+            Self::Or(any) => any.iter().any(inner),
+            Self::IsAutocommit => is_autocommit,
+        }
+    }
+}
+
 /// One step of a batch.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Step {
@@ -83,6 +101,18 @@ pub enum Operation {
     More,
 }
 
+impl Operation {
+    /// The text of each statement that it may run.
+    pub fn statements(&self) -> Vec<&str> {
+        match self {
+            Self::Execute(statement) => vec![&statement.sql],
+            Self::Batch(steps) => steps.iter().map(|step| step.statement.sql.as_str()).collect(),
+            Self::Sequence(script) => text::statements(script).map(|statement| statement.sql).collect(),
+            Self::Describe(_) | Self::GetAutocommit | Self::More => Vec::new(),
+        }
+    }
+}
+
 /// A column of a result.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -100,8 +130,8 @@ impl Column {
     }
 }
 
-/// What a statement returned.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+/// What a statement returned. Two that differ only in their [`stats`](Self::stats) are equal.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Rows {
     /// The columns, even when there is no row.
@@ -112,6 +142,31 @@ pub struct Rows {
     pub rows_affected: u64,
     /// The session's last inserted rowid, if this statement could write.
     pub last_insert_rowid: Option<i64>,
+    /// What it took to run.
+    #[serde(default)]
+    pub stats: Stats,
+}
+
+impl PartialEq for Rows {
+    fn eq(&self, other: &Self) -> bool {
+        self.columns == other.columns
+            && self.rows == other.rows
+            && self.rows_affected == other.rows_affected
+            && self.last_insert_rowid == other.last_insert_rowid
+    }
+}
+
+/// What a statement took to run.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Stats {
+    /// At least how many rows it read: those that it returned, updated or deleted, or those that its full scans
+    /// passed if they are more. SQLite does not count the rest.
+    pub rows_read: u64,
+    /// The rows that it inserted, updated or deleted, with those of its triggers and foreign key actions.
+    pub rows_written: u64,
+    /// How long it ran, without its waits for the write lock and for its commit to be durable.
+    pub duration: Duration,
 }
 
 #[doc(hidden)]
@@ -205,6 +260,15 @@ pub struct SessionState {
     pub total_changes: u64,
 }
 
+/// What a writer must know of who sends a request. It is no part of the state, which a client can forge.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Client {
+    /// See [`Request::read_only`].
+    pub read_only: bool,
+    /// See [`Request::cannot_see_rollbacks`].
+    pub cannot_see_rollbacks: bool,
+}
+
 /// Operations to run in order. One that fails does not stop the rest.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Request {
@@ -222,13 +286,30 @@ pub struct Request {
     /// The engine must refuse every write. It is no part of the state, which a client can forge.
     #[serde(default)]
     pub read_only: bool,
+    /// The client has no way to ask whether it is in a transaction. So one that `OR ROLLBACK` ends is
+    /// [lost](TransactionState::Lost), lest the rest of it commit piecemeal.
+    #[serde(default)]
+    pub cannot_see_rollbacks: bool,
 }
 
 impl Request {
     /// A request that is a whole session of its own.
     pub fn alone(operations: impl Into<std::sync::Arc<[Operation]>>) -> Self {
         let (session, state) = (SessionId::unique(), SessionState::default());
-        Self { session, state, operations: operations.into(), close: true, in_parts: false, read_only: false }
+        Self {
+            session,
+            state,
+            operations: operations.into(),
+            close: true,
+            in_parts: false,
+            read_only: false,
+            cannot_see_rollbacks: false,
+        }
+    }
+
+    /// Who sends it.
+    pub fn client(&self) -> Client {
+        Client { read_only: self.read_only, cannot_see_rollbacks: self.cannot_see_rollbacks }
     }
 }
 

@@ -7,10 +7,11 @@
 mod messages;
 mod rest;
 mod session;
+pub mod text;
 
 pub use messages::{
-    Column, Condition, Description, Operation, Outcome, Request, Response, Rows, SessionId, SessionState,
-    Statement, Step, TransactionState, Value,
+    Client, Column, Condition, Description, Operation, Outcome, Request, Response, Rows, SessionId,
+    SessionState, Statement, Stats, Step, TransactionState, Value,
 };
 pub use rest::Rest;
 pub use session::{Route, Session, SqlEndpoint, Waker};

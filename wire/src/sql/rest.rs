@@ -1,6 +1,6 @@
 //! The rows of a read that are still with its writer.
 
-use super::{Operation, Outcome, Request, Route, SessionId, Value};
+use super::{Operation, Outcome, Request, Route, Rows, SessionId};
 use crate::{Error, ErrorCode, Result};
 
 /// A read that is paused. It goes on only as fast as its rows are asked for, and dropping this ends it.
@@ -15,8 +15,8 @@ impl Rest {
         Self { route: Some(route), id }
     }
 
-    /// The next rows, or none after the last. Do not call it again after an error.
-    pub async fn next(&mut self) -> Result<Option<Vec<Vec<Value>>>> {
+    /// The next rows, or none after the last, which come with the read's stats. Do not call it again after an error.
+    pub async fn next(&mut self) -> Result<Option<Rows>> {
         let Some(route) = &self.route else { return Ok(None) };
         let request = Request { session: self.id, ..Request::alone([Operation::More]) };
         // It only reads, so it is safe to repeat whatever became of the writer.
@@ -27,7 +27,7 @@ impl Rest {
         let mut response = route.endpoint().run(request).await.map_err(cut)?;
         self.route.take_if(|_| !response.has_more);
         match response.results.pop().transpose()? {
-            Some(Outcome::Rows(rows)) => Ok(Some(rows.rows)),
+            Some(Outcome::Rows(rows)) => Ok(Some(rows)),
             _ => Err(cut(Error::new(ErrorCode::Unsupported, "the writer gave no rows"))),
         }
     }

@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 
-use super::{Operation, Outcome, Request, Response, Rest, SessionId, SessionState, TransactionState};
+use super::{Client, Operation, Outcome, Request, Response, Rest, SessionId, SessionState, TransactionState};
 use crate::{BranchRef, ErrorCode, Result};
 
 /// How many stopped writers one request may meet before its caller hears of it.
@@ -59,7 +59,7 @@ pub struct Session {
     target: BranchRef,
     id: SessionId,
     state: SessionState,
-    read_only: bool,
+    client: Client,
     /// Kept from `BEGIN` to the end of the transaction.
     route: Option<Route>,
     /// The writer that may keep something for this session.
@@ -74,7 +74,7 @@ impl Session {
             target,
             id: SessionId::unique(),
             state: SessionState::default(),
-            read_only: false,
+            client: Client::default(),
             route: None,
             keeper: None,
         }
@@ -96,9 +96,9 @@ impl Session {
         self
     }
 
-    /// Has the engine refuse the writes of its later requests, or not.
-    pub fn set_read_only(&mut self, read_only: bool) {
-        self.read_only = read_only;
+    /// Says who sends its later requests.
+    pub fn set_client(&mut self, client: Client) {
+        self.client = client;
     }
 
     /// The branch.
@@ -128,10 +128,10 @@ impl Session {
     /// give only its first rows, and the [`Rest`]. The session is free for other requests meanwhile.
     pub async fn run_in_parts(
         &mut self,
-        operations: Vec<Operation>,
+        operations: Arc<[Operation]>,
         close: bool,
     ) -> Result<(Vec<Result<Outcome>>, Option<Rest>)> {
-        self.send(operations.into(), close, true).await
+        self.send(operations, close, true).await
     }
 
     /// Gives up what the writer keeps for this session, and lets the branch sleep. A transaction that
@@ -167,7 +167,8 @@ impl Session {
                 operations: operations.clone(),
                 close,
                 in_parts,
-                read_only: self.read_only,
+                read_only: self.client.read_only,
+                cannot_see_rollbacks: self.client.cannot_see_rollbacks,
             };
             self.keeper = Some(Arc::downgrade(&route.endpoint));
             let mut unanswered = AbandonOnDrop(Some(self));

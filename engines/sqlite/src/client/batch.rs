@@ -1,11 +1,11 @@
 //! Statements that commit together.
 
+use dormouse_wire::sql::text::{Kind, only_statement, statements};
 use dormouse_wire::sql::{Condition, Outcome, Statement, Step};
 use dormouse_wire::{Error, ErrorCode, Result};
 
 use super::params::statement;
 use super::{Executed, Params, unexpected};
-use crate::text::{Kind, Statements, only_statement};
 
 /// Statements for [`Sqlite::batch`](super::Sqlite::batch). A script converts into one.
 ///
@@ -92,7 +92,7 @@ pub(super) fn results(outcome: Outcome, places: &[Place]) -> Result<Vec<Executed
 impl From<&str> for Batch {
     fn from(script: &str) -> Self {
         Self(
-            Statements::new(script)
+            statements(script)
                 .map(|part| (Place("line", part.line), statement(part.sql, (), false)))
                 .collect(),
         )

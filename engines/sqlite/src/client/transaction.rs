@@ -2,12 +2,12 @@
 
 use std::fmt;
 
+use dormouse_wire::sql::text::{Kind, only_statement};
 use dormouse_wire::sql::{Rows, Session, TransactionState};
 use dormouse_wire::{Error, ErrorCode, Result};
 use serde::de::DeserializeOwned;
 
 use super::{Executed, Params, Sqlite, decode, only, operation, rows};
-use crate::text::{Kind, only_statement};
 
 /// An open transaction, which keeps its branch awake. Dropping it rolls it back.
 ///

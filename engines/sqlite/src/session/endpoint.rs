@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::cursor::{self, Cursor, Next, Tap};
 use super::seat::{Kept, Seat};
-use super::{operations, quick};
+use super::{operations, quick, unused};
 use crate::branch::Branch;
 use crate::guard::cancelled;
 
@@ -103,13 +103,17 @@ impl Turn {
     async fn run(
         self,
         (branch, work): (Arc<Branch>, Hold),
-        Request { state, operations, close, read_only, .. }: Request,
+        request: Request,
         kept: Option<Kept>,
         tap: Option<Tap>,
     ) -> Result<Response> {
-        let mut seat = Seat::new(branch.clone(), self.cancel.clone(), (state, read_only), kept);
-        let run =
-            async move { (operations::run(&mut seat, &operations, tap.as_ref()).await, seat.leave(close)) };
+        let mut seat =
+            Seat::new(branch.clone(), self.cancel.clone(), request.state.clone(), request.client(), kept);
+        let run = async move {
+            let mut answers = operations::run(&mut seat, &request.operations, tap.as_ref()).await;
+            unused::refuse(&request, seat.state(), &mut answers.results);
+            (answers, seat.leave(request.close))
+        };
         let (mut answers, (mut state, mut kept)) = branch.threads.drive(run).await?;
 
         let is_durable = {

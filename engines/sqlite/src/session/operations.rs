@@ -1,5 +1,6 @@
 //! Walks through the operations of one request.
 
+use dormouse_wire::sql::text::{only_statement, statements};
 use dormouse_wire::sql::{Condition, Operation, Outcome, Rows, Statement, Step};
 use dormouse_wire::{Error, Result};
 
@@ -8,7 +9,6 @@ use super::gate::Answers;
 use super::rows::Query;
 use super::seat::Seat;
 use crate::error::after_commits;
-use crate::text::{Statements, only_statement};
 
 /// How deeply the conditions of a step may nest.
 const MAX_CONDITION_DEPTH: usize = 100;
@@ -39,7 +39,7 @@ async fn execute(seat: &mut Seat, statement: &Statement, tap: Option<&Tap>) -> R
 }
 
 async fn sequence(seat: &mut Seat, script: &str) -> Result<()> {
-    for statement in Statements::new(script) {
+    for statement in statements(script) {
         if let Err(error) = seat.execute(Query::bare(statement.sql)).await {
             return Err(if seat.exposure.committed.is_some() { after_commits(error) } else { error });
         }
@@ -58,7 +58,7 @@ async fn batch(
     }
     let mut results = Vec::with_capacity(steps.len());
     for (index, step) in steps.iter().enumerate() {
-        if step.condition.as_ref().is_none_or(|condition| holds(condition, &results, seat.is_autocommit())) {
+        if step.condition.as_ref().is_none_or(|condition| condition.holds(&results, seat.is_autocommit())) {
             results.push(Some(execute(seat, &step.statement, tap).await));
             answers.exposures.push((operation, Some(index), std::mem::take(&mut seat.exposure)));
         } else {
@@ -80,17 +80,5 @@ fn check(condition: &Condition, step: usize, depth: usize) -> Result<()> {
         Condition::And(all) | Condition::Or(all) => {
             all.iter().try_for_each(|inner| check(inner, step, depth + 1))
         }
-    }
-}
-
-fn holds(condition: &Condition, results: &[Option<Result<Rows>>], is_autocommit: bool) -> bool {
-    let inner = |condition| holds(condition, results, is_autocommit);
-    match condition {
-        Condition::Ok(step) => matches!(results[*step], Some(Ok(_))),
-        Condition::Error(step) => matches!(results[*step], Some(Err(_))),
-        Condition::Not(condition) => !inner(condition),
-        Condition::And(all) => all.iter().all(inner),
-        Condition::Or(any) => any.iter().any(inner),
-        Condition::IsAutocommit => is_autocommit,
     }
 }

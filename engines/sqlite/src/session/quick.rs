@@ -5,6 +5,7 @@
 //! prepared already and its program has nothing but plain steps. It is given up, and runs again on a
 //! blocking thread, at its first uncached page or large value, or after a few thousand steps.
 
+use dormouse_wire::sql::text::only_statement;
 use dormouse_wire::sql::{Operation, Outcome, SessionState, TransactionState};
 use rusqlite::limits::Limit;
 
@@ -13,7 +14,6 @@ use super::rows::{self, Budget, Query};
 use crate::branch::Branch;
 use crate::connection::Connection;
 use crate::guard::Mode;
-use crate::text::only_statement;
 use crate::vfs::Access;
 
 /// As many as rusqlite keeps prepared.

@@ -1,14 +1,16 @@
 //! One statement on a connection: its arguments in, and its rows out.
 
 use std::collections::HashMap;
+use std::time::Instant;
 
-use dormouse_wire::sql::{Column, Description, Rows, Value};
+use dormouse_wire::sql::text::Kind;
+use dormouse_wire::sql::{Column, Description, Rows, Stats, Value};
 use dormouse_wire::{Error, ErrorCode, Result, format_size};
+use rusqlite::StatementStatus;
 use rusqlite::types::ValueRef;
 
 use super::cursor::{PART_BYTES, Tap};
 use crate::connection::Connection;
-use crate::text::Kind;
 
 /// Longer statements are seldom repeated, and would make the statement cache large.
 pub(super) const MAX_CACHED_SQL_BYTES: usize = 4096;
@@ -69,11 +71,15 @@ fn check_text(sql: &str) -> Result<()> {
 pub(super) fn execute(connection: &Connection, query: Query<'_>, budget: &mut Budget) -> Result<Rows> {
     check_text(query.sql)?;
     let explain = |error| connection.guard.explain(error);
-    if matches!(query.kind, Kind::Query | Kind::Change) && query.sql.len() <= MAX_CACHED_SQL_BYTES {
+    let began = Instant::now();
+    let is_repeated = query.kind == Kind::Query || query.kind.changes_rows();
+    let mut rows = if is_repeated && query.sql.len() <= MAX_CACHED_SQL_BYTES {
         run(connection, &mut *connection.db.prepare_cached(query.sql).map_err(explain)?, query, budget)
     } else {
         run(connection, &mut connection.db.prepare(query.sql).map_err(explain)?, query, budget)
-    }
+    }?;
+    rows.stats.duration = began.elapsed();
+    Ok(rows)
 }
 
 fn run(
@@ -84,31 +90,46 @@ fn run(
 ) -> Result<Rows> {
     bind(connection, statement, query)?;
     let writes = !statement.readonly() && query.kind != Kind::Explain;
-    let changes_rows = writes && matches!(query.kind, Kind::Query | Kind::Change);
+    let changes_rows = writes && query.kind.changes_rows();
+    let changes_before = connection.db.total_changes();
     let mut left = *budget;
-    let rows = read(connection, statement, query, writes, &mut left);
+    let read = read(connection, statement, query, writes, &mut left);
+    // A statement that is cached would count on in its next run.
+    let scan_steps = u64::from(statement.reset_status(StatementStatus::FullscanStep).cast_unsigned());
     if changes_rows {
         connection.counters.note_change();
     }
-    let rows = rows?;
+    let (rows, returned) = read?;
     *budget = left;
     let affected = if changes_rows { connection.db.changes() } else { 0 };
+
+    let mut stats = Stats::default();
+    // A scan takes no step to reach its first row.
+    let scanned = scan_steps + u64::from(scan_steps > 0);
+    let found = if query.kind == Kind::Change { affected } else { returned };
+    stats.rows_read = scanned.max(found);
+    stats.rows_written = connection.db.total_changes().wrapping_sub(changes_before);
+
     // Only now, because a statement is prepared again when the schema has changed.
-    let columns = columns(statement);
-    Ok(Rows::new(columns, rows).with_changes(affected, writes.then(|| connection.db.last_insert_rowid())))
+    let mut rows = Rows::new(columns(statement), rows);
+    rows.stats = stats;
+    Ok(rows.with_changes(affected, writes.then(|| connection.db.last_insert_rowid())))
 }
 
+/// The rows that are wanted and were not passed on, and how many there were in all.
 fn read(
     connection: &Connection,
     statement: &mut rusqlite::Statement<'_>,
     query: Query<'_>,
     writes: bool,
     budget: &mut Budget,
-) -> Result<Vec<Vec<Value>>> {
+) -> Result<(Vec<Vec<Value>>, u64)> {
+    let mut returned = 0;
     let (mut rows, mut cursor) = (Vec::new(), statement.raw_query());
     let (tap, mut left_at_last_part) =
         (query.tap.filter(|_| !writes && query.kind == Kind::Query), budget.left);
     while let Some(row) = cursor.next().map_err(|error| connection.guard.explain(error))? {
+        returned += 1;
         if !query.want_rows {
             continue;
         }
@@ -130,13 +151,16 @@ fn read(
                 ValueRef::Null => Value::Null,
                 ValueRef::Integer(integer) => Value::Integer(integer),
                 ValueRef::Real(real) => Value::Real(real),
-                ValueRef::Text(text) => Value::Text(String::from_utf8_lossy(text).into_owned()),
+                // Text that is not UTF-8 keeps its bytes. With U+FFFD in their place, a client that wrote the
+                // value back would lose them.
+                ValueRef::Text(text) => String::from_utf8(text.to_vec())
+                    .map_or_else(|bytes| Value::Blob(bytes.into_bytes()), Value::Text),
                 ValueRef::Blob(blob) => Value::Blob(blob.to_vec()),
             });
         }
         rows.push(values);
     }
-    Ok(rows)
+    Ok((rows, returned))
 }
 
 fn bind(connection: &Connection, statement: &mut rusqlite::Statement<'_>, query: Query<'_>) -> Result<()> {

@@ -3,7 +3,8 @@
 
 use std::sync::Arc;
 
-use dormouse_wire::sql::{Description, Rows, SessionState, TransactionState};
+use dormouse_wire::sql::text::Kind;
+use dormouse_wire::sql::{Client, Description, Rows, SessionState, TransactionState, Value};
 use dormouse_wire::{Error, ErrorCode, Result};
 use dormouse_writer::Hold;
 use tokio_util::sync::CancellationToken;
@@ -17,8 +18,7 @@ use crate::error::READ_ONLY;
 use crate::guard::{Mode, cancelled};
 use crate::lock::Claim;
 use crate::pool::Pooled;
-use crate::pragmas::{self, Call, Treatment};
-use crate::text::Kind;
+use crate::pragmas::{self, Call, FOREIGN_KEYS, Treatment};
 use crate::vfs::{Access, Level};
 
 /// What the writer has of a session. Dropping it rolls back, and frees the write lock.
@@ -39,8 +39,7 @@ pub(super) struct Seat {
     state: SessionState,
     kept: Kept,
     budget: Budget,
-    /// The token of this request may not write.
-    is_reader: bool,
+    client: Client,
     /// Its temporary objects are gone. All of this request fails, lest it use tables that they hid.
     lost_temporaries: bool,
     /// What has run since this was last taken.
@@ -51,7 +50,8 @@ impl Seat {
     pub fn new(
         branch: Arc<Branch>,
         cancel: CancellationToken,
-        (mut state, is_reader): (SessionState, bool),
+        mut state: SessionState,
+        client: Client,
         kept: Option<Kept>,
     ) -> Self {
         let is_open = state.transaction == TransactionState::Open;
@@ -64,16 +64,11 @@ impl Seat {
             claim.set_in_use(true);
         }
         let budget = Budget::new(branch.limits.max_result_bytes);
-        Self {
-            branch,
-            cancel,
-            state,
-            kept,
-            budget,
-            is_reader,
-            lost_temporaries,
-            exposure: Exposure::default(),
-        }
+        Self { branch, cancel, state, kept, budget, client, lost_temporaries, exposure: Exposure::default() }
+    }
+
+    pub fn state(&self) -> &SessionState {
+        &self.state
     }
 
     pub fn is_autocommit(&self) -> bool {
@@ -180,7 +175,7 @@ impl Seat {
 
     fn refusal(&self) -> Option<Error> {
         let of_token = || Error::sql(READ_ONLY, "this token is read-only; use one that may write");
-        self.is_reader.then(of_token).or_else(|| self.branch.refusal())
+        self.client.read_only.then(of_token).or_else(|| self.branch.refusal())
     }
 
     fn level(&self) -> Level {
@@ -228,7 +223,12 @@ impl Seat {
         };
         self.on_connection(query.kind, mode, |connection, state, budget| {
             connection.file().access = access;
-            let result = rows::execute(connection, query, budget);
+            let mut execute = || rows::execute(connection, query, budget);
+            let mut result = if query.kind == Kind::DropTable && !state.pragmas.contains_key(FOREIGN_KEYS) {
+                connection.without_key_actions(execute)
+            } else {
+                execute()
+            };
             let is_lone_read = query.kind == Kind::Query && access == Access::NoLock && connection.is_clean();
             if is_lone_read && result.is_ok() && query.sql.len() <= rows::MAX_CACHED_SQL_BYTES {
                 quick::note(connection, query.sql);
@@ -240,6 +240,11 @@ impl Seat {
                 let mut answer = result.map(|_| imitation.answer(&call, &mut state.pragmas))?;
                 answer.rows.retain(|_| query.want_rows);
                 return Ok(answer);
+            }
+            // SQLite's own count is that of one connection, and a session moves between them.
+            if let (Ok(answer), "data_version") = (&mut result, call.name.as_str()) {
+                let version = Value::Integer(connection.file().seen.get().cast_signed());
+                answer.rows.iter_mut().for_each(|row| row.fill(version.clone()));
             }
             // Even one that failed may have acted as it was prepared.
             if call.value.is_some() && (result.is_ok() || call.name != "encoding") {
@@ -302,7 +307,9 @@ impl Seat {
             |error: &Error| error.sql_code().is_some_and(|code| code.starts_with("SQLITE_CONSTRAINT"));
         match &result {
             _ if is_open => self.state.transaction = TransactionState::Open,
-            Err(error) if !is_asked_for(error) => self.lose_transaction(kind),
+            Err(error) if !is_asked_for(error) || self.client.cannot_see_rollbacks => {
+                self.lose_transaction(kind)
+            }
             _ if self.state.transaction == TransactionState::Lost => {}
             _ => self.state.transaction = TransactionState::None,
         }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use dormouse_wire::{Error, Result};
 use tokio_util::sync::CancellationToken;
 
-use super::spool_failed;
+use super::{features, spool_failed};
 use crate::Limits;
 use crate::error::from_sqlite;
 use crate::guard::{Guard, Mode};
@@ -46,6 +46,8 @@ pub(super) fn check(mut file: &File, limits: &Limits, cancel: &CancellationToken
         return Err(damaged("its header names an unknown file format"));
     }
     file.seek(SeekFrom::Start(18)).and_then(|_| file.write_all(&[1, 1])).map_err(spool_failed)?;
+    // First, because SQLite takes some of these for damage.
+    features::check(file, limits, cancel)?;
     check_pages(file, limits, cancel, length).map(|()| length)
 }
 

@@ -1,143 +1,170 @@
-//! Runs a SQL dump into a new SQLite file.
+//! A SQLite file as a SQL dump, which loads into the same database here and in the sqlite3 shell.
 
-use std::fs::File;
-use std::io::{Read, Seek};
-use std::sync::Arc;
+use std::io::{self, Write};
 
-use dormouse_wire::{Error, ErrorCode, Result, format_size};
-use rusqlite::config::DbConfig;
-use tokio_util::sync::CancellationToken;
+use dormouse_files::{ByteStream, spool_failed, written_by};
+use dormouse_wire::sql::text::Spans;
+use dormouse_wire::{Error, ErrorCode, Result};
+use futures::TryStreamExt;
+use rusqlite::types::ValueRef;
+use rusqlite::{Connection, OpenFlags};
+use tokio::io::AsyncWriteExt;
 
-use super::{CHUNK_BYTES, check, spool_failed};
-use crate::error::from_sqlite;
-use crate::guard::{Guard, Mode, cancelled};
-use crate::text::{Kind, Statements, count_lines};
-use crate::{Limits, ScriptDecoder};
+type Outcome = std::result::Result<(), Box<dyn std::error::Error>>;
 
-pub(super) fn load(mut dump: File, limits: &Limits, cancel: &CancellationToken) -> Result<File> {
-    let database = tempfile::tempfile().map_err(spool_failed)?;
-    let mut loader = Loader::new(&database, limits, cancel)?;
-    let (mut decoder, mut chunk, mut text) = (ScriptDecoder::new(), vec![0; CHUNK_BYTES], String::new());
-    // An unfinished statement is looked at again only when it has doubled, which keeps the work linear.
-    let mut next_look = 0;
-    dump.rewind().map_err(spool_failed)?;
-    loop {
-        let count = dump.read(&mut chunk).map_err(spool_failed)?;
-        if count == 0 {
-            break;
-        }
-        loader.bytes_read += count as u64;
-        decoder.push(&chunk[..count], &mut text).map_err(|error| loader.blame_file(error))?;
-        if text.len() >= next_look {
-            loader.run_complete(&mut text)?;
-            next_look = (text.len() * 2).min(limits.max_statement_bytes() + 1);
-        }
+/// The SQL that makes the SQLite file `database` again. The file is first copied to the temporary folder.
+///
+/// Beside what `sqlite3 .dump` writes, it has the `user_version`, the `application_id`, rowids that a load would
+/// not give again, and text with a NUL in it. It is always UTF-8.
+pub async fn to_sql(mut database: ByteStream) -> Result<ByteStream> {
+    let (copy, path) = tempfile::NamedTempFile::new().map_err(spool_failed)?.into_parts();
+    let mut copy = tokio::fs::File::from_std(copy);
+    while let Some(chunk) = database.try_next().await? {
+        copy.write_all(&chunk).await.map_err(spool_failed)?;
     }
-    decoder.finish(&mut text).map_err(|error| loader.blame_file(error))?;
-    loader.run_complete(&mut text)?;
-    loader.finish(&text).map(|()| database)
+    copy.flush().await.map_err(spool_failed)?;
+    let failed = |cause: &dyn std::error::Error| {
+        let message = format!("cannot write the database as SQL ({cause}); export it as a SQLite file");
+        Error::new(ErrorCode::Unsupported, message)
+    };
+    let db =
+        Connection::open_with_flags(&path, OpenFlags::SQLITE_OPEN_READ_ONLY).map_err(|it| failed(&it))?;
+    Ok(written_by(move |output| {
+        let _removed_at_the_end = path;
+        dump(&db, output).map_err(|cause| failed(&*cause))
+    }))
 }
 
-struct Loader<'a> {
-    db: rusqlite::Connection,
-    guard: Arc<Guard>,
-    limits: &'a Limits,
-    cancel: &'a CancellationToken,
-    bytes_read: u64,
-    /// How many lines came before the text that has not run yet.
-    lines: usize,
-    /// The last statement that ran, and its line.
-    last: Option<(Kind, usize)>,
-    /// The line on which the open transaction began.
-    began: usize,
+/// A row of `sqlite_schema`.
+struct Object {
+    kind: String,
+    name: String,
+    sql: String,
+    is_virtual: bool,
 }
 
-impl<'a> Loader<'a> {
-    fn new(database: &File, limits: &'a Limits, cancel: &'a CancellationToken) -> Result<Self> {
-        let (db, guard) = check::open(database, limits)?;
-        // `.dump` makes a virtual table by writing its schema row and its shadow tables. The file is
-        // checked afterwards.
-        db.set_db_config(DbConfig::SQLITE_DBCONFIG_DEFENSIVE, false).map_err(from_sqlite)?;
-        // As in the sqlite3 shell, since a dump's rows come in any order.
-        db.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_FKEY, false).map_err(from_sqlite)?;
-        Ok(Self { db, guard, limits, cancel, bytes_read: 0, lines: 0, last: None, began: 0 })
-    }
+fn dump(db: &Connection, output: &mut dyn Write) -> Outcome {
+    const OBJECTS: &str = "SELECT type, name, sql, type = 'table' AND rootpage = 0 FROM sqlite_schema \
+                           WHERE sql IS NOT NULL ORDER BY rowid";
+    let object = |row: &rusqlite::Row<'_>| {
+        Ok(Object { kind: row.get(0)?, name: row.get(1)?, sql: row.get(2)?, is_virtual: row.get(3)? })
+    };
+    let objects: Vec<Object> =
+        db.prepare(OBJECTS)?.query_map([], object)?.collect::<rusqlite::Result<_>>()?;
+    let of_kind = |kind: &'static str| objects.iter().filter(move |it| it.kind == kind && !it.is_virtual);
 
-    /// Runs the complete statements at the start of `text`, and removes them from it.
-    fn run_complete(&mut self, text: &mut String) -> Result<()> {
-        let (mut statements, mut done) = (Statements::new(text), 0);
-        while let Some(statement) = statements.next().filter(|statement| statement.is_complete) {
-            let line = self.lines + statement.line;
-            self.run(statement.sql, line)
-                .map_err(|error| self.blame_file(error.context(format_args!("line {line}"))))?;
-            done = statements.position();
+    // The sqlite3 shell knows a dump by these two lines, and then lets it write to the schema.
+    writeln!(output, "PRAGMA foreign_keys=OFF;\nBEGIN TRANSACTION;")?;
+    for pragma in ["application_id", "user_version"] {
+        let value: i64 = db.pragma_query_value(None, pragma, |row| row.get(0))?;
+        if value != 0 {
+            writeln!(output, "PRAGMA {pragma}={value};")?;
         }
-        self.lines += count_lines(&text[..done]);
-        text.drain(..done);
-        if text.len() > self.limits.max_statement_bytes() {
-            let (line, limit) =
-                (self.unfinished_line(text), format_size(self.limits.max_statement_bytes() as u64));
-            let message = format!("the statement is over {limit}; split it, or close its quote");
-            let error = Error::new(ErrorCode::TooLarge, message);
-            return Err(error.context(format_args!("line {}", line.unwrap_or(self.lines + 1))));
-        }
-        Ok(())
     }
+    for table in of_kind("table").filter(|table| !table.name.starts_with("sqlite_")) {
+        write_statement(&table.sql, output)?;
+        write_rows(db, &table.name, output)?;
+    }
+    // After the rows, so that loading those fires no trigger.
+    for object in ["index", "view", "trigger"].into_iter().flat_map(of_kind) {
+        write_statement(&object.sql, output)?;
+    }
+    // SQLite makes these two by itself, and has filled the first as the rows came.
+    for (table, preparation) in
+        [("sqlite_sequence", "DELETE FROM sqlite_sequence;"), ("sqlite_stat1", "ANALYZE sqlite_schema;")]
+    {
+        if of_kind("table").any(|it| it.name == table)
+            && db.prepare(&format!("SELECT 1 FROM {table}"))?.exists([])?
+        {
+            writeln!(output, "{preparation}")?;
+            write_rows(db, table, output)?;
+        }
+    }
+    // A virtual table's data is in ordinary tables, which its own CREATE would make again, empty.
+    for table in objects.iter().filter(|object| object.is_virtual) {
+        let (name, sql) = (literal(&table.name), literal(&table.sql));
+        writeln!(output, "PRAGMA writable_schema=ON;")?;
+        writeln!(output, "INSERT INTO sqlite_schema VALUES('table',{name},{name},0,{sql});")?;
+        writeln!(output, "PRAGMA writable_schema=OFF;")?;
+    }
+    Ok(writeln!(output, "COMMIT;")?)
+}
 
-    fn unfinished_line(&self, rest: &str) -> Option<usize> {
-        Statements::new(rest).next().map(|statement| self.lines + statement.line)
-    }
+/// The stored SQL has no semicolon, and may end inside a comment.
+fn write_statement(sql: &str, output: &mut dyn Write) -> Outcome {
+    let is_complete = |text: &String| Spans::new(text.as_bytes()).next().is_some_and(|span| span.is_complete);
+    let ended = [";", "\n;", "*/;"].into_iter().map(|end| format!("{sql}{end}")).find(is_complete);
+    Ok(writeln!(output, "{}", ended.ok_or("a statement of its schema has no end")?)?)
+}
 
-    fn run(&mut self, sql: &str, line: usize) -> Result<()> {
-        if self.cancel.is_cancelled() {
-            return Err(cancelled());
-        }
-        if self.db.is_autocommit() {
-            self.began = line;
-        }
-        self.guard.arm(Mode::Dump, self.cancel, Some(check::time_allowed(self.limits, self.bytes_read)));
-        let ran = self.db.prepare(sql).and_then(|mut statement| {
-            let mut rows = statement.query([])?;
-            while rows.next()?.is_some() {}
-            Ok(())
-        });
-        ran.map_err(|error| self.guard.explain(error))?;
-        self.last = Some((Kind::of(sql), line));
-        Ok(())
-    }
+fn write_rows(db: &Connection, table: &str, output: &mut dyn Write) -> Outcome {
+    let all: Vec<(String, bool)> = db
+        .prepare("SELECT name, hidden != 0 FROM pragma_table_xinfo(?)")?
+        .query_map([table], |row| Ok((row.get(0)?, row.get(1)?)))?
+        .collect::<rusqlite::Result<_>>()?;
+    let is_free = |alias: &&str| all.iter().all(|(name, _)| !name.eq_ignore_ascii_case(alias));
+    let rowid = match ["rowid", "_rowid_", "oid"].into_iter().find(is_free) {
+        Some(rowid) if needs_rowids(db, table, rowid)? => Some(rowid.to_owned()),
+        _ => None,
+    };
+    let stored = all.iter().filter(|(_, is_generated)| !is_generated).map(|(name, _)| identifier(name));
+    let columns: Vec<_> = rowid.iter().cloned().chain(stored).collect();
+    let (table, list) = (identifier(table), columns.join(","));
+    let named = if rowid.is_some() { format!("({list})") } else { String::new() };
 
-    /// A file that does not even start as SQL is more likely the wrong file than a wrong dump.
-    fn blame_file(&self, error: Error) -> Error {
-        let is_not_sql = error.code() == ErrorCode::InvalidArgument
-            || ["syntax error", "unrecognized token"].iter().any(|text| error.message().contains(text));
-        if self.last.is_some() || !is_not_sql {
-            return error;
+    // In the order of an index the rows would get other rowids.
+    let mut query = db.prepare(&format!("SELECT {list} FROM {table} NOT INDEXED"))?;
+    let mut rows = query.query([])?;
+    while let Some(row) = rows.next()? {
+        write!(output, "INSERT INTO {table}{named} VALUES")?;
+        for index in 0..columns.len() {
+            output.write_all(if index == 0 { b"(" } else { b"," })?;
+            write_value(row.get_ref(index)?, output)?;
         }
-        Error::invalid(format!("it is not a SQLite database or a SQL dump ({error})"))
+        output.write_all(b");\n")?;
     }
+    Ok(())
+}
 
-    fn finish(self, rest: &str) -> Result<()> {
-        let problem = match (self.unfinished_line(rest), self.last) {
-            (Some(line), _) => {
-                let problem = format!(
-                    "it ends inside the statement on line {line}; copy it again, or add the semicolon"
-                );
-                return Err(self.blame_file(Error::invalid(problem)));
-            }
-            (None, None) => "it has no SQL statement in it; give a SQLite file or a SQL dump".to_owned(),
-            _ if !self.db.is_autocommit() => {
-                format!(
-                    "it ends inside the transaction begun on line {}; copy it again, or add COMMIT",
-                    self.began
-                )
-            }
-            (None, Some((Kind::Rollback, line))) => {
-                format!(
-                    "it ends with ROLLBACK on line {line}, as the dump of a damaged database does; dump it again"
-                )
-            }
-            (None, Some(_)) => return Ok(()),
-        };
-        Err(Error::invalid(problem))
+/// Whether the table has rowids that no column holds, other than the 1, 2, 3 that a load gives. A full-text index
+/// or an application may refer to them.
+fn needs_rowids(db: &Connection, table: &str, rowid: &str) -> rusqlite::Result<bool> {
+    // A primary key with no index of its own is the rowid.
+    const HAS_HIDDEN_ROWID: &str = "SELECT NOT wr AND (NOT EXISTS (SELECT 1 FROM pragma_table_info(?1) WHERE pk) \
+                                    OR EXISTS (SELECT 1 FROM pragma_index_list(?1) WHERE origin = 'pk')) \
+                                    FROM pragma_table_list(?1)";
+    if table.starts_with("sqlite_") || !db.query_row(HAS_HIDDEN_ROWID, [table], |row| row.get(0))? {
+        return Ok(false);
     }
+    let table = identifier(table);
+    let has_gaps = format!("SELECT count(*) AND (min({rowid}), max({rowid})) != (1, count(*)) FROM {table}");
+    db.query_row(&has_gaps, [], |row| row.get(0))
+}
+
+fn write_value(value: ValueRef<'_>, output: &mut dyn Write) -> io::Result<()> {
+    match value {
+        ValueRef::Null => write!(output, "NULL"),
+        ValueRef::Integer(integer) => write!(output, "{integer}"),
+        ValueRef::Real(real) if real.is_infinite() => write!(output, "{}e999", real.signum()),
+        ValueRef::Real(real) => write!(output, "{real:?}"),
+        ValueRef::Blob(blob) => write!(output, "X'{}'", hex(blob)),
+        // A NUL would end the statement, and a CR could be taken for part of a line's end.
+        ValueRef::Text(text) => match str::from_utf8(text) {
+            Ok(text) if !text.contains(['\0', '\r']) => write!(output, "{}", literal(text)),
+            _ => write!(output, "CAST(X'{}' AS TEXT)", hex(text)),
+        },
+    }
+}
+
+fn hex(bytes: &[u8]) -> String {
+    let digit = |nibble: u8| char::from(b"0123456789abcdef"[usize::from(nibble)]);
+    bytes.iter().flat_map(|byte| [digit(byte >> 4), digit(byte & 15)]).collect()
+}
+
+pub(super) fn identifier(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
+}
+
+pub(super) fn literal(text: &str) -> String {
+    format!("'{}'", text.replace('\'', "''"))
 }

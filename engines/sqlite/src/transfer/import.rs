@@ -7,13 +7,12 @@ use std::io::{Read, Seek};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use dormouse_wire::{Error, ErrorCode, Result, format_size};
-use dormouse_writer::{ByteStream, Import, Importer};
-use futures::TryStreamExt;
-use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt, BufWriter};
+use dormouse_wire::{Error, Result};
+use dormouse_writer::{Import, Importer};
+use tokio::io::{AsyncReadExt, AsyncSeekExt};
 use tokio_util::sync::CancellationToken;
 
-use super::{CHUNK_BYTES, MAGIC, check, dump, spool_failed};
+use super::{CHUNK_BYTES, MAGIC, check, load, spool_failed};
 use crate::Limits;
 use crate::layout::{self, BLOCK};
 use crate::threads::Threads;
@@ -27,32 +26,23 @@ pub(crate) async fn import(
     let (cancel, limits) = (CancellationToken::new(), limits.clone());
     let _interrupt_on_drop = cancel.clone().drop_guard();
     let database = async {
-        let spooled = spool(file.bytes, &limits).await?;
-        threads.run(move || into_database(spooled, &limits, &cancel)).await?
+        let content = dormouse_files::unpack(file.bytes, limits.max_import_bytes).await?;
+        let spooled = dormouse_files::spool(content, limits.max_import_bytes).await?;
+        let name = file.name.clone();
+        threads.run(move || into_database(spooled, &name, &limits, &cancel)).await?
     };
     let (database, length) =
         database.await.map_err(|error| error.context(format_args!("cannot import {}", file.name)))?;
     upload(database.into(), length, blocks).await
 }
 
-async fn spool(mut bytes: ByteStream, limits: &Limits) -> Result<File> {
-    let file = tokio::fs::File::from_std(tempfile::tempfile().map_err(spool_failed)?);
-    let (mut file, mut length) = (BufWriter::with_capacity(CHUNK_BYTES, file), 0);
-    while let Some(chunk) = bytes.try_next().await? {
-        length += chunk.len() as u64;
-        if length > limits.max_import_bytes {
-            let message =
-                format!("it is over {}; raise max_import_bytes", format_size(limits.max_import_bytes));
-            return Err(Error::new(ErrorCode::TooLarge, message));
-        }
-        file.write_all(&chunk).await.map_err(spool_failed)?;
-    }
-    file.flush().await.map_err(spool_failed)?;
-    Ok(file.into_inner().into_std().await)
-}
-
 /// Returns a sound SQLite file, and its length.
-fn into_database(mut file: File, limits: &Limits, cancel: &CancellationToken) -> Result<(File, u64)> {
+fn into_database(
+    mut file: File,
+    name: &str,
+    limits: &Limits,
+    cancel: &CancellationToken,
+) -> Result<(File, u64)> {
     let mut start = Vec::new();
     file.rewind()
         .and_then(|()| (&file).take(MAGIC.len() as u64).read_to_end(&mut start))
@@ -60,7 +50,7 @@ fn into_database(mut file: File, limits: &Limits, cancel: &CancellationToken) ->
     if start.is_empty() {
         return Err(Error::invalid("it is empty; give a SQLite file or a SQL dump"));
     }
-    let database = if MAGIC.starts_with(&start) { file } else { dump::load(file, limits, cancel)? };
+    let database = if MAGIC.starts_with(&start) { file } else { load::load(file, name, limits, cancel)? };
     let length = check::check(&database, limits, cancel)?;
     Ok((database, length))
 }

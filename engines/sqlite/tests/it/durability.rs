@@ -106,6 +106,7 @@ async fn a_writer_that_is_fenced_mid_write_acknowledges_nothing_and_invites_no_d
     assert_eq!(queued.await.unwrap().unwrap_err().code(), ErrorCode::Fenced);
     let late = Request {
         read_only: false,
+        cannot_see_rollbacks: false,
         in_parts: false,
         session: SessionId::unique(),
         state: SessionState::default(),

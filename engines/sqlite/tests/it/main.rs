@@ -1,9 +1,11 @@
 //! The engine, on real writers.
 
 mod client;
+mod dumps;
 mod durability;
 mod fixture;
 mod lending;
+mod migrations;
 mod model;
 mod pages;
 mod quick;

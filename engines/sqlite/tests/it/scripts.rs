@@ -1,18 +1,21 @@
 //! Decoding scripts, and cutting them into statements.
 
-use dormouse_sqlite::{ScriptDecoder, decode_script, split_script};
+use dormouse_sqlite::{decode_script, split_script};
 
 /// `text` as editors and shells save it.
 pub fn encodings(text: &str) -> Vec<Vec<u8>> {
     let crlf = text.replace('\n', "\r\n");
-    let variants = [text.to_owned(), format!("\u{feff}{text}"), format!("\u{feff}{crlf}"), crlf];
+    let variants = [
+        text.to_owned(),
+        format!("\u{feff}{text}"),
+        format!("\u{feff}{crlf}"),
+        crlf,
+        text.replace('\n', "\r"),
+    ];
     let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
-    variants
-        .iter()
-        .flat_map(|text| {
-            [text.clone().into_bytes(), utf16(text, u16::to_le_bytes), utf16(text, u16::to_be_bytes)]
-        })
-        .collect()
+    let marked = variants.iter().filter(|text| text.starts_with('\u{feff}'));
+    let wide = marked.flat_map(|text| [utf16(text, u16::to_le_bytes), utf16(text, u16::to_be_bytes)]);
+    wide.chain(variants.iter().map(|text| text.clone().into_bytes())).collect()
 }
 
 #[test]
@@ -34,27 +37,33 @@ fn only_a_semicolon_between_statements_ends_one() {
 }
 
 #[test]
-fn every_encoding_decodes_the_same_however_it_is_cut() {
-    let text = "-- 🐭\nINSERT INTO t VALUES ('é\n🐭');\n";
-    for bytes in encodings(text) {
-        for size in [1, 2, 3, 5, bytes.len()] {
-            let (mut decoder, mut decoded) = (ScriptDecoder::new(), String::new());
-            bytes.chunks(size).for_each(|chunk| decoder.push(chunk, &mut decoded).unwrap());
-            decoder.finish(&mut decoded).unwrap();
-            assert_eq!(decoded, text);
+fn every_encoding_decodes_the_same_wherever_a_piece_ends() {
+    for padding in 0..3 {
+        let text =
+            format!("-- 🐭{}\nINSERT INTO t VALUES ('é\n🐭');{}", " ".repeat(padding), "\n".repeat(140_000));
+        for bytes in encodings(&text) {
+            assert!(decode_script(&bytes).unwrap() == text);
         }
     }
 }
 
 #[test]
 fn a_carriage_return_is_data_in_a_script_with_plain_line_ends() {
-    let text = "BEGIN;\nINSERT INTO t VALUES ('a\r\nb');\r";
-    assert_eq!(decode_script(text.as_bytes()).unwrap(), text);
+    for text in ["BEGIN;\nINSERT INTO t VALUES ('a\r\nb');\r", "SELECT 'a\r\nb';\n", "SELECT 'a\rb'"] {
+        assert_eq!(decode_script(text.as_bytes()).unwrap(), text);
+    }
 }
 
 #[test]
 fn bytes_that_are_not_text_are_refused_with_their_line() {
-    for bytes in [&b"--\n\xe9;\n\n"[..], b"--\n\xc3", b"--\n\0\n", b"-\0\n\0\0\xd8a\0", b"-\0\n\0a"] {
-        assert!(decode_script(bytes).unwrap_err().message().starts_with("line 2 is not text"), "{bytes:?}");
+    for (bytes, problem) in [
+        (&b"--\n\xe9;\n\n"[..], "line 2 is not UTF-8"),
+        (b"--\n\xc3", "line 2 is not UTF-8"),
+        (b"--\n\0\n", "line 2 has a NUL"),
+        (b"-\0-\0\n\0", "UTF-16 with no byte order mark"),
+        (b"\0-\0-\0\n", "UTF-16 with no byte order mark"),
+    ] {
+        let error = decode_script(bytes).unwrap_err();
+        assert!(error.message().contains(problem), "{error} is not {problem}");
     }
 }

@@ -47,7 +47,7 @@ async fn each_setting_travels_unless_it_has_its_default() {
         db.sleep().await;
         assert_eq!(session.ok(&read).await, other, "{name}");
         session.ok(&format!("{read} = {default}")).await;
-        assert!(session.state().pragmas.is_empty(), "{name}");
+        assert_eq!(session.state().pragmas.is_empty(), name != "foreign_keys", "{name}");
     }
     let mut session = db.session();
     session.ok("PRAGMA secure_delete = FAST").await;
@@ -124,4 +124,17 @@ async fn connections_are_bounded_and_come_back() {
     assert_eq!(db.session().fails("SELECT 1").await.code(), ErrorCode::Overloaded);
     drop(second);
     eventually("its connection is closed", async || db.session().sql("SELECT 1").await.is_ok()).await;
+}
+
+#[tokio::test]
+async fn data_version_changes_with_the_data_and_only_then_whichever_connection_answers() {
+    let db = Db::with("CREATE TABLE t(x)").await;
+    let (mut session, mut seen) = (db.session(), std::collections::BTreeSet::new());
+    for _ in 0..3 {
+        let version = session.ok("PRAGMA data_version").await;
+        db.sleep().await;
+        assert_eq!(session.ok("PRAGMA data_version").await, version);
+        assert!(seen.insert(version));
+        db.session().ok("INSERT INTO t VALUES (1)").await;
+    }
 }

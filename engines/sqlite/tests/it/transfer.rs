@@ -14,7 +14,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use crate::fixture::{Db, ENDLESS, Talk, fill};
 use crate::scripts::encodings;
 
-async fn import(file: Import, adjust: impl FnOnce(&mut Limits)) -> Result<Arc<Db>> {
+pub async fn import(file: Import, adjust: impl FnOnce(&mut Limits)) -> Result<Arc<Db>> {
     let db = Db::absent(adjust).await;
     let engine = db.engine.clone();
     let fill = async |mut blocks| engine.import(file, &mut blocks).await.map(|()| blocks);
@@ -25,7 +25,7 @@ async fn import(file: Import, adjust: impl FnOnce(&mut Limits)) -> Result<Arc<Db
     Ok(db)
 }
 
-fn upload(bytes: impl AsRef<[u8]>) -> Import {
+pub fn upload(bytes: impl AsRef<[u8]>) -> Import {
     let chunks: Vec<_> = bytes.as_ref().chunks(1001).map(|chunk| Ok(Bytes::copy_from_slice(chunk))).collect();
     Import::new("seed", stream::iter(chunks).boxed())
 }
@@ -39,7 +39,7 @@ async fn refusal(bytes: impl AsRef<[u8]>) -> Error {
     error
 }
 
-fn sqlite_file(script: &str) -> Vec<u8> {
+pub fn sqlite_file(script: &str) -> Vec<u8> {
     let file = tempfile::NamedTempFile::new().unwrap();
     Connection::open(file.path()).unwrap().execute_batch(script).unwrap();
     std::fs::read(file.path()).unwrap()
@@ -131,8 +131,24 @@ async fn a_file_that_is_cut_short_damaged_or_no_database_is_refused_by_name() {
         (damage(8192..12288), "damaged"),
         (Vec::new(), "is empty"),
         (b"\x89PNG\r\n\x1a\n\0\0".to_vec(), "not a SQLite database or a SQL dump"),
-        (b"id,name\n1,Ann\n".to_vec(), "not a SQLite database or a SQL dump"),
-        (b"id;name\n1;Ann\n".to_vec(), "not a SQLite database or a SQL dump"),
+        (b"id,name\n1,Ann\n".to_vec(), "CSV"),
+        (b"id;name\n1;Ann\n".to_vec(), "CSV"),
+        (b"Sales\r\n\r\n\"id\"\t\"name\"\r\n1\tAnn\r\n".to_vec(), "CSV"),
+        (b"release,date\n1,today\n".to_vec(), "CSV"),
+        (br#"[{"id": 1, "name": "Ann"}]"#.to_vec(), "JSON"),
+        (b"--\n-- PostgreSQL database dump\n--\nSET lock_timeout = 0;\n".to_vec(), "PostgreSQL"),
+        (b".mode csv\n".to_vec(), "sqlite3 shell"),
+        (b"CRATE TABLE t (a, b);\n".to_vec(), "starts with \"CRATE\""),
+        (b"\xfd7zXZ\0\0\x04".to_vec(), ".xz file"),
+        ("SELECT 1;".encode_utf16().flat_map(u16::to_le_bytes).collect(), "UTF-16 with no byte order mark"),
+        (b"CREATE TABLE t(caf\xe9);".to_vec(), "name in its schema is not UTF-8"),
+        (
+            b"CREATE TABLE t(caf\xe9); CREATE INDEX i ON t(caf\xe9);".to_vec(),
+            "name in its schema is not UTF-8",
+        ),
+        (b"CREATE TABLE caf\xe9(x);".to_vec(), "name in its schema is not UTF-8"),
+        (b"CREATE VIRTUAL TABLE v USING vec0(e float[3]);".to_vec(), "line 1: it needs the module \"vec0\""),
+        (b"CREATE TABLE t(x) RANDOM ROWID;".to_vec(), "line 1: it needs libSQL's RANDOM ROWID"),
     ] {
         let error = refusal(bytes).await;
         assert!(error.message().contains(problem), "{error} is not {problem}");
@@ -217,4 +233,40 @@ async fn a_dump_cannot_reach_the_host_or_run_for_ever() {
     let short = |limits: &mut Limits| limits.statement_timeout = Duration::from_millis(50);
     let error = import(upload(format!("{ENDLESS};")), short).await.err().unwrap();
     assert!(error.message().contains("line 1: the statement ran for more than 50ms"), "{error}");
+}
+
+#[tokio::test]
+async fn a_dump_that_is_not_utf8_loads_byte_for_byte_and_reads_back_so() {
+    let dump = b"-- caf\xe9\nCREATE TABLE t(x TEXT DEFAULT '\xff');\nINSERT INTO t VALUES('caf\xe9;'), ('caf\xc3\xa9');\n";
+    for mark in [&b""[..], b"\xef\xbb\xbf"] {
+        let mut session = import(upload([mark, dump].concat()), |_| {}).await.unwrap().session();
+        assert_eq!(session.ok("SELECT hex(x), typeof(x) FROM t").await, "636166E93B|text;636166C3A9|text");
+        assert_eq!(session.ok("SELECT x FROM t").await, "[99, 97, 102, 233, 59];café");
+    }
+}
+
+#[tokio::test]
+async fn a_file_that_needs_what_we_lack_is_refused_with_sql_that_cures_it() {
+    let edit = |name: &str, from: &str, to: &str| {
+        format!("UPDATE sqlite_schema SET sql = replace(sql, '{from}', '{to}') WHERE name = '{name}';")
+    };
+    let table = "INSERT INTO sqlite_schema VALUES ('table', 'v''s', 'v''s', 0, 'CREATE VIRTUAL TABLE \"v''s\" USING vec0(e)');";
+    for (change, feature) in [
+        (edit("i", "(x)", "(libsql_vector_idx(x))"), "\"i\" needs libSQL's vector index"),
+        (edit("t", "(x)", "(x) random  RowId"), "\"t\" needs libSQL's RANDOM ROWID"),
+        (table.to_owned(), "\"v's\" needs the module \"vec0\""),
+    ] {
+        let file = sqlite_file(&format!(
+            "CREATE TABLE t(x); CREATE INDEX i ON t(x); INSERT INTO t VALUES (7); PRAGMA writable_schema = ON; {change}"
+        ));
+        let error = refusal(&file).await;
+        assert!(error.message().contains(feature) && !error.message().contains("damaged"), "{error}");
+
+        let copy = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(copy.path(), file).unwrap();
+        let cure = error.message().split_once("database: ").unwrap().1;
+        Connection::open(copy.path()).unwrap().execute_batch(cure).unwrap();
+        let db = import(open_import(copy.path()).await.unwrap(), |_| {}).await.unwrap();
+        assert_eq!(db.session().ok("SELECT x FROM t").await, "7");
+    }
 }

@@ -99,5 +99,4 @@ pub fn read_text(path: &Path) -> Result<String> {
         return Err(Error::invalid("it is over 1 MiB, which no settings are; check the path"));
     }
     dormouse::sqlite::decode_script(&bytes)
-        .map_err(|_| Error::invalid("it is not text in UTF-8 or UTF-16; save it as UTF-8"))
 }
