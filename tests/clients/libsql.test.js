@@ -93,7 +93,9 @@ test("what would end unused with its call is refused", async (t) => {
     await assert.rejects(db.execute(sql), refused);
     await assert.rejects(db.executeMultiple(sql), refused);
   }
-  await assert.rejects(db.batch(["PRAGMA recursive_triggers = ON"]), refused);
+  for (const method of ["batch", "migrate"]) {
+    await assert.rejects(db[method](["PRAGMA busy_timeout = 9", "PRAGMA recursive_triggers = ON", "PRAGMA query_only = 1"]), refused);
+  }
   const [, { rows }] = await db.batch(["PRAGMA case_sensitive_like = ON", "SELECT 'a' LIKE 'A'"]);
   assert.equal(rows[0][0], 0);
 });

@@ -10,62 +10,94 @@ use dormouse_wire::{Error, Result};
 
 use crate::pragmas::{self, Treatment};
 
-/// Puts an error in place of the `results` of such a request, which has committed nothing. `after` is the state
+/// What a session has gained, and would lose by ending.
+enum Gain<'a> {
+    Pragma(&'a str),
+    Temporary,
+    Transaction,
+}
+
+/// Fails the statements of such a request that did the setting up. It has committed nothing. `after` is the state
 /// that it left.
 pub(super) fn refuse(request: &Request, after: &SessionState, results: &mut [Result<Outcome>]) {
     if !request.close {
         return;
     }
-    let Some(error) = loss(&request.state, after) else { return };
+    let Some(gain) = Gain::between(&request.state, after) else { return };
     if !request.operations.iter().flat_map(Operation::statements).all(only_sets_up) {
         return;
     }
-    for result in results {
+    for (operation, result) in request.operations.iter().zip(results) {
+        let Some(index) = operation.statements().into_iter().position(|sql| gain.comes_from(sql)) else {
+            continue;
+        };
         match result {
-            Ok(Outcome::Rows(_) | Outcome::Done) => *result = Err(error.clone()),
+            // As after any failed step. `@libsql/client` leaves a second error unhandled, which ends its process.
             Ok(Outcome::Batch(steps)) => {
-                steps.iter_mut().flatten().for_each(|step| *step = Err(error.clone()))
+                steps[index..].fill(None);
+                steps[index] = Some(Err(gain.error()));
             }
-            _ => {}
+            Ok(_) => *result = Err(gain.error()),
+            Err(_) => {}
         }
     }
 }
 
-/// The error for what a session has gained, and would lose by ending.
-fn loss(before: &SessionState, after: &SessionState) -> Option<Error> {
-    const TOGETHER: &str = "send it in one script, batch or transaction with the statements that need it";
-    let is_new = |(name, value): &(&String, &String)| before.pragmas.get(*name) != Some(value);
-    let mut new_pragmas = after.pragmas.iter().filter(is_new);
-    let (what, cure) = if let Some((name, _)) =
-        new_pragmas.find(|(name, value)| pragmas::changes_results(name, value))
-    {
-        (format!("PRAGMA {name}"), TOGETHER)
-    } else if after.pinned && !before.pinned {
-        ("the temporary table, view or trigger".to_owned(), TOGETHER)
-    } else if before.transaction == TransactionState::None && after.transaction == TransactionState::Open {
-        ("the transaction".to_owned(), "begin it with the client's own call, such as transaction()")
-    } else {
-        return None;
-    };
-    let message =
-        format!("{what} would end with this call, because the client closes its stream after it; {cure}");
-    Some(Error::invalid(message))
+impl<'a> Gain<'a> {
+    fn between(before: &SessionState, after: &'a SessionState) -> Option<Self> {
+        let mut changed =
+            after.pragmas.iter().filter(|(name, value)| before.pragmas.get(*name) != Some(value));
+        if let Some((name, _)) = changed.find(|(name, value)| pragmas::changes_results(name, value)) {
+            return Some(Self::Pragma(name));
+        }
+        if after.pinned && !before.pinned {
+            return Some(Self::Temporary);
+        }
+        let has_begun =
+            before.transaction == TransactionState::None && after.transaction == TransactionState::Open;
+        has_begun.then_some(Self::Transaction)
+    }
+
+    fn comes_from(&self, sql: &str) -> bool {
+        match self {
+            Self::Pragma(name) => pragma_set_by(sql).is_some_and(|set| set == *name),
+            Self::Temporary => Kind::of(sql) == Kind::CreateTemporary,
+            Self::Transaction => matches!(
+                Kind::of(sql),
+                Kind::Begin | Kind::BeginWrite | Kind::BeginReadOnly | Kind::Savepoint
+            ),
+        }
+    }
+
+    fn error(&self) -> Error {
+        const TOGETHER: &str = "send it in one script, batch or transaction with the statements that need it";
+        let (what, cure) = match self {
+            Self::Pragma(name) => (format!("PRAGMA {name}"), TOGETHER),
+            Self::Temporary => ("the temporary table, view or trigger".to_owned(), TOGETHER),
+            Self::Transaction => {
+                ("the transaction".to_owned(), "begin it with the client's own call, such as transaction()")
+            }
+        };
+        Error::invalid(format!(
+            "{what} would end with this call, because the client closes its stream after it; {cure}"
+        ))
+    }
 }
 
 fn only_sets_up(sql: &str) -> bool {
     match Kind::of(sql) {
         Kind::Savepoint | Kind::Release | Kind::CreateTemporary => true,
-        Kind::Pragma => sets_pragma(sql),
+        Kind::Pragma => {
+            pragma_set_by(sql).is_some_and(|name| !matches!(pragmas::treatment(&name), Treatment::Stateless))
+        }
         kind => kind.is_boundary(),
     }
 }
 
-/// Whether it is `PRAGMA [schema.]name = value`, or the same with parentheses, for a pragma of the session's own.
-fn sets_pragma(sql: &str) -> bool {
+/// The name in `PRAGMA [schema.]name = value`, or in the same with parentheses.
+fn pragma_set_by(sql: &str) -> Option<String> {
     let mut words = Words::new(sql);
-    words.accept(&["pragma"]);
-    let first = words.name();
+    let first = words.accept(&["pragma"]).then(|| words.name())?;
     let name = if words.accept(&["."]) { words.name() } else { first };
-    words.accept(&["=", "("])
-        && name.is_some_and(|name| !matches!(pragmas::treatment(&name), Treatment::Stateless))
+    name.filter(|_| words.accept(&["=", "("]))
 }
