@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::cursor::{self, Cursor, Next, Tap};
 use super::seat::{Kept, Seat};
-use super::{operations, quick, unused};
+use super::{forgotten, operations, quick, unused};
 use crate::branch::Branch;
 use crate::guard::cancelled;
 
@@ -166,6 +166,9 @@ impl SqlEndpoint for Endpoint {
     async fn run(&self, request: Request) -> Result<Response> {
         if matches!(&request.operations[..], [Operation::More]) {
             return self.more(request).await;
+        }
+        if let Some(refusal) = forgotten::refusal(&request) {
+            return Ok(Response::new(request.state, vec![Err(refusal); request.operations.len()]));
         }
         let (work, session) = (self.branch.admit()?, request.session);
         let (turn, kept) = self.begin(session)?;

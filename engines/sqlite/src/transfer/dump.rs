@@ -15,7 +15,7 @@ type Outcome = std::result::Result<(), Box<dyn std::error::Error>>;
 /// The SQL that makes the SQLite file `database` again. The file is first copied to the temporary folder.
 ///
 /// Beside what `sqlite3 .dump` writes, it has the `user_version`, the `application_id`, rowids that a load would
-/// not give again, and text with a NUL in it. It is always UTF-8.
+/// not give again, and text with a NUL in it. It is UTF-8, unless the schema is not.
 pub async fn to_sql(mut database: ByteStream) -> Result<ByteStream> {
     let (copy, path) = tempfile::NamedTempFile::new().map_err(spool_failed)?.into_parts();
     let mut copy = tokio::fs::File::from_std(copy);
@@ -39,7 +39,7 @@ pub async fn to_sql(mut database: ByteStream) -> Result<ByteStream> {
 struct Object {
     kind: String,
     name: String,
-    sql: String,
+    sql: Vec<u8>,
     is_virtual: bool,
 }
 
@@ -47,7 +47,8 @@ fn dump(db: &Connection, output: &mut dyn Write) -> Outcome {
     const OBJECTS: &str = "SELECT type, name, sql, type = 'table' AND rootpage = 0 FROM sqlite_schema \
                            WHERE sql IS NOT NULL ORDER BY rowid";
     let object = |row: &rusqlite::Row<'_>| {
-        Ok(Object { kind: row.get(0)?, name: row.get(1)?, sql: row.get(2)?, is_virtual: row.get(3)? })
+        let sql = row.get_ref(2)?.as_bytes()?.to_vec();
+        Ok(Object { kind: row.get(0)?, name: row.get(1)?, sql, is_virtual: row.get(3)? })
     };
     let objects: Vec<Object> =
         db.prepare(OBJECTS)?.query_map([], object)?.collect::<rusqlite::Result<_>>()?;
@@ -82,19 +83,22 @@ fn dump(db: &Connection, output: &mut dyn Write) -> Outcome {
     }
     // A virtual table's data is in ordinary tables, which its own CREATE would make again, empty.
     for table in objects.iter().filter(|object| object.is_virtual) {
-        let (name, sql) = (literal(&table.name), literal(&table.sql));
+        let name = literal(&table.name);
         writeln!(output, "PRAGMA writable_schema=ON;")?;
-        writeln!(output, "INSERT INTO sqlite_schema VALUES('table',{name},{name},0,{sql});")?;
+        write!(output, "INSERT INTO sqlite_schema VALUES('table',{name},{name},0,")?;
+        write_value(ValueRef::Text(&table.sql), output)?;
+        writeln!(output, ");")?;
         writeln!(output, "PRAGMA writable_schema=OFF;")?;
     }
     Ok(writeln!(output, "COMMIT;")?)
 }
 
 /// The stored SQL has no semicolon, and may end inside a comment.
-fn write_statement(sql: &str, output: &mut dyn Write) -> Outcome {
-    let is_complete = |text: &String| Spans::new(text.as_bytes()).next().is_some_and(|span| span.is_complete);
-    let ended = [";", "\n;", "*/;"].into_iter().map(|end| format!("{sql}{end}")).find(is_complete);
-    Ok(writeln!(output, "{}", ended.ok_or("a statement of its schema has no end")?)?)
+fn write_statement(sql: &[u8], output: &mut dyn Write) -> Outcome {
+    let is_complete = |text: &Vec<u8>| Spans::new(text).next().is_some_and(|span| span.is_complete);
+    let ended = [";", "\n;", "*/;"].into_iter().map(|end| [sql, end.as_bytes()].concat()).find(is_complete);
+    output.write_all(&ended.ok_or("a statement of its schema has no end")?)?;
+    Ok(writeln!(output)?)
 }
 
 fn write_rows(db: &Connection, table: &str, output: &mut dyn Write) -> Outcome {
@@ -146,7 +150,9 @@ fn write_value(value: ValueRef<'_>, output: &mut dyn Write) -> io::Result<()> {
         ValueRef::Null => write!(output, "NULL"),
         ValueRef::Integer(integer) => write!(output, "{integer}"),
         ValueRef::Real(real) if real.is_infinite() => write!(output, "{}e999", real.signum()),
-        ValueRef::Real(real) => write!(output, "{real:?}"),
+        ValueRef::Real(real) if real.fract() == 0.0 && real.abs() < 1e15 => write!(output, "{real:?}"),
+        // Older releases of SQLite round twice, and can read the shortest form as a neighbour of this value.
+        ValueRef::Real(real) => write!(output, "{real:.18e}"),
         ValueRef::Blob(blob) => write!(output, "X'{}'", hex(blob)),
         // A NUL would end the statement, and a CR could be taken for part of a line's end.
         ValueRef::Text(text) => match str::from_utf8(text) {

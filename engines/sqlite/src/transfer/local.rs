@@ -5,6 +5,7 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
+use dormouse_files::Compression;
 use dormouse_wire::{Error, ErrorCode, Result};
 use dormouse_writer::Import;
 use futures::StreamExt;
@@ -50,6 +51,7 @@ fn open(path: &Path) -> Result<(File, Option<u64>, Option<TempDir>)> {
     // SQLite puts the companions beside the file that a link leads to.
     let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
     let has_content = |suffix| fs::metadata(beside(&path, suffix)).is_ok_and(|companion| companion.len() > 0);
+    refuse_if_packed_without_its_log(&path)?;
     if !metadata.is_file() || !COMPANIONS.into_iter().any(has_content) {
         return Ok((file, metadata.is_file().then_some(metadata.len()), None));
     }
@@ -62,6 +64,26 @@ fn open(path: &Path) -> Result<(File, Option<u64>, Option<TempDir>)> {
     let file = File::open(copy).map_err(spool_failed)?;
     let size = file.metadata().map_err(spool_failed)?.len();
     Ok((file, Some(size), Some(folder)))
+}
+
+/// `gzip app.db` leaves `app.db-wal` as it is, and the last commits are there.
+fn refuse_if_packed_without_its_log(path: &Path) -> Result<()> {
+    let extension = path.extension().unwrap_or_default().to_string_lossy().to_ascii_lowercase();
+    let unpacked = path.with_extension("");
+    // Beside a database that is still there, the log is that one's.
+    if Compression::of_extension(&extension).is_none() || unpacked.exists() {
+        return Ok(());
+    }
+    let logs = COMPANIONS.map(|suffix| [suffix.to_owned(), format!("{suffix}.{extension}")]);
+    let mut logs = logs.as_flattened().iter().map(|suffix| beside(&unpacked, suffix));
+    match logs.find(|log| fs::metadata(log).is_ok_and(|log| log.len() > 0)) {
+        Some(log) => Err(Error::invalid(format!(
+            "part of it is in {}; unpack both, and give {}",
+            log.display(),
+            unpacked.display()
+        ))),
+        None => Ok(()),
+    }
 }
 
 fn beside(path: &Path, suffix: &str) -> PathBuf {

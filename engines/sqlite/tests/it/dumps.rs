@@ -58,3 +58,12 @@ async fn schema_rows_rowids_and_counters_come_back() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_schema_in_latin_1_and_all_the_digits_of_a_float_are_written() {
+    let script = b"CREATE TABLE t(a DEFAULT 'pr\xe9nom'); INSERT INTO t VALUES (118.2391940860199);";
+    let file = import(upload(&script[..]), |_| {}).await.unwrap().export().await;
+    let dump = to_sql(upload(&file).bytes).await.unwrap().try_collect::<Vec<_>>().await.unwrap().concat();
+    let expected = b"'pr\xe9nom');\nINSERT INTO \"t\" VALUES(1.182391940860199071e2);\nCOMMIT;\n";
+    assert!(dump.ends_with(expected), "{}", dump.escape_ascii());
+}

@@ -101,3 +101,23 @@ async fn what_is_used_or_changes_no_result_is_not_refused() {
         alone(&db, script).await.expect(script);
     }
 }
+
+#[tokio::test]
+async fn the_counters_of_an_earlier_call_are_refused_and_never_read_as_zero() {
+    let db = library("CASCADE").await;
+    alone(&db, "CREATE TABLE changes(id); INSERT INTO changes(id) VALUES ('last_insert_rowid()')")
+        .await
+        .unwrap();
+    for script in ["INSERT INTO changes VALUES (last_insert_rowid())", "BEGIN; SELECT Changes ( ); COMMIT"] {
+        let error = alone(&db, script).await.expect_err(script);
+        assert!(error.message().contains("knows nothing of earlier calls"), "{error}");
+    }
+    for script in [
+        "INSERT INTO changes VALUES (0); INSERT INTO changes VALUES (last_insert_rowid())",
+        "INSERT INTO changes VALUES (7) RETURNING last_insert_rowid()",
+        "CREATE VIEW last AS SELECT last_insert_rowid()",
+    ] {
+        alone(&db, script).await.expect(script);
+    }
+    assert_eq!(db.session().ok("SELECT group_concat(id) FROM changes WHERE rowid > 1").await, "0,2,7");
+}

@@ -107,9 +107,14 @@ async fn a_file_in_wal_mode_comes_with_its_logs_commits_and_is_left_as_it_was() 
     drop(app);
     let db = import(open_import(&path).await.unwrap(), |_| {}).await.unwrap();
     assert_eq!(db.session().ok("UPDATE t SET x = x + 1 RETURNING x").await, "2");
-    for (path, problem) in
-        [(folder.path().join("absent.db"), "absent.db: "), (folder.path().into(), "is a folder")]
-    {
+    for name in ["old.db.gz", "old.db-wal"] {
+        std::fs::write(folder.path().join(name), "x").unwrap();
+    }
+    for (path, problem) in [
+        (folder.path().join("absent.db"), "absent.db: "),
+        (folder.path().into(), "is a folder"),
+        (folder.path().join("old.db.gz"), "old.db-wal; unpack both"),
+    ] {
         assert!(open_import(path).await.err().unwrap().message().contains(problem));
     }
 }
