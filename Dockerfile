@@ -5,7 +5,7 @@ COPY . .
 RUN cargo build --release --locked --bin dormouse
 
 FROM debian:trixie-slim
-# With `--build-arg POSTGRES=` the image has SQLite alone.
+# With `--build-arg POSTGRES=` the image has SQLite alone. `.ci/lib.sh` reads this version, and tests it.
 ARG POSTGRES=postgresql-17
 RUN mkdir -p /etc/postgresql-common/createcluster.d \
     && echo 'create_main_cluster = false' >/etc/postgresql-common/createcluster.d/dormouse.conf \

@@ -8,6 +8,9 @@ scratch=$(mktemp -d)
 node=$tools/node-clients
 python=$tools/python-clients
 started=()
+postgres_place=$tools
+# Root's servers run as another user, who may not be able to reach the checkout.
+((EUID != 0)) || postgres_place=/opt/dormouse-tests
 DORMOUSE_TEST_DATA=$(realpath -m "${DORMOUSE_TEST_DATA:-../shared/data}")
 export DORMOUSE_TEST_DATA
 
@@ -96,12 +99,30 @@ install_python_clients() {
 
 # Installs the newest and the oldest PostgreSQL that are supported, and exports their bin folders.
 install_postgres() {
-    local place=$tools
-    # Root's servers run as another user, who may not be able to reach the checkout.
-    ((EUID != 0)) || place=/opt/dormouse-tests
-    install_once "$place/postgres-18" 1 conda_install "$place/postgres-18" postgresql=18 pgvector
-    install_once "$place/postgres-15" 1 conda_install "$place/postgres-15" postgresql=15
-    export DORMOUSE_TEST_POSTGRES=$place/postgres-18/bin DORMOUSE_TEST_OLD_POSTGRES=$place/postgres-15/bin
+    install_conda_postgres newest postgresql=18 pgvector
+    # conda-forge builds 15 without ICU.
+    local oldest=/usr/lib/postgresql/15/bin
+    if [[ ! -x $oldest/postgres ]]; then
+        need apt-get
+        step apt-get update --quiet
+        step apt-get install --quiet --yes --no-install-recommends postgresql-15
+    fi
+    export DORMOUSE_TEST_POSTGRES=$postgres_place/postgres-newest/bin DORMOUSE_TEST_OLD_POSTGRES=$oldest
+}
+
+# Installs the version that the image ships, built with two releases of ICU, and exports their bin folders.
+install_image_postgres() {
+    local major
+    major=$(sed -n 's/^ARG POSTGRES=postgresql-//p' Dockerfile)
+    install_conda_postgres image "postgresql=$major" icu=78 pgvector
+    install_conda_postgres other-icu "postgresql=$major" icu=75
+    export DORMOUSE_TEST_IMAGE_POSTGRES=$postgres_place/postgres-image/bin
+    export DORMOUSE_TEST_OTHER_ICU_POSTGRES=$postgres_place/postgres-other-icu/bin
+}
+
+# install_conda_postgres NAME PACKAGE...
+install_conda_postgres() {
+    install_once "$postgres_place/postgres-$1" "${*:2}" conda_install "$postgres_place/postgres-$1" "${@:2}"
 }
 
 free_port() {

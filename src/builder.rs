@@ -471,6 +471,7 @@ impl ControllerBuilder {
             default_engine: self.default_engine.clone(),
             profiles: self.profiles.clone(),
             timing,
+            writers: None,
         })
     }
 

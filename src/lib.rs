@@ -41,6 +41,7 @@ mod messages;
 mod parse;
 mod token;
 mod types;
+mod unlogged;
 mod update;
 #[cfg(unix)]
 mod worker;

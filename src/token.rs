@@ -25,6 +25,8 @@ pub struct NewToken {
     pub manage_prefix: Option<String>,
     /// It may not write.
     pub read_only: bool,
+    /// The one PostgreSQL role that it logs in as. With none it may be any, or if it is read-only one that reads all.
+    pub role: Option<String>,
     /// How long until it runs out.
     pub ttl: Option<Duration>,
 }
@@ -46,6 +48,12 @@ impl NewToken {
     #[must_use]
     pub fn read_only(self) -> Self {
         Self { read_only: true, ..self }
+    }
+
+    /// Sets [`role`](Self::role).
+    #[must_use]
+    pub fn role(self, name: impl Into<String>) -> Self {
+        Self { role: Some(name.into()), ..self }
     }
 
     /// Sets [`ttl`](Self::ttl).
@@ -76,6 +84,8 @@ impl NewToken {
         scope.branch = self.branch.as_deref().map(str::parse).transpose()?;
         scope.manage_prefix = self.manage_prefix.as_deref().map(str::to_ascii_lowercase);
         scope.read_only = self.read_only;
+        self.role.as_deref().map(dormouse_wire::postgres::check_role).transpose()?;
+        scope.role.clone_from(&self.role);
         Ok(scope)
     }
 }

@@ -17,6 +17,10 @@ pub struct NewDatabase {
     pub engine: Option<String>,
     /// A branch, as `DB` or `DB/BRANCH`, whose head it starts as an independent copy of. It gets that one's limits.
     pub template: Option<String>,
+    /// The major version of its engine, among those that are installed. The default is the host's.
+    pub engine_version: Option<u32>,
+    /// How PostgreSQL sorts its text, such as `en-US`. The default is what an imported dump names, or else bytewise.
+    pub locale: Option<String>,
     /// The settings that its `main` has from the start.
     pub settings: BranchUpdate,
     /// Succeed, and change nothing, if it exists.
@@ -30,6 +34,8 @@ impl NewDatabase {
             name: name.into(),
             engine: None,
             template: None,
+            engine_version: None,
+            locale: None,
             settings: BranchUpdate::default(),
             if_not_exists: false,
         }
@@ -39,6 +45,18 @@ impl NewDatabase {
     #[must_use]
     pub fn engine(self, kind: impl Into<String>) -> Self {
         Self { engine: Some(kind.into()), ..self }
+    }
+
+    /// Sets [`engine_version`](Self::engine_version).
+    #[must_use]
+    pub fn engine_version(self, major: u32) -> Self {
+        Self { engine_version: Some(major), ..self }
+    }
+
+    /// Sets [`locale`](Self::locale).
+    #[must_use]
+    pub fn locale(self, name: impl Into<String>) -> Self {
+        Self { locale: Some(name.into()), ..self }
     }
 
     /// Sets [`template`](Self::template).
@@ -141,12 +159,31 @@ pub struct DatabaseInfo {
     pub name: DatabaseName,
     /// Its kind of engine. Empty if there is an `error`.
     pub engine: String,
+    /// That engine's major version, if it has versions.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub engine_version: Option<u32>,
+    /// After an import, what it chose and what it could not keep.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub notes: Vec<String>,
     /// After a create with `if_not_exists`, whether that call made it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub created: Option<bool>,
     /// In a list, why its record could not be read.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error: Option<Error>,
+}
+
+impl DatabaseInfo {
+    pub(crate) fn new(name: DatabaseName, engine: &str, engine_version: Option<u32>) -> Self {
+        Self {
+            name,
+            engine: engine.to_owned(),
+            engine_version,
+            notes: Vec::new(),
+            created: None,
+            error: None,
+        }
+    }
 }
 
 /// A page of databases, in order of name.

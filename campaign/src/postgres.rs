@@ -92,6 +92,7 @@ impl Via<'_> {
         match error.as_db_error().map(|error| (error.code().code(), error.message())) {
             None => Failure::Unknown("connection lost"),
             Some(("40P01", _)) => Failure::Refused("deadlock"),
+            Some(("57014", _)) => Failure::Unknown("cancelled"),
             Some((code, _)) if code.starts_with("57P0") => Failure::Unknown("its server ended"),
             Some((_, message)) if is_of_a_wipe(message) => Failure::Unknown("its folder was wiped"),
             Some((code, message)) => self.wrong(target, &json!({"code": code, "message": message})),

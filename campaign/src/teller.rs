@@ -18,6 +18,7 @@ use crate::world::{Bank, HOSTS, World};
 const IMPATIENCE: Duration = Duration::from_millis(400);
 const MAX_OPEN_REQUESTS: usize = 16;
 const MAX_THINK_MS: u64 = 60;
+const LOOKS_FOR_A_COMMIT: usize = 4;
 
 #[derive(Clone, Copy)]
 enum Errand {
@@ -25,6 +26,8 @@ enum Errand {
     /// A request for each statement, and then this last one.
     Interactive(Transfer, &'static str),
     Read,
+    /// Calls this function of PostgreSQL's for each session whose commit waits for the store.
+    Interrupt(&'static str),
 }
 
 /// One client of one database. It runs until it is dropped.
@@ -43,6 +46,9 @@ pub async fn run(world: Arc<World>, number: usize) {
             0..11 => Errand::Batch(transfer),
             11..16 => Errand::Interactive(transfer, "COMMIT"),
             16 => Errand::Interactive(transfer, "ROLLBACK"),
+            17 if world.is_postgres() => {
+                Errand::Interrupt(if rng.random() { "pg_cancel_backend" } else { "pg_terminate_backend" })
+            }
             _ => Errand::Read,
         };
         let (world, (done, served)) = (world.clone(), tokio::sync::oneshot::channel());
@@ -57,8 +63,10 @@ impl Errand {
     /// Says whether the server served it.
     async fn run(self, via: Via<'_>, bank: &Bank) -> bool {
         let (Via(world, host), target) = (via, format!("{}/main", bank.name));
-        let (Self::Batch(transfer) | Self::Interactive(transfer, _)) = self else {
-            return read(via, bank, &target).await.is_ok();
+        let transfer = match self {
+            Self::Batch(transfer) | Self::Interactive(transfer, _) => transfer,
+            Self::Read => return read(via, bank, &target).await.is_ok(),
+            Self::Interrupt(function) => return interrupt(via, &target, function).await.is_ok(),
         };
         let id = bank.ledger.lock().begin(transfer);
         let Transfer { from, to, amount } = transfer;
@@ -76,6 +84,9 @@ impl Errand {
             (hit, converse(via, &target, &statements, end).await)
         } else {
             statements.push("COMMIT".to_owned());
+            if world.is_postgres() {
+                statements = impatiently(statements, id);
+            }
             (Hit::Batch, via.sql(&target, None, &statements).await.map(drop))
         };
         let told = match (hit, &outcome) {
@@ -92,6 +103,32 @@ impl Errand {
         }
         outcome.is_ok()
     }
+}
+
+/// Some transactions ask PostgreSQL not to wait for the store, or to give that up. It must wait all the same.
+fn impatiently(statements: Vec<String>, id: usize) -> Vec<String> {
+    let timeout = format!("SET client_min_messages = error; SET statement_timeout = {}", 2 + id % 29);
+    match id % 8 {
+        0 => [vec!["SET synchronous_commit = off".to_owned()], statements].concat(),
+        1 => [vec!["SET synchronous_commit = local".to_owned()], statements].concat(),
+        2 => vec![timeout, format!("DO $$ BEGIN {}; END $$", statements[1..].join("; "))],
+        3 => [vec![timeout], statements].concat(),
+        _ => statements,
+    }
+}
+
+async fn interrupt(via: Via<'_>, target: &str, function: &str) -> Result<(), Failure> {
+    let sql = format!(
+        "SELECT {function}(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep' AND usename = 'owner'"
+    );
+    for _ in 0..LOOKS_FOR_A_COMMIT {
+        let signalled = column(&via.sql(target, None, &[&sql]).await?[0]).count();
+        if signalled > 0 {
+            via.0.tally.add(format!("work: {function} during a commit"), signalled as u64);
+            break;
+        }
+    }
+    Ok(())
 }
 
 async fn converse(via: Via<'_>, target: &str, statements: &[String], end: &str) -> Result<(), Failure> {

@@ -40,6 +40,12 @@ impl Secret {
         hex(&self.sign(&[b"password", branch.to_string().as_bytes()])[..16])
     }
 
+    /// The password that was generated with this id, for a role of that branch.
+    pub fn generated_password(&self, branch: Id, id: Id) -> String {
+        hex(&self.sign(&[b"generated password", branch.to_string().as_bytes(), id.to_string().as_bytes()])
+            [..16])
+    }
+
     /// Whether `token` is [`wake_token`](Self::wake_token), in a time that does not show where they differ.
     pub fn is_wake_token(&self, token: &[u8]) -> bool {
         self.wake_token().as_bytes().ct_eq(token).into()

@@ -51,6 +51,8 @@ pub(super) async fn create_database(State(api): State<Api>, mut fields: Fields) 
         name: fields.name()?,
         engine: fields.text("engine")?,
         template: fields.text("template")?,
+        engine_version: fields.count("engine_version")?,
+        locale: fields.text("locale")?,
         settings: fields.initial_settings()?,
         if_not_exists: fields.flag("if_not_exists")?,
     };

@@ -198,6 +198,12 @@ impl Fields {
         self.parsed(key, parse_duration)
     }
 
+    pub fn count(&self, key: &str) -> Result<Option<u32>> {
+        self.parsed(key, |text| {
+            text.parse().map_err(|_| Error::invalid(format!("{text:?} is not a whole number")))
+        })
+    }
+
     pub fn at(&self) -> Result<Option<At>> {
         self.parsed("at", parse_at)
     }

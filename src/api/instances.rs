@@ -44,7 +44,7 @@ pub(super) async fn start(State(api): State<Api>, target: Target, fields: Fields
         url: if handle.takes_sql() {
             api.sql_url(host, &target.0)
         } else {
-            api.url(&fields, &target.0).await?
+            api.url(&fields, &target.0, None).await?
         },
         db: target.0.db,
         branch: target.0.branch,
@@ -94,5 +94,17 @@ pub(super) async fn status(State(api): State<Api>, target: Target, _: Fields) ->
 }
 
 pub(super) async fn url(State(api): State<Api>, target: Target, fields: Fields) -> Reply {
-    ok(BranchUrl { url: api.url(&fields, &target.0).await? })
+    ok(BranchUrl { url: api.url(&fields, &target.0, fields.text("role")?.as_deref()).await? })
+}
+
+pub(super) async fn rotate_password(State(api): State<Api>, target: Target, fields: Fields) -> Reply {
+    let branch = api.controller()?.catalog().store.find(&target.0).await.map_err(Error::from)?;
+    #[cfg(feature = "postgres")]
+    if super::postgres::is_postgres(&branch) {
+        return ok(BranchUrl {
+            url: api.rotate_password(&fields, branch, fields.text("role")?.as_deref()).await?,
+        });
+    }
+    let _ = fields;
+    Err(super::has_no_roles(branch.target()).into())
 }

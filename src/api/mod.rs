@@ -243,17 +243,24 @@ impl Api {
     }
 
     /// Where a client of the branch's engine reaches it. This wakes nothing.
-    ///
-    /// The bearer of a scoped token gets that as the password. The branch's own could write, and cannot be revoked.
-    async fn url(&self, caller: &fields::Fields, target: &BranchRef) -> Result<String> {
-        let (catalog, host) = (self.controller()?.catalog(), caller.host.as_ref());
-        let branch = catalog.store.find(target).await?;
+    async fn url(&self, caller: &fields::Fields, target: &BranchRef, role: Option<&str>) -> Result<String> {
+        let branch = self.controller()?.catalog().store.find(target).await?;
         #[cfg(feature = "postgres")]
-        if let Some(password) = catalog.password(&branch).await? {
-            return self.0.postgres.1.url(host, target, caller.grant.token().unwrap_or(&password));
+        if postgres::is_postgres(&branch) {
+            return self.postgres_url(caller, branch, role).await;
         }
-        Ok(self.sql_url(host, branch.target()))
+        match role {
+            Some(_) => Err(has_no_roles(target)),
+            None => Ok(self.sql_url(caller.host.as_ref(), branch.target())),
+        }
     }
+}
+
+fn has_no_roles(target: &BranchRef) -> Error {
+    Error::invalid(format!(
+        "{} is no PostgreSQL database, so it has no roles or passwords; use a token",
+        target.db
+    ))
 }
 
 fn callers_host(host: Option<&Authority>) -> &str {

@@ -5,15 +5,22 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use axum::http::uri::Authority;
-use dormouse_gateway::postgres::{Accounts, Password};
+use dormouse_gateway::postgres::{Account, Accounts, Token};
 use dormouse_link::Secret;
-use dormouse_wire::postgres::OWNER;
+use dormouse_store::{Branch, Error as StoreError, Password};
+use dormouse_wire::postgres::{OWNER, check_role, default_role};
 use dormouse_wire::streams::StreamWaker;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
+use super::fields::Fields;
 use super::keyring::Keyring;
 use super::{Api, ApiBuilder};
 use crate::catalog::TOKENS_ARE_GOOD_FOR;
-use crate::{BranchRef, Error, ErrorCode, PostgresPort, Result, Tls};
+use crate::postgres::PostgresEngine;
+use crate::{BranchRef, Error, ErrorCode, PostgresPort, Result, Scope, Tls};
+
+/// What must be escaped in the user of a URL.
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
 
 #[derive(Clone, Default)]
 pub(super) struct Setup {
@@ -34,7 +41,13 @@ impl Setup {
         Ok(PostgresPort::new(keyring, waker, self.tls.clone()))
     }
 
-    pub fn url(&self, caller: Option<&Authority>, target: &BranchRef, password: &str) -> Result<String> {
+    fn url(
+        &self,
+        caller: Option<&Authority>,
+        target: &BranchRef,
+        user: &str,
+        password: Option<&str>,
+    ) -> Result<String> {
         let address = match (&self.public_address, self.address) {
             (Some(public), _) => public.clone(),
             (None, Some(all)) if all.ip().is_unspecified() => {
@@ -49,51 +62,101 @@ impl Setup {
         let host = address.rsplit_once(':').unwrap_or_default().0.trim_matches(['[', ']']);
         let is_local = host == "localhost" || host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback());
         let query = if self.tls.is_some() && !is_local { "?sslmode=require" } else { "" };
-        let BranchRef { db, branch } = target;
-        let name = if branch.is_main() { db.to_string() } else { format!("{db}__{branch}") };
-        Ok(format!("postgres://{OWNER}:{password}@{address}/{name}{query}"))
+        let password = password.map(|password| format!(":{password}")).unwrap_or_default();
+        let (user, database) = (utf8_percent_encode(user, RESERVED), name_of(target));
+        Ok(format!("postgres://{user}{password}@{address}/{database}{query}"))
+    }
+}
+
+fn name_of(BranchRef { db, branch }: &BranchRef) -> String {
+    if branch.is_main() { db.to_string() } else { format!("{db}__{branch}") }
+}
+
+pub(super) fn is_postgres(branch: &Branch) -> bool {
+    branch.record().engine == PostgresEngine::KIND
+}
+
+/// The role's password, if Dormouse made it.
+fn generated_password(secret: &Secret, branch: &Branch, role: &str) -> Option<String> {
+    let record = branch.record();
+    match record.settings.passwords.of(role)? {
+        Password::Original => Some(secret.password(record.id)),
+        Password::Generated(id) => Some(secret.generated_password(record.id, id)),
+        Password::Chosen(_) => None,
+    }
+}
+
+/// The role that the bearer of a token gets if it logs in as `asked`, unless it may not.
+fn role_of<'a>(scope: &'a Scope, asked: &'a str) -> Option<&'a str> {
+    match &scope.role {
+        Some(bound) => (bound == asked).then_some(asked),
+        None if scope.read_only => (asked == OWNER).then_some(default_role(true)),
+        // The owner could give any role a password anyway.
+        None => Some(asked),
     }
 }
 
 #[async_trait]
 impl Accounts for Keyring {
-    async fn find(&self, target: &BranchRef) -> Result<(String, Vec<Password>)> {
+    async fn find(&self, target: &BranchRef, role: &str) -> Result<Account> {
         let (store, secret) = (&self.catalog.store, self.catalog.secret().await?);
         let (branch, tokens) = tokio::join!(store.find(target), self.read_now(&target.db));
-        let (branch, mut tokens) = (branch?, tokens?);
-        let Some(own) = self.catalog.password(&branch).await? else {
+        let branch = branch.map_err(|error| match error {
+            StoreError::NoDatabase(db) => Error::new(
+                ErrorCode::NotFound,
+                format!(
+                    "there is no database \"{db}\"; make it with `dormouse create {db} --engine postgres`. To reach \
+                     one that was made inside a branch, log in as ROLE.DB or ROLE.DB__BRANCH, as `dormouse url` does"
+                ),
+            ),
+            error => error.into(),
+        })?;
+        if !is_postgres(&branch) {
             let cure = format!("use the URL that `dormouse url {target}` prints");
             return Err(Error::invalid(format!("{} is not a PostgreSQL database; {cure}", target.db)));
+        }
+        let (passwords, now) = (&branch.record().settings.passwords, store.env().now());
+        let mut account = Account {
+            branch_id: branch.record().id.to_string(),
+            rotations: passwords.rotations(),
+            ..Account::default()
         };
-        tokens.retain(|token| token.scope.covers(&target.branch) && !token.has_expired(store.env().now()));
-        let mut passwords = vec![Password { text: own, read_only: false }];
-        passwords.extend(tokens.iter().map(|token| Password {
-            text: secret.token(&target.db, token.id),
-            read_only: token.scope.read_only,
-        }));
-        let id = branch.record().id.to_string();
+        if check_role(role).is_err() {
+            return Ok(account);
+        }
+        if !passwords.has_expired(role, now) {
+            account.password = generated_password(&secret, &branch, role);
+            if let Some(Password::Chosen(hash)) = passwords.of(role) {
+                account.hash = Some(hash.to_owned());
+            }
+        }
+        for token in
+            tokens?.iter().filter(|token| token.scope.covers(&target.branch) && !token.has_expired(now))
+        {
+            account.tokens.extend(role_of(&token.scope, role).map(|role| Token {
+                text: secret.token(&target.db, token.id),
+                read_only: token.scope.read_only,
+                role: role.to_owned(),
+            }));
+        }
         // The wake that follows need not read it again.
         store.remember(branch);
-        Ok((id, passwords))
+        Ok(account)
     }
 
-    async fn confirm(&self, password: &Password) -> Result<()> {
-        if password.text.starts_with(Secret::TOKEN_PREFIX) {
-            self.check(&password.text, None).await?;
-        }
-        Ok(())
+    async fn confirm(&self, token: &str) -> Result<()> {
+        self.check(token, None).await.map(drop)
     }
 
-    async fn lapsed(&self, password: &Password) -> Error {
-        while password.text.starts_with(Secret::TOKEN_PREFIX) {
+    async fn lapsed(&self, token: &str) -> Error {
+        loop {
             tokio::time::sleep(TOKENS_ARE_GOOD_FOR).await;
             // A store that does not answer says nothing against it.
-            match self.confirm(password).await {
+            match self.confirm(token).await {
                 Err(refusal) if refusal.code() == ErrorCode::Unauthorized => return refusal,
                 _ => {}
             }
         }
-        std::future::pending().await
     }
 }
 
@@ -121,5 +184,43 @@ impl Api {
     /// The data port for PostgreSQL's clients. Give it a listener with [`PostgresPort::serve`].
     pub fn postgres_port(&self) -> &PostgresPort {
         &self.0.postgres.0
+    }
+
+    /// The bearer of a scoped token gets that as the password, since a role's own would outlive it.
+    pub(super) async fn postgres_url(
+        &self,
+        caller: &Fields,
+        mut branch: Branch,
+        role: Option<&str>,
+    ) -> Result<String> {
+        let (controller, scope) = (self.controller()?, caller.grant.scope());
+        let role = role.or(scope.and_then(|scope| scope.role.as_deref())).unwrap_or(OWNER);
+        check_role(role)?;
+        let password = match scope {
+            Some(scope) if role_of(scope, role).is_none() => {
+                let message = format!("this token cannot log in as {role:?}; make one with --role");
+                return Err(Error::new(ErrorCode::Forbidden, message));
+            }
+            Some(_) => caller.grant.token().map(str::to_owned),
+            None => {
+                branch = controller.ensure_password(branch, role).await?;
+                generated_password(&controller.catalog().secret().await?, &branch, role)
+            }
+        };
+        // Such a hash is salted with the name that the client sends.
+        let has_md5 = matches!(branch.record().settings.passwords.of(role), Some(Password::Chosen(hash)) if hash.starts_with("md5"));
+        let user = if has_md5 { role.to_owned() } else { format!("{role}.{}", name_of(branch.target())) };
+        self.0.postgres.1.url(caller.host.as_ref(), branch.target(), &user, password.as_deref())
+    }
+
+    /// Gives the URL that has the new one.
+    pub(super) async fn rotate_password(
+        &self,
+        caller: &Fields,
+        branch: Branch,
+        role: Option<&str>,
+    ) -> Result<String> {
+        let branch = self.controller()?.rotate_password(branch, role.unwrap_or(OWNER)).await?;
+        self.postgres_url(caller, branch, role).await
     }
 }

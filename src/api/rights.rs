@@ -8,6 +8,10 @@ use crate::{BranchRef, Error, ErrorCode, Result};
 /// To export it.
 pub(super) async fn require_read(store: &Store, target: &BranchRef, grant: &Grant) -> Result<()> {
     grant.require_use(target)?;
+    if grant.scope().is_some_and(|scope| scope.role.is_some()) {
+        let message = "an export has every row, and this token is bound to a role; use one that is not";
+        return Err(Error::new(ErrorCode::Forbidden, message));
+    }
     refuse_if_blocked(store, target, grant).await
 }
 

@@ -87,6 +87,7 @@ const IF_NOT_EXISTS: Field = Field::new(
 const IF_EXISTS: Field = Field::new("if_exists", Kind::Flag, "Succeed if it does not exist.");
 const AT: Field = Field::new("at", Kind::At, "An LSN, or a time with a zone.");
 const TTL: Field = Field::new("ttl", Kind::Duration, "How long until it ends.");
+const ROLE: Field = Field::new("role", Kind::Text, "A PostgreSQL role. The default is `owner`.");
 const PREFIX: Field = Field::new("prefix", Kind::Text, "Only names that start with this.");
 const AFTER: Field = Field::new("after", Kind::Text, "The `next` of the page before.");
 const LIMIT: Field = Field::new("limit", Kind::Limit, "How many at most.");
@@ -168,6 +169,8 @@ pub(super) fn all() -> Vec<Route> {
         POST "/v1/db", Admin, control::create_database(with_settings(&[
             NAME, IF_NOT_EXISTS,
             Field::new("engine", Kind::Text, "`sqlite`, `postgres`, or one of the host's own."),
+            Field::new("engine_version", Kind::Count, "For PostgreSQL, a major version that is installed."),
+            Field::new("locale", Kind::Text, "For PostgreSQL, how text sorts, such as `en-US`. The default is bytewise."),
             Field::new("template", Kind::Target, "A branch to copy, with its limits."),
         ])) -> 201 json::<DatabaseInfo>();
         /// List databases
@@ -183,6 +186,7 @@ pub(super) fn all() -> Vec<Route> {
             TTL,
             Field::new("branch", Kind::Name, "Only this branch."),
             Field::new("read_only", Kind::Flag, "It may not write."),
+            Field::new("role", Kind::Text, "The one PostgreSQL role that it logs in as."),
             Field::new("manage_prefix", Kind::Name, "It may create, use, reset and delete the branches that start with this."),
         ]) -> 201 json::<Token>();
         /// List the tokens that are still good, without their secrets
@@ -224,7 +228,9 @@ pub(super) fn all() -> Vec<Route> {
         /// What a branch is doing, what woke it, and what keeps it awake
         GET "/v1/db/{db}/{branch}/status", Reader, instances::status(&[]) -> 200 json::<InstanceStatus>();
         /// Where a SQL client reaches a branch
-        GET "/v1/db/{db}/{branch}/url", Reader, instances::url(&[]) -> 200 json::<BranchUrl>();
+        GET "/v1/db/{db}/{branch}/url", Reader, instances::url(&[ROLE]) -> 200 json::<BranchUrl>();
+        /// Give a PostgreSQL role a new password, and end the connections that have the old one
+        POST "/v1/db/{db}/{branch}/rotate-password", Admin, instances::rotate_password(&[ROLE]) -> 200 json::<BranchUrl>();
     }
 }
 

@@ -87,12 +87,13 @@ impl GatewayBuilder {
             ));
         }
         let controllers = Controllers::new(&controllers)?;
-        let (catalog, peers) = store.open().await?;
+        let (mut catalog, peers) = store.open().await?;
         let keyring = Keyring::new(catalog.clone());
         let guard = public_sql_url.iter().fold(super::guard(token, &keyring)?, Guard::allow_host);
         let alarm = Arc::new(controllers.with_token(&peers.secret().wake_token())?);
         let is_closing = Arc::<AtomicBool>::default();
         let routes = Arc::new(Routes::new(peers, alarm));
+        catalog.writers = Some(routes.clone());
         Ok(Gateway {
             #[cfg(feature = "postgres")]
             postgres: self.postgres.port(keyring, routes.clone())?,

@@ -13,6 +13,7 @@ pub(super) async fn create_token(State(api): State<Api>, target: Target, fields:
         branch: fields.text("branch")?,
         manage_prefix: fields.text("manage_prefix")?,
         read_only: fields.flag("read_only")?,
+        role: fields.text("role")?,
         ttl: fields.duration("ttl")?,
     };
     created(api.controller()?.create_token(target.db(), new).await?)

@@ -70,9 +70,13 @@ async fn import(State(transfers): State<Transfers>, request: Request) -> Reply {
     let (mut parts, body) = request.into_parts();
     let (fields, bytes) = (Fields::of_query(&parts), fields::chunks(body, transfers.body_timeout).boxed());
     fields.grant.require_admin()?;
-    fields.allow(&[&["engine", "file", "if_not_exists"], BranchUpdate::KEYS].concat())?;
+    fields.allow(
+        &[&["engine", "engine_version", "file", "if_not_exists", "locale"], BranchUpdate::KEYS].concat(),
+    )?;
     let new = NewDatabase {
         engine: fields.text("engine")?,
+        engine_version: fields.count("engine_version")?,
+        locale: fields.text("locale")?,
         if_not_exists: fields.flag("if_not_exists")?,
         settings: fields.settings()?,
         ..NewDatabase::new(Names::of(&mut parts, &()).await?.db)
@@ -94,7 +98,7 @@ async fn export(
 ) -> Reply {
     super::rights::require_read(&transfers.catalog()?.store, &target.0, &fields.grant).await?;
     let place = fields.grant.scope().map(|_| transfers.begin_export(&target.0.db)).transpose()?;
-    let export = transfers.catalog()?.export(&target.0).await?;
+    let export = transfers.catalog()?.export(&target.0, fields.grant.scope().is_none()).await?;
     let bytes = export.bytes.map_err(move |error| {
         let _kept = &place;
         let error = error.context(format_args!("cannot export {}", target.0));

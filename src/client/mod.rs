@@ -78,10 +78,13 @@ impl Client {
 
     /// Creates a database with the branch `main`. Nothing runs.
     pub async fn create_database(&self, new: impl Into<NewDatabase>) -> Result<DatabaseInfo> {
-        let NewDatabase { name, engine, template, settings, if_not_exists } = new.into();
+        let NewDatabase { name, engine, engine_version, locale, template, settings, if_not_exists } =
+            new.into();
         let mut body = Value::from(settings.to_fields());
         body["name"] = name.into();
         body["engine"] = engine.into();
+        body["engine_version"] = engine_version.into();
+        body["locale"] = locale.into();
         body["template"] = template.into();
         body["if_not_exists"] = if_not_exists.into();
         self.post("v1/db", body).await
@@ -152,6 +155,20 @@ impl Client {
         Ok(self.get::<BranchUrl>(&instance_path(db, branch, "url")?).await?.url)
     }
 
+    /// The same for a role of a PostgreSQL branch, which gets a password if it has none. The URL leaves out one
+    /// that was set in SQL.
+    pub async fn role_url(&self, db: &str, branch: &str, role: &str) -> Result<String> {
+        let request = self.control.request(Method::GET, &instance_path(db, branch, "url")?);
+        Ok(self.control.json::<BranchUrl>(request.query(&[("role", role)])).await?.url)
+    }
+
+    /// Gives a role of a PostgreSQL branch a new password, ends the connections that have the old one, and gives the
+    /// new URL.
+    pub async fn rotate_password(&self, db: &str, branch: &str, role: &str) -> Result<String> {
+        let path = instance_path(db, branch, "rotate-password")?;
+        Ok(self.post::<BranchUrl>(&path, json!({"role": role})).await?.url)
+    }
+
     /// All the branches that are not Cold on the server, by name, and why each is awake.
     pub async fn instances(&self) -> Result<Vec<InstanceInfo>> {
         let (mut page, mut all) = (Page::default(), Vec::new());
@@ -173,10 +190,9 @@ impl Client {
 
     /// Makes a token for one database.
     pub async fn create_token(&self, db: &str, new: NewToken) -> Result<Token> {
-        let NewToken { branch, manage_prefix, read_only, ttl } = new;
+        let NewToken { branch, manage_prefix, read_only, role, ttl } = new;
         let ttl = ttl.map(spell_duration);
-        let body =
-            json!({"branch": branch, "manage_prefix": manage_prefix, "read_only": read_only, "ttl": ttl});
+        let body = json!({"branch": branch, "manage_prefix": manage_prefix, "read_only": read_only, "role": role, "ttl": ttl});
         self.post(&format!("{}/tokens", database_path(db)?), body).await
     }
 

@@ -28,7 +28,8 @@ impl Client {
         // The name goes as it was spelled, which the parse has shown to be safe in a path.
         let request = (port.request(Method::POST, &format!("db/{}/import", new.name)))
             .query(&new.settings.to_fields())
-            .query(&[("file", Some(file.name)), ("engine", new.engine)])
+            .query(&[("file", Some(file.name)), ("engine", new.engine), ("locale", new.locale)])
+            .query(&[("engine_version", new.engine_version)])
             .query(&[("if_not_exists", new.if_not_exists)])
             .body(Body::wrap_stream(bytes));
         port.json(request).await.map_err(|error| unreadable.get().cloned().unwrap_or(error))

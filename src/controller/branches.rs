@@ -1,8 +1,11 @@
 //! Making, listing, resetting and deleting branches. None of it wakes one.
 
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use dormouse_store::{Branch, Error as StoreError, Initial, Summary};
 
 use super::Controller;
+use crate::unlogged::Hold;
 use crate::{
     At, BranchInfo, BranchList, BranchRef, BranchUpdate, DivergeStats, Error, ErrorCode, GcReport, NewBranch,
     Page, Result, Usage,
@@ -25,11 +28,27 @@ impl Controller {
         let update = new.all_settings()?;
         let settings = self.catalog().applying(&update, &target);
         let initial = Initial { spelling: Some(&new.name), settings: &settings };
-        let allow = |parent: &dormouse_store::BranchRecord| {
-            self.catalog().require(&parent.engine, "branched", |can| can.branch)?;
-            self.catalog().require_limits(&parent.engine, &update)
+        // Its record shows whether the parent must be held, and to read that first would cost every branch a round trip.
+        let (mut hold, must_hold) = (None, AtomicBool::new(false));
+        let made = loop {
+            let is_held = hold.is_some() || at != At::Head;
+            let allow = |parent: &Branch| {
+                self.catalog().require(&parent.record().engine, "branched", |can| can.branch)?;
+                self.catalog().require_limits(&parent.record().engine, &update)?;
+                must_hold.store(!is_held && self.catalog().needs_hold(parent), Ordering::Relaxed);
+                if must_hold.load(Ordering::Relaxed) {
+                    Err(Error::invalid("it must be held"))
+                } else {
+                    Ok(())
+                }
+            };
+            let made = self.store().create_branch(&parent, &target.branch, at, initial, allow).await;
+            if !must_hold.swap(false, Ordering::Relaxed) {
+                break made;
+            }
+            hold = Some(self.catalog().hold_unlogged(self.store().find(&parent).await?).await?);
         };
-        let made = self.store().create_branch(&parent, &target.branch, at, initial, allow).await;
+        drop(hold);
         let created = new.if_not_exists.then_some(made.is_ok());
         let branch = match made {
             Ok(branch) => {
@@ -153,12 +172,26 @@ impl Controller {
             self.catalog().require(&record.engine, "reset", |can| can.reset)
         };
         let target = BranchRef::new(db, branch)?;
+        let hold = if at.is_none() { self.hold_parent(&target).await? } else { None };
         let branch = self.store().reset_branch(&target, at, self.0.reconciler.steward(), allow).await?;
+        drop(hold);
         // It has taken effect, so no error may invite a retry.
         self.changed(branch).await.map_err(|cause| {
             let message = format!("{target} was reset, but could not be read afterwards: {cause}");
             Error::new(ErrorCode::OutcomeUnknown, message).with_source(cause)
         })
+    }
+
+    /// If the branch or its parent cannot be found, the reset says why.
+    async fn hold_parent(&self, target: &BranchRef) -> Result<Option<Hold>> {
+        let find = async |target: &BranchRef| match self.store().find(target).await {
+            Err(error) if error.retryable() => Err(Error::from(error)),
+            found => Ok(found.ok()),
+        };
+        let branch = find(target).await?.filter(|branch| branch.record().engine == "postgres");
+        let Some(parent) = branch.and_then(|branch| branch.record().parent.clone()) else { return Ok(None) };
+        let Some(parent) = find(&target.sibling(parent.branch)).await? else { return Ok(None) };
+        Ok(self.catalog().hold_unlogged(parent).await?.1)
     }
 
     /// Deletes a branch. One that has children is refused, unless `cascade` takes them too. Writers are

@@ -1,8 +1,11 @@
 //! Making, listing and deleting databases, and moving them in and out.
 
+use dormouse_store::{DatabaseRecord, Error as StoreError};
+use futures::{StreamExt, stream};
+
 use super::Controller;
 use crate::engine::{Export, Import};
-use crate::{BranchRef, CheckReport, DatabaseInfo, DatabaseList, NewDatabase, Page, Result};
+use crate::{BranchRef, CheckReport, DatabaseInfo, DatabaseList, DatabaseName, NewDatabase, Page, Result};
 
 impl Controller {
     /// Creates a database with the branch `main`. It is durable on return, and nothing runs.
@@ -47,21 +50,32 @@ impl Controller {
 
     /// A file with every commit that was acknowledged before the call, and no part of a later one.
     ///
-    /// This wakes nothing, and the branch may take writes meanwhile.
+    /// This wakes nothing, and the branch may take writes meanwhile. For PostgreSQL it has the hashes of roles' passwords.
     pub async fn export(&self, db: &str, branch: &str) -> Result<Export> {
-        self.catalog().export(&BranchRef::new(db, branch)?).await
+        self.catalog().export(&BranchRef::new(db, branch)?, true).await
     }
 
     /// A page of databases. This wakes nothing.
     pub async fn list_databases(&self, page: &Page) -> Result<DatabaseList> {
         let listing = self.store().list_databases(page).await?;
-        let databases = listing.items.into_iter().map(|(name, record)| match record {
-            Ok(record) => DatabaseInfo { name, engine: record.engine, created: None, error: None },
-            Err(error) => {
-                DatabaseInfo { name, engine: String::new(), created: None, error: Some(error.into()) }
+        let describe = async |(name, record): (DatabaseName, Result<DatabaseRecord, StoreError>)| match record
+        {
+            Ok(record) => {
+                let mut version = record.engine_version;
+                // A database of format 1 has it only in the record of each branch that has run since.
+                if version.is_none() && record.engine == "postgres" {
+                    let main = self.store().find(&BranchRef::main(name.clone())).await.ok();
+                    version = main.and_then(|main| main.record().settings.engine_version);
+                }
+                DatabaseInfo::new(name, &record.engine, version)
             }
-        });
-        Ok(DatabaseList { databases: databases.collect(), next: listing.next })
+            Err(error) => DatabaseInfo { error: Some(error.into()), ..DatabaseInfo::new(name, "", None) },
+        };
+        let described: Vec<_> = listing.items.into_iter().map(describe).collect();
+        Ok(DatabaseList {
+            databases: stream::iter(described).buffered(32).collect().await,
+            next: listing.next,
+        })
     }
 
     /// Deletes a database and all its branches, unless one is protected. Their writers are fenced, and the

@@ -3,6 +3,8 @@
 mod branches;
 mod databases;
 mod instances;
+#[cfg(all(feature = "server", feature = "postgres"))]
+mod passwords;
 mod scaling;
 mod tokens;
 
@@ -35,12 +37,13 @@ struct Inner {
 
 impl Controller {
     pub(crate) fn new(
-        catalog: Catalog,
+        mut catalog: Catalog,
         supervisor: Supervisor,
         reconciler: Reconciler,
         drainer: Drainer,
         server: Option<Server>,
     ) -> Self {
+        catalog.writers = Some(Arc::new(supervisor.clone()));
         Self(Arc::new(Inner { catalog, supervisor, reconciler, drainer, server }))
     }
 

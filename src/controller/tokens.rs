@@ -24,6 +24,11 @@ impl Controller {
         if scope.read_only {
             self.catalog().require(&branch.record().engine, "read-only", |can| can.limits)?;
         }
+        if scope.role.is_some() && branch.record().engine != "postgres" {
+            return Err(Error::invalid(format!(
+                "{db} is no PostgreSQL database, so it has no roles; leave the role out"
+            )));
+        }
         let expires_at = new.ttl.map(|ttl| self.store().env().now().plus(ttl));
         let record = self.store().add_token(&main.db, scope, expires_at).await?;
         Ok(Token {

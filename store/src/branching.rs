@@ -5,14 +5,14 @@
 
 use std::time::Duration;
 
-use dormouse_wire::{BranchName, BranchRef, Error as Refusal, ErrorCode};
+use dormouse_wire::{BranchName, BranchRef, Epoch, Error as Refusal, ErrorCode};
 
 use crate::document::{Change, RACES, Stored};
 use crate::history::{Former, State};
 use crate::hot::HotRef;
 use crate::keys::{self, Home};
 use crate::pins::{Claimant, Pin, PinName};
-use crate::{At, Branch, BranchRecord, Error, Initial, Parent, Point, Result, Settings, Store};
+use crate::{At, Branch, BranchRecord, Error, Initial, Parent, Point, Result, Settings, Store, TimelineId};
 
 /// How long a new timeline waits for its source's writer to flush a long log, and how often it looks.
 const FLUSH_PATIENCE: Duration = Duration::from_secs(3);
@@ -29,7 +29,7 @@ impl Store {
         name: &BranchName,
         at: At,
         initial: Initial<'_>,
-        allow: impl Fn(&BranchRecord) -> Result<(), Refusal>,
+        allow: impl Fn(&Branch) -> Result<(), Refusal>,
     ) -> Result<Branch> {
         let target = parent.sibling(name.clone());
         let (mut parent, mut old) =
@@ -37,7 +37,7 @@ impl Store {
         let mut tried = Vec::new();
         let mut may_have_landed = false;
         for attempt in 0..RACES {
-            allow(parent.record())?;
+            allow(&parent)?;
             if let Some(taken) = Branch::of(&target, old.clone()) {
                 match taken.record() {
                     record if tried.contains(&record.id) => return Ok(taken),
@@ -184,6 +184,25 @@ impl Store {
         };
         let stored = self.with_warming_hints(target, &wanted, self.update(branch.stored, apply)).await?;
         Branch::of(target, stored).ok_or_else(|| Error::NoBranch(target.clone()))
+    }
+
+    /// Changes settings that follow from a branch's data, for the writer that has `timeline` and `epoch`. As with
+    /// all that a writer puts in the record, one that has been replaced changes nothing.
+    pub async fn publish_settings(
+        &self,
+        target: &BranchRef,
+        timeline: TimelineId,
+        epoch: Epoch,
+        change: impl Fn(&mut Settings),
+    ) -> Result<()> {
+        let apply = |stored: &Stored<BranchRecord>| {
+            let is_ours = |record: &&BranchRecord| record.timeline == timeline && record.epoch == epoch;
+            let old = stored.value.as_ref().filter(is_ours).ok_or_else(|| Error::Fenced(target.clone()))?;
+            let mut new = old.clone();
+            change(&mut new.settings);
+            Ok(if new.settings == old.settings { Change::Keep } else { Change::Set(new) })
+        };
+        self.update(self.load(keys::branch(target)).await?, apply).await.map(drop)
     }
 }
 

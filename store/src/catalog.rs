@@ -194,6 +194,7 @@ impl Store {
                     let record = DatabaseRecord {
                         id: main.database,
                         engine: main.engine,
+                        engine_version: main.settings.engine_version,
                         deleting: false,
                         unknown: Default::default(),
                     };

@@ -12,7 +12,8 @@ use crate::document::{Change, RACES, Stored};
 use crate::keys::{self, LayerName};
 use crate::layer::{Builder, Version, Versions};
 use crate::{
-    At, Branch, BranchRecord, Claim, Error, Initial, Manifest, Point, Purpose, Result, Store, Tenure,
+    At, Branch, BranchRecord, Claim, Error, Initial, Manifest, Passwords, Point, Purpose, Result, Store,
+    Tenure,
 };
 
 /// What is imported is the database's first commit.
@@ -22,9 +23,18 @@ const IMPORTED: Lsn = Lsn::ZERO.next();
 pub struct Importer {
     builder: Builder,
     last_key: Option<u64>,
+    notes: Vec<String>,
+    /// Those that the database starts with.
+    #[doc(hidden)]
+    pub passwords: Passwords,
 }
 
 impl Importer {
+    /// Tells the user of something that the import chose, or could not keep.
+    pub fn note(&mut self, text: impl Into<String>) {
+        self.notes.push(text.into());
+    }
+
     /// Adds a block. Keys must rise from one call to the next.
     pub async fn put(&mut self, key: u64, value: Bytes) -> Result<()> {
         if self.last_key.replace(key) >= Some(key) {
@@ -40,7 +50,7 @@ impl Importer {
 
 #[doc(hidden)]
 impl Store {
-    /// Creates a database with the blocks that `fill` gives its [`Importer`].
+    /// Creates a database with the blocks that `fill` gives its [`Importer`], and gives that one's notes.
     ///
     /// If this fails, or the future is dropped, there is no database, and the name is free again: at
     /// once on this host, and within `lease_ttl` on others.
@@ -51,15 +61,20 @@ impl Store {
         initial: Initial<'_>,
         lease_ttl: Duration,
         fill: impl FnOnce(Importer) -> F,
-    ) -> Result<()>
+    ) -> Result<Vec<String>>
     where
         F: Future<Output = Result<Importer, Refusal>>,
     {
         let mut tenure = self.reserve(db, engine, initial, &Claim::new(Purpose::Import, lease_ttl)).await?;
         let (home, name) = (tenure.record().home(&tenure.target().branch), LayerName(tenure.epoch(), 1));
+        let (mut notes, mut passwords) = Default::default();
         let upload = async {
-            let importer =
-                fill(Importer { builder: Builder::new(self, db, &home, name), last_key: None }).await?;
+            let builder = Builder::new(self, db, &home, name);
+            let empty =
+                Importer { builder, last_key: None, notes: Vec::new(), passwords: Passwords::default() };
+            let importer = fill(empty).await?;
+            notes = importer.notes;
+            passwords = importer.passwords;
             let point = Point { lsn: IMPORTED, time: self.env().now() };
             Ok(Manifest::starting(point, vec![importer.builder.finish(IMPORTED, point, Vec::new()).await?]))
         };
@@ -70,7 +85,8 @@ impl Store {
             {
                 return Ok(Change::Keep);
             }
-            let record = tenure.ours(stored)?.clone();
+            let mut record = tenure.ours(stored)?.clone();
+            record.settings.passwords.clone_from(&passwords);
             Ok(match uploaded.clone() {
                 Ok(manifest) => Change::Set(BranchRecord {
                     manifest,
@@ -86,16 +102,19 @@ impl Store {
         let ended = self.update(tenure.stored().clone(), end).await;
         uploaded?;
         ended?;
-        self.announce(db).await.map(drop)
+        self.announce(db).await.map(|_| notes)
     }
 
     /// Creates a database that starts as a copy of `template`'s head, with its limits, and shares nothing with it.
+    ///
+    /// `on_pinned` is called once the state to copy is fixed.
     pub async fn copy(
         &self,
         template: &Branch,
         db: &DatabaseName,
         initial: Initial<'_>,
         lease_ttl: Duration,
+        on_pinned: impl FnOnce(),
     ) -> Result<()> {
         let settings =
             initial.settings_of(&BranchRef::main(db.clone()), Some(&template.record().settings))?;
@@ -105,6 +124,7 @@ impl Store {
         };
         let initial = Initial { settings: &inherit, ..initial };
         let snapshot = self.read(template.clone(), At::Head).await?;
+        on_pinned();
         let fill = async |mut importer: Importer| {
             let (mut versions, mut last_key) =
                 (Versions::of(&snapshot.view.layers, snapshot.lsn).await?, None);
@@ -116,7 +136,7 @@ impl Store {
             }
             Ok(importer)
         };
-        self.import(db, &template.record().engine, initial, lease_ttl, fill).await
+        self.import(db, &template.record().engine, initial, lease_ttl, fill).await.map(drop)
     }
 
     async fn reserve(

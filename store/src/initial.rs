@@ -29,7 +29,8 @@ impl Initial<'_> {
     /// The settings of `target`. It takes over the limits of its `source`, so that no copy is a way round one.
     pub(crate) fn settings_of(&self, target: &BranchRef, source: Option<&Settings>) -> Result<Settings> {
         let tuning = source.map(|source| source.tuning.limits()).unwrap_or_default();
-        let mut settings = Settings { tuning, ..Settings::default() };
+        let engine_version = source.and_then(|source| source.engine_version);
+        let mut settings = Settings { tuning, engine_version, ..Settings::default() };
         (self.settings)(&mut settings)?;
         settings.check_for(target)?;
         Ok(settings)

@@ -257,6 +257,9 @@ pub struct DatabaseRecord {
     pub id: Id,
     /// The kind of engine that reads it.
     pub engine: String,
+    /// That engine's major version, if it was known when the database was made.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub engine_version: Option<u32>,
     /// A delete has begun, and anyone may finish it.
     pub deleting: bool,
     #[serde(flatten)]

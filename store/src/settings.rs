@@ -7,9 +7,9 @@ use croner::Cron;
 use dormouse_wire::{Access, BranchRef, Error, Result};
 use serde::{Deserialize, Serialize};
 
-use crate::Timestamp;
 use crate::document::Unknown;
 use crate::hints::round_up;
+use crate::{Passwords, Timestamp};
 
 /// What a user has set for one branch.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,8 +26,23 @@ pub struct Settings {
     /// Its limits, its size, and when it is awake.
     #[serde(flatten)]
     pub tuning: Tuning,
+    /// The major version of its engine, if that has versions.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub engine_version: Option<u32>,
+    /// Those of its roles.
+    #[doc(hidden)]
+    #[serde(skip_serializing_if = "is_default")]
+    pub passwords: Passwords,
+    /// Its writer has rows that are not in the log, so a copy must ask it for them.
+    #[doc(hidden)]
+    #[serde(skip_serializing_if = "is_default")]
+    pub has_unlogged_tables: bool,
     #[serde(flatten)]
     pub(crate) unknown: Unknown,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 /// A branch's limits and size, and when it is awake. What is none is as the server has it, or off.

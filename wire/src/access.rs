@@ -73,6 +73,9 @@ pub struct Scope {
     pub manage_prefix: Option<String>,
     /// It may not write.
     pub read_only: bool,
+    /// The one PostgreSQL role that it logs in as. Such a token cannot export.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub role: Option<String>,
 }
 
 impl Scope {
@@ -97,7 +100,8 @@ impl fmt::Display for Scope {
             (Some(branch), None) => write!(f, "{verb} {branch}"),
             (None, Some(prefix)) => write!(f, "manage {prefix}*"),
             (Some(branch), Some(prefix)) => write!(f, "{verb} {branch}, and manage {prefix}*"),
-        }
+        }?;
+        self.role.as_ref().map_or(Ok(()), |role| write!(f, " as {role}"))
     }
 }
 

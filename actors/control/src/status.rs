@@ -128,6 +128,9 @@ pub struct InstanceStatus {
     pub state: LifecycleState,
     /// The catalog's view of the same.
     pub phase: Phase,
+    /// The major version of its engine, if that has versions and the store could say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub engine_version: Option<u32>,
     /// What woke it, if this controller did.
     #[serde(default)]
     pub woken_by: Option<WakeCause>,
@@ -215,8 +218,8 @@ impl Context {
                 let local = self.describe(target, state, None);
                 match stored {
                     Ok(Ok(stored)) => {
-                        let InstanceStatus { lease, head_lsn, target_profile, .. } = stored;
-                        Ok(InstanceStatus { lease, head_lsn, target_profile, ..local })
+                        let InstanceStatus { lease, head_lsn, target_profile, engine_version, .. } = stored;
+                        Ok(InstanceStatus { lease, head_lsn, target_profile, engine_version, ..local })
                     }
                     Ok(Err(error)) if !error.retryable() => Err(error),
                     Ok(Err(_)) | Err(_) => Ok(local),
@@ -239,6 +242,7 @@ impl Context {
         let state = if lease.is_some() { LifecycleState::Active } else { LifecycleState::Cold };
         let target_profile = Some(self.target_profile(&branch.record().settings));
         let mut status = InstanceStatus { lease, target_profile, ..self.describe(target, state, None) };
+        status.engine_version = branch.record().settings.engine_version;
         match store.summarize(branch).await {
             Ok(summary) => status.head_lsn = Some(summary.head_lsn),
             Err(error) if error.retryable() || error.code() == ErrorCode::NotFound => {
@@ -293,6 +297,7 @@ impl Context {
         let rest = self.view(target).unwrap_or_default().rest();
         let reasons = (state != LifecycleState::Stopping).then(|| self.reasons(standing, &observed, rest));
         InstanceStatus {
+            engine_version: standing.settings.engine_version,
             awake_for: reasons.unwrap_or_default(),
             current_profile: Some(standing.profile.clone()),
             target_profile: Some(wanted.clone()),
@@ -321,6 +326,7 @@ impl Context {
         InstanceStatus {
             state,
             phase,
+            engine_version: None,
             woken_by: self
                 .view(target)
                 .and_then(|view| view.woken_by)

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use dormouse_store::{Id, Importer, Settings, Snapshot, TimelineId};
+use dormouse_store::{Id, Importer, Settings, Snapshot, Store, TimelineId};
 use dormouse_wire::sql::SqlEndpoint;
 use dormouse_wire::streams::StreamEndpoint;
 use dormouse_wire::{BranchRef, Epoch, Error, ErrorCode, Result};
@@ -35,6 +35,11 @@ pub trait Engine: Send + Sync + 'static {
         Ok(())
     }
 
+    /// The major version that a new database gets, which its creator may have asked for. The default has none.
+    async fn choose_version(&self, wanted: Option<u32>) -> Result<Option<u32>> {
+        wanted.map_or(Ok(None), |_| Err(unsupported(self.kind(), "be given a version")))
+    }
+
     /// Starts on one branch, whose lease is held, and returns once it can serve.
     ///
     /// The future is dropped if `warm_deadline` passes or the lease is lost.
@@ -59,6 +64,13 @@ pub trait Engine: Send + Sync + 'static {
     async fn export(&self, snapshot: Snapshot) -> Result<Export> {
         let _ = snapshot;
         Err(unsupported(self.kind(), "export"))
+    }
+
+    /// The same, with the branch's settings. They have no passwords unless the caller may see their hashes.
+    #[doc(hidden)]
+    async fn export_with(&self, snapshot: Snapshot, settings: &Settings) -> Result<Export> {
+        let _ = settings;
+        self.export(snapshot).await
     }
 }
 
@@ -149,6 +161,15 @@ pub struct EngineContext {
     pub activity: Activity,
     /// Where to say that a long start or stop is getting on.
     pub progress: Progress,
+    pub(crate) store: Store,
+}
+
+impl EngineContext {
+    /// Stores a change to settings that follow from the branch's data. Once the writer is replaced, this fails.
+    #[doc(hidden)]
+    pub async fn publish_settings(&self, change: impl Fn(&mut Settings)) -> Result<()> {
+        Ok(self.store.publish_settings(&self.target, self.timeline, self.epoch, change).await?)
+    }
 }
 
 /// A branch's settings. A change shows here at the writer's next heartbeat.
@@ -217,11 +238,13 @@ pub struct Capabilities {
     pub export: bool,
     /// It enforces read-only access, for a branch and for a token, and the limits in a branch's settings.
     pub limits: bool,
+    /// Its import heeds [`Import::locale`].
+    pub locale: bool,
 }
 
 impl Capabilities {
     /// For an engine that keeps its data elsewhere.
-    pub const NONE: Self = Self { branch: false, reset: false, export: false, limits: false };
+    pub const NONE: Self = Self { branch: false, reset: false, export: false, limits: false, locale: false };
 
     /// Sets [`branch`](Self::branch).
     #[must_use]
@@ -246,6 +269,12 @@ impl Capabilities {
     pub const fn with_limits(self) -> Self {
         Self { limits: true, ..self }
     }
+
+    /// Sets [`locale`](Self::locale).
+    #[must_use]
+    pub const fn with_locale(self) -> Self {
+        Self { locale: true, ..self }
+    }
 }
 
 /// A file, a piece at a time.
@@ -260,12 +289,18 @@ pub struct Import {
     pub size: Option<u64>,
     /// Its content.
     pub bytes: ByteStream,
+    /// For the engine: the name of the database that it makes.
+    pub database: String,
+    /// For the engine: what [`Engine::choose_version`] gave.
+    pub version: Option<u32>,
+    /// For the engine: the locale that the creator asked for. An empty database with one is an import of no bytes.
+    pub locale: Option<String>,
 }
 
 impl Import {
     /// The file `name`, with this content.
     pub fn new(name: impl Into<String>, bytes: ByteStream) -> Self {
-        Self { name: name.into(), size: None, bytes }
+        Self { name: name.into(), size: None, bytes, database: String::new(), version: None, locale: None }
     }
 }
 

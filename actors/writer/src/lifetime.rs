@@ -183,6 +183,7 @@ impl Lifetime {
                 blocks: blocks.clone(),
                 activity,
                 progress,
+                store: store.clone(),
             })
             .instrument(tracing::info_span!("engine_start"))
             .await?;

@@ -3,13 +3,16 @@
 //! | module | job |
 //! |---|---|
 //! | `compression` | unpacks a compressed import, and packs an export |
+//! | `folders` | packs a folder as a tar archive, and unpacks one |
 //! | `text` | takes a byte order mark off a text file, and says what a file is that is no text |
 //! | `streams` | streams of bytes: a look at the start, a temporary copy, and one that a thread writes |
 
 mod compression;
+mod folders;
 mod streams;
 mod text;
 
 pub use compression::{Compression, Packer, unpack};
+pub use folders::{TAR_HEADER_BYTES, is_tar, tar_of, untar};
 pub use streams::{ByteStream, peek, spool, spool_failed, written_by};
 pub use text::{check_text, decoded, into_utf8};

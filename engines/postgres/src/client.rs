@@ -36,6 +36,8 @@ pub struct Rows {
     pub copied: Vec<u8>,
     /// Its command tag, such as `INSERT 0 2`.
     pub tag: String,
+    /// The warnings that came with it.
+    pub warnings: Vec<Error>,
 }
 
 impl Connection {
@@ -100,6 +102,9 @@ impl Connection {
                 (b'D', Ok(rows)) => rows.rows.push(values(body).ok_or_else(malformed)?),
                 (b'd', Ok(rows)) => rows.copied.extend(body),
                 (b'C', Ok(rows)) => rows.tag = text(&body).trim_end_matches('\0').to_owned(),
+                (b'N', Ok(rows)) if field(&body, b'V') == Some(b"WARNING") => {
+                    rows.warnings.push(error(&body))
+                }
                 (b'G', _) => {
                     let Some(script) = script.as_deref_mut() else { return Err(malformed()) };
                     while let Some(rows) = script.copied_rows().await? {
@@ -114,6 +119,16 @@ impl Connection {
 
     pub(crate) async fn query(&mut self, sql: &str) -> Result<Rows> {
         self.run(sql.as_bytes(), None).await
+    }
+
+    /// The first value of each row that `sql` gives.
+    pub(crate) async fn column(&mut self, sql: &str) -> Result<Vec<String>> {
+        Ok(self.query(sql).await?.rows.into_iter().filter_map(|row| row.into_iter().next()?).collect())
+    }
+
+    /// Whether `sql` gives a row.
+    pub(crate) async fn exists(&mut self, sql: &str) -> Result<bool> {
+        Ok(!self.query(sql).await?.rows.is_empty())
     }
 
     pub(crate) async fn send(&mut self, bytes: &[u8]) -> Result<()> {

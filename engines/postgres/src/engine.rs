@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use dormouse_store::Settings;
 use dormouse_wire::Result;
 use dormouse_writer::{
     Capabilities, Engine, EngineContext, Export, Import, Importer, RunningEngine, Snapshot,
@@ -12,7 +13,7 @@ use dormouse_writer::{
 
 use crate::host::Host;
 use crate::running::Running;
-use crate::{Options, transfer};
+use crate::{Options, roles, transfer};
 
 /// Runs each branch in a `postgres` of its own. It looks for none until one is needed.
 pub struct PostgresEngine(Arc<Host>);
@@ -32,6 +33,12 @@ impl PostgresEngine {
         !crate::host::candidates(&options.bin).is_empty()
     }
 
+    /// The roles that may log in to a branch in this state, if it says.
+    #[doc(hidden)]
+    pub async fn logins(snapshot: &Snapshot) -> Result<Option<Vec<String>>> {
+        roles::stored_logins(snapshot).await
+    }
+
     /// The folder of the version that new databases get, and the user and group that run it if not ours.
     #[doc(hidden)]
     pub async fn programs(&self) -> Result<(PathBuf, Option<(u32, u32)>)> {
@@ -46,11 +53,15 @@ impl Engine for PostgresEngine {
     }
 
     fn capabilities(&self) -> Capabilities {
-        Capabilities::NONE.with_branch().with_reset().with_export().with_limits()
+        Capabilities::NONE.with_branch().with_reset().with_export().with_limits().with_locale()
     }
 
     async fn check(&self) -> Result<()> {
         self.programs().await.map(drop)
+    }
+
+    async fn choose_version(&self, wanted: Option<u32>) -> Result<Option<u32>> {
+        Ok(Some(self.0.installation(wanted).await?.major))
     }
 
     async fn start(&self, context: EngineContext) -> Result<Arc<dyn RunningEngine>> {
@@ -60,12 +71,17 @@ impl Engine for PostgresEngine {
     }
 
     async fn import(&self, file: Import, blocks: &mut Importer) -> Result<()> {
-        let context = format!("cannot import {}", file.name);
-        Box::pin(transfer::import(&self.0, file, blocks)).await.map_err(|error| error.context(context))
+        let context = (file.size != Some(0)).then(|| format!("cannot import {}", file.name));
+        let imported = Box::pin(transfer::import(&self.0, file, blocks)).await;
+        imported.map_err(|error| context.into_iter().fold(error, dormouse_wire::Error::context))
     }
 
     async fn export(&self, snapshot: Snapshot) -> Result<Export> {
-        Box::pin(transfer::export(&self.0, snapshot)).await
+        self.export_with(snapshot, &Settings::default()).await
+    }
+
+    async fn export_with(&self, snapshot: Snapshot, settings: &Settings) -> Result<Export> {
+        Box::pin(transfer::export(&self.0, snapshot, settings.engine_version, &settings.passwords)).await
     }
 }
 

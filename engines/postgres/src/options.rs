@@ -12,7 +12,8 @@ pub struct Options {
     pub bin: Vec<PathBuf>,
     /// Who runs the servers if this process is root. The default is `postgres`, or else `nobody`.
     pub user: Option<String>,
-    /// The extensions that an owner may create, beyond those that PostgreSQL itself marks as trusted.
+    /// The extensions that an owner may create, beyond `vector`, `pg_stat_statements` and those that PostgreSQL
+    /// itself marks as trusted.
     pub extensions: Vec<String>,
     /// Lines for `postgresql.conf`, such as `shared_buffers`. Those that durability rests on cannot be changed.
     pub settings: BTreeMap<String, String>,
@@ -33,4 +34,13 @@ impl Default for Options {
             max_import_bytes: 64 << 30,
         }
     }
+}
+
+/// The cure, if `message` is a server's refusal of an extension.
+pub(crate) fn extension_advice(message: &[u8]) -> Option<&'static str> {
+    let is_refusal =
+        [&b"permission denied to create extension"[..], b"permission denied to update extension"]
+            .iter()
+            .any(|start| message.starts_with(start));
+    is_refusal.then_some("one that is not trusted must be in the server's postgres_extensions")
 }

@@ -9,33 +9,31 @@ use dormouse_wire::Result;
 use dormouse_wire::streams::StreamEndpoint;
 use dormouse_writer::{Blocker, EngineContext, Profile, RunningEngine};
 use futures::FutureExt;
-use futures::future::{BoxFuture, Shared};
-use tokio::sync::{Mutex, watch};
+use futures::future::{self, BoxFuture, Shared};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::gate::Gate;
+use crate::durable_wal::DurableWal;
 use crate::host::{Host, disk_failed, on_disk, patiently};
+use crate::preparation::{Origin, prepare};
 use crate::proxy::Proxy;
-use crate::server::{ADMIN, Commits, Server};
+use crate::publisher::Publisher;
+use crate::server::{Commits, Server};
+use crate::snapshots::Snapshots;
 use crate::stored::{self, Control, Head, PAGE_BYTES, Restored, Saver};
-use crate::{standby, template};
-
-/// How often a server that has written much is looked at for a new checkpoint.
-const CHECKPOINT_POLL: Duration = Duration::from_millis(500);
-/// The wait after a snapshot that failed.
-const SNAPSHOT_RETRY: Duration = Duration::from_secs(5);
+use crate::{standby, template, unlogged};
 
 pub(crate) struct Running {
     host: Arc<Host>,
     context: EngineContext,
     server: Arc<Server>,
     proxy: Proxy,
-    saver: Arc<Mutex<Saver>>,
-    durable: watch::Receiver<u64>,
+    publisher: Arc<Publisher>,
+    snapshots: Arc<Snapshots>,
     /// Says whether the standby saw the server shut down.
     standby: Shared<BoxFuture<'static, bool>>,
-    snapshots: AbortOnDropHandle<()>,
+    upkeep: AbortOnDropHandle<((), ())>,
     stopping: CancellationToken,
 }
 
@@ -43,7 +41,8 @@ impl Running {
     pub async fn start(host: Arc<Host>, context: EngineContext) -> Result<Self> {
         let EngineContext { blocks, progress, timeline, .. } = &context;
         let known = Head::read(&blocks.snapshot()?).await?;
-        let installation = host.installation(known.as_ref().map(|head| head.major)).await?;
+        let major = known.as_ref().map(|head| head.major).or(context.settings.peek().engine_version);
+        let installation = host.installation(major).await?;
         let turn = patiently(progress, host.starts.acquire()).await;
         if known.is_none() {
             stored::stage(blocks, &patiently(progress, template::blocks(&host, &installation)).await?)
@@ -51,16 +50,16 @@ impl Running {
         }
         let snapshot = blocks.snapshot()?;
         let head = Head::read(&snapshot).await?.expect("it was there, or has just been staged");
-        let Restored { folder, ledger, wal } =
+        let Restored { folder, ledger, wal, needs_replay } =
             stored::restore(host.folders().await?, timeline.to_string(), (&snapshot, &head), progress)
                 .await?;
-        let server = Server::start(
+        let start = Server::start(
             (&host, &installation),
             folder.clone(),
             Commits::Replicated(&context.profile),
             progress,
-        )
-        .await?;
+        );
+        let server = unlogged::keeping(&folder, &head.whole_unlogged, start).await?;
         let (server, place) = (Arc::new(server), folder.clone());
         drop((turn, snapshot));
 
@@ -87,79 +86,47 @@ impl Running {
                 ended.is_ok()
             }))
         };
+        let origin = match (known, needs_replay) {
+            (None, _) => Origin::Template,
+            (Some(_), false) => Origin::CleanStop,
+            (Some(_), true) => Origin::Replay,
+        };
+        let (publisher, mut prepared) = (Publisher::new(context.clone(), server.clone()), head.clone());
+        patiently(progress, Box::pin(prepare(&context, &server, &publisher, &mut prepared, origin))).await?;
         let (ledger, blocks, timeline) = (Arc::new(ledger), blocks.clone(), timeline.to_string());
-        let mut saver = Saver { head, ledger, folder, wal, blocks, timeline, distrust: false };
-        name_database(&server, &mut saver, context.target.db.as_str()).await?;
+        let saver = Saver { head: prepared, ledger, folder, wal, blocks, timeline, distrust: false };
+        if saver.head != head {
+            saver.stage_head(&saver.head).await?;
+        }
 
-        let gate = Arc::new(Gate::new(server.clone(), durable.clone()));
-        let proxy = Proxy::new(context.clone(), server.clone(), gate.clone(), saver.head.database.clone());
-        let saver = Arc::new(Mutex::new(saver));
-        let snapshots = keep_replay_short(host.clone(), saver.clone(), gate, durable.clone());
-        let snapshots = AbortOnDropHandle::new(tokio::spawn(snapshots));
+        let database = saver.head.database.clone();
+        let wal = DurableWal::new(server.clone(), durable);
+        let snapshots =
+            Arc::new(Snapshots { host: host.clone(), server: server.clone(), wal, saver: saver.into() });
+        let proxy = Proxy::new(context.clone(), snapshots.clone(), publisher.clone(), database);
+        let upkeep =
+            future::join(snapshots.clone().keep_replay_short(), publisher.clone().follow_rotations());
+        let upkeep = AbortOnDropHandle::new(tokio::spawn(upkeep));
         let standby = standby.map(|ended| ended.unwrap_or(false)).boxed().shared();
-        Ok(Self { host, context, server, proxy, saver, durable, standby, snapshots, stopping })
+        Ok(Self { host, context, server, proxy, publisher, snapshots, standby, upkeep, stopping })
     }
 
     /// Shuts the server down, stores what has changed, and parks its folder.
-    async fn close(&self) -> Result<()> {
+    async fn close(&self, had_work: bool) -> Result<()> {
         self.context.blocks.check()?;
         self.server.shut_down().await?;
-        let (mut saver, folder) = (self.saver.lock().await, self.server.folder.clone());
-        let control = on_disk(move || Control::read(folder.path())).await?;
-        let has_all_wal = self.standby.clone().await && *self.durable.borrow() > control.checkpoint();
+        let mut saver = self.snapshots.saver.lock().await;
+        let control = self.snapshots.control().await?;
+        let has_all_wal =
+            self.standby.clone().await && *self.snapshots.wal.end().borrow() > control.checkpoint();
         if !has_all_wal || !control.is_shut_down() {
             return Err(disk_failed(io::Error::other("the server did not shut down cleanly")));
         }
+        saver.head.must_publish = had_work || self.publisher.is_behind();
         let name = self.host.env.uuid();
         saver.save(name.clone(), control, None).await?;
         let (ledger, folder) = (std::mem::take(&mut saver.ledger), saver.folder.clone());
         on_disk(move || Arc::unwrap_or_clone(ledger).park(&folder, &name)).await
-    }
-}
-
-/// A new database, or a copy of another, gets its own name inside too.
-async fn name_database(server: &Server, saver: &mut Saver, wanted: &str) -> Result<()> {
-    if saver.head.named_for == wanted {
-        return Ok(());
-    }
-    let (mut admin, old) =
-        (server.connect(&[("user", ADMIN), ("database", "template1")]).await?, &saver.head.database);
-    match admin.query(&format!("ALTER DATABASE \"{old}\" RENAME TO \"{wanted}\"")).await {
-        // The name is taken, and the old one stays.
-        Err(error) if error.sql_code() == Some("42P04") => {}
-        // A crash came between an earlier rename and the head that says so.
-        Err(error) if error.sql_code() == Some("3D000") => wanted.clone_into(&mut saver.head.database),
-        renamed => renamed.map(|_| wanted.clone_into(&mut saver.head.database))?,
-    }
-    wanted.clone_into(&mut saver.head.named_for);
-    saver.save_head().await.map(drop)
-}
-
-/// Takes a snapshot after each checkpoint that has moved far enough. It marks no work, so it keeps nothing awake.
-async fn keep_replay_short(
-    host: Arc<Host>,
-    saver: Arc<Mutex<Saver>>,
-    gate: Arc<Gate>,
-    mut durable: watch::Receiver<u64>,
-) {
-    let mut saver = saver.lock().await;
-    loop {
-        let (due, folder) = (saver.next_due(), saver.folder.clone());
-        if durable.wait_for(|durable| *durable >= due).await.is_err() {
-            return;
-        }
-        let saved = match on_disk(move || Control::read(folder.path())).await {
-            Ok(control) if control.redo() >= due => saver.save(host.env.uuid(), control, Some(&gate)).await,
-            Ok(_) => {
-                tokio::time::sleep(CHECKPOINT_POLL).await;
-                continue;
-            }
-            Err(error) => Err(error),
-        };
-        if let Err(error) = saved {
-            tracing::info!(%error, "a snapshot failed, and will be tried again");
-            tokio::time::sleep(SNAPSHOT_RETRY).await;
-        }
     }
 }
 
@@ -184,10 +151,12 @@ impl RunningEngine for Running {
     async fn stop(&self) {
         let EngineContext { target, blocks, progress, .. } = &self.context;
         self.stopping.cancel();
+        // A statement that is cut off may have committed a change to roles, of which nobody will hear.
+        let had_work = self.proxy.has_work();
         self.proxy.close();
-        self.snapshots.abort();
+        self.upkeep.abort();
         let stop = async {
-            if let Err(error) = self.close().await {
+            if let Err(error) = self.close(had_work).await {
                 self.server.kill().await;
                 if blocks.check().is_ok() {
                     tracing::warn!(%target, %error, "no snapshot was taken, so the next wake replays the WAL");

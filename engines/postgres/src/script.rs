@@ -5,6 +5,8 @@ use std::io;
 use dormouse_wire::{Error, Result};
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt};
 
+/// The first comment of an export.
+pub(crate) const EXPORT_TITLE: &str = "Dormouse export";
 /// The longest line, and the longest statement.
 const MAX_BYTES: usize = 512 << 20;
 const COPY_BYTES: usize = 64 << 10;
@@ -19,6 +21,9 @@ pub struct Script<'a> {
     at: usize,
     line_number: usize,
     rows_have_ended: bool,
+    /// How many more dumps have begun than have ended, by their comments.
+    open_dumps: i32,
+    source_version: Option<u32>,
 }
 
 /// One statement, or one line that starts with a backslash.
@@ -55,13 +60,43 @@ struct Lexer {
 impl<'a> Script<'a> {
     /// The script that `source` has.
     pub fn new(source: impl AsyncBufRead + Send + Unpin + 'a) -> Self {
-        Self { source: Box::new(source), line: Vec::new(), at: 0, line_number: 0, rows_have_ended: false }
+        let (line, at, line_number, rows_have_ended, open_dumps, source_version) = Default::default();
+        Self { source: Box::new(source), line, at, line_number, rows_have_ended, open_dumps, source_version }
+    }
+
+    /// Whether a dump has begun, and the comment that ends it has not come.
+    pub(crate) fn is_inside_dump(&self) -> bool {
+        self.open_dumps > 0
+    }
+
+    /// The major version of the server that was dumped, if a comment has said it.
+    pub(crate) fn source_version(&self) -> Option<u32> {
+        self.source_version
+    }
+
+    fn read_comment(&mut self) {
+        const TITLES: [&str; 3] =
+            ["PostgreSQL database dump", "PostgreSQL database cluster dump", EXPORT_TITLE];
+        let Some(Ok(text)) = self.line[self.at..].trim_ascii_end().strip_prefix(b"-- ").map(str::from_utf8)
+        else {
+            return;
+        };
+        if TITLES.contains(&text) {
+            self.open_dumps += 1;
+        } else if text.strip_suffix(" complete").is_some_and(|title| TITLES.contains(&title)) {
+            self.open_dumps -= 1;
+        } else if let Some(version) = text.strip_prefix("Dumped from database version ") {
+            self.source_version = version.split('.').next().and_then(|major| major.parse().ok());
+        }
     }
 
     /// The next statement. The last needs no semicolon.
     pub async fn statement(&mut self) -> Result<Option<Statement>> {
         let mut lexer = Lexer::default();
         while self.at < self.line.len() || self.read_line().await? {
+            if lexer.statement.line == 0 {
+                self.read_comment();
+            }
             let (used, has_ended) = lexer.take(&self.line[self.at..], self.line_number);
             if lexer.statement.line > 0 {
                 lexer.statement.sql.extend_from_slice(&self.line[self.at..self.at + used]);
@@ -105,7 +140,7 @@ impl<'a> Script<'a> {
             |cause: io::Error| cause.downcast().unwrap_or_else(|cause| Error::invalid(cause.to_string()));
         if read.map_err(unreadable)? == MAX_BYTES || self.line.contains(&0) {
             let message =
-                format!("line {} is not text; give SQL, or a custom dump from pg_dump", self.line_number);
+                format!("line {} is not text; give SQL in UTF-8, or a dump from pg_dump", self.line_number);
             return Err(Error::invalid(message));
         }
         self.at = if self.line_number == 1 && self.line.starts_with("\u{feff}".as_bytes()) { 3 } else { 0 };

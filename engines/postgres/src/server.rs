@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use dormouse_wire::postgres::OWNER;
+use dormouse_wire::postgres::ADMIN;
 use dormouse_wire::{Error, ErrorCode, Result};
 use dormouse_writer::{Profile, Progress};
 use rustix::process::Signal;
@@ -11,12 +11,10 @@ use tokio::net::UnixStream;
 use tokio::time::timeout;
 
 use crate::Connection;
-use crate::host::{Folder, Host, Installation, Process, Program, on_disk};
+use crate::host::{Folder, GUARD, Host, Installation, Process, Program, on_disk};
 
-/// The superuser, which no client can be.
-pub(crate) const ADMIN: &str = "dormouse";
-/// The role of a client that may not write. It owns nothing, and can read everything.
-pub(crate) const READER: &str = "dormouse_reader";
+/// What an owner may create wherever it is installed, though PostgreSQL does not mark it as trusted.
+const ALLOWED_EXTENSIONS: [&str; 2] = ["pg_stat_statements", "vector"];
 /// The longest that a shutdown may take, and that the processes of a killed server get to end.
 const SHUTDOWN_TIME: Duration = Duration::from_secs(120);
 const KILL_TIME: Duration = Duration::from_secs(10);
@@ -34,6 +32,9 @@ log_checkpoints = off
 autovacuum_naptime = 10s
 client_connection_check_interval = 10s
 wal_init_zero = off
+huge_pages = off
+pg_stat_statements.save = off
+pg_stat_statements.track_utility = off
 ";
 
 /// What they may not. The store is what makes a commit durable, so nothing local is synced.
@@ -60,10 +61,21 @@ log_line_prefix = ''
 log_startup_progress_interval = 250ms
 ";
 
+/// What keeps a session of our own clear of the settings that an owner has given a database or a role.
+const OWN_SESSION: &str = "-c role=none -c default_transaction_read_only=off -c statement_timeout=0 \
+    -c lock_timeout=0 -c idle_session_timeout=0 -c idle_in_transaction_session_timeout=0 -c local_preload_libraries= \
+    -c client_encoding=UTF8 -c exit_on_error=off";
+/// For the superuser, a name must also never stand for a function of the owner's.
+pub(crate) const ADMIN_SESSION: &str = "-c search_path=pg_catalog,pg_temp -c standard_conforming_strings=on \
+    -c default_transaction_isolation=read\\ committed -c pg_stat_statements.track=none -c timezone=UTC -c datestyle=ISO";
+
 /// Dropping it ends the server at once.
 pub(crate) struct Server {
     pub folder: Arc<Folder>,
     pub process: Process,
+    pub major: u32,
+    /// The versions of the libraries by which it sorts text.
+    pub collations: String,
 }
 
 /// Whether a server's commits wait for a standby.
@@ -82,17 +94,20 @@ impl Server {
         commits: Commits<'_>,
         progress: &Progress,
     ) -> Result<Self> {
-        let (settings, place) = (settings(host, &folder, commits) + &installation.settings, folder.clone());
+        let (settings, place) = (settings(host, installation, &folder, commits), folder.clone());
         on_disk(move || {
-            let access =
-                format!("local all {OWNER},{READER},{ADMIN} trust\nlocal replication {ADMIN} trust\n");
+            // Only the proxy reaches the socket, and the gateway has checked the password.
+            let access = format!("local all all trust\nlocal replication {ADMIN} trust\n");
             place.write("postgresql.conf", settings.as_bytes())?;
             place.write("pg_hba.conf", access.as_bytes())?;
             place.write("postgresql.auto.conf", b"")?;
             place.write("pg_ident.conf", b"")
         })
         .await?;
-        let process = Program::new(&installation.server, &folder).spawn().await?;
+        let extensions = host.options.extensions.iter().map(String::as_str).chain(ALLOWED_EXTENSIONS);
+        let extensions: String = extensions.map(|name| format!("/{name}.control/")).collect();
+        let program = Program::new(&installation.bin.join("postgres"), &folder).preload(&GUARD)?;
+        let process = program.env("DORMOUSE_EXTENSIONS", &extensions).spawn().await?;
         let mut news = process.news.clone();
         while !news.borrow_and_update().is_ready {
             if news.changed().await.is_err() {
@@ -100,7 +115,15 @@ impl Server {
             }
             progress.report();
         }
-        Ok(Self { folder, process })
+        let Some(collations) = news.borrow().collations.clone() else {
+            let message = format!(
+                "{} did not load the library that keeps its commits durable; use a stock build that is \
+                 dynamically linked, for this CPU and C library",
+                installation.bin.join("postgres").display()
+            );
+            return Err(Error::new(ErrorCode::Unsupported, message));
+        };
+        Ok(Self { folder, process, major: installation.major, collations })
     }
 
     pub async fn socket(&self) -> Result<UnixStream> {
@@ -111,6 +134,23 @@ impl Server {
 
     pub async fn connect(&self, parameters: &[(&str, &str)]) -> Result<Connection> {
         Connection::open(Box::new(self.socket().await?), parameters, "").await
+    }
+
+    /// The `options` of a session of our own.
+    pub fn own_session(&self) -> String {
+        let newer = if self.major >= 17 { "-c transaction_timeout=0" } else { "" };
+        format!("{OWN_SESSION} {newer}")
+    }
+
+    /// The superuser's connection to a database.
+    pub async fn admin_in(&self, database: &str) -> Result<Connection> {
+        let options = format!("{} {ADMIN_SESSION}", self.own_session());
+        self.connect(&[("user", ADMIN), ("database", database), ("options", &options)]).await
+    }
+
+    /// The same, for what all databases share. While it is open, a `CREATE DATABASE` may wait.
+    pub async fn admin(&self) -> Result<Connection> {
+        self.admin_in("template1").await
     }
 
     /// A connection to no database, for the commands of replication.
@@ -134,7 +174,7 @@ impl Server {
 }
 
 /// A later line beats an earlier one.
-fn settings(host: &Host, folder: &Folder, commits: Commits<'_>) -> String {
+fn settings(host: &Host, installation: &Installation, folder: &Folder, commits: Commits<'_>) -> String {
     let line = |(name, value): (&String, &String)| {
         format!("{name} = '{}'\n", value.replace('\\', "\\\\").replace('\'', "''").replace('\n', " "))
     };
@@ -143,8 +183,12 @@ fn settings(host: &Host, folder: &Folder, commits: Commits<'_>) -> String {
         Commits::Replicated(profile) => (ADMIN, sized(profile)),
         Commits::Local => ("", String::new()),
     };
+    const LIBRARIES: &str = "shared_preload_libraries";
+    let theirs = host.options.settings.get(LIBRARIES).map(String::as_str).filter(|list| !list.is_empty());
+    let ours = installation.has_statement_statistics.then_some("pg_stat_statements");
+    let libraries = line((&LIBRARIES.to_owned(), &Vec::from_iter(theirs.into_iter().chain(ours)).join(",")));
     format!(
-        "{DEFAULTS}{own}{size}{FIXED}unix_socket_directories = '{socket}'\nsynchronous_standby_names = '{standby}'\n"
+        "{DEFAULTS}{own}{libraries}{size}{FIXED}unix_socket_directories = '{socket}'\nsynchronous_standby_names = '{standby}'\n"
     )
 }
 

@@ -3,13 +3,17 @@
 use std::io;
 use std::time::Duration;
 
-use dormouse_wire::postgres::{BRANCH_ID, OWNER, Opening, READ_ONLY, Reader, frame, refusal};
+use dormouse_wire::postgres::{
+    BRANCH_ID, Opening, READ_ONLY, ROLE, ROTATIONS, Reader, default_role, frame, refusal,
+};
 use dormouse_wire::streams::Pipe;
 use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
 use tokio::io::{AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::net::TcpStream;
 
-use super::{Password, Shared, relay, scram};
+use super::address::Address;
+use super::proof::{self, Proved};
+use super::{Shared, relay};
 
 /// How long a client has for all of it.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -26,7 +30,8 @@ pub(super) struct Admitted {
     pub target: BranchRef,
     /// What to tell the writer.
     pub startup: Opening,
-    pub password: Password,
+    /// The token that it gave as its password.
+    pub token: Option<String>,
 }
 
 impl Client {
@@ -40,8 +45,13 @@ impl Client {
         let _ = tokio::time::timeout(Duration::from_secs(1), close).await;
     }
 
-    async fn ask(&mut self, step: u32, question: &[u8]) -> Result<Vec<u8>> {
-        self.send(&frame(b'R', &[&step.to_be_bytes(), question])).await.map_err(violation)?;
+    /// Sends a step of the login.
+    pub async fn tell(&mut self, step: u32, text: &[u8]) -> Result<()> {
+        self.send(&frame(b'R', &[&step.to_be_bytes(), text])).await.map_err(violation)
+    }
+
+    pub async fn ask(&mut self, step: u32, question: &[u8]) -> Result<Vec<u8>> {
+        self.tell(step, question).await?;
         match self.reader.message(MAX_PROOF_BYTES).await.map_err(violation)? {
             (b'p', answer) => Ok(answer.into()),
             _ => Err(violation("a password was expected")),
@@ -70,12 +80,11 @@ pub(super) async fn admit(port: &Shared, stream: TcpStream, is_local: bool) -> O
                 log_in(port, &mut client, version, parameters).await.map(Some)
             }
             Opening::Tls | Opening::Gss => Err(violation("encryption was asked for twice")),
+            Opening::Terminate(_) | Opening::HoldUnlogged => Err(violation("that is no start-up message")),
         }
     };
     match tokio::time::timeout_at(deadline, login).await.ok()? {
-        Ok(admitted) => {
-            admitted.map(|(target, startup, password)| Admitted { client, target, startup, password })
-        }
+        Ok(admitted) => admitted.map(|(target, startup, token)| Admitted { client, target, startup, token }),
         Err(error) => {
             client.close_with(&refusal(&error)).await;
             None
@@ -111,7 +120,7 @@ async fn log_in(
     client: &mut Client,
     version: (u16, u16),
     mut parameters: Vec<(String, String)>,
-) -> Result<(BranchRef, Opening, Password)> {
+) -> Result<(BranchRef, Opening, Option<String>)> {
     if version.0 != 3 {
         return Err(Error::sql("0A000", "only version 3 of the protocol is spoken here; upgrade the client"));
     }
@@ -123,72 +132,50 @@ async fn log_in(
     }
     let mut take =
         |wanted: &str| parameters.extract_if(.., |(name, _)| name == wanted).last().unwrap_or_default().1;
-    let [user, database, replication, _, _] =
-        ["user", "database", "replication", BRANCH_ID, READ_ONLY].map(&mut take);
+    let [user, database, replication, ..] =
+        ["user", "database", "replication", BRANCH_ID, READ_ONLY, ROLE, ROTATIONS].map(&mut take);
     if !matches!(replication.as_str(), "" | "false" | "off" | "no" | "0") {
         return Err(Error::sql("42501", "replication connections are not offered; use a branch, or pg_dump"));
     }
-    let (role, target, database) = address(&user, &database)?;
-    let (id, passwords) = port.accounts.find(&target).await?;
+    let (Address { role, target, database }, account) =
+        Address::find(&*port.accounts, &user, &database).await?;
+    let (branch_id, rotations) = (account.branch_id.clone(), account.rotations);
+    let mut add = |name: &str, value: &str| parameters.push((name.to_owned(), value.to_owned()));
+    add("database", database);
+    add(BRANCH_ID, &branch_id);
 
-    let first = client.ask(10, format!("{}\0\0", scram::MECHANISM).as_bytes()).await?;
-    let first = first.strip_prefix(scram::MECHANISM.as_bytes()).and_then(|rest| rest.get(5..));
-    let nonce = crate::baton::secret().to_le_bytes();
-    let exchange = first.and_then(|first| scram::Exchange::begin(first, [nonce, port.salted.salt]));
-    let exchange = exchange.ok_or_else(|| violation("SCRAM-SHA-256 with no channel binding was expected"))?;
-    let last = client.ask(11, exchange.challenge.as_bytes()).await?;
-    let salted = port.salted.clone();
-    let proved =
-        move |password: Password| Some((exchange.finish(&last, salted.of(&password.text))?, password));
-    let proved = tokio::task::spawn_blocking(move || passwords.into_iter().find_map(proved)).await;
-    let Some((answer, password)) = proved.ok().flatten().filter(|_| role == OWNER) else {
-        let cure =
-            format!("use the URL that `dormouse url {target}` prints, or a live token for that branch");
-        return Err(Error::new(
-            ErrorCode::Unauthorized,
-            format!("password authentication failed for user {role:?}; {cure}"),
-        ));
+    let is_md5 = account.hash.as_ref().is_some_and(|hash| hash.starts_with("md5"));
+    let token = match proof::ask(port, client, role, &user, account).await? {
+        None => return Err(wrong_password(&target, role, is_md5 && user != role)),
+        Some(Proved::Token(token)) => Some(token),
+        Some(Proved::Password) => None,
     };
-    port.accounts.confirm(&password).await?;
-    client.send(&frame(b'R', &[&12_u32.to_be_bytes(), answer.as_bytes()])).await.map_err(violation)?;
-    parameters.extend([("database".to_owned(), database.to_owned()), (BRANCH_ID.to_owned(), id)]);
-    parameters.extend(password.read_only.then(|| (READ_ONLY.to_owned(), "on".to_owned())));
-    Ok((target, Opening::startup(parameters), password))
-}
-
-/// The role, the branch, and the database in it. That is empty for the branch's own.
-fn address<'a>(user: &'a str, database: &'a str) -> Result<(&'a str, BranchRef, &'a str)> {
-    let parse = |name: &str| {
-        // A branch's name starts with no underscore, but a database's may end with one.
-        let (db, branch) = name.rsplit_once("__").unwrap_or((name, "main"));
-        BranchRef::new(db, branch).map_err(|error| error.context("write DB or DB__BRANCH as the database"))
-    };
-    let Some((role, name)) = user.split_once('@') else { return Ok((user, parse(database)?, "")) };
-    let is_its_own = [user, name].contains(&database);
-    Ok((role, parse(name)?, if is_its_own { "" } else { database }))
-}
-
-fn violation(cause: impl std::fmt::Display) -> Error {
-    Error::sql("08P01", cause.to_string())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_branch_is_named_by_the_database_or_else_by_the_user() {
-        for (user, database, target, inner) in [
-            ("owner", "app", "app/main", ""),
-            ("owner", "App__PR-7", "app/pr-7", ""),
-            ("owner", "app___b_", "app_/b_", ""),
-            ("owner@app", "test_app", "app/main", "test_app"),
-            ("owner@app__b", "app__b", "app/b", ""),
-            ("owner@app__b", "owner@app__b", "app/b", ""),
-            ("owner@app__b", "", "app/b", ""),
-        ] {
-            assert_eq!(address(user, database), Ok(("owner", target.parse().unwrap(), inner)));
-        }
-        assert!(["", "a/b", "a__", "a__b__c"].iter().all(|name| address("owner", name).is_err()));
+    let is_read_only = token.as_ref().is_some_and(|token| token.read_only);
+    let role = token.as_ref().map_or(role, |token| &token.role);
+    if role != default_role(is_read_only) {
+        add(ROLE, role);
     }
+    if is_read_only {
+        add(READ_ONLY, "on");
+    }
+    match &token {
+        Some(token) => port.accounts.confirm(&token.text).await?,
+        None => add(ROTATIONS, &rotations.to_string()),
+    }
+    Ok((target, Opening::startup(parameters), token.map(|token| token.text)))
+}
+
+fn wrong_password(target: &BranchRef, role: &str, needs_bare_name: bool) -> Error {
+    let cure = if needs_bare_name {
+        "its password has an MD5 hash, so give the role alone as the user, or set the password again"
+            .to_owned()
+    } else {
+        let flag = if role == default_role(false) { "" } else { " --role NAME" };
+        format!("use the URL that `dormouse url {target}{flag}` prints, or a live token for that branch")
+    };
+    Error::new(ErrorCode::Unauthorized, format!("password authentication failed for user {role:?}; {cure}"))
+}
+
+pub(super) fn violation(cause: impl std::fmt::Display) -> Error {
+    Error::sql("08P01", cause.to_string())
 }

@@ -4,10 +4,13 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `login`, `scram` | from the first byte to a client that has proved itself |
+//! | `login`, `address` | from the first byte to a client that has proved itself, and the role and branch that it names |
+//! | `proof`, `scram` | checking a password |
 //! | `relay` | reaching the writer, passing messages both ways, and following a handoff |
 
+mod address;
 mod login;
+mod proof;
 mod relay;
 mod scram;
 
@@ -35,23 +38,40 @@ const KEEPALIVE: Duration = Duration::from_secs(60);
 /// Where the port finds passwords.
 #[async_trait]
 pub trait Accounts: Send + Sync + 'static {
-    /// The id of a PostgreSQL branch, and each password that opens it. This must wake nothing.
-    async fn find(&self, target: &BranchRef) -> Result<(String, Vec<Password>)>;
+    /// What opens `role` in a PostgreSQL branch. This must wake nothing.
+    async fn find(&self, target: &BranchRef, role: &str) -> Result<Account>;
 
-    /// Refuses a password that was found, and is good no more. Its client may have taken long to prove it.
-    async fn confirm(&self, password: &Password) -> Result<()>;
+    /// Refuses a token that was found, and is good no more. Its client may have taken long to prove it.
+    async fn confirm(&self, token: &str) -> Result<()>;
 
-    /// Waits until a password that was found is good no more, and says why.
-    async fn lapsed(&self, password: &Password) -> Error;
+    /// Waits until a token that was found is good no more, and says why.
+    async fn lapsed(&self, token: &str) -> Error;
 }
 
-/// One way into a branch. It has no `Debug`.
+/// The ways into one role of one branch. It has no `Debug`.
+#[derive(Default)]
+pub struct Account {
+    /// The branch's id.
+    pub branch_id: String,
+    /// How often the branch's passwords have been rotated.
+    pub rotations: u64,
+    /// The role's password, if Dormouse made that.
+    pub password: Option<String>,
+    /// Or its hash as PostgreSQL keeps it, if it was set in SQL.
+    pub hash: Option<String>,
+    /// The tokens that may log in under the role's name.
+    pub tokens: Vec<Token>,
+}
+
+/// A token, as a password. It has no `Debug`.
 #[derive(Clone)]
-pub struct Password {
+pub struct Token {
     /// What the client must know.
     pub text: String,
     /// Whether its client may only read.
     pub read_only: bool,
+    /// The role that its client gets.
+    pub role: String,
 }
 
 /// Serves PostgreSQL's clients. Clones share everything.

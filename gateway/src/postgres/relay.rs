@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::sync::Notify;
 
+use super::Shared;
 use super::login::{Admitted, Client};
-use super::{Password, Shared};
 
 /// How many writers that are stopping one client may meet.
 const MAX_ATTEMPTS: usize = 8;
@@ -41,7 +41,7 @@ struct Server {
     key: Vec<u8>,
 }
 
-pub(super) async fn run(port: &Shared, Admitted { mut client, target, startup, password }: Admitted) {
+pub(super) async fn run(port: &Shared, Admitted { mut client, target, startup, token }: Admitted) {
     let mut server = match Box::pin(reach(port, &target, &startup, None)).await {
         Ok(server) => server,
         Err(error) => return client.close_with(&refusal(&error)).await,
@@ -50,23 +50,34 @@ pub(super) async fn run(port: &Shared, Admitted { mut client, target, startup, p
     let session = Arc::new(Session::new((server.route.endpoint().clone(), key.clone())));
     port.sessions.lock().insert(key.clone(), session.clone());
     let mut unsent = Default::default();
-    let farewell = match client.send(&std::mem::take(&mut server.greeting)).await {
-        Err(_) => Vec::new(),
-        Ok(()) => loop {
-            let luggage =
-                match converse((port, &password), &tracker, &mut client, (&mut server, unsent)).await {
-                    End::Closed(farewell) => break farewell,
-                    End::Moved(luggage) => luggage,
+    let farewell =
+        match client.send(&std::mem::take(&mut server.greeting)).await {
+            Err(_) => Vec::new(),
+            Ok(()) => loop {
+                let luggage =
+                    match converse((port, token.as_deref()), &tracker, &mut client, (&mut server, unsent))
+                        .await
+                    {
+                        End::Closed(farewell) => break farewell,
+                        End::Moved(luggage) => luggage,
+                    };
+                server = match Box::pin(reach(port, &target, &startup, Some(&luggage))).await {
+                    Ok(next) => next,
+                    Err(error) => {
+                        break refusal(&error.context("the connection could not follow its branch"));
+                    }
                 };
-            server = match Box::pin(reach(port, &target, &startup, Some(&luggage))).await {
-                Ok(next) => next,
-                Err(error) => break refusal(&error.context("the connection could not follow its branch")),
-            };
-            (*session.lock(), unsent) =
-                ((server.route.endpoint().clone(), server.key.clone()), luggage.unsent);
-        },
-    };
+                (*session.lock(), unsent) =
+                    ((server.route.endpoint().clone(), server.key.clone()), luggage.unsent);
+            },
+        };
     port.sessions.lock().remove(&key);
+    // Before the farewell, so that nothing commits once the client has been told. To close the stream is not
+    // enough: the writer sees that only after it has passed on all that the client sent.
+    if !tracker.lock().has_answered(u64::MAX) {
+        let terminate = request(&**server.route.endpoint(), Opening::Terminate(server.key.clone()));
+        let _ = tokio::time::timeout(LAST_WORDS, terminate).await;
+    }
     drop(server);
     client.close_with(&farewell).await;
 }
@@ -151,7 +162,7 @@ fn stopped(cause: io::Error) -> Error {
 
 /// Relays until either side ends, or the writer hands over. `unsent` is what the last one gave back.
 async fn converse(
-    (port, password): (&Shared, &Password),
+    (port, token): (&Shared, Option<&str>),
     tracker: &Mutex<Tracker>,
     client: &mut Client,
     (server, unsent): (&mut Server, bytes::Bytes),
@@ -213,11 +224,17 @@ async fn converse(
             }
         }
     };
+    let lapsed = async {
+        match token {
+            Some(token) => port.accounts.lapsed(token).await,
+            None => std::future::pending().await,
+        }
+    };
     let end = tokio::select! {
         biased;
         end = replies => end,
         () = requests => None,
-        cause = port.accounts.lapsed(password) => Some(End::Closed(refusal(&cause))),
+        cause = lapsed => Some(End::Closed(refusal(&cause))),
         () = async { (server.route.endpoint().ended().await, tokio::time::sleep(LAST_WORDS).await).1 } => {
             Some(End::Closed(lost()))
         }
@@ -239,7 +256,12 @@ fn lost() -> Vec<u8> {
 pub(super) async fn cancel(port: &Shared, key: Vec<u8>) -> Result<()> {
     let session = port.sessions.lock().get(&key).map(|session| session.lock().clone());
     let Some((writer, key)) = session else { return Ok(()) };
+    request(&*writer, Opening::Cancel(key)).await
+}
+
+/// Sends a request on a stream of its own, which the writer closes once it has acted.
+async fn request(writer: &dyn StreamEndpoint, opening: Opening) -> Result<()> {
     let mut pipe = writer.open().await?;
-    send(&mut pipe, &Opening::Cancel(key).encode()).await.map_err(stopped)?;
+    send(&mut pipe, &opening.encode()).await.map_err(stopped)?;
     pipe.read(&mut [0]).await.map(drop).map_err(stopped)
 }

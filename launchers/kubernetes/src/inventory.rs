@@ -22,6 +22,8 @@ use crate::state::State;
 
 /// The replica that made a Pod removes it. Others leave it this long, so that they add no requests.
 const COURTESY: Duration = Duration::from_secs(5);
+/// How long a placeholder waits for a node. Autoscalers take some minutes to add one.
+const NODE_TIME: Duration = Duration::from_secs(600);
 /// How soon a watch is opened anew, and so how soon one that has gone silent is noticed.
 const WATCH_SECONDS: u32 = 60;
 
@@ -34,6 +36,7 @@ pub struct Entry {
     /// It is being deleted.
     pub is_leaving: bool,
     is_ours: bool,
+    is_placeholder: bool,
     /// When it was first seen in a state of this kind.
     pub since: Instant,
 }
@@ -191,8 +194,10 @@ impl Inventory {
         let is_alike = |before: &Entry| {
             before.id == id && std::mem::discriminant(&before.state) == std::mem::discriminant(&state)
         };
-        let is_writer = pod.labels().get(labels::ROLE).is_some_and(|role| role == labels::WRITER);
+        let role = pod.labels().get(labels::ROLE).map(String::as_str);
+        let is_writer = role == Some(labels::WRITER);
         Entry {
+            is_placeholder: role == Some(labels::PLACEHOLDER),
             since: self.get(&id.name).filter(is_alike).map_or_else(Instant::now, |before| before.since),
             target: pod
                 .annotations()
@@ -212,7 +217,10 @@ impl Inventory {
             sleep(COURTESY / 2).await;
             let is_spent = |entry: &&Entry| match entry.state {
                 _ if entry.is_leaving => false,
-                State::Running(_) => false,
+                State::Unschedulable(_) | State::Starting(_) if entry.is_placeholder => {
+                    entry.since.elapsed() >= NODE_TIME
+                }
+                State::Running(_) => entry.is_placeholder,
                 State::Ended { .. } => entry.since.elapsed() >= COURTESY,
                 _ => entry.since.elapsed() >= abandoned_after,
             };

@@ -12,6 +12,7 @@ pub const INSTALLATION: &str = "dormouse/installation";
 pub const PROFILE: &str = "dormouse/profile";
 pub const ROLE: &str = "dormouse/role";
 pub const WRITER: &str = "writer";
+pub const PLACEHOLDER: &str = "placeholder";
 /// The annotation with its branch. A label cannot hold every name.
 pub const TARGET: &str = "dormouse/target";
 /// The annotation with the replica that made it.
@@ -21,6 +22,8 @@ pub const MAKER: &str = "dormouse/replica";
 #[derive(Clone, Copy)]
 pub enum Purpose<'a> {
     Spare,
+    /// It stays pending for a node autoscaler to see, and is removed once it runs.
+    Placeholder,
     Candidate(&'a BranchRef),
     /// The next after the one that this record shows.
     Writer(&'a Branch),
@@ -31,6 +34,7 @@ impl Purpose<'_> {
     pub fn marks(self) -> ObjectMeta {
         let (role, target, generation) = match self {
             Self::Spare => ("spare", None, None),
+            Self::Placeholder => (PLACEHOLDER, None, None),
             Self::Candidate(target) => ("candidate", Some(target), None),
             Self::Writer(branch) => (WRITER, Some(branch.target()), Some(generation(branch).to_string())),
         };
@@ -62,6 +66,11 @@ pub fn names(installation: &str, branch: &Branch) -> impl Iterator<Item = String
     let hash = xxh3_64(format!("{installation} {target} {timeline}").as_bytes());
     let first = format!("{}-{hash:016x}-{}", stem(target), generation(branch));
     std::iter::once(first.clone()).chain((2..).map(move |attempt| format!("{first}-{attempt}")))
+}
+
+/// An installation has one placeholder at most for each profile.
+pub fn placeholder(installation: &str, profile: &str) -> String {
+    format!("dormouse-placeholder-{:016x}", xxh3_64(format!("{installation} {profile}").as_bytes()))
 }
 
 /// The start of a name, short enough that the whole can be a host name.

@@ -60,6 +60,7 @@ impl PodLauncher {
         let recruiter = Arc::new(Recruiter {
             inventory: inventory.clone(),
             store: store.clone(),
+            placing: Arc::default(),
             patience: warm_deadline - warm_deadline / 10,
             spares_wanted: (spares, profiles.of(&Default::default()).clone()),
             spares: Mutex::default(),

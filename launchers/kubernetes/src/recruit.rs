@@ -1,6 +1,6 @@
 //! From nothing to a worker that waits for its branch.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -71,6 +71,8 @@ pub struct Recruiter {
     /// How many spares to keep, and of what size.
     pub spares_wanted: (usize, Profile),
     pub spares: Mutex<Spares>,
+    /// The placeholders that are being made, so that a herd asks for each once.
+    pub placing: Arc<Mutex<BTreeSet<String>>>,
 }
 
 impl Recruiter {
@@ -148,7 +150,7 @@ impl Recruiter {
             let Some(unwanted) = self.make(name, purpose, profile, &mut hindrance).await? else {
                 return Ok(None);
             };
-            let Some(mut channel) = self.enlist(&unwanted.pod, &mut hindrance).await? else {
+            let Some(mut channel) = self.enlist(&unwanted.pod, profile, &mut hindrance).await? else {
                 unwanted.keep();
                 return Ok(None);
             };
@@ -185,8 +187,30 @@ impl Recruiter {
         Ok(pod.map(|pod| Unwanted { inventory, pod, is_kept: false }))
     }
 
+    /// A wake gives up on its Pod sooner than a node autoscaler looks, so this leaves one like it that waits.
+    fn ask_for_node(&self, profile: &Profile) {
+        let name = labels::placeholder(&self.installation, &profile.name);
+        if self.inventory.get(&name).is_some() || !self.placing.lock().insert(name.clone()) {
+            return;
+        }
+        let pod = self.template.pod(&name, Purpose::Placeholder, profile);
+        let (inventory, placing) = (self.inventory.clone(), self.placing.clone());
+        self.inventory.run(async move {
+            if let Err(error) = inventory.requests.create(&pod, drop).await {
+                tracing::warn!(%error, "cannot leave a Pod for a node autoscaler to see");
+            }
+            sleep(NEWS_TIME).await;
+            placing.lock().remove(&name);
+        });
+    }
+
     /// Follows the Pod until its worker answers. None if another launcher has that, or the Pod is being deleted.
-    async fn enlist(&self, pod: &PodId, hindrance: &mut String) -> Result<Option<Channel>> {
+    async fn enlist(
+        &self,
+        pod: &PodId,
+        profile: &Profile,
+        hindrance: &mut String,
+    ) -> Result<Option<Channel>> {
         let (mut pods, mut was_seen, mut pause) = (self.inventory.pods.subscribe(), false, REDIAL.0);
         let fail = |what: &str, reason: &str| {
             Err(Error::new(ErrorCode::Unavailable, format!("the Pod {} cannot {what}: {reason}", pod.name)))
@@ -203,6 +227,7 @@ impl Recruiter {
                 None | Some((State::Ended { .. }, _)) => {}
                 Some((State::Stuck(reason), _)) => return fail("start", reason),
                 Some((State::Unschedulable(reason), entry)) => {
+                    self.ask_for_node(profile);
                     wait = SCHEDULING_TIME.saturating_sub(entry.since.elapsed());
                     if wait.is_zero() {
                         return fail("be scheduled", reason);

@@ -18,6 +18,7 @@ use crate::{Options, SCRATCH};
 
 /// The worker's container, which is the Pod's first.
 pub const CONTAINER: &str = "writer";
+const DISK: &str = "ephemeral-storage";
 /// What a Pod gets after `drain_deadline`, to stop its engine, flush and release.
 const TIME_TO_RELEASE: Duration = Duration::from_secs(25);
 
@@ -76,6 +77,11 @@ impl Template {
             amounts
                 .get_or_insert_default()
                 .extend(size.clone().map(|(kind, amount)| (kind.into(), Quantity(amount))));
+        }
+        // A Pod that uses more disk than it asked for is the first to be evicted. A limit alone stands for a request too.
+        if resources.limits.as_ref().is_none_or(|limits| !limits.contains_key(DISK)) {
+            let disk = Quantity(profile.memory.saturating_mul(2).to_string());
+            resources.requests.get_or_insert_default().entry(DISK.into()).or_insert(disk);
         }
         Pod { metadata, spec: Some(spec), status: None }
     }
@@ -255,6 +261,15 @@ spec:
             assert_eq!(pod.pointer(path), Some(&expected), "{path}");
         }
         assert_eq!(pod.pointer("/spec/containers/0/restartPolicy"), None);
+    }
+
+    #[test]
+    fn a_pod_asks_for_disk_unless_its_template_does() {
+        for (resources, disk) in [("{}", "2147483648"), ("{requests: {ephemeral-storage: 9Gi}}", "9Gi")] {
+            let pod = pod(&format!("spec: {{containers: [{{name: a, image: b, resources: {resources}}}]}}"))
+                .unwrap();
+            assert_eq!(pod["spec"]["containers"][0]["resources"]["requests"][DISK], disk);
+        }
     }
 
     #[test]

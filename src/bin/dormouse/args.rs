@@ -106,7 +106,13 @@ pub enum Remote {
         /// Its engine: sqlite or postgres [default: sqlite]
         #[arg(long)]
         engine: Option<String>,
-        /// A SQLite file, a SQL dump or pg_dump's output to import, or - for stdin. It may be a .gz, .zst or .zip
+        /// PostgreSQL's major version, among those that are installed [default: the server's first]
+        #[arg(long, value_name = "N")]
+        pg_version: Option<u32>,
+        /// How PostgreSQL sorts text, such as en-US [default: as the dump says, or else bytewise]
+        #[arg(long)]
+        locale: Option<String>,
+        /// A SQLite file, a SQL dump, or what pg_dump or pg_dumpall wrote, or - for stdin. It may be a .gz, .zst or .zip
         #[arg(long, value_name = "FILE")]
         from: Option<PathBuf>,
         /// A branch to copy, with its limits
@@ -173,6 +179,18 @@ pub enum Remote {
     Url {
         /// DB or DB/BRANCH
         target: BranchRef,
+        /// A PostgreSQL role, which gets a password for this branch if it has none [default: owner]
+        #[arg(long, value_name = "NAME")]
+        role: Option<String>,
+    },
+    /// Give a PostgreSQL role a new password, end the connections that have the old one, and print the new URL
+    #[command(after_help = "Example:\n  dormouse rotate-password app --role web")]
+    RotatePassword {
+        /// DB or DB/BRANCH
+        target: BranchRef,
+        /// The role
+        #[arg(long, value_name = "NAME", default_value = "owner")]
+        role: String,
     },
     /// Write a branch to a SQLite file or a SQL dump, as the file's name says
     #[command(

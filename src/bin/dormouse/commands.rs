@@ -18,15 +18,21 @@ use crate::{Failure, scaling, shell, sql, table, tokens, transfer, watching};
 pub async fn run(client: &Client, command: Remote, json: bool) -> Result<(), Failure> {
     let commands = Commands { client, json };
     match command {
-        Remote::Create { db, settings, engine, from, template, if_not_exists } => {
+        Remote::Create { db, settings, engine, pg_version, locale, from, template, if_not_exists } => {
             let mut new = NewDatabase::new(db).settings(update_of(&settings)?);
-            new.engine = engine;
+            let is_for_postgres = template.is_none() && (pg_version.is_some() || locale.is_some());
+            new.engine = engine.or(is_for_postgres.then(|| "postgres".to_owned()));
+            new.engine_version = pg_version;
+            new.locale = locale;
             new.if_not_exists = if_not_exists;
             new.template = template.map(|template| template.to_string());
             let info = match from {
                 Some(file) => transfer::import(client, new, &file).await?,
                 None => client.create_database(new).await?,
             };
+            for note in info.notes.iter().filter(|_| !json) {
+                output::note(format_args!("note: {}", output::one_line(note)));
+            }
             commands.show(&info, created(&info.name, info.created))
         }
         Remote::Delete { db, if_exists, yes } => {
@@ -45,8 +51,16 @@ pub async fn run(client: &Client, command: Remote, json: bool) -> Result<(), Fai
             let status = client.status(target.db.as_str(), target.branch.as_str()).await?;
             commands.show(&status, describe_status(&target, &status))
         }
-        Remote::Url { target } => {
-            let url = client.url(target.db.as_str(), target.branch.as_str()).await?;
+        Remote::Url { target, role } => {
+            let (db, branch) = (target.db.as_str(), target.branch.as_str());
+            let url = match role {
+                Some(role) => client.role_url(db, branch, &role).await?,
+                None => client.url(db, branch).await?,
+            };
+            commands.show(&json!({"url": url}), &url)
+        }
+        Remote::RotatePassword { target, role } => {
+            let url = client.rotate_password(target.db.as_str(), target.branch.as_str(), &role).await?;
             commands.show(&json!({"url": url}), &url)
         }
         Remote::Export { target, file } => match transfer::export(client, &target, &file).await? {
@@ -103,10 +117,9 @@ impl Commands<'_> {
         });
         let databases = databases.await?;
         let rows = databases.iter().map(|db| {
-            vec![
-                db.name.to_string(),
-                db.error.as_ref().map_or(db.engine.clone(), |error| format!("error: {error}")),
-            ]
+            let engine =
+                db.engine_version.map_or(db.engine.clone(), |major| format!("{} {major}", db.engine));
+            vec![db.name.to_string(), db.error.as_ref().map_or(engine, |error| format!("error: {error}"))]
         });
         self.show(&json!({"databases": databases}), table::with_headings(&["NAME", "ENGINE"], rows))
     }
@@ -285,6 +298,7 @@ fn describe_status(target: &BranchRef, status: &InstanceStatus) -> String {
         ("branch", Some(target.to_string())),
         ("state", Some(status.state.to_string())),
         ("phase", Some(status.phase.to_string())),
+        ("version", status.engine_version.map(|major| major.to_string())),
         ("woken by", status.woken_by.map(|cause| cause.to_string())),
         ("awake for", Some(watching::reasons(&status.awake_for)).filter(|text| !text.is_empty())),
         ("head LSN", status.head_lsn.map(|lsn| lsn.to_string())),

@@ -26,6 +26,9 @@ pub enum Command {
         /// It may create, use, reset and delete only the branches whose names start with this
         #[arg(long, value_name = "PREFIX")]
         manage_prefix: Option<String>,
+        /// It logs in to PostgreSQL only as this role, and cannot export
+        #[arg(long, value_name = "NAME")]
+        role: Option<String>,
         /// It runs out after this long
         #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
         ttl: Option<Duration>,
@@ -51,15 +54,16 @@ pub enum Command {
 pub async fn run(commands: &Commands<'_>, command: Command) -> Result<()> {
     let client = commands.client;
     match command {
-        Command::Create { target: Part { db, branch }, read_only, manage_prefix, ttl } => {
+        Command::Create { target: Part { db, branch }, read_only, manage_prefix, role, ttl } => {
             let mut new = NewToken::default();
             (new.branch, new.manage_prefix) = (branch.map(|name| name.to_string()), manage_prefix);
             (new.read_only, new.ttl) = (read_only, ttl);
+            new.role = role;
             let made = client.create_token(db.as_str(), new).await?;
             if !commands.json {
                 let TokenInfo { id, scope, .. } = &made.info;
                 output::note(format_args!(
-                    "It may {scope} of {db}. To end it: dormouse token revoke {db} {id}"
+                    "In {db} it may {scope}. To end it: dormouse token revoke {db} {id}"
                 ));
             }
             commands.show(&made, &made.token)

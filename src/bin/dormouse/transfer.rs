@@ -24,7 +24,11 @@ const TERMINAL_INTERVAL: Duration = Duration::from_millis(200);
 const LOG_INTERVAL: Duration = Duration::from_secs(2);
 
 pub async fn import(client: &Client, new: NewDatabase, path: &Path) -> Result<DatabaseInfo> {
-    let file = open_import(if path == "-" { Path::new("/dev/stdin") } else { path }).await?;
+    // That file marks a dump in PostgreSQL's directory format.
+    let file = match path.join("toc.dat").is_file() {
+        true => Import::new(path.display().to_string(), dormouse_files::tar_of(path.to_owned())),
+        false => open_import(if path == "-" { Path::new("/dev/stdin") } else { path }).await?,
+    };
     let progress = Progress::new(format!("Importing {}", file.name), file.size);
     let file = Import::new(file.name, progress.count(file.bytes));
     progress.during(client.import(new, file)).await

@@ -109,9 +109,11 @@ async fn use_all(objects: &Arc<InMemory>) -> bool {
     // This is in the timeline before the two resets.
     sound &= branch(&store, "child", "past", At::Lsn(Lsn::new(13))).await.is_ok();
     let copy = "copy".parse().expect("the name is valid");
-    sound &= async { store.copy(&store.find(&target("leaf")).await?, &copy, Default::default(), TTL).await }
-        .await
-        .is_ok();
+    sound &= async {
+        store.copy(&store.find(&target("leaf")).await?, &copy, Default::default(), TTL, || ()).await
+    }
+    .await
+    .is_ok();
     for name in BRANCHES {
         sound &= async { close(write(&store, name, 1).await?).await }.await.is_ok();
     }

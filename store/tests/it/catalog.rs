@@ -138,7 +138,7 @@ async fn a_copy_of_a_running_template_outlives_it() {
     pen.commit(changes).await;
 
     store
-        .copy(&store.find(&target("db")).await.unwrap(), &target("copy").db, Default::default(), TTL)
+        .copy(&store.find(&target("db")).await.unwrap(), &target("copy").db, Default::default(), TTL, || ())
         .await
         .unwrap();
     store.delete_database(&target("db").db, &Unattended).await.unwrap();

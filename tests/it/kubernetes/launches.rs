@@ -79,7 +79,7 @@ async fn a_pod_that_cannot_run_fails_the_wake_with_its_reason_and_is_removed_on_
         assert!(refusal.retryable() && refusal.message().contains(words), "{refusal}");
         let status = server.client.status("shop", "main").await.unwrap();
         assert_eq!((status.state, status.last_error.as_deref()), (Cold, Some(refusal.message())));
-        site.running("", 0).await;
+        site.running("dormouse/role!=placeholder", 0).await;
         server
     };
     fails(&["--pod-image", "missing"], "ErrImagePull: manifest unknown").await;
@@ -88,6 +88,10 @@ async fn a_pod_that_cannot_run_fails_the_wake_with_its_reason_and_is_removed_on_
     fails(&["--pod-secret", "wrong"], "Error, exit code 2: error: DORMOUSE_LEASE_TTL").await;
     let huge = ["--profiles", "huge.memory=1TiB,huge.cpus=8", "--default-profile", "huge"];
     let server = fails(&huge, "Unschedulable: 0/1 nodes are available: 1 Insufficient memory.").await;
+
+    // One like it stays, for a node autoscaler to see.
+    let waiting = site.pods("dormouse/role=placeholder,dormouse/profile=huge").await;
+    assert_eq!((waiting.len(), &waiting[0].metadata.deletion_timestamp), (1, &None));
 
     // A candidate that has no room leaves the writer as it is.
     server.client.scale("shop", "main", "small").await.unwrap();

@@ -192,16 +192,14 @@ async fn pagila_goes_in_plain_or_custom_whoever_owned_it_and_comes_out_again_on_
     let pagila = ["schema", "data"]
         .map(|part| std::fs::read(data.join(format!("pagila-{part}.sql"))).unwrap())
         .concat();
-    let import = async |db: &str, bytes: &[u8]| {
-        Ran::of(&mut server.command(&["create", db, "--engine", "postgres", "--from", "-"]), bytes).await
-    };
+    let import = async |db: &str, bytes: &[u8]| import(&server, db, &[], bytes).await;
     let summary = "SELECT count(*), sum(amount), (SELECT count(*) FROM film_list), \
                    (SELECT string_agg(DISTINCT tableowner, '') FROM pg_tables WHERE schemaname = 'public') FROM payment";
     import("plain", &pagila).await.ok();
     let url = server.client.url("plain", "main").await.unwrap();
     ask(&url, "DELETE FROM payment WHERE amount = 0").await;
     let expected = ask(&url, summary).await;
-    assert!(expected.starts_with("160") && expected.ends_with("|owner"), "{expected}");
+    assert!(expected.starts_with("160") && expected.ends_with("|postgres"), "{expected}");
 
     run("pg_dump", &["-Fc", "-f", server.setup.path("custom").to_str().unwrap(), &url]).await;
     server.cli(&["export", "plain", "exported"]).await.ok();
@@ -211,14 +209,6 @@ async fn pagila_goes_in_plain_or_custom_whoever_owned_it_and_comes_out_again_on_
         assert!(cut.code == Some(1) && cut.stderr.contains("cannot import"), "{cut:?}");
         import(db, &dump).await.ok();
         assert_eq!(ask(&server.client.url(db, "main").await.unwrap(), summary).await, expected);
-    }
-    for (script, words) in [
-        (&b"SELECT 1;\n\\! touch x"[..], &["line 2", "psql's commands"][..]),
-        (b"COPY (SELECT 1) TO PROGRAM 'true';", &["line 1", "permission denied"]),
-        (b"BEGIN; CREATE TABLE t ();", &["inside a transaction"]),
-        (b"SQLite format 3\0", &["not text"]),
-    ] {
-        import("bad", script).await.fails(1, words);
     }
     assert_eq!(server.client.list_databases(&Default::default()).await.unwrap().databases.len(), 3);
 }

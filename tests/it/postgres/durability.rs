@@ -9,7 +9,8 @@ use futures::FutureExt;
 use super::*;
 use crate::server::Signal;
 
-const WAITING: &str = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'SyncRep'";
+const WAITING: &str =
+    "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'SyncRep' AND usename = 'owner'";
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
@@ -58,11 +59,7 @@ async fn a_disk_that_is_wiped_under_a_running_server_or_a_backend_that_crashes_l
     server.client.stop("app", "main").await.unwrap();
     let client = connect(&url).await;
     let backend = value(&client, "INSERT INTO t VALUES (2); SELECT pg_backend_pid()").await;
-    rustix::process::kill_process(
-        rustix::process::Pid::from_raw(backend.parse().unwrap()).unwrap(),
-        Signal::KILL,
-    )
-    .unwrap();
+    signal(&backend, Signal::KILL);
     eventually("the client hears of it", async || client.is_closed()).await;
     assert_eq!(ask(&url, "SELECT count(*) FROM t").await, "2");
 }
@@ -100,53 +97,127 @@ async fn a_paused_and_replaced_writer_acknowledges_nothing_even_if_its_client_ca
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
-async fn a_wait_that_is_cut_short_is_not_answered_or_seen_before_the_store_has_it_on_postgres() {
-    let store = Arc::new(FaultyStore::new(Arc::new(dormouse::object_store::memory::InMemory::new())));
-    let (api, url) = embedded(Controller::builder_with_store(store.clone())).await;
-    let (client, watcher, reader) = (connect(&url).await, connect(&url).await, connect(&url).await);
-    value(&client, "CREATE TABLE t (n int); SET client_min_messages = error").await;
-    let socket = Path::new("/proc").join(value(&watcher, "SELECT pg_backend_pid()").await).join("cwd");
-    // Past the proxy, to see what the server has done.
-    let inside = async |sql: &str| {
-        run("psql", &["-h", socket.to_str().unwrap(), "-U", "dormouse", "-Atc", sql, "app"]).await
-    };
-    let timed = "SET statement_timeout = 300; DO $$ BEGIN INSERT INTO t VALUES (1); COMMIT; END $$";
-    for (round, (sql, cancels)) in
-        [("INSERT INTO t VALUES (1)", true), (timed, false)].into_iter().enumerate()
-    {
-        let (append, (before, statement)) =
-            (store.stall(Verb::Put, "/log/"), sql.split_once("; ").unwrap_or(("", sql)));
-        value(&client, before).await;
-        let mut commit = client.simple_query(statement).boxed();
-        let mut read = async { value(&reader, "SELECT count(*) FROM t").await }.boxed();
-        let cut_short = async {
-            if cancels {
-                eventually("the commit waits", async || inside(WAITING).await == "1\n").await;
-                client.cancel_token().cancel_query(NoTls).await.unwrap();
-            }
-            let is_visible = async || inside("SELECT count(*) FROM t").await == format!("{}\n", round + 1);
-            eventually("the server has given up waiting", is_visible).await;
-            let answered = "SELECT count(*) FROM pg_stat_activity WHERE state = 'idle' AND query = 'SELECT count(*) FROM t'";
+async fn no_level_cancel_terminate_or_timeout_gets_a_commit_answered_or_seen_before_the_store_has_it_on_postgres()
+ {
+    const INSERT: &str = "INSERT INTO t VALUES (1)";
+    const IN_DO: &str = "DO $$ BEGIN INSERT INTO t VALUES (1); COMMIT; END $$";
+    const LOCALLY: &str = "BEGIN; SET LOCAL synchronous_commit = off; INSERT INTO t VALUES (1); COMMIT";
+    // No timer runs during a plain commit, so this sends the signal that one would if it fired just then.
+    const AS_A_TIMER: &str = "signal";
+    for version in ["DORMOUSE_TEST_POSTGRES", "DORMOUSE_TEST_OLD_POSTGRES"] {
+        let store = Arc::new(FaultyStore::new(Arc::new(dormouse::object_store::memory::InMemory::new())));
+        let (api, url) = embedded_with(version, Controller::builder_with_store(store.clone())).await;
+        let watcher = connect(&url).await;
+        value(&watcher, "CREATE TABLE t (n int); SELECT count(*) FROM t, pg_stat_activity").await;
+        for (rows, (before, sql, interruption)) in [
+            ("SET synchronous_commit = off", INSERT, ""),
+            ("SET synchronous_commit = local", INSERT, ""),
+            ("", LOCALLY, ""),
+            ("", INSERT, "cancel request"),
+            ("", INSERT, "pg_cancel_backend"),
+            ("", INSERT, "pg_terminate_backend"),
+            ("", INSERT, AS_A_TIMER),
+            ("SET statement_timeout = 500", IN_DO, "timeout"),
+        ]
+        .into_iter()
+        .enumerate()
+        {
+            let client = connect(&url).await;
+            let pid = value(
+                &client,
+                &format!("SET client_min_messages = error; {before}; SELECT pg_backend_pid()"),
+            )
+            .await;
+            let level = value(&client, "SHOW synchronous_commit").await;
+            let (append, mut commit) = (store.stall(Verb::Put, "/log/"), client.simple_query(sql).boxed());
+            let watch = async {
+                eventually("the commit waits", async || value(&watcher, WAITING).await == "1").await;
+                match interruption {
+                    "" | "timeout" => {}
+                    "cancel request" => client.cancel_token().cancel_query(NoTls).await.unwrap(),
+                    AS_A_TIMER => signal(&pid, Signal::INT),
+                    function => assert_eq!(value(&watcher, &format!("SELECT {function}({pid})")).await, "t"),
+                }
+                eventually("the signal has come", async || {
+                    interruption.is_empty() || has_pending_signal(&pid)
+                })
+                .await;
+                assert_eq!(value(&watcher, WAITING).await, "1", "{sql} {interruption}");
+                assert_eq!(
+                    value(&watcher, "SELECT count(*) FROM t").await,
+                    rows.to_string(),
+                    "{sql} {interruption}"
+                );
+            };
             tokio::select! {
-                _ = &mut read, if cancels => panic!("a read showed a commit that is not durable"),
-                () = eventually("it has answered the read", async || !cancels || inside(answered).await == "1\n") => {}
+                biased;
+                told = &mut commit => panic!("{sql} {interruption} was answered before it was durable: {told:?}"),
+                () = watch => {}
             }
-            // A few more round trips, for any answer that is on its way.
-            inside("SELECT 1").await;
-            assert!(
-                !cancels || (&mut read).now_or_never().is_none(),
-                "a read showed a commit that is not durable"
-            );
-        };
-        tokio::select! {
-            biased;
-            told = &mut commit => panic!("{sql} was answered before it was durable: {told:?}"),
-            () = cut_short => {}
+            append.open();
+            let told = commit.await;
+            if !["pg_terminate_backend", "timeout"].contains(&interruption) {
+                told.unwrap();
+                assert_eq!(value(&client, "SHOW synchronous_commit").await, level);
+            }
+            let is_there = async || value(&watcher, "SELECT count(*) FROM t").await == (rows + 1).to_string();
+            eventually("the commit is seen", is_there).await;
         }
-        append.open();
-        commit.await.unwrap();
-        assert_eq!(read.await, (round + 1).to_string());
+        drop(watcher);
+        api.shutdown().await.unwrap();
     }
-    drop((client, watcher, reader));
-    api.shutdown().await.unwrap();
+}
+
+fn signal(pid: &str, signal: Signal) {
+    rustix::process::kill_process(rustix::process::Pid::from_raw(pid.parse().unwrap()).unwrap(), signal)
+        .unwrap();
+}
+
+/// Whether it has been sent SIGINT or SIGTERM, and holds that back.
+fn has_pending_signal(pid: &str) -> bool {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    let pending = status.lines().find_map(|line| line.strip_prefix("ShdPnd:\t")).unwrap();
+    u64::from_str_radix(pending, 16).unwrap() & (1 << 1 | 1 << 14) != 0
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_database_that_is_made_by_file_copy_is_replayed_from_the_wal_alone_on_postgres() {
+    let (mut server, url) = with_app(setup(&[])).await;
+    let client = connect(&url).await;
+    value(&client, "CREATE TABLE t AS SELECT 1 AS n; CREATE SEQUENCE s; SELECT nextval('s')").await;
+    let before = value(&client, "SELECT pg_current_wal_lsn()").await;
+    value(&client, "CREATE DATABASE copy TEMPLATE app STRATEGY 'FILE_COPY'").await;
+    let is_logged = format!("SELECT pg_current_wal_lsn() - '{before}' > pg_database_size('copy') / 4");
+    assert_eq!(value(&client, &is_logged).await, "t");
+    assert_eq!(ask(&with_database(&url, "copy"), "INSERT INTO t SELECT nextval('s') RETURNING n").await, "2");
+    value(&client, "UPDATE t SET n = 7").await;
+    server.kill().await;
+
+    let server = server.setup.start().await;
+    let copy = with_database(&server.client.url("app", "main").await.unwrap(), "copy");
+    assert_eq!(ask(&copy, "SELECT sum(n), nextval('s') > 2 FROM t").await, "3|t");
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_server_that_does_not_load_the_guard_is_refused_on_postgres() {
+    use std::os::unix::fs::PermissionsExt;
+    let folder = tempfile::tempdir_in("/tmp").unwrap();
+    let open_to_all = |path: &Path| std::fs::set_permissions(path, PermissionsExt::from_mode(0o755)).unwrap();
+    open_to_all(folder.path());
+    // The loader would pass over a library for another CPU in the same way.
+    for program in ["postgres", "initdb"] {
+        let (path, bin) = (folder.path().join(program), variable("DORMOUSE_TEST_POSTGRES"));
+        std::fs::write(&path, format!("#!/usr/bin/env -S -u LD_PRELOAD sh\nexec {bin}/{program} \"$@\"\n"))
+            .unwrap();
+        open_to_all(&path);
+    }
+    let (_server, url) =
+        with_app(Setup::new().flags(&["--postgres-bin", folder.path().to_str().unwrap()])).await;
+    let refusal = message(try_connect(&url).await);
+    assert!(
+        refusal.contains("undefined symbol") || refusal.contains("did not load the library"),
+        "{refusal}"
+    );
 }

@@ -1,6 +1,6 @@
 //! A PostgreSQL database that an earlier release wrote. `tests/formats/README.md` says what is in it.
 
-use super::{amcheck, ask, setup};
+use super::{amcheck, ask, setup, with_password};
 
 /// Each branch, its password, and what its view `digest` showed.
 const BRANCHES: [(&str, &str, &str); 3] = [
@@ -27,10 +27,16 @@ async fn a_database_of_format_1_opens_whole_on_postgres() {
                  DELETE FROM orders WHERE note = 'new'"
             );
             ask(&url, &write).await;
+            // Format 1 had taken these from the owner.
+            let rights = format!("CREATE ROLE web_{round} LOGIN PASSWORD 'p'; SELECT pg_cancel_backend(0)");
+            assert_eq!(ask(&url, &rights).await, "f");
+            let web = with_password(&url.replace("owner", &format!("web_{round}")), "p");
+            ask(&web, "CREATE TEMPORARY TABLE scratch (); SELECT lo_unlink(lo_create(0))").await;
             amcheck(&server.setup, &url).await;
             server.client.force_stop("app", branch).await.unwrap();
         }
         server.client.gc("app").await.unwrap();
+        assert!(server.cli(&["list"]).await.ok().contains("postgres 18"));
     }
     assert_eq!(server.client.check("app").await.unwrap().problems, [""; 0]);
 }

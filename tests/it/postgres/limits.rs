@@ -4,12 +4,6 @@ use dormouse_testkit::eventually;
 
 use super::*;
 
-#[track_caller]
-fn message<T>(result: Result<T, tokio_postgres::Error>) -> String {
-    let error = result.err().expect("it fails");
-    error.as_db_error().unwrap_or_else(|| panic!("{error:?}")).message().to_owned()
-}
-
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn on_postgres_connections_and_statements_are_bounded() {
@@ -32,10 +26,8 @@ async fn on_postgres_connections_and_statements_are_bounded() {
     .await;
     let endless = "DO $$ BEGIN LOOP BEGIN PERFORM pg_sleep(9); EXCEPTION WHEN query_canceled THEN END; END LOOP; END $$";
     assert!(message(stubborn.simple_query(endless).await).contains("ran for more than 300ms"));
-    assert_eq!(
-        value(&client, &format!("SELECT count(*) FROM pg_stat_activity WHERE pid = {pid}")).await,
-        "0"
-    );
+    let process = format!("SELECT count(*) FROM pg_stat_activity WHERE pid = {pid}");
+    eventually("its process has ended", async || value(&client, &process).await == "0").await;
     eventually("its place is free", async || try_connect(&url).await.is_ok()).await;
 }
 

@@ -3,11 +3,17 @@
 mod access;
 mod branches;
 mod clients;
+mod collations;
+mod dumps;
 mod durability;
 mod format;
 mod handoffs;
 mod limits;
+mod moving;
+mod roles;
+mod stock;
 mod tenants;
+mod unlogged;
 
 use std::path::{Path, PathBuf};
 
@@ -35,8 +41,13 @@ async fn with_app(setup: Setup) -> (Server, String) {
 
 /// The same, as a host would embed it.
 async fn embedded(builder: ControllerBuilder) -> (Api, String) {
+    embedded_with("DORMOUSE_TEST_POSTGRES", builder).await
+}
+
+/// `version` is the variable that has the folder of its programs.
+async fn embedded_with(version: &str, builder: ControllerBuilder) -> (Api, String) {
     let mut options = dormouse::postgres::Options::default();
-    options.bin = vec![variable("DORMOUSE_TEST_POSTGRES").into()];
+    options.bin = vec![variable(version).into()];
     let controller = builder.postgres(options).build().await.unwrap();
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let control = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
@@ -105,6 +116,42 @@ fn state<T>(result: Result<T, tokio_postgres::Error>) -> String {
     error.code().unwrap_or_else(|| panic!("{error:?}")).code().to_owned()
 }
 
+/// The message of what must have failed.
+#[track_caller]
+fn message<T>(result: Result<T, tokio_postgres::Error>) -> String {
+    let error = result.err().expect("it fails");
+    error.as_db_error().unwrap_or_else(|| panic!("{error:?}")).message().to_owned()
+}
+
+fn with_password(url: &str, password: &str) -> String {
+    let mut url = url::Url::parse(url).unwrap();
+    url.set_password(Some(password).filter(|password| !password.is_empty())).unwrap();
+    url.into()
+}
+
+fn password(url: &str) -> String {
+    url::Url::parse(url).unwrap().password().unwrap_or_default().to_owned()
+}
+
+/// The URL of another database on the same server, or inside the same branch.
+fn with_database(url: &str, database: &str) -> String {
+    let mut url = url::Url::parse(url).unwrap();
+    url.set_path(database);
+    url.into()
+}
+
+/// A server that has the newest version, which new databases get, and the oldest.
+fn with_both_versions() -> Setup {
+    let both = ["DORMOUSE_TEST_POSTGRES", "DORMOUSE_TEST_OLD_POSTGRES"].map(variable).join(",");
+    Setup::new().flags(&["--postgres-bin", &both])
+}
+
+/// Makes `db` from a script, and gives what the command line said.
+async fn import(server: &Server, db: &str, flags: &[&str], script: impl AsRef<[u8]>) -> Ran {
+    let args = [&["create", db, "--engine", "postgres", "--from", "-"], flags].concat();
+    Ran::of(&mut server.command(&args), script.as_ref()).await
+}
+
 /// The processes whose working folder is one of this setup's data directories.
 fn backends(setup: &Setup) -> Vec<PathBuf> {
     let processes = std::fs::read_dir("/proc").unwrap().flatten().map(|entry| entry.path());
@@ -125,4 +172,9 @@ async fn amcheck(setup: &Setup, url: &str) {
     let args =
         ["-h", folder.to_str().unwrap(), "-U", "dormouse", "--install-missing", "--heapallindexed", "app"];
     assert_eq!(run("pg_amcheck", &args).await, "");
+}
+
+/// One that was free a moment ago, for a program that cannot say which it chose.
+fn free_address() -> std::net::SocketAddr {
+    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap()
 }

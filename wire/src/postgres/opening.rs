@@ -11,6 +11,9 @@ const MAX_BYTES: usize = 10_000;
 const CANCEL: u32 = 80_877_102;
 const TLS: u32 = 80_877_103;
 const GSS: u32 = 80_877_104;
+/// Our own, far from any of PostgreSQL's.
+const TERMINATE: u32 = 80_880_000;
+const HOLD_UNLOGGED: u32 = 80_880_001;
 
 /// What a client says first.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,6 +24,11 @@ pub enum Opening {
     Gss,
     /// It asks to cancel the statement of the connection that was given this key.
     Cancel(Vec<u8>),
+    /// Only to a writer: end the work of the connection that has this key. The stream closes once it can commit no more.
+    Terminate(Vec<u8>),
+    /// Only to a writer: store the unlogged tables, and keep them so until the stream closes. It answers with
+    /// ReadyForQuery, or an error.
+    HoldUnlogged,
     /// It begins a session.
     Startup {
         /// The protocol's major and minor version.
@@ -49,6 +57,8 @@ impl Opening {
             TLS => return Ok(Self::Tls),
             GSS => return Ok(Self::Gss),
             CANCEL => return Ok(Self::Cancel(body.to_vec())),
+            TERMINATE => return Ok(Self::Terminate(body.to_vec())),
+            HOLD_UNLOGGED => return Ok(Self::HoldUnlogged),
             code => ((code >> 16) as u16, code as u16),
         };
         let text = str::from_utf8(body).map_err(|_| broken("the start-up message is not UTF-8"))?;
@@ -66,6 +76,8 @@ impl Opening {
             Self::Tls => (TLS, Vec::new()),
             Self::Gss => (GSS, Vec::new()),
             Self::Cancel(key) => (CANCEL, key.clone()),
+            Self::Terminate(key) => (TERMINATE, key.clone()),
+            Self::HoldUnlogged => (HOLD_UNLOGGED, Vec::new()),
             Self::Startup { version: (major, minor), parameters } => {
                 let text: String =
                     parameters.iter().map(|(name, value)| format!("{name}\0{value}\0")).collect();

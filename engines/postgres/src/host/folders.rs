@@ -52,7 +52,7 @@ impl Folders {
 
     /// What the templates of this major version are listed under. They are kept whatever the capacity.
     pub fn template_label(major: u32) -> String {
-        format!("{TEMPLATE}-1-{major}")
+        format!("{TEMPLATE}-2-{major}")
     }
 
     /// A new, empty one.

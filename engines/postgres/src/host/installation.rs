@@ -2,16 +2,17 @@
 
 use std::cmp::Reverse;
 use std::fs;
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use dormouse_wire::{Error, ErrorCode, Result};
 
-use super::extensions;
 use crate::Options;
 
-/// Older ones lack what recovery from WAL that ends in mid-record relies on, or settings that we give.
-const OLDEST: u32 = 15;
+/// Older ones lack what recovery from WAL that ends in mid-record relies on, or settings that we give. The guard does
+/// not know the insides of newer ones.
+pub(super) const SUPPORTED: RangeInclusive<u32> = 15..=18;
 /// Where packages put it: a folder, and how the names in that start.
 const USUAL_PLACES: [(&str, &str); 3] =
     [("/usr/lib/postgresql", ""), ("/usr", "pgsql-"), ("/usr/local", "pgsql")];
@@ -21,10 +22,8 @@ pub(crate) struct Installation {
     pub major: u32,
     /// New databases get it.
     pub is_default: bool,
-    /// The server's program. With extensions to allow, it may not be the one in `bin`.
-    pub server: PathBuf,
-    /// Lines that it needs in `postgresql.conf`.
-    pub settings: String,
+    /// Whether it has the library of `pg_stat_statements`, which works only if it is loaded at the start.
+    pub has_statement_statistics: bool,
 }
 
 /// The folders that have a server, in order of preference.
@@ -58,13 +57,20 @@ impl Installation {
             let message = format!("{} has no postgres and initdb; correct postgres_bin", empty.display());
             return Err(Error::new(ErrorCode::Unsupported, message));
         }
+        let (oldest, newest) = SUPPORTED.into_inner();
+        if let Some(major) = wanted.filter(|major| !SUPPORTED.contains(major)) {
+            let message = format!(
+                "this needs PostgreSQL {major}, and this release of Dormouse runs {oldest} to {newest}"
+            );
+            return Err(Error::new(ErrorCode::Unsupported, message));
+        }
         let mut seen = Vec::new();
         for bin in candidates(&options.bin) {
             let Some(major) = major_of(&bin) else { continue };
-            if major >= OLDEST && wanted.is_none_or(|wanted| wanted == major) {
-                let is_default = seen.iter().all(|major| *major < OLDEST);
-                let (server, settings) = extensions::server(&bin, major, &options.extensions)?;
-                return Ok(Self { server, settings, bin, major, is_default });
+            if SUPPORTED.contains(&major) && wanted.is_none_or(|wanted| wanted == major) {
+                let is_default = !seen.iter().any(|major| SUPPORTED.contains(major));
+                let has_statement_statistics = libraries_of(&bin).join("pg_stat_statements.so").exists();
+                return Ok(Self { bin, major, is_default, has_statement_statistics });
             }
             seen.push(major);
         }
@@ -75,13 +81,21 @@ impl Installation {
         };
         let (needs, package) = match wanted {
             Some(major) => (major.to_string(), format!("postgresql-{major}")),
-            None => (format!("{OLDEST} or later"), "postgresql".to_owned()),
+            None => (format!("{oldest} to {newest}"), "postgresql".to_owned()),
         };
         let message = format!(
             "this needs PostgreSQL {needs}, and this host has {has}; install it, as with `apt install {package}`, \
              or add its bin folder to postgres_bin"
         );
         Err(Error::new(ErrorCode::Unsupported, message))
+    }
+}
+
+fn libraries_of(bin: &Path) -> PathBuf {
+    match Command::new(bin.join("pg_config")).arg("--pkglibdir").stdin(Stdio::null()).output() {
+        Ok(output) => String::from_utf8_lossy(&output.stdout).trim().into(),
+        // Some distributions keep that program for their developers' package.
+        Err(_) => bin.with_file_name("lib"),
     }
 }
 
@@ -117,6 +131,9 @@ mod tests {
             symlink("/bin/false", folder.path().join(program)).unwrap();
         }
         assert!(refusal(None).contains("`apt install postgresql`"));
-        assert!(refusal(Some(99)).contains("needs PostgreSQL 99"));
+        assert!(refusal(Some(16)).contains("`apt install postgresql-16`"));
+        assert!(
+            refusal(Some(99)).contains("needs PostgreSQL 99, and this release of Dormouse runs 15 to 18")
+        );
     }
 }

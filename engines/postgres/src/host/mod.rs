@@ -1,8 +1,8 @@
 //! What the engine needs of the machine.
 
-mod extensions;
 mod folders;
 mod installation;
+mod preload;
 mod process;
 
 use std::io;
@@ -15,6 +15,7 @@ use dormouse_wire::{Error, ErrorCode, Result};
 use dormouse_writer::Progress;
 pub(crate) use folders::{Folder, Folders};
 pub(crate) use installation::{Installation, candidates};
+pub(crate) use preload::{GUARD, PASSWD};
 pub(crate) use process::{Process, Program};
 use tokio::sync::{Mutex, OnceCell, Semaphore};
 
@@ -51,6 +52,16 @@ impl Host {
         let found = Arc::new(found.map_err(|panic| disk_failed(io::Error::other(panic)))??);
         known.push(found.clone());
         Ok(found)
+    }
+
+    /// The one with the highest version, whose `pg_restore` reads the most dumps.
+    pub async fn newest_installation(&self) -> Result<Arc<Installation>> {
+        for major in installation::SUPPORTED.rev() {
+            if let Ok(found) = self.installation(Some(major)).await {
+                return Ok(found);
+            }
+        }
+        self.installation(None).await
     }
 
     pub fn account(&self) -> Result<Account> {

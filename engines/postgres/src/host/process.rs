@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::ffi::OsStr;
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
@@ -18,6 +18,7 @@ use tokio::net::unix::pipe;
 use tokio::sync::{oneshot, watch};
 
 use super::Folder;
+use super::preload::Library;
 
 /// How much of what a process has said is kept, to explain its end.
 const KEPT_LINES: usize = 6;
@@ -48,6 +49,8 @@ pub(crate) struct News {
     lines: VecDeque<String>,
     /// A server has said that it takes connections.
     pub is_ready: bool,
+    /// The versions of the libraries that sort text, as a server's guard has said them once it was in place.
+    pub collations: Option<String>,
     /// Set once it has ended, and all its children too.
     pub succeeded: Option<bool>,
 }
@@ -63,13 +66,30 @@ impl Program {
         if let Some((user, group)) = folder.account {
             command.uid(user).gid(group);
         }
-        die_with_us(&mut command, folder);
+        pass_on(&mut command, folder.handle().as_raw_fd());
+        die_with_us(&mut command);
         Self(command, folder.clone())
     }
 
     pub fn args(mut self, args: impl IntoIterator<Item: AsRef<OsStr>>) -> Self {
         self.0.args(args);
         self
+    }
+
+    pub fn env(mut self, name: &str, value: &str) -> Self {
+        self.0.env(name, value);
+        self
+    }
+
+    pub fn preload(mut self, library: &'static Library) -> Result<Self> {
+        let file = library.file().map_err(|cause| {
+            Error::new(
+                ErrorCode::Unavailable,
+                format!("cannot make a file in memory for PostgreSQL: {cause}"),
+            )
+        })?;
+        pass_on(&mut self.0, file.as_raw_fd());
+        Ok(self.env("LD_PRELOAD", &format!("/proc/self/fd/{}", file.as_raw_fd())))
     }
 
     pub fn with_input(mut self) -> Self {
@@ -100,12 +120,19 @@ impl Program {
     }
 }
 
+/// Lets the child inherit `file`, which must stay open until it has been spawned.
+#[expect(unsafe_code, reason = "this call must come between the fork and the exec")]
+fn pass_on(command: &mut Command, file: RawFd) {
+    // SAFETY: a `Program` keeps its folder open, and a library's file is never closed.
+    let inherit = move || Ok(fcntl_setfd(unsafe { BorrowedFd::borrow_raw(file) }, FdFlags::empty())?);
+    // SAFETY: it makes one system call, and neither allocates nor locks.
+    unsafe { command.pre_exec(inherit) };
+}
+
 #[expect(unsafe_code, reason = "these calls must come between the fork and the exec")]
-fn die_with_us(command: &mut Command, folder: &Folder) {
-    let (us, folder) = (getpid(), folder.handle().as_raw_fd());
+fn die_with_us(command: &mut Command) {
+    let us = getpid();
     let prepare = move || {
-        // SAFETY: the `Program` keeps the folder open until it has been spawned.
-        fcntl_setfd(unsafe { BorrowedFd::borrow_raw(folder) }, FdFlags::empty())?;
         // This runs after the change of user, which would clear it. A SIGKILL would leave busy backends running.
         set_parent_process_death_signal(Some(Signal::QUIT))?;
         // A shell's background job ignores that signal, and its children would inherit that.
@@ -137,6 +164,9 @@ impl Process {
                 let text = String::from_utf8_lossy(&std::mem::take(&mut line)).trim().to_owned();
                 tracing::debug!(folder = folder.name(), "{text}");
                 report.send_modify(|news| {
+                    if let Some(versions) = text.strip_prefix("dormouse guard: ").filter(|_| !news.is_ready) {
+                        news.collations = Some(versions.to_owned());
+                    }
                     news.is_ready |= text.ends_with("database system is ready to accept connections");
                     news.lines.drain(..news.lines.len().saturating_sub(KEPT_LINES - 1));
                     news.lines.push_back(text);
@@ -174,6 +204,17 @@ impl Process {
         if let Some(child) = &*self.child.lock() {
             // This fails only for one that has ended.
             let _ = kill_process(Pid::from_child(child), signal);
+        }
+    }
+
+    /// Signals one of its children, unless that has ended and its id is another's.
+    pub fn signal_child(&self, id: u32, signal: Signal) {
+        let Some(own) = self.child.lock().as_ref().map(Child::id) else { return };
+        let status = std::fs::read_to_string(format!("/proc/{id}/status")).unwrap_or_default();
+        if let Some(child) =
+            Pid::from_raw(id.cast_signed()).filter(|_| status.contains(&format!("\nPPid:\t{own}\n")))
+        {
+            let _ = kill_process(child, signal);
         }
     }
 

@@ -4,13 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use dormouse_wire::postgres::{fatal, frame};
+use dormouse_wire::postgres::fatal;
 use dormouse_wire::{Access, Error, ErrorCode, Result, format_duration, format_size};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
-use super::{Session, Shared};
-use crate::server::ADMIN;
+use super::{Login, Session, Shared};
 
 /// How often a size is measured, while there is a `max_size` and something is written.
 const MEASURE_EVERY: Duration = Duration::from_millis(500);
@@ -27,7 +26,7 @@ pub(super) enum Curb {
     None,
     /// Its transactions are read-only unless it asks otherwise, as it must to free space.
     OverSize,
-    /// In this and the rest it has the reader's role.
+    /// In this and the rest, the guard lets it change nothing.
     FarOverSize,
     ReadOnlyBranch,
     ReadOnlyToken,
@@ -85,14 +84,6 @@ impl Shared {
         }
     }
 
-    /// The server's refusal of a write, with the cause added to its message.
-    pub(super) fn with_cause(&self, error: &[u8], curb: Curb) -> Vec<u8> {
-        let cause = format!(": {}", self.explain(curb));
-        let extend =
-            |field: &[u8]| [field, if field.starts_with(b"M") { cause.as_bytes() } else { b"" }].concat();
-        frame(b'E', &[&error.split(|byte| *byte == 0).map(extend).collect::<Vec<_>>().join(&0)])
-    }
-
     /// Keeps `size` current for as long as there is a `max_size`. It never returns.
     pub(super) async fn keep_measuring(&self, mut durable: watch::Receiver<u64>) {
         let mut settings = self.context.settings.clone();
@@ -104,7 +95,7 @@ impl Shared {
             }
             durable.mark_unchanged();
             // One that fails is made up for at the next write or heartbeat.
-            let size = self.as_admin(SIZE).await.and_then(|size| size.parse().ok());
+            let size = self.measure().await;
             self.size.send_modify(|known| *known = size.or(*known).or(Some(0)));
             sleep(MEASURE_EVERY).await;
             tokio::select! {
@@ -138,7 +129,14 @@ impl Shared {
         let (mut settings, mut size) = (self.context.settings.clone(), self.size.subscribe());
         let first_limit = settings.peek().tuning.max_size_bytes;
         loop {
-            let timeout = settings.get().tuning.statement_timeout_ms.map(Duration::from_millis);
+            let (current, Login { role, rotations }) = (settings.get(), &session.login);
+            if rotations.is_some_and(|then| current.passwords.is_rotated_since(role, then)) {
+                return fatal(
+                    "28P01",
+                    &format!("the password of {role:?} was rotated; connect with the new one"),
+                );
+            }
+            let timeout = current.tuning.statement_timeout_ms.map(Duration::from_millis);
             let (running_since, is_idle) = {
                 let state = session.state.lock();
                 (
@@ -177,18 +175,7 @@ impl Shared {
         }
     }
 
-    /// Ends the process of a connection that is gone. That may cut a commit's wait short, hence the gate.
-    pub(super) async fn terminate(&self, key: &[u8]) {
-        let Some(pid) = key.first_chunk().copied().map(u32::from_be_bytes) else { return };
-        let terminate =
-            async { drop(self.as_admin(&format!("SELECT pg_terminate_backend({pid}, 10000)")).await) };
-        // If this fails, replies are held from now on.
-        let _ = self.gate.shut_during(terminate).await;
-    }
-
-    /// The first value that `sql` gives. The database is one whose settings no owner can change.
-    async fn as_admin(&self, sql: &str) -> Option<String> {
-        let mut admin = self.server.connect(&[("user", ADMIN), ("database", "template1")]).await.ok()?;
-        admin.query(sql).await.ok()?.rows.pop()?.pop()?
+    async fn measure(&self) -> Option<u64> {
+        self.server.admin().await.ok()?.column(SIZE).await.ok()?.pop()?.parse().ok()
     }
 }

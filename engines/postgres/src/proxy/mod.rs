@@ -1,11 +1,12 @@
 //! Clients' connections: the only way to the server.
 //!
-//! `relay` passes one connection's messages, `session` is what is known of it, `limits` bounds it, and `belongings` is what it takes
-//! along in a handoff.
+//! `relay` passes one connection's messages, `session` is what is known of it, `limits` bounds it, and `belongings`
+//! is what it takes along in a handoff. `requests` answers the streams that are no session.
 
 mod belongings;
 mod limits;
 mod relay;
+mod requests;
 mod session;
 
 use std::collections::HashMap;
@@ -14,21 +15,24 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use dormouse_wire::postgres::{BRANCH_ID, OWNER, Opening, READ_ONLY, refusal};
+use dormouse_wire::postgres::{
+    ADMIN, BRANCH_ID, Opening, READ_ONLY, READER, ROLE, ROTATIONS, default_role, refusal,
+};
 use dormouse_wire::streams::{Pipe, StreamEndpoint};
 use dormouse_wire::{Error, ErrorCode, Result};
 use dormouse_writer::{Blocker, EngineContext};
 use limits::{Curb, Place};
 use parking_lot::Mutex;
-use session::Session;
-use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
+use session::{Login, Session};
+use tokio::io::{AsyncWriteExt, DuplexStream};
 use tokio::net::UnixStream;
 use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use crate::gate::Gate;
-use crate::server::{READER, Server};
+use crate::publisher::Publisher;
+use crate::server::Server;
+use crate::snapshots::Snapshots;
 
 /// How much may be on its way to or from one client.
 const PIPE_BYTES: usize = 64 << 10;
@@ -40,7 +44,8 @@ pub(crate) struct Proxy(Arc<Shared>);
 struct Shared {
     context: EngineContext,
     server: Arc<Server>,
-    gate: Arc<Gate>,
+    snapshots: Arc<Snapshots>,
+    publisher: Arc<Publisher>,
     /// The branch's own database.
     database: String,
     /// By the keys that cancel them.
@@ -55,11 +60,26 @@ struct Shared {
 }
 
 impl Proxy {
-    pub fn new(context: EngineContext, server: Arc<Server>, gate: Arc<Gate>, database: String) -> Self {
+    pub fn new(
+        context: EngineContext,
+        snapshots: Arc<Snapshots>,
+        publisher: Arc<Publisher>,
+        database: String,
+    ) -> Self {
         let (sessions, is_frozen, places, size, closing) = Default::default();
-        let durable = gate.durable();
-        let shared =
-            Arc::new(Shared { context, server, gate, database, sessions, is_frozen, places, size, closing });
+        let (server, durable) = (snapshots.server.clone(), snapshots.wal.end());
+        let shared = Arc::new(Shared {
+            context,
+            server,
+            snapshots,
+            publisher,
+            database,
+            sessions,
+            is_frozen,
+            places,
+            size,
+            closing,
+        });
         let measuring = shared.clone();
         tokio::spawn(async move {
             measuring.closing.run_until_cancelled(measuring.keep_measuring(durable)).await
@@ -70,6 +90,11 @@ impl Proxy {
     /// Ends every connection, or after a handoff sends it on. No reply is passed on after this.
     pub fn close(&self) {
         self.0.closing.cancel();
+    }
+
+    /// Whether a request is under way.
+    pub fn has_work(&self) -> bool {
+        self.sessions().iter().any(|session| session.is_running())
     }
 
     pub fn set_frozen(&self, is_frozen: bool) {
@@ -120,8 +145,14 @@ impl Shared {
     async fn attend(self: Arc<Self>, mut client: DuplexStream) {
         let farewell = match self.closing.run_until_cancelled(Opening::read(&mut client)).await {
             Some(Ok(Opening::Cancel(key))) => {
-                self.closing.run_until_cancelled(self.cancel(key, client)).await;
+                self.closing.run_until_cancelled(self.cancel(key)).await;
                 return;
+            }
+            Some(Ok(Opening::Terminate(key))) => return self.terminate(&key),
+            Some(Ok(Opening::HoldUnlogged)) => {
+                let held = self.closing.run_until_cancelled(Box::pin(self.hold_unlogged(&mut client))).await;
+                let Some(Err(error)) = held else { return };
+                refusal(&error)
             }
             Some(Ok(Opening::Startup { parameters, .. })) => match self.connect(parameters).await {
                 Ok((server, session, _place)) => self.converse(&mut client, server, session).await,
@@ -136,24 +167,33 @@ impl Shared {
         let EngineContext { target, id, activity, .. } = &self.context;
         let mut take =
             |wanted: &str| parameters.extract_if(.., |(name, _)| name == wanted).last().unwrap_or_default().1;
-        let [database, checked, read_only, _, _] =
-            ["database", BRANCH_ID, READ_ONLY, "user", "replication"].map(&mut take);
+        let [database, checked, read_only, role, rotations, ..] =
+            ["database", BRANCH_ID, READ_ONLY, ROLE, ROTATIONS, "user", "replication"].map(&mut take);
         if checked != id.to_string() {
             let message =
                 format!("{target} was made again, and has a new password; run `dormouse url {target}`");
             return Err(Error::new(ErrorCode::Unauthorized, message));
         }
-        // Tools connect to `postgres` to create a database. To have one would add a third to each restore.
-        let is_own = ["", "postgres", target.db.as_str()].contains(&database.as_str());
-        let database = if is_own { self.database.clone() } else { database };
+        let is_read_only = !read_only.is_empty();
+        let role = if role.is_empty() { default_role(is_read_only).to_owned() } else { role };
+        if role == ADMIN || (role == READER && !is_read_only) {
+            return Err(Error::new(ErrorCode::Unauthorized, format!("the role {role:?} is reserved")));
+        }
         let (work, place) = (activity.work()?, self.take_place()?);
+        let database = if self.is_own(&database).await? { self.database.clone() } else { database };
         self.closing.run_until_cancelled(self.measured()).await;
-        let curb = if read_only.is_empty() { self.curb() } else { Curb::ReadOnlyToken };
-        let role = if curb > Curb::OverSize { READER } else { OWNER };
-        parameters.extend([("user".to_owned(), role.to_owned()), ("database".to_owned(), database)]);
-        parameters.extend(
-            (curb != Curb::None).then(|| ("default_transaction_read_only".to_owned(), "on".to_owned())),
-        );
+        let curb = if is_read_only { Curb::ReadOnlyToken } else { self.curb() };
+
+        // Ours come last, and so beat whatever the client has set.
+        let mut set = |name: &str, value: &str| parameters.push((name.to_owned(), value.to_owned()));
+        set("user", &role);
+        set("database", &database);
+        if curb != Curb::None {
+            set("default_transaction_read_only", "on");
+        }
+        if curb > Curb::OverSize {
+            set(READ_ONLY, "on");
+        }
         if let Some(ms) = self.context.settings.peek().tuning.statement_timeout_ms {
             // The server applies `options` in order and then the named settings, so a client may ask for less in either.
             let theirs =
@@ -164,25 +204,17 @@ impl Shared {
         let mut server = self.server.socket().await?;
         // If this fails, the relay finds the socket closed.
         let _ = server.write_all(&Opening::startup(parameters).encode()).await;
-        Ok((server, Session::new(work, curb), place))
+        let login = Login { role, rotations: rotations.parse().ok() };
+        Ok((server, Session::new(work, curb, login), place))
     }
 
-    async fn cancel(&self, key: Vec<u8>, client: DuplexStream) {
-        let Some(session) = self.sessions.lock().get(&key).cloned() else { return };
-        let risk = async {
-            if let Ok(mut server) = self.server.socket().await
-                && server.write_all(&Opening::Cancel(key).encode()).await.is_ok()
-            {
-                // The server closes it once it has sent the signal.
-                let _ = server.read(&mut [0]).await;
-            }
-            drop(client);
-            // An idle backend forgets a cancel, so it can hit only what has been sent by now.
-            let mark = session.state.lock().tracker.mark();
-            session.until(|state| state.tracker.has_answered(mark)).await;
-        };
-        if let Err(error) = self.gate.shut_during(risk).await {
-            tracing::debug!(target = %self.context.target, %error, "replies are held from now on");
+    /// Whether a client that names `database` means the branch's own.
+    async fn is_own(&self, database: &str) -> Result<bool> {
+        if ["", self.context.target.db.as_str()].contains(&database) {
+            return Ok(true);
         }
+        // Tools connect to `postgres` to create a database. To have one would add a third to each restore.
+        const HAS_ONE: &str = "SELECT FROM pg_database WHERE datname = 'postgres'";
+        Ok(database == "postgres" && !self.server.admin().await?.exists(HAS_ONE).await?)
     }
 }

@@ -1,12 +1,12 @@
-//! Passing one connection's messages, and holding back those that must wait.
+//! Passing one connection's messages.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::BytesMut;
-use dormouse_wire::Result;
 use dormouse_wire::postgres::{Luggage, MOVING, Reader, fatal, field, frame};
+use futures::future::OptionFuture;
 use tokio::io::{AsyncWriteExt, DuplexStream, ReadHalf, WriteHalf};
 use tokio::net::{UnixStream, unix};
 use tokio::sync::Notify;
@@ -15,21 +15,13 @@ use tokio::time::{Instant, timeout};
 use super::belongings::Belongings;
 use super::limits::Curb;
 use super::{Session, Shared};
+use crate::options::extension_advice;
 
 /// How long a gateway has to take a connection that moves.
 const MOVE_TIME: Duration = Duration::from_secs(3);
 
-const READ_ONLY_TRANSACTION: &[u8] = b"25006";
-
-/// Why a reply must wait until all the WAL before it is durable.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Doubt {
-    None,
-    /// It ends a routine that may have committed, and whose wait a timeout can cut short.
-    Routine,
-    /// The server says that a wait was cut short, so other sessions may see that commit too.
-    Cancelled,
-}
+/// How the guard's notification starts: with a process id that none has.
+const FROM_GUARD: [u8; 4] = [0; 4];
 
 struct Relay<'a> {
     proxy: &'a Shared,
@@ -70,15 +62,15 @@ impl Shared {
             biased;
             () = self.closing.cancelled() => None,
             farewell = relay.run() => farewell,
-            farewell = self.until_over_limit(&session) => {
-                let key = session.state.lock().key.clone();
-                self.closing.run_until_cancelled(Box::pin(self.terminate(&key))).await;
-                Some(farewell)
-            }
+            farewell = self.until_over_limit(&session) => Some(farewell),
             () = self.until_idle_too_long(&session) => {
                 Some(fatal("57P05", "the connection was idle for longer than idle_connection_timeout"))
             }
         };
+        let is_cut_off = session.is_running();
+        if is_cut_off {
+            self.terminate(&session.state.lock().key.clone());
+        }
         let (key, belongings) = {
             let mut state = session.state.lock();
             (state.has_ended, state.work) = (true, None);
@@ -87,8 +79,16 @@ impl Shared {
         self.sessions.lock().remove(&key);
         session.changed.notify_waiters();
         let has_handed_over = self.context.activity.reports().borrow().standing.handed_over;
+        let is_torn = relay.is_torn;
+        if is_cut_off && let Some(farewell) = farewell {
+            // It may yet finish a commit that changes roles, and its notification would go unread.
+            let mut from_server = relay.from_server;
+            let ended = async move { while let Ok(Some(_)) = from_server.pass(|_, _| true).await {} };
+            drop(self.publisher.publish_after(ended));
+            return if is_torn { Vec::new() } else { farewell };
+        }
         match (farewell, belongings) {
-            _ if relay.is_torn => Vec::new(),
+            _ if is_torn => Vec::new(),
             (Some(farewell), _) => farewell,
             (None, Some(belongings)) if has_handed_over => {
                 let _ = timeout(MOVE_TIME, Box::pin(relay.depart(belongings))).await;
@@ -116,8 +116,7 @@ impl Shared {
         true
     }
 
-    /// Says whether the client gets the message.
-    fn server_sent(&self, session: &Arc<Session>, tag: u8, body: &[u8], doubt: &mut Doubt) -> bool {
+    fn server_sent(&self, session: &Arc<Session>, tag: u8, body: &[u8]) {
         if matches!(tag, b'C' | b'E' | b's') {
             session.state.lock().statement_began = Instant::now();
         }
@@ -132,26 +131,22 @@ impl Shared {
                 session.state.lock().key = body.to_vec();
                 self.sessions.lock().insert(body.to_vec(), session.clone());
             }
-            b'C' if matches!(body, b"DO\0" | b"CALL\0") => *doubt = Doubt::Routine.max(*doubt),
             b'C' if body == b"DISCARD ALL\0" => session.state.lock().traces.forget_settings(),
-            // It warns that the commit may not be replicated. It will be, by the time the client hears more.
-            b'N' if field(body, b'R') == Some(b"SyncRepWaitForLSN") => {
-                *doubt = Doubt::Cancelled;
-                return false;
-            }
             _ => {}
         }
-        true
     }
 
-    /// Waits until a reply that has been read may be passed on.
-    async fn clear(&self, doubt: Doubt) -> Result<()> {
-        if doubt == Doubt::Cancelled {
-            Box::pin(self.gate.shut_during(async {})).await?;
-        } else if doubt == Doubt::Routine || self.gate.is_shut() {
-            Box::pin(self.gate.settle()).await?;
-        }
-        self.context.blocks.check()
+    /// The server's error, with the cause or the cure added to its message, if we know more than it does.
+    fn explained(&self, session: &Session, error: &[u8]) -> Option<Vec<u8>> {
+        let more = match (field(error, b'C')?, field(error, b'M')?) {
+            (b"25006", _) if session.curb != Curb::None => self.explain(session.curb),
+            (b"42501", message) => extension_advice(message)?.to_owned(),
+            _ => return None,
+        };
+        let more = format!(": {more}");
+        let extend =
+            |field: &[u8]| [field, if field.starts_with(b"M") { more.as_bytes() } else { b"" }].concat();
+        Some(frame(b'E', &[&error.split(|byte| *byte == 0).map(extend).collect::<Vec<_>>().join(&0)]))
     }
 
     async fn until_idle_too_long(&self, session: &Session) {
@@ -214,7 +209,7 @@ impl Relay<'_> {
                     () = session.attention.notified() => continue,
                     passed = from_client.pass(visit), if may_read => passed,
                 };
-                let Ok(Some(bytes)) = passed else { break };
+                let Ok(Some(bytes)) = passed else { return Err(Some(Vec::new())) };
                 if is_refused {
                     *refused = bytes;
                     return Err(None);
@@ -223,22 +218,25 @@ impl Relay<'_> {
                     break;
                 }
             }
-            // What the server still says is read to its end: it may be in the middle of a commit.
-            let _ = to_server.shutdown().await;
+            // The server has gone, and its last words are still to be passed on.
             std::future::pending().await
         };
         let replies = async {
             let mut paused = std::pin::pin!(pause.notified());
             loop {
-                let (mut doubt, mut refused_write) = (Doubt::None, None);
+                let (mut publishing, mut rewritten) = (None, None);
                 let visit = |tag, body: &[u8]| {
-                    if tag == b'E'
-                        && session.curb != Curb::None
-                        && field(body, b'C') == Some(READ_ONLY_TRANSACTION)
-                    {
-                        refused_write = Some((frame(tag, &[body]), proxy.with_cause(body, session.curb)));
+                    if tag == b'A' && body.starts_with(&FROM_GUARD) {
+                        publishing = Some(proxy.publisher.publish());
+                        return false;
                     }
-                    proxy.server_sent(session, tag, body, &mut doubt)
+                    if tag == b'E'
+                        && let Some(explained) = proxy.explained(session, body)
+                    {
+                        rewritten = Some((frame(tag, &[body]), explained));
+                    }
+                    proxy.server_sent(session, tag, body);
+                    true
                 };
                 let passed = tokio::select! {
                     biased;
@@ -246,12 +244,14 @@ impl Relay<'_> {
                     passed = from_server.pass(visit) => passed,
                 };
                 let Ok(Some(mut bytes)) = passed else { return Err(Some(Vec::new())) };
-                if let Some((old, new)) = refused_write
+                if let Some((old, new)) = rewritten
                     && let Some(at) = bytes.windows(old.len()).rposition(|part| part == old)
                 {
                     bytes = [&bytes[..at], &new, &bytes[at + old.len()..]].concat()[..].into();
                 }
-                if let Err(cause) = proxy.clear(doubt).await {
+                // A changed password is in effect by the time that its client hears of it.
+                let published = OptionFuture::from(publishing).await.unwrap_or(Ok(()));
+                if let Err(cause) = published.and_then(|()| proxy.context.blocks.check()) {
                     let message = format!("{cause}; connect again, and look before you repeat a commit");
                     return Err(Some(fatal("57P02", &message)));
                 }

@@ -12,10 +12,17 @@ use super::limits::Curb;
 pub(super) struct Session {
     pub state: Mutex<State>,
     pub curb: Curb,
+    pub login: Login,
     /// Told of each answer, and of its end.
     pub changed: Notify,
     /// Tells its relay to look whether it is frozen, or wanted for a stocktaking.
     pub attention: Notify,
+}
+
+pub(super) struct Login {
+    pub role: String,
+    /// How often the branch's passwords had been rotated when it gave its own. None for a token.
+    pub rotations: Option<u64>,
 }
 
 pub(super) struct State {
@@ -40,7 +47,7 @@ pub(super) struct State {
 
 impl Session {
     /// One whose start-up is still to be answered, as a query is.
-    pub fn new(work: Hold, curb: Curb) -> Self {
+    pub fn new(work: Hold, curb: Curb, login: Login) -> Self {
         let (mut tracker, now) = (Tracker::default(), Instant::now());
         tracker.client_sent(b'Q');
         let (key, has_ended, traces, belongings, is_pinned, is_wanted) = Default::default();
@@ -58,7 +65,12 @@ impl Session {
             is_pinned,
             is_wanted,
         };
-        Self { state: Mutex::new(state), curb, changed: Notify::new(), attention: Notify::new() }
+        Self { state: Mutex::new(state), curb, login, changed: Notify::new(), attention: Notify::new() }
+    }
+
+    /// Whether its server has a request that it has not answered.
+    pub fn is_running(&self) -> bool {
+        !self.state.lock().tracker.has_answered(u64::MAX)
     }
 
     /// Waits until that holds, or it has ended.

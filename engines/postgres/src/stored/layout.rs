@@ -8,7 +8,8 @@ use dormouse_writer::Snapshot;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-const FORMAT: u32 = 1;
+/// A server of format 2 is safe only with the guard, so a release that has none must refuse it.
+const FORMAT: u32 = 2;
 /// PostgreSQL's page, so that a changed page is one changed block.
 pub(super) const BLOCK_BYTES: u64 = 8192;
 /// A file has at most 2 to the power of this many blocks. PostgreSQL's end at an eighth of that.
@@ -21,6 +22,7 @@ pub(crate) const FIRST_DATABASE: &str = "postgres";
 pub(super) const HEAD: u64 = 0;
 pub(super) const TAIL: u64 = 1;
 pub(super) const MANIFEST: u64 = 2;
+pub(crate) const LOGINS: u64 = PIECES - 1;
 pub(super) const PIECES: u64 = 1 << 16;
 const FILES: u64 = 1 << 56;
 
@@ -31,7 +33,7 @@ pub(super) fn file_key(number: u64, block: u64) -> u64 {
 pub(super) const MAX_FILE_BYTES: u64 = BLOCK_BYTES << FILE_BITS;
 
 /// What a branch says of itself.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Head {
     pub(super) format: u32,
     pub major: u32,
@@ -50,26 +52,35 @@ pub(crate) struct Head {
     /// The first piece of WAL that is kept, and the first that came after the snapshot.
     pub(super) first_piece: u64,
     pub(super) later_piece: u64,
+    /// The versions of the libraries by which its indexes are sorted.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub collations: String,
+    /// The timeline whose passwords its roles have.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub passwords_of: String,
+    /// Its last writer stopped before the branch's record had all that was committed.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub must_publish: bool,
+    /// The init forks of the unlogged relations that the snapshot has whole, and that nothing has written since.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub whole_unlogged: Vec<String>,
 }
 
 impl Head {
-    pub fn new(major: u32, seed: u64) -> Self {
-        let (named_for, snapshot, taken_by, manifest_parts, redo, first_piece, later_piece) =
-            Default::default();
-        let (format, database) = (FORMAT, FIRST_DATABASE.to_owned());
+    pub fn new(major: u32, seed: u64, collations: String) -> Self {
         Self {
-            format,
+            format: FORMAT,
             major,
             seed,
-            database,
-            named_for,
-            snapshot,
-            taken_by,
-            manifest_parts,
-            redo,
-            first_piece,
-            later_piece,
+            collations,
+            database: FIRST_DATABASE.to_owned(),
+            ..Self::default()
         }
+    }
+
+    /// Makes it one of the present format, and says whether it was older.
+    pub fn upgrade(&mut self) -> bool {
+        std::mem::replace(&mut self.format, FORMAT) < FORMAT
     }
 
     /// None for a database that has never run.
@@ -82,8 +93,10 @@ impl Head {
                 "a newer release of Dormouse wrote this database; upgrade",
             ));
         }
-        let head =
-            serde_json::from_value::<Self>(json).ok().filter(|head| head.manifest_parts < PIECES - MANIFEST);
+        let is_sound = |head: &Self| {
+            head.manifest_parts < LOGINS - MANIFEST && head.whole_unlogged.iter().all(is_inside)
+        };
+        let head = serde_json::from_value::<Self>(json).ok().filter(is_sound);
         head.map(Some).ok_or_else(|| damaged("head"))
     }
 
@@ -121,8 +134,6 @@ impl Manifest {
 
     /// Whether all that it names lies inside a data directory.
     fn is_sound(&self) -> bool {
-        let is_inside =
-            |path: &String| Path::new(path).components().all(|it| matches!(it, Component::Normal(_)));
         let fits = |file: &ListedFile| file.size <= MAX_FILE_BYTES && file.number < self.next_number;
         self.next_number < 1 << 40
             && self.folders.iter().all(is_inside)
@@ -133,6 +144,10 @@ impl Manifest {
         let bytes = rmp_serde::to_vec(self).expect("it is plain data");
         (MANIFEST..).zip(bytes.chunks(MANIFEST_PART_BYTES).map(Bytes::copy_from_slice)).collect()
     }
+}
+
+fn is_inside(path: &impl AsRef<Path>) -> bool {
+    path.as_ref().components().all(|it| matches!(it, Component::Normal(_)))
 }
 
 pub(super) fn damaged(what: &str) -> Error {

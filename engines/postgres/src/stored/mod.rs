@@ -1,4 +1,4 @@
-//! A data directory as blocks. `docs/postgres.md` has the format.
+//! A data directory as blocks. `docs/postgres-internals.md` has the format.
 //!
 //! | module | job |
 //! |---|---|
@@ -16,7 +16,7 @@ mod scan;
 mod wal;
 
 pub(crate) use control::Control;
-pub(crate) use layout::{FIRST_DATABASE, Head};
+pub(crate) use layout::{FIRST_DATABASE, Head, LOGINS};
 pub(crate) use ledger::Ledger;
 pub(crate) use restore::{Restored, restore};
 pub(crate) use save::{Saver, image, stage};

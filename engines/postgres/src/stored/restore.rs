@@ -27,6 +27,8 @@ pub(crate) struct Restored {
     pub folder: Arc<Folder>,
     pub ledger: Ledger,
     pub wal: Wal,
+    /// Its last writer did not stop cleanly, or it is a copy of a running branch.
+    pub needs_replay: bool,
 }
 
 /// Lays out `snapshot` in a folder with this label: the one that is parked under it if that is current, or
@@ -41,7 +43,7 @@ pub(crate) async fn restore(
     let place = on_disk(move || Place::find(&folders, &label, &its_head)).await?;
     let (folder, ledger) = match place {
         Place::Current(folder, ledger) if wal.next_piece == head.later_piece => {
-            return Ok(Restored { folder, ledger, wal });
+            return Ok(Restored { folder, ledger, wal, needs_replay: false });
         }
         Place::Current(folder, ledger) => {
             wal.restore(snapshot, head.later_piece, &folder, progress).await?;
@@ -56,7 +58,8 @@ pub(crate) async fn restore(
             (folder, ledger)
         }
     };
-    if wal.next_piece != head.later_piece || head.snapshot.is_none() {
+    let has_later_changes = wal.next_piece != head.later_piece || head.snapshot.is_none();
+    if has_later_changes {
         let folder = folder.clone();
         on_disk(move || {
             let mut control = Control::read(folder.path())?;
@@ -65,7 +68,9 @@ pub(crate) async fn restore(
         })
         .await?;
     }
-    Ok(Restored { folder, ledger, wal })
+    let place = folder.clone();
+    let needs_replay = !on_disk(move || Control::read(place.path())).await?.is_shut_down();
+    Ok(Restored { folder, ledger, wal, needs_replay })
 }
 
 enum Place {

@@ -15,10 +15,10 @@ use dormouse_writer::{Blocks, Changes};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
-use super::layout::{HEAD, MANIFEST};
+use super::layout::{HEAD, LOGINS, MANIFEST};
 use super::scan::{check_whole, removed, scan};
 use super::{Control, Head, Ledger, Wal, wal};
-use crate::gate::Gate;
+use crate::durable_wal::DurableWal;
 use crate::host::{Folder, on_disk};
 
 /// Clients' commits wait behind a snapshot's, so each has only about this much.
@@ -61,15 +61,20 @@ impl Saver {
         self.head.redo + (self.ledger.size() / 64).clamp(WORTH_A_SNAPSHOT.0, WORTH_A_SNAPSHOT.1)
     }
 
-    pub async fn save_head(&self) -> Result<Lsn> {
-        stage(&self.blocks, Changes::new().put(HEAD, self.head.encode())).await
+    pub async fn stage_head(&self, head: &Head) -> Result<Lsn> {
+        stage(&self.blocks, Changes::new().put(HEAD, head.encode())).await
     }
 
     /// Stores what has changed, as the snapshot `name`.
     ///
-    /// `control` must have been read before this call. A running server has a `gate`; all the WAL of one that
+    /// `control` must have been read before this call. A running server has a `live_wal`; all the WAL of one that
     /// has been shut down must be staged.
-    pub async fn save(&mut self, name: String, control: Control, gate: Option<&Gate>) -> Result<()> {
+    pub async fn save(
+        &mut self,
+        name: String,
+        control: Control,
+        live_wal: Option<&DurableWal>,
+    ) -> Result<()> {
         let (folder, old, seed) = (self.folder.clone(), self.ledger.clone(), self.head.seed);
         let (distrust, (sender, mut batches)) = (self.distrust, mpsc::channel::<Changes>(1));
         let scanning = on_disk(move || {
@@ -86,13 +91,13 @@ impl Saver {
             while let Some(mut batch) = batches.recv().await {
                 (self.distrust, self.head.snapshot) = (true, None);
                 batch.put(HEAD, self.head.encode());
-                self.commit(&batch, gate).await?;
+                self.commit(&batch, live_wal).await?;
             }
             Ok(())
         };
         let ((new, mut last), ()) = tokio::try_join!(scanning, storing)?;
-        if let Some(gate) = gate {
-            gate.settle().await?;
+        if let Some(live_wal) = live_wal {
+            live_wal.settle().await?;
         }
         let (folder, old, new) = (self.folder.clone(), self.ledger.clone(), Arc::new(new));
         let checked = new.clone();
@@ -103,7 +108,7 @@ impl Saver {
         let mut head =
             Head { snapshot: Some(name), taken_by, manifest_parts, redo: control.redo(), ..old.clone() };
         head.first_piece = self.wal.lock().first_needed(head.redo).unwrap_or(0).max(old.first_piece);
-        if gate.is_none() && self.wal.lock().next_piece - head.first_piece > MAX_IDLE_PIECES {
+        if live_wal.is_none() && self.wal.lock().next_piece - head.first_piece > MAX_IDLE_PIECES {
             head.first_piece = self.gather_wal(control).await?;
         }
         head.later_piece = self.wal.lock().next_piece;
@@ -124,10 +129,10 @@ impl Saver {
         }
     }
 
-    async fn commit(&self, batch: &Changes, gate: Option<&Gate>) -> Result<()> {
-        let Some(gate) = gate else { return stage(&self.blocks, batch).await.map(drop) };
+    async fn commit(&self, batch: &Changes, live_wal: Option<&DurableWal>) -> Result<()> {
+        let Some(live_wal) = live_wal else { return stage(&self.blocks, batch).await.map(drop) };
         // A page must not be stored before the WAL that it reflects.
-        gate.settle().await?;
+        live_wal.settle().await?;
         self.blocks.durable(stage(&self.blocks, batch).await?).await
     }
 
@@ -148,6 +153,7 @@ pub(crate) async fn image(
     folder: Arc<Folder>,
     mut head: Head,
     name: String,
+    logins: Bytes,
     sender: mpsc::Sender<(u64, Bytes)>,
 ) -> Result<()> {
     on_disk(move || {
@@ -163,7 +169,7 @@ pub(crate) async fn image(
         manifest
             .iter()
             .cloned()
-            .chain([(HEAD, head.encode())])
+            .chain([(HEAD, head.encode()), (LOGINS, logins)])
             .for_each(|(key, part)| _ = first.put(key, part));
         first.iter().try_for_each(|(key, block)| emit(key, block.cloned().unwrap_or_default()))?;
         let again = scan(path, (&nothing, false), seed, &mut emit)?;

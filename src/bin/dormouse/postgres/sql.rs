@@ -7,6 +7,7 @@ use dormouse::postgres::{Connection, Rows, Script};
 use dormouse::{Error, ErrorCode, Result};
 use dormouse_wire::postgres::Opening;
 use dormouse_wire::streams::Pipe;
+use percent_encoding::percent_decode_str;
 use rustls_platform_verifier::BuilderVerifierExt;
 use serde_json::{Value, json};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
@@ -15,7 +16,7 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::{ClientConfig, crypto};
 use url::Url;
 
-use crate::{output, table};
+use crate::{output, settings, table};
 
 /// The OIDs of `bool`, and of the integers and floats.
 const BOOLEAN: u32 = 16;
@@ -67,12 +68,19 @@ pub async fn connect(url: &str) -> Result<Connection> {
             format!("cannot reach PostgreSQL's port at {host}:{port}: {cause}; {cure}"),
         )
     })?;
-    let parameters = [
-        ("user", url.username()),
-        ("database", url.path().trim_start_matches('/')),
-        ("client_encoding", "UTF8"),
-    ];
-    Connection::open(pipe, &parameters, url.password().unwrap_or_default()).await
+    let user = percent_decode_str(url.username()).decode_utf8_lossy();
+    let parameters =
+        [("user", &*user), ("database", url.path().trim_start_matches('/')), ("client_encoding", "UTF8")];
+    let password = url.password().map(str::to_owned).or(settings::variable("PGPASSWORD")?);
+    Connection::open(pipe, &parameters, password.as_deref().unwrap_or_default()).await.map_err(|error| {
+        match (error.sql_code(), url.password()) {
+            (Some("28P01"), None) => Error::new(
+                ErrorCode::Unauthorized,
+                "the owner's password was set in SQL; put it in PGPASSWORD, or replace it with `dormouse rotate-password`",
+            ),
+            _ => error,
+        }
+    })
 }
 
 async fn dial(host: &str, port: u16, is_private: bool) -> io::Result<Box<dyn Pipe>> {

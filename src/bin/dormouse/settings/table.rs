@@ -206,7 +206,7 @@ pub const TABLE: &[Setting] = table! {
     postgres_bin: DIRS, |s, text| s.postgres.bin = list(text).map(path).collect::<Result<_>>()?;
     /// Who runs PostgreSQL when Dormouse is root [default: postgres, or else nobody]
     postgres_user: NAME, |s, text| s.postgres.user = Some(text.to_owned());
-    /// The extensions that an owner may create, beyond PostgreSQL's trusted ones
+    /// The extensions that an owner may create, beyond vector, pg_stat_statements and the trusted ones
     postgres_extensions: NAMES, |s, text| s.postgres.extensions = list(text).map(str::to_owned).collect();
     /// Settings for every PostgreSQL server, as shared_buffers=128MB,work_mem=8MB
     postgres_settings: PAIRS, |s, text| s.postgres.settings = pairs(text)?;
@@ -278,7 +278,7 @@ pub const TABLE: &[Setting] = table! {
     reconciler_lease_ttl: DURATION = "30s", |s, text| s.reconciler_lease_ttl = timeout(text)?;
     /// How long something must look orphaned before it is removed
     orphan_grace: DURATION = "300s", |s, text| s.orphan_grace = parse_duration(text)?;
-    /// How long one statement may run
+    /// How long one SQLite statement may run. PostgreSQL has only the limit that its branch sets
     statement_timeout: DURATION = "30s", |s, text| s.sqlite.statement_timeout = timeout(text)?;
     /// How long a transaction may pause between requests
     transaction_timeout: DURATION = "15s", |s, text| s.gateway.transaction_timeout = timeout(text)?;

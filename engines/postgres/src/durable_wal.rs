@@ -1,11 +1,7 @@
-//! Holding replies back where the wait for the standby cannot be trusted.
-//!
-//! A cancel ends that wait early: the commit is reported as done, and other sessions see it. So while one may
-//! be at work, no reply on the branch is passed on until all the WAL before it is durable.
+//! Waiting until the store has the WAL that a server has written.
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
 use dormouse_wire::Result;
 use tokio::sync::{Mutex, watch};
@@ -13,37 +9,21 @@ use tokio::sync::{Mutex, watch};
 use crate::client::{self, Connection};
 use crate::server::Server;
 
-pub(crate) struct Gate {
+pub(crate) struct DurableWal {
     server: Arc<Server>,
     durable: watch::Receiver<u64>,
     /// The stream's own position lags, so the server is asked on this.
     side: Mutex<Option<Connection>>,
-    doubts: AtomicUsize,
 }
 
-impl Gate {
+impl DurableWal {
     pub fn new(server: Arc<Server>, durable: watch::Receiver<u64>) -> Self {
-        Self { server, durable, side: Mutex::default(), doubts: AtomicUsize::new(0) }
+        Self { server, durable, side: Mutex::default() }
     }
 
     /// The end of the WAL that the store has.
-    pub fn durable(&self) -> watch::Receiver<u64> {
+    pub fn end(&self) -> watch::Receiver<u64> {
         self.durable.clone()
-    }
-
-    /// Whether a reply that has been read must [`settle`](Self::settle) before it is passed on.
-    pub fn is_shut(&self) -> bool {
-        self.doubts.load(Ordering::SeqCst) > 0
-    }
-
-    /// Shuts the gate, from before `risk` is polled until what it may have committed is durable. If that fails,
-    /// or the future is dropped, the gate stays shut.
-    pub async fn shut_during(&self, risk: impl Future<Output = ()>) -> Result<()> {
-        self.doubts.fetch_add(1, Ordering::SeqCst);
-        risk.await;
-        self.settle().await?;
-        self.doubts.fetch_sub(1, Ordering::SeqCst);
-        Ok(())
     }
 
     /// Waits until the store has all the WAL that the server had flushed before this call.

@@ -1,0 +1,135 @@
+//! A plain dump of a whole branch, which `psql` loads into any database of any server.
+//!
+//! It has the roles, then the branch's own database with no name, and then each further one with its name.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use dormouse_files::ByteStream;
+use dormouse_store::{Password, Passwords};
+use dormouse_wire::Result;
+use dormouse_wire::postgres::{ADMIN, OWNER};
+use dormouse_writer::{Export, Progress, Snapshot};
+use futures::{StreamExt, TryStreamExt, future, stream};
+use tokio_util::io::ReaderStream;
+
+use super::OPTIONS_SETTING;
+use crate::host::{Host, Program, disk_failed};
+use crate::roles::Roles;
+use crate::script::EXPORT_TITLE;
+use crate::server::{ADMIN_SESSION, Commits, Server};
+use crate::sql::{block, identifier, literal};
+use crate::stored::{self, FIRST_DATABASE, Head};
+use crate::{Connection, setup, template, unlogged};
+
+const CHUNK_BYTES: usize = 64 << 10;
+
+pub(crate) async fn export(
+    host: &Arc<Host>,
+    snapshot: Snapshot,
+    version: Option<u32>,
+    passwords: &Passwords,
+) -> Result<Export> {
+    let (head, progress) = (Head::read(&snapshot).await?, Progress::default());
+    let installation = host.installation(head.as_ref().map(|head| head.major).or(version)).await?;
+    let folder = match &head {
+        Some(head) => {
+            let label = format!("scratch-{}", host.env.uuid());
+            stored::restore(host.folders().await?, label, (&snapshot, head), &progress).await?.folder
+        }
+        None => template::scratch(host, &installation).await?,
+    };
+    let start = Server::start((host, &installation), folder.clone(), Commits::Local, &progress);
+    let server =
+        unlogged::keeping(&folder, head.as_ref().map_or(&[], |head| &head.whole_unlogged), start).await?;
+    let own = head.as_ref().map_or(FIRST_DATABASE, |head| &head.database).to_owned();
+    if head.is_some_and(|mut head| head.upgrade()) {
+        setup::apply(&server, &own).await?;
+    }
+
+    let mut admin = server.admin().await?;
+    let prologue = prologue(&mut admin, &own, passwords).await?;
+    // With one owner, objects go to whoever loads the export, which then needs no right to another role.
+    let others = format!("SELECT FROM pg_shdepend WHERE deptype = 'o' AND refobjid <> '{OWNER}'::regrole");
+    let has_one_owner = !admin.exists(&others).await?;
+    admin.query("UPDATE pg_database SET datallowconn = true").await?;
+    let mut databases = setup::databases(&server).await?;
+    databases.retain(|name| name != "template0" && name != "template1");
+    databases.sort_by_key(|name| *name != own);
+
+    let (server, pg_dump) = (Arc::new(server), installation.bin.join("pg_dump"));
+    let dumps = stream::iter(databases).then(move |database| {
+        let options = format!("{} {ADMIN_SESSION}", server.own_session());
+        let dump =
+            Program::new(&pg_dump, &server.folder).env("PGDATABASE", &database).env("PGOPTIONS", &options);
+        let dump = dump.args(["--username", ADMIN]).args(has_one_owner.then_some("--no-owner"));
+        output_of(dump.args((database != own).then_some("--create")), server.clone())
+    });
+    let text = |text: String| stream::iter([Ok(Bytes::from(text))]);
+    let end = text(format!("-- {EXPORT_TITLE} complete\n"));
+    Ok(Export::new(None, text(prologue).chain(dumps.try_flatten()).chain(end).boxed()))
+}
+
+/// It keeps `server` running until the program has ended.
+async fn output_of(dump: Program, server: Arc<Server>) -> Result<ByteStream> {
+    let mut dump = dump.with_output().spawn().await?;
+    let bytes = ReaderStream::with_capacity(dump.stdout.take().expect("it is piped"), CHUNK_BYTES);
+    let failure = async move {
+        let dumped = dump.finish().await;
+        drop(server);
+        dumped.err().map(Err)
+    };
+    Ok(bytes.map_err(disk_failed).chain(stream::once(failure).filter_map(future::ready)).boxed())
+}
+
+async fn prologue(admin: &mut Connection, own: &str, passwords: &Passwords) -> Result<String> {
+    let options = database_options(admin, own).await?;
+    let mut statements = vec![
+        "SET client_encoding = 'UTF8'".to_owned(),
+        format!("SET {OPTIONS_SETTING} = {}", literal(&options)),
+        "SET standard_conforming_strings = on".to_owned(),
+    ];
+    for role in Roles::read(admin).await?.all {
+        let name = identifier(&role.name);
+        // Most exports never name the owner again, so a server that will not make it can load them.
+        let ignored = if role.name == OWNER {
+            "duplicate_object OR insufficient_privilege"
+        } else {
+            "duplicate_object"
+        };
+        statements.push(block(&format!("BEGIN CREATE ROLE {name}; EXCEPTION WHEN {ignored} THEN NULL; END")));
+        // The record's, since those in the data may be a parent's. The owner's is the branch's alone.
+        if let Some(Password::Chosen(hash)) = passwords.of(&role.name).filter(|_| role.name != OWNER) {
+            statements.push(format!("ALTER ROLE {name} PASSWORD {}", literal(hash)));
+        }
+    }
+    for row in admin.query(&include_str!("prologue.sql").replace(":own", &literal(own))).await?.rows {
+        statements.extend(match &row[..] {
+            [Some(before), Some(after)] => {
+                let (before, after) = (literal(before), literal(after));
+                Some(block(&format!(
+                    "BEGIN EXECUTE {before} || quote_ident(current_database()) || {after}; END"
+                )))
+            }
+            [whole, ..] => whole.clone(),
+            [] => None,
+        });
+    }
+    let advice = format!(
+        "To load it with psql, first: CREATE DATABASE name TEMPLATE template0 {}",
+        options.replace(['\r', '\n'], " ")
+    );
+    Ok(format!("-- {EXPORT_TITLE}\n-- {advice}\n\n{};\n\n", statements.join(";\n")))
+}
+
+/// The encoding and the locale, as options of `CREATE DATABASE`. The columns differ between versions.
+async fn database_options(admin: &mut Connection, database: &str) -> Result<String> {
+    let sql = format!(
+        "SELECT concat_ws(' ', format('ENCODING %L LC_COLLATE %L LC_CTYPE %L', pg_encoding_to_char(encoding), datcollate, datctype), \
+             CASE datlocprovider WHEN 'i' THEN 'LOCALE_PROVIDER icu ICU_LOCALE ' WHEN 'b' THEN 'LOCALE_PROVIDER builtin BUILTIN_LOCALE ' END \
+             || quote_literal(coalesce(fields ->> 'datlocale', fields ->> 'daticulocale')), 'ICU_RULES ' || quote_literal(fields ->> 'daticurules')) \
+         FROM pg_database d, to_jsonb(d) AS fields WHERE datname = {}",
+        literal(database)
+    );
+    Ok(admin.column(&sql).await?.pop().unwrap_or_default())
+}

@@ -1,0 +1,365 @@
+//! Running a dump's statements as the owner.
+
+use dormouse_wire::postgres::OWNER;
+use dormouse_wire::{Error, Result};
+
+use super::databases::Databases;
+use super::locale::Order;
+use super::notes::Notes;
+use super::remedies::{self, Remedy};
+use super::roles::{self, Roles};
+use super::{OPTIONS_SETTING, tokens};
+use crate::options::extension_advice;
+use crate::script::Statement;
+use crate::server::Server;
+use crate::sql::{identifier, literal};
+use crate::{Connection, Rows, Script};
+
+/// The warnings for a `REVOKE` and a `GRANT` that did nothing.
+const NOT_REVOKED: &str = "01006";
+const NOT_GRANTED: &str = "01007";
+
+/// The statements that have a remedy for some error. In a transaction, each gets a savepoint.
+const MENDABLE: [&str; 9] = ["ALTER", "COMMENT", "CREATE", "DO", "DROP", "GRANT", "REFRESH", "REVOKE", "SET"];
+
+pub(super) struct Loader<'a> {
+    server: &'a Server,
+    admin: Connection,
+    /// None while the dump is in `template1`.
+    session: Option<Connection>,
+    databases: Databases,
+    roles: Roles,
+    notes: Notes,
+    /// Nothing has been made in this database yet.
+    is_cleaning: bool,
+}
+
+impl<'a> Loader<'a> {
+    /// `server` has only the template's database.
+    pub async fn new(server: &'a Server, order: Option<Order>) -> Result<Self> {
+        let mut admin = server.admin().await?;
+        let databases = Databases::new(&mut admin, server.major, order).await?;
+        let roles = Roles::new(&mut admin).await?;
+        let session = Some(connect(server, &databases.first).await?);
+        Ok(Self { server, admin, session, databases, roles, notes: Notes::default(), is_cleaning: true })
+    }
+
+    pub async fn run(&mut self, mut script: Script<'_>) -> Result<()> {
+        while let Some(statement) = script.statement().await? {
+            let ran = match statement.sql.strip_prefix(b"\\") {
+                Some(command) => self.command(command).await,
+                None => self.statement(&statement, &mut script).await,
+            };
+            ran.map_err(|error| {
+                self.explain(error, &script).context(format_args!("line {}", statement.line))
+            })?;
+        }
+        if self.in_transaction() {
+            return Err(Error::invalid("it ends inside a transaction; it may be cut short"));
+        }
+        if script.is_inside_dump() {
+            return Err(Error::invalid(
+                "it lacks the comment that ends a dump, so it is cut short; copy it again",
+            ));
+        }
+        Ok(())
+    }
+
+    /// Gives the name of the branch's own database, which will be renamed to `wanted`, and the notes.
+    pub async fn finish(self, wanted: &str) -> Result<(String, Notes)> {
+        let Self { server, mut admin, session, databases, roles, mut notes, .. } = self;
+        drop(session);
+        let mut owner = connect(server, "template1").await?;
+        // An export says which roles the owner is a member of.
+        roles.finish(&mut admin, &mut owner, !databases.is_export, &mut notes).await?;
+        Ok((databases.finish(server, wanted, &mut notes).await?, notes))
+    }
+
+    fn in_transaction(&self) -> bool {
+        self.session.as_ref().is_some_and(Connection::in_transaction)
+    }
+
+    fn explain(&self, error: Error, script: &Script<'_>) -> Error {
+        let (here, source) = (self.server.major, script.source_version().unwrap_or_default());
+        let cure = match extension_advice(error.message().as_bytes()) {
+            Some(advice) => advice.to_owned(),
+            None if source > here => {
+                format!("the dump is of PostgreSQL {source} and this is {here}, so try --pg-version {source}")
+            }
+            None if error.message().contains("partition") && self.databases.sorts_by_default() => {
+                "the dump names no locale, so if its bounds are text, give its own with --locale".to_owned()
+            }
+            None => return error,
+        };
+        error
+            .sql_code()
+            .map_or(error.clone(), |code| Error::sql(code, format!("{}; {cure}", error.message())))
+    }
+
+    async fn command(&mut self, command: &[u8]) -> Result<()> {
+        let command = String::from_utf8_lossy(command);
+        let (name, argument) = command.trim().split_once(char::is_whitespace).unwrap_or((command.trim(), ""));
+        match (name, database_in(argument.trim())) {
+            ("encoding" | "restrict" | "unrestrict", _) => Ok(()),
+            ("c" | "connect", Some(database)) => self.connect(&database).await,
+            _ => Err(Error::invalid(format!("psql's command \\{name:.20} is not run; remove it"))),
+        }
+    }
+
+    async fn connect(&mut self, database: &str) -> Result<()> {
+        if self.in_transaction() {
+            return Err(Error::invalid("it connects anew inside a transaction; add a COMMIT"));
+        }
+        self.is_cleaning = true;
+        self.session = None;
+        if database != "template1" {
+            self.databases.ensure(&mut self.admin, database).await?;
+            self.session = Some(connect(self.server, database).await?);
+        }
+        Ok(())
+    }
+
+    async fn statement(&mut self, statement: &Statement, script: &mut Script<'_>) -> Result<()> {
+        let words: Vec<_> = statement.words.iter().map(String::as_str).collect();
+        let Some(sql) = self.rewrite(&words, statement).await? else { return Ok(()) };
+        if self.session.is_none() && !words.contains(&"DATABASE") {
+            return self.leave_out_of_template(&words, statement, script).await;
+        }
+        if self.session.is_none() {
+            // `pg_dumpall --clean` drops and makes the next database from there.
+            self.session = Some(connect(self.server, &self.databases.first).await?);
+        }
+        self.run_with_remedies(&words, &sql, statement.line, script).await?;
+
+        self.is_cleaning &= !matches!(words[..], ["CREATE", ..]) || matches!(words[..], [_, "DATABASE", ..]);
+        if matches!(words[..], ["CREATE", "ROLE" | "USER" | "GROUP", ..] | ["DO", ..]) {
+            self.session().query(&Roles::join_all()).await?;
+        }
+        if !self.in_transaction() {
+            for sql in std::mem::take(&mut self.roles.for_admin) {
+                self.admin.query(&sql).await?;
+            }
+        }
+        Ok(())
+    }
+
+    fn session(&mut self) -> &mut Connection {
+        self.session.as_mut().expect("only `template1` has none, and nothing runs there")
+    }
+
+    async fn leave_out_of_template(
+        &mut self,
+        words: &[&str],
+        statement: &Statement,
+        script: &mut Script<'_>,
+    ) -> Result<()> {
+        while words.first() == Some(&"COPY") && script.copied_rows().await?.is_some() {}
+        if !matches!(words, ["SET" | "SELECT", ..]) {
+            self.notes
+                .add("what the dump puts in template1 is left out", &format!("line {}", statement.line));
+        }
+        Ok(())
+    }
+
+    /// The statement as an owner can run it here. None leaves it out.
+    async fn rewrite(&mut self, words: &[&str], statement: &Statement) -> Result<Option<Vec<u8>>> {
+        let Self { admin, databases, roles, notes, .. } = self;
+        let (sql, line) = (&statement.sql[..], format!("line {}", statement.line));
+        let is_about_template = words.windows(2).any(|pair| pair == ["DATABASE", "TEMPLATE1"]);
+        Ok(match words {
+            _ if is_about_template => None,
+            ["UPDATE", "PG_CATALOG", "PG_DATABASE", ..] | ["SET", "DEFAULT_TABLESPACE", ..] => None,
+            ["DROP", "ROLE", ..] if self.is_cleaning => None,
+            ["CREATE" | "ALTER" | "DROP", "TABLESPACE", ..]
+            | [_, "ON", "TABLESPACE", ..]
+            | [_, _, "ON", "TABLESPACE", ..] => {
+                notes.add(
+                    "there are no tablespaces here, so their tables are with the rest, in spite of",
+                    &line,
+                );
+                None
+            }
+            ["CREATE" | "ALTER" | "DROP", "SUBSCRIPTION", ..] | ["COMMENT", "ON", "SUBSCRIPTION", ..] => {
+                notes.add("there are no subscriptions here, so these are left out", &line);
+                None
+            }
+            ["CREATE", "DATABASE", ..] => Some(databases.rewrite_create(admin, sql, notes).await?),
+            ["CREATE" | "ALTER", "USER", "MAPPING", "FOR" | "IF", ..] => Some(sql.to_vec()),
+            ["CREATE" | "ALTER", "ROLE" | "USER" | "GROUP", ..] => roles.rewrite_definition(sql, notes),
+            ["GRANT", ..] if !words.contains(&"ON") => {
+                roles.rewrite_membership(sql, self.server.major, notes)
+            }
+            ["RESET", "SESSION", "AUTHORIZATION"] | ["SET", "SESSION", "AUTHORIZATION", "DEFAULT"] => {
+                Some(b"SET ROLE NONE".into())
+            }
+            ["SET", "SESSION", "AUTHORIZATION", ..] => {
+                let role = tokens::split(sql).pop().map(|role| identifier(&role.value));
+                Some(format!("SET ROLE {}", role.unwrap_or_default()).into())
+            }
+            ["SET", "DORMOUSE", ..] if self.is_cleaning && !databases.is_export => {
+                match &tokens::split(sql)[..] {
+                    [_, name, options] if name.is(OPTIONS_SETTING) => {
+                        databases.take_options(admin, &options.value, notes).await?;
+                        self.session = Some(connect(self.server, &databases.first).await?);
+                        None
+                    }
+                    _ => Some(sql.to_vec()),
+                }
+            }
+            _ => Some(sql.to_vec()),
+        })
+    }
+
+    async fn run_with_remedies(
+        &mut self,
+        words: &[&str],
+        sql: &[u8],
+        line: usize,
+        script: &mut Script<'_>,
+    ) -> Result<()> {
+        let line = format!("line {line}");
+        let is_mendable = words.first().is_some_and(|first| MENDABLE.contains(first));
+        let (mut undo, mut tried) = (Vec::new(), Vec::new());
+        let rows = loop {
+            let error = match self.attempt(sql, is_mendable, script).await {
+                Ok(rows) => break rows,
+                Err(error) if !is_mendable || tried.contains(&error) => return Err(error),
+                Err(error) => error,
+            };
+            match remedies::find(words, &error, self.is_cleaning) {
+                Some(Remedy::Skip) => break Rows::default(),
+                Some(Remedy::Leave(text)) => {
+                    self.notes.add(text, &line);
+                    break Rows::default();
+                }
+                Some(remedy) => {
+                    undo.extend(self.apply(remedy, words, sql, &line).await.map_err(|_| error.clone())?)
+                }
+                None => return Err(error),
+            }
+            tried.push(error);
+        };
+        for sql in undo {
+            self.session().query(&sql).await?;
+        }
+        for warning in rows.warnings {
+            match warning.sql_code() {
+                Some(NOT_REVOKED) => {
+                    return Err(warning.context("only a superuser could take this right away"));
+                }
+                Some(NOT_GRANTED) => self
+                    .notes
+                    .add("an owner cannot grant these, on objects of an extension or of the system", &line),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// With `may_fail`, an error leaves an open transaction as it was.
+    async fn attempt(&mut self, sql: &[u8], may_fail: bool, script: &mut Script<'_>) -> Result<Rows> {
+        let session = self.session();
+        // That statement is refused under a savepoint.
+        if !may_fail || !session.in_transaction() || sql.to_ascii_uppercase().starts_with(b"SET TRANSACTION ")
+        {
+            return session.run(sql, Some(script)).await;
+        }
+        session.query("SAVEPOINT dormouse").await?;
+        let ran = session.run(sql, Some(script)).await;
+        let end = if ran.is_ok() { "RELEASE dormouse" } else { "ROLLBACK TO dormouse; RELEASE dormouse" };
+        session.query(end).await.and(ran)
+    }
+
+    /// Gives what undoes it, once the statement has run. A remedy that does not help meets the same error again.
+    async fn apply(
+        &mut self,
+        remedy: Remedy<'_>,
+        words: &[&str],
+        sql: &[u8],
+        line: &str,
+    ) -> Result<Option<String>> {
+        match remedy {
+            Remedy::CreateRole(name) => {
+                self.session().query(&format!("{}; {}", Roles::create(name), Roles::join_all())).await?;
+                let text = "the dump does not define these roles, so each can log in, and has no password (see `dormouse \
+                            url --role`), attribute or membership; pg_dumpall would have those";
+                self.notes.add(text, name);
+            }
+            Remedy::NameDatabase(name) => self.databases.name_first(&mut self.admin, name).await?,
+            Remedy::LendCreate { kind, name } => {
+                let role = match words {
+                    [.., "OWNER", "TO", _] => tokens::split(sql).pop().map(|role| role.value),
+                    _ => self.session().column("SELECT current_user").await?.pop(),
+                };
+                let (place, role) = (identifier(name), identifier(&role.unwrap_or_default()));
+                self.session()
+                    .query(&roles::as_owner(&format!("GRANT CREATE ON {kind} {place} TO {role};")))
+                    .await?;
+                return Ok(Some(roles::as_owner(&format!("REVOKE CREATE ON {kind} {place} FROM {role};"))));
+            }
+            Remedy::AllowParameter(name) => {
+                // One of an extension's own may reach the server's files.
+                let Some((prefix, _)) = name.split_once('.') else { return Ok(None) };
+                let taken = format!(
+                    "SELECT FROM pg_available_extensions WHERE name = lower({0}) AND name <> 'plpgsql' \
+                     UNION SELECT FROM pg_settings WHERE name = lower({1}) AND name NOT LIKE 'plpgsql.%'",
+                    literal(prefix),
+                    literal(name)
+                );
+                if !self.admin.exists(&taken).await? {
+                    self.admin
+                        .query(&format!("GRANT SET ON PARAMETER {} TO {OWNER}", identifier(name)))
+                        .await?;
+                }
+            }
+            Remedy::ApplyPolicies => {
+                self.session().query("SET row_security = on").await?;
+                self.notes.add(
+                    "these materialized views have only the rows that their owners' policies allow",
+                    line,
+                );
+                return Ok(Some("SET row_security = off".to_owned()));
+            }
+            Remedy::Skip | Remedy::Leave(_) => {}
+        }
+        Ok(None)
+    }
+}
+
+async fn connect(server: &Server, database: &str) -> Result<Connection> {
+    server.connect(&[("user", OWNER), ("database", database), ("options", &server.own_session())]).await
+}
+
+/// The database in what follows `\connect`: a name, or `-reuse-previous=on "dbname='NAME'"` for an odd one.
+fn database_in(argument: &str) -> Option<String> {
+    let unquote = |text: &str| Some(text.strip_prefix('"')?.strip_suffix('"')?.replace("\"\"", "\""));
+    let Some(connection) = argument.strip_prefix("-reuse-previous=on ") else {
+        let bare = argument.trim_end_matches(';');
+        return unquote(bare)
+            .or((!bare.is_empty() && !bare.contains(char::is_whitespace)).then(|| bare.to_owned()));
+    };
+    let value = unquote(connection)?.strip_prefix("dbname=")?.to_owned();
+    // Its escapes are those of such a string.
+    Some(if value.starts_with('\'') {
+        tokens::split(format!("E{value}").as_bytes()).pop()?.value
+    } else {
+        value
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_database_of_a_connect_is_read_as_pg_dump_writes_it() {
+        for (argument, expected) in [
+            ("Shop;", Some("Shop")),
+            (r#""My Shop""#, Some("My Shop")),
+            (r#"-reuse-previous=on "dbname='it\'s ""a\\b""'""#, Some(r#"it's "a\b""#)),
+            ("shop someone", None),
+        ] {
+            assert_eq!(database_in(argument).as_deref(), expected, "{argument}");
+        }
+    }
+}

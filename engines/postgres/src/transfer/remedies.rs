@@ -1,0 +1,79 @@
+//! What to do about each error that an owner meets in a dump, which was written for a superuser.
+
+use dormouse_wire::Error;
+use dormouse_wire::postgres::ADMIN;
+
+/// The SQLSTATEs that say that something does not exist.
+const UNDEFINED: [&str; 6] = ["3D000", "3F000", "42703", "42704", "42883", "42P01"];
+
+/// Settings that only a superuser may give, and that change no result.
+const ABOUT_MONITORING: [&str; 6] =
+    ["auto_explain.", "debug_", "log_", "pg_stat_statements.", "pgaudit.", "track_"];
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Remedy<'a> {
+    /// Make this role, and try again.
+    CreateRole(&'a str),
+    /// The script calls its own database by this name.
+    NameDatabase(&'a str),
+    /// Let the role that gets the object create things in this schema or database, for this statement alone.
+    LendCreate { kind: &'static str, name: &'a str },
+    /// Let the owner set this parameter, if it is the application's own.
+    AllowParameter(&'a str),
+    /// Refresh the view under its owner's policies.
+    ApplyPolicies,
+    /// Go on without the statement, which would change nothing.
+    Skip,
+    /// Go on without it, and say so.
+    Leave(&'static str),
+}
+
+/// `words` are the statement's first. `is_cleaning` says that the dump has made nothing yet.
+pub(super) fn find<'a>(words: &[&str], error: &'a Error, is_cleaning: bool) -> Option<Remedy<'a>> {
+    let (code, message) = (error.sql_code()?, error.message());
+    let between = |start: &str, end: &str| Some(message.strip_prefix(start)?.split_once(end)?.0);
+    let gives_away = words.windows(2).any(|pair| pair == ["OWNER", "TO"]);
+
+    // `pg_dump --clean` starts by dropping what it will make.
+    if is_cleaning && words.contains(&"DROP") && UNDEFINED.contains(&code) {
+        return Some(Remedy::Skip);
+    }
+    if let Some(role) = between("role \"", "\" does not exist").filter(|role| !role.starts_with("pg_")) {
+        return Some(Remedy::CreateRole(role));
+    }
+    if let Some(database) = between("database \"", "\" does not exist") {
+        return Some(Remedy::NameDatabase(database));
+    }
+    if let Some(parameter) = between("permission denied to set parameter \"", "\"") {
+        let is_setting = matches!(words, ["SET" | "DO", ..] | ["ALTER", "DATABASE" | "ROLE" | "USER", ..]);
+        if is_setting && ABOUT_MONITORING.iter().any(|start| parameter.starts_with(start)) {
+            return Some(Remedy::Leave(
+                "settings for logs and statistics are the operator's here, and are left out",
+            ));
+        }
+        return Some(Remedy::AllowParameter(parameter));
+    }
+    for kind in ["schema", "database"] {
+        if let Some(name) = message.strip_prefix(&format!("permission denied for {kind} ")) {
+            return Some(Remedy::LendCreate { kind, name });
+        }
+    }
+    Some(match (words, code) {
+        (["ALTER", ..], "42501")
+            if gives_away && message.to_lowercase().contains(&format!("role \"{ADMIN}\"")) =>
+        {
+            Remedy::Leave("no object belongs to Dormouse's own role, so owner has those of")
+        }
+        (["ALTER", "EVENT" | "PUBLICATION", ..], "42501") if gives_away => {
+            Remedy::Leave("event triggers, and publications of all tables, belong to owner in spite of")
+        }
+        (["ALTER", "PUBLICATION", ..], "42501") => {
+            Remedy::Leave("a publication cannot have a whole schema here, so this is left out")
+        }
+        (["REFRESH", ..], "42501") if message.contains("row-level security") => Remedy::ApplyPolicies,
+        (["COMMENT", "ON", "EXTENSION", ..] | ["DROP", "EXTENSION", ..], "42501") => Remedy::Skip,
+        (["CREATE", "SCHEMA", "PUBLIC"], "42P06") => Remedy::Skip,
+        (["SET", "TRANSACTION_TIMEOUT", ..], "42704") => Remedy::Skip,
+        _ => return None,
+    })
+}
