@@ -164,9 +164,9 @@ start_minio() {
         "$AWS_ENDPOINT_URL/dormouse"
 }
 
-# ignored_tests FILTER: runs the ignored Rust tests whose names have FILTER, and fails if there is none.
+# ignored_tests FILTER...: runs the ignored Rust tests whose names have a FILTER, and fails if there is none.
 ignored_tests() {
-    step cargo test --workspace --tests -- --ignored "$1" | tee "$scratch/tests.log"
+    step cargo test --workspace --tests -- --ignored "$@" | tee "$scratch/tests.log"
     grep -Eq '^test result: ok\. [1-9]' "$scratch/tests.log" || fail "no test has \"$1\" in its name"
 }
 

@@ -21,8 +21,17 @@ pub(crate) const RACES: u32 = 24;
 /// Fields that a newer release wrote. A rewrite keeps them.
 pub(crate) type Unknown = serde_json::Map<String, serde_json::Value>;
 
+/// The feature of a token that is bound to a role, and of an owner whose password has changed. A release that ignored
+/// those would let in whom it must not.
+pub(crate) const ROLES: &str = "roles";
+
 /// What a JSON object holds.
 pub(crate) trait Document: DeserializeOwned {
+    /// What it has that an older release must not ignore.
+    fn feature(&self) -> Option<&'static str> {
+        None
+    }
+
     /// The largest of its numbers that are counted on from or added up.
     fn largest_count(&self) -> u64 {
         0
@@ -34,10 +43,13 @@ pub(crate) trait Document: DeserializeOwned {
     }
 }
 
+/// A hint or a mark, whose name says it all.
+impl Document for Unknown {}
+
 #[derive(Serialize, Deserialize)]
 struct Envelope<'a> {
     format: u32,
-    /// What a reader must know beyond the format. This release knows none.
+    /// What a reader must know beyond the format.
     #[serde(default)]
     features: Vec<String>,
     /// Raised by each write, so that no two versions have the same bytes, and so the same ETag.
@@ -56,11 +68,11 @@ pub(crate) fn checksum(revision: u64, content: &RawValue) -> u32 {
     hasher.finalize()
 }
 
-pub(crate) fn encode<T: Serialize>(revision: u64, value: Option<&T>) -> Bytes {
+pub(crate) fn encode<T: Document + Serialize>(revision: u64, value: Option<&T>) -> Bytes {
     let content = serde_json::value::to_raw_value(&value).expect("our documents have only string keys");
     let envelope = Envelope {
         format: FORMAT,
-        features: Vec::new(),
+        features: value.and_then(Document::feature).map(str::to_owned).into_iter().collect(),
         revision,
         crc32: checksum(revision, &content),
         content: &content,
@@ -88,7 +100,7 @@ pub(crate) fn decode<T: Document>(key: &Path, bytes: &[u8]) -> Result<(u64, Opti
     if needs.format > u64::from(FORMAT) {
         return Err(newer(format!("format {}", needs.format)));
     }
-    if let Some(feature) = needs.features.first() {
+    if let Some(feature) = needs.features.iter().find(|feature| *feature != ROLES) {
         return Err(newer(format!("the feature {feature:?}")));
     }
     let envelope: Envelope<'_> = serde_json::from_slice(bytes).map_err(damaged)?;

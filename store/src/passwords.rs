@@ -78,6 +78,10 @@ impl Passwords {
         self.roles.get(role).and_then(|entry| entry.valid_until).is_some_and(|end| end <= now)
     }
 
+    pub(crate) fn has_entry_for_owner(&self) -> bool {
+        self.roles.contains_key(OWNER)
+    }
+
     /// How many roles have something on record.
     pub fn count(&self) -> usize {
         self.roles.len()

@@ -6,7 +6,7 @@ use std::time::Duration;
 use dormouse_wire::{BranchName, Epoch, Lsn};
 use serde::{Deserialize, Serialize};
 
-use crate::document::{Document, Unknown};
+use crate::document::{Document, ROLES, Unknown};
 use crate::hot::HotRef;
 use crate::keys::{Home, LayerName};
 use crate::layer::{Extent, LayerRef};
@@ -236,6 +236,10 @@ impl BranchRecord {
 }
 
 impl Document for BranchRecord {
+    fn feature(&self) -> Option<&'static str> {
+        self.settings.passwords.has_entry_for_owner().then_some(ROLES)
+    }
+
     fn largest_count(&self) -> u64 {
         let Manifest { layers, floor, flushed, .. } = &self.manifest;
         let renewals = self.lease.as_ref().map_or(0, |lease| lease.renewals);

@@ -3,7 +3,7 @@
 use dormouse_wire::{DatabaseName, Error as Refusal, ErrorCode, Scope};
 use serde::{Deserialize, Serialize};
 
-use crate::document::{Change, Document, Stored, Unknown};
+use crate::document::{Change, Document, ROLES, Stored, Unknown};
 use crate::{Error, Id, Result, Store, Timestamp, keys};
 
 /// A gateway reads them all at once, and a PostgreSQL login tries each.
@@ -41,7 +41,11 @@ struct Tokens {
     unknown: Unknown,
 }
 
-impl Document for Tokens {}
+impl Document for Tokens {
+    fn feature(&self) -> Option<&'static str> {
+        self.tokens.iter().any(|token| token.scope.role.is_some()).then_some(ROLES)
+    }
+}
 
 #[doc(hidden)]
 impl Store {

@@ -67,7 +67,10 @@ async fn call(server: &Server, method: &str, path: &str, name: &str) -> Value {
     let filled = path.replace("{db}", name).replace("{branch}", name).replace("{id}", "0123456789abcdef");
     let (status, answer) = server.call(&method.to_uppercase(), &filled, &body.to_string()).await;
     let has_no_such_token = path.ends_with("{id}") && answer["error"]["code"] == "not_found";
-    assert!(status < 300 || has_no_such_token, "{method} {filled}: {status} {answer}");
+    let message = answer["error"]["message"].as_str().unwrap_or_default();
+    let has_no_password =
+        path.ends_with("password") && message.starts_with(&format!("{name} is no PostgreSQL"));
+    assert!(status < 300 || has_no_such_token || has_no_password, "{method} {filled}: {status} {answer}");
     answer
 }
 

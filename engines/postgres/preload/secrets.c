@@ -5,7 +5,7 @@
 
 #include "guard.h"
 
-enum { PG_AUTHID = 1260, PG_USER_MAPPING = 1418 };
+enum { PG_AUTHID = 1260, PG_USER_MAPPING = 1418, PG_STATISTIC = 2619 };
 
 /* One relation that a query uses, up to 15 and from 16 on. */
 typedef struct {
@@ -25,7 +25,7 @@ static bool is_secret(Oid relation) {
     if (relation == 0 || relation >= FIRST_USER_OID) {
         return false;
     }
-    return relation == PG_AUTHID || relation == PG_USER_MAPPING ||
+    return relation == PG_AUTHID || relation == PG_USER_MAPPING || relation == PG_STATISTIC ||
            relation == get_relname_relid("pg_shadow", CATALOG_SCHEMA);
 }
 
@@ -42,7 +42,7 @@ static bool on_permissions(List *tables, List *permissions) {
         Oid relation =
             has_permission_list ? ((const PermissionEntry *)entry)->relation : ((const TableEntry *)entry)->relation;
         if (is_secret(relation) && !superuser() && !is_through_view_of_superuser(entry)) {
-            refuse("42501", "permission denied for a catalog that has passwords; use pg_roles or pg_user_mappings");
+            refuse("42501", "permission denied for a catalog that may have passwords; use its view, such as pg_roles");
         }
     }
     return true;

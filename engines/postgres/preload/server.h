@@ -103,7 +103,10 @@ char *quote_literal_cstr(const char *text);
 char *psprintf(const char *format, ...);
 
 /* Buffers */
+enum { CHECKPOINT_AT_ONCE = 4, CHECKPOINT_ALWAYS = 8, CHECKPOINT_AND_WAIT = 32 };
+
 extern Oid MyDatabaseId;
+void RequestCheckpoint(int flags);
 void FlushDatabaseBuffers(Oid database);
 
 /* Settings */

@@ -70,6 +70,11 @@ static void on_statement(void *plan, const char *sql, bool is_shared, int contex
     if (!transfer) {
         standard_ProcessUtility(plan, sql, is_shared, context, parameters, tables, receiver, completion);
         roles_check_statement(tag, statement_of(plan));
+        if (strcmp(tag, "CREATE DATABASE") == 0) {
+            /* A copied sequence takes its next values to be in the WAL already, unless a checkpoint has come since.
+             * After a crash it would give them again. */
+            RequestCheckpoint(CHECKPOINT_AT_ONCE | CHECKPOINT_ALWAYS | CHECKPOINT_AND_WAIT);
+        }
         return;
     }
     Oid user;

@@ -15,6 +15,12 @@ pub(crate) const FORBIDDEN_ROLES: [&str; 4] =
 const REVOKED_FUNCTIONS: &str = "SELECT oid FROM pg_proc WHERE oid < 16384 AND proname IN ('pg_cancel_backend', \
     'pg_terminate_backend', 'lo_create', 'lo_creat', 'lo_from_bytea', 'pg_logical_emit_message')";
 
+/// `pg_stats` would show samples of passwords to whoever has `pg_read_all_data`.
+const HIDE_SAMPLES: &str = "SET LOCAL allow_system_table_mods = on; DO $$ BEGIN EXECUTE format( \
+    'CREATE OR REPLACE VIEW pg_catalog.pg_stats WITH (security_barrier) AS SELECT * FROM (%s) stats \
+     WHERE schemaname <> ''pg_catalog'' OR tablename NOT IN (''pg_authid'', ''pg_user_mapping'')', \
+    rtrim(pg_get_viewdef('pg_stats'), ';')); END $$";
+
 pub(crate) async fn create_roles(server: &Server, database: &str) -> Result<()> {
     let sql = format!(
         "CREATE ROLE {OWNER} LOGIN CREATEDB; ALTER DATABASE {database} OWNER TO {OWNER}; \
@@ -34,6 +40,7 @@ pub(crate) async fn apply(server: &Server, database: &str) -> Result<()> {
     if admin.exists(&format!("SELECT FROM pg_database WHERE datname = {}", literal(database))).await? {
         sql += &format!("GRANT TEMPORARY ON DATABASE {} TO PUBLIC;", identifier(database));
     }
+    admin.query(&sql).await?;
     // From 16 on, a role may grant only what it administers.
     if server.major >= 16 {
         let others = format!(
@@ -43,20 +50,18 @@ pub(crate) async fn apply(server: &Server, database: &str) -> Result<()> {
         for role in
             admin.column(&others).await?.iter().filter(|role| !FORBIDDEN_ROLES.contains(&role.as_str()))
         {
-            sql += &format!("GRANT {role} TO {OWNER} WITH ADMIN TRUE, INHERIT FALSE, SET FALSE;");
+            admin
+                .query(&format!("GRANT {role} TO {OWNER} WITH ADMIN TRUE, INHERIT FALSE, SET FALSE"))
+                .await?;
         }
     }
-    admin.query(&sql).await?;
     drop(admin);
 
-    // `pg_stats` would show samples of passwords to whoever has `pg_read_all_data`.
     let sql = format!(
         "UPDATE pg_proc SET proacl = NULL WHERE proacl IS NOT NULL AND oid IN ({REVOKED_FUNCTIONS}); \
          DELETE FROM pg_init_privs WHERE classoid = 'pg_proc'::regclass AND objoid IN ({REVOKED_FUNCTIONS}); \
          DELETE FROM pg_shdepend WHERE classid = 'pg_proc'::regclass AND objid IN ({REVOKED_FUNCTIONS}); \
-         UPDATE pg_attribute SET attstattarget = 0 WHERE attrelid IN ('pg_authid'::regclass, \
-             'pg_user_mapping'::regclass) AND attname IN ('rolpassword', 'umoptions'); \
-         DELETE FROM pg_statistic WHERE starelid IN ('pg_authid'::regclass, 'pg_user_mapping'::regclass)"
+         {HIDE_SAMPLES}"
     );
     for name in databases(server).await? {
         enter(server, &name).await?.query(&sql).await?;

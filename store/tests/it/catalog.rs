@@ -147,3 +147,22 @@ async fn a_copy_of_a_running_template_outlives_it() {
         assert_eq!(read(&bucket, "copy", key).await.as_deref(), expected);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_writer_that_was_replaced_publishes_no_setting() {
+    let bucket = Bucket::memory();
+    let store = with_database(&bucket).await.store;
+    let mut writers = Vec::new();
+    for _ in 0..2 {
+        drop(Pen::take(&store, "db").await);
+        let branch = store.find(&target("db")).await.unwrap();
+        writers.push((branch.record().timeline, branch.record().epoch));
+    }
+    for (version, (timeline, epoch)) in [(2, writers[1]), (1, writers[0])] {
+        let published = store
+            .publish_settings(&target("db"), timeline, epoch, |it| it.engine_version = Some(version))
+            .await;
+        assert_eq!(published.is_ok(), version == 2);
+    }
+    assert_eq!(store.find(&target("db")).await.unwrap().record().settings.engine_version, Some(2));
+}

@@ -131,6 +131,7 @@ async fn on_postgres_a_read_only_token_changes_nothing_and_reads_no_password_by_
             "TABLE pg_authid",
             "TABLE pg_shadow",
             "COPY pg_authid TO STDOUT",
+            "TABLE pg_statistic",
             "TABLE hashes",
         ] {
             assert_eq!(state(reader.simple_query(sql).await), "42501", "{db}: {sql}");
@@ -169,6 +170,11 @@ async fn on_postgres_a_token_that_is_bound_to_a_role_is_that_role_and_no_other()
             .fails(1, &["cannot log in as"]);
         server.cli(&["export", "app", "-", "--token", token]).await.fails(1, &["bound to a role"]);
     }
+    // A release that knows no roles would take those tokens for the owner's.
+    let files = crate::server::tree(&server.setup.path("store/records/tokens"));
+    let texts = files.iter().filter_map(|file| std::fs::read_to_string(file).ok());
+    assert!(texts.collect::<String>().contains(r#""features":["roles"]"#));
+
     // A branch that is read-only must not lift a role's policies.
     server.cli(&["set", "app", "access=read-only"]).await.ok();
     let web = with_password(&server.client.role_url("app", "main", "web").await.unwrap(), "secret");

@@ -58,7 +58,7 @@ async fn dormouse_sql_runs_scripts_and_names_the_line_that_fails_on_postgres() {
     server.cli(&["sql", "app", "BEGIN; DELETE FROM t"]).await.fails(1, &["end it with COMMIT"]);
     server.cli(&["sql", "app", "\\! id"]).await.fails(1, &["psql"]);
     assert_eq!(server.cli(&["sql", "app", "SELECT n FROM t"]).await.ok(), "n\n2\n");
-    assert!(server.cli(&["start", "app"]).await.ok().contains("at postgres://owner:"));
+    assert!(server.cli(&["start", "app"]).await.ok().contains("at postgres://owner.app:"));
     assert!(
         server.stream("app/main").execute("SELECT 1").await.unwrap_err().to_string().contains("dormouse url")
     );

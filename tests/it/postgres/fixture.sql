@@ -46,7 +46,7 @@ CREATE UNLOGGED TABLE s.cache (id int GENERATED ALWAYS AS IDENTITY PRIMARY KEY, 
 INSERT INTO s.cache (body) SELECT repeat(md5(n::text), n % 400) FROM generate_series(1, 1000) n;
 CREATE SEQUENCE s.invoice START 100;
 SELECT nextval('s.invoice');
-CREATE VIEW s.mine WITH (security_invoker) AS SELECT name FROM s.t;
+CREATE VIEW s.mine WITH (security_invoker) AS SELECT t.name FROM s.t JOIN s.names USING (name);
 CREATE MATERIALIZED VIEW s.total AS SELECT count(*) FROM s.names;
 GRANT SELECT ON s.mine, s.names TO tenants;
 CREATE FUNCTION s.cached() RETURNS bigint SECURITY DEFINER LANGUAGE sql RETURN (SELECT count(*) FROM s.cache);

@@ -98,7 +98,7 @@ async fn an_owner_makes_databases_and_allowed_extensions_and_no_more_on_postgres
             "CREATE ROLE x REPLICATION",
             "CREATE ROLE x IN ROLE pg_read_server_files",
             "GRANT pg_execute_server_program TO owner",
-            "ALTER GROUP pg_write_server_files ADD USER web",
+            "GRANT pg_write_server_files TO web",
             "DO $$ BEGIN GRANT pg_read_server_files TO pg_monitor; END $$",
             "GRANT dormouse TO web",
             "GRANT dormouse_reader TO web",

@@ -156,6 +156,8 @@ impl Databases {
     }
 
     /// Drops those that only the import needed, and gives the name of the own. It will be renamed to `wanted`.
+    ///
+    /// Of several that the dump made, that is the one of that name, or else the largest.
     pub async fn finish(self, server: &Server, wanted: &str, notes: &mut Notes) -> Result<String> {
         let present = setup::databases(server).await?;
         let mut kept: Vec<_> = self.made.iter().filter(|name| present.contains(name)).cloned().collect();
@@ -165,7 +167,9 @@ impl Databases {
         } else if let Some(at) = kept.iter().position(|name| name == wanted) {
             kept[..=at].rotate_right(1);
         } else {
-            kept.sort_by_key(|name| name == "postgres");
+            let by_size = "SELECT datname FROM pg_database ORDER BY datname = 'postgres', pg_database_size(oid) DESC, oid";
+            let order = server.admin().await?.column(by_size).await?;
+            kept.sort_by_key(|name| order.iter().position(|other| other == name));
         }
         if kept[1..].iter().any(|name| name == "postgres")
             && !self.is_export

@@ -1,6 +1,7 @@
 //! From each of `pg_dump`'s formats to SQL.
 
-use std::io;
+use std::path::Path;
+use std::{fs, io};
 
 use dormouse_files::{ByteStream, TAR_HEADER_BYTES, decoded, is_tar, peek, untar, written_by};
 use dormouse_wire::{Error, Result};
@@ -34,12 +35,25 @@ pub(super) async fn to_sql(host: &Host, content: ByteStream) -> Result<ByteStrea
     // The files of a dump in the tar format are one in the directory format.
     let (archive, place) = (blocking(content), folder.clone());
     on_disk(move || Ok(untar(archive, |name| place.file(name)))).await??;
+    let place = folder.clone();
+    on_disk(move || link_lists_of_large_objects(place.path())).await?;
     if !folder.path().join("toc.dat").exists() {
         return Err(Error::invalid(
             "it is a tar with no toc.dat, so it is no dump; unpack it, and give the dump in it",
         ));
     }
     output_of(restore.args([folder.path()]), stream::empty().boxed()).await
+}
+
+/// From 17 on, a tar has each such list under another name than its table of contents gives it.
+fn link_lists_of_large_objects(folder: &Path) -> io::Result<()> {
+    for entry in fs::read_dir(folder)? {
+        let name = entry?.file_name().to_string_lossy().into_owned();
+        if let Some(id) = name.strip_prefix("blobs_").and_then(|rest| rest.strip_suffix(".toc")) {
+            fs::hard_link(folder.join(&name), folder.join(format!("{id}.dat")))?;
+        }
+    }
+    Ok(())
 }
 
 async fn output_of(restore: Program, mut input: ByteStream) -> Result<ByteStream> {

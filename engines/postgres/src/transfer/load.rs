@@ -147,6 +147,10 @@ impl<'a> Loader<'a> {
         self.session.as_mut().expect("only `template1` has none, and nothing runs there")
     }
 
+    async fn current_role(&mut self) -> Result<String> {
+        Ok(self.session().column("SELECT current_user").await?.concat())
+    }
+
     async fn leave_out_of_template(
         &mut self,
         words: &[&str],
@@ -232,9 +236,7 @@ impl<'a> Loader<'a> {
                     self.notes.add(text, &line);
                     break Rows::default();
                 }
-                Some(remedy) => {
-                    undo.extend(self.apply(remedy, words, sql, &line).await.map_err(|_| error.clone())?)
-                }
+                Some(remedy) => undo.extend(self.apply(remedy, words, sql).await.map_err(|_| error.clone())?),
                 None => return Err(error),
             }
             tried.push(error);
@@ -271,13 +273,7 @@ impl<'a> Loader<'a> {
     }
 
     /// Gives what undoes it, once the statement has run. A remedy that does not help meets the same error again.
-    async fn apply(
-        &mut self,
-        remedy: Remedy<'_>,
-        words: &[&str],
-        sql: &[u8],
-        line: &str,
-    ) -> Result<Option<String>> {
+    async fn apply(&mut self, remedy: Remedy<'_>, words: &[&str], sql: &[u8]) -> Result<Option<String>> {
         match remedy {
             Remedy::CreateRole(name) => {
                 self.session().query(&format!("{}; {}", Roles::create(name), Roles::join_all())).await?;
@@ -289,13 +285,22 @@ impl<'a> Loader<'a> {
             Remedy::LendCreate { kind, name } => {
                 let role = match words {
                     [.., "OWNER", "TO", _] => tokens::split(sql).pop().map(|role| role.value),
-                    _ => self.session().column("SELECT current_user").await?.pop(),
+                    _ => Some(self.current_role().await?),
                 };
-                let (place, role) = (identifier(name), identifier(&role.unwrap_or_default()));
+                let role = role.unwrap_or_default();
+                let lacking = format!(
+                    "SELECT wanted FROM pg_catalog.unnest('{{CREATE,{}}}'::pg_catalog.text[]) wanted \
+                     WHERE NOT pg_catalog.has_{kind}_privilege({}, {}, wanted)",
+                    if kind == "schema" { "USAGE" } else { "CONNECT" },
+                    literal(&role),
+                    literal(name)
+                );
+                let rights = self.session().column(&lacking).await?.join(", ");
+                let (place, role) = (identifier(name), identifier(&role));
                 self.session()
-                    .query(&roles::as_owner(&format!("GRANT CREATE ON {kind} {place} TO {role};")))
+                    .query(&roles::as_owner(&format!("GRANT {rights} ON {kind} {place} TO {role};")))
                     .await?;
-                return Ok(Some(roles::as_owner(&format!("REVOKE CREATE ON {kind} {place} FROM {role};"))));
+                return Ok(Some(roles::as_owner(&format!("REVOKE {rights} ON {kind} {place} FROM {role};"))));
             }
             Remedy::AllowParameter(name) => {
                 // One of an extension's own may reach the server's files.
@@ -307,16 +312,38 @@ impl<'a> Loader<'a> {
                     literal(name)
                 );
                 if !self.admin.exists(&taken).await? {
+                    let role = identifier(&self.current_role().await?);
                     self.admin
-                        .query(&format!("GRANT SET ON PARAMETER {} TO {OWNER}", identifier(name)))
+                        .query(&format!("GRANT SET ON PARAMETER {} TO {OWNER}, {role}", identifier(name)))
                         .await?;
                 }
             }
+            Remedy::AsOwner => {
+                let role = identifier(&self.current_role().await?);
+                self.session().query("SET ROLE NONE").await?;
+                let give = match (words, &tokens::split(sql)[..]) {
+                    (["CREATE", "DATABASE", ..], [_, _, name, ..]) => {
+                        format!("ALTER DATABASE {} OWNER TO {role};", identifier(&name.value))
+                    }
+                    _ => String::new(),
+                };
+                return Ok(Some(format!("{give} SET ROLE {role}")));
+            }
             Remedy::ApplyPolicies => {
+                // The owner's own view must not get the rows of roles that it is a member of only for the import.
+                let start = tokens::split(sql).get(3).map_or(0, |name| name.place.start);
+                let view = String::from_utf8_lossy(&tokens::without(&sql[start..], [])).into_owned();
+                let is_its_own = format!(
+                    "SELECT FROM pg_catalog.pg_class WHERE oid = {}::regclass AND relowner = '{OWNER}'::regrole",
+                    literal(&view)
+                );
+                if self.session().exists(&is_its_own).await? {
+                    self.roles.suspend(&mut self.admin).await?;
+                }
                 self.session().query("SET row_security = on").await?;
                 self.notes.add(
                     "these materialized views have only the rows that their owners' policies allow",
-                    line,
+                    &view,
                 );
                 return Ok(Some("SET row_security = off".to_owned()));
             }

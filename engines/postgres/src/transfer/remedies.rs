@@ -20,6 +20,8 @@ pub(super) enum Remedy<'a> {
     LendCreate { kind: &'static str, name: &'a str },
     /// Let the owner set this parameter, if it is the application's own.
     AllowParameter(&'a str),
+    /// Run it as the owner, and not as the role that the dump has set.
+    AsOwner,
     /// Refresh the view under its owner's policies.
     ApplyPolicies,
     /// Go on without the statement, which would change nothing.
@@ -70,6 +72,10 @@ pub(super) fn find<'a>(words: &[&str], error: &'a Error, is_cleaning: bool) -> O
         (["ALTER", "PUBLICATION", ..], "42501") => {
             Remedy::Leave("a publication cannot have a whole schema here, so this is left out")
         }
+        (
+            ["CREATE", "DATABASE" | "EVENT" | "PUBLICATION", ..] | ["ALTER", "DATABASE" | "ROLE", ..],
+            "42501",
+        ) => Remedy::AsOwner,
         (["REFRESH", ..], "42501") if message.contains("row-level security") => Remedy::ApplyPolicies,
         (["COMMENT", "ON", "EXTENSION", ..] | ["DROP", "EXTENSION", ..], "42501") => Remedy::Skip,
         (["CREATE", "SCHEMA", "PUBLIC"], "42P06") => Remedy::Skip,

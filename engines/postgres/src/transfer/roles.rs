@@ -104,6 +104,12 @@ impl Roles {
         Some(tokens::without(sql, cut))
     }
 
+    /// Takes the owner out of the group for one statement.
+    pub async fn suspend(&mut self, admin: &mut Connection) -> Result<()> {
+        self.for_admin.push(format!("GRANT {GROUP} TO {OWNER}"));
+        admin.query(&format!("REVOKE {GROUP} FROM {OWNER}")).await.map(drop)
+    }
+
     /// What makes the group a member of each new role.
     pub fn join_all() -> String {
         as_owner(&format!(
