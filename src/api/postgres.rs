@@ -124,7 +124,8 @@ impl Accounts for Keyring {
         if check_role(role).is_err() {
             return Ok(account);
         }
-        if !passwords.has_expired(role, now) {
+        account.has_expired = passwords.has_expired(role, now);
+        if !account.has_expired {
             account.password = generated_password(&secret, &branch, role);
             if let Some(Password::Chosen(hash)) = passwords.of(role) {
                 account.hash = Some(hash.to_owned());

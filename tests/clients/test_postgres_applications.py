@@ -71,8 +71,11 @@ def test_django_migrates_and_runs_its_tests_on_main_and_on_a_branch(server, tmp_
 
     def manage(target, *args):
         env = {"DJANGO_SETTINGS_MODULE": "settings", "DATABASE_URL": dormouse(server, "url", target)}
-        ran = subprocess.run([sys.executable, "-m", "django", *args], cwd=tmp_path, env=env, capture_output=True, text=True)
-        assert ran.returncode == 0 and "Warning" not in ran.stderr, ran.stderr
+        ran = subprocess.run(
+            [sys.executable, "-m", "django", *args], cwd=tmp_path, env=env, capture_output=True, text=True
+        )
+        assert ran.returncode == 0, ran.stderr
+        assert "Warning" not in ran.stderr
         return ran.stdout + ran.stderr
 
     manage("shop", "makemigrations", "shop")

@@ -17,6 +17,12 @@ pub fn check_text(piece: &[u8], lines_before: usize) -> Result<()> {
     let Some(at) = piece.iter().position(|byte| *byte == 0) else { return Ok(()) };
     let line = lines_before + count_lines(&piece[..at]) + 1;
     let message = match (infer::get(piece).filter(|_| lines_before == 0), piece) {
+        _ if lines_before == 0
+            && (piece.starts_with(b"PGDMP")
+                || (crate::is_tar(piece) && piece.windows(7).any(|it| it == b"toc.dat"))) =>
+        {
+            "it is a dump of a PostgreSQL database; choose the engine postgres".to_owned()
+        }
         (Some(kind), _) if kind.matcher_type() == infer::MatcherType::Archive => {
             format!(
                 "it is a .{} file, and not text; if the data is inside, unpack it first",

@@ -45,6 +45,11 @@ typedef struct {
 typedef struct {
     int type;
     char *name;
+} NamedStatement;
+
+typedef struct {
+    int type;
+    char *name;
     List *options;
 } CreateStatement;
 
@@ -95,6 +100,7 @@ void SetUserIdAndSecContext(Oid user, int context);
 bool has_privs_of_role(Oid member, Oid role);
 Oid get_role_oid(const char *name, bool may_be_missing);
 Oid get_rolespec_oid(const void *role, bool may_be_missing);
+Oid get_database_oid(const char *name, bool may_be_missing);
 Oid get_relname_relid(const char *name, Oid schema);
 Oid get_func_rettype(Oid function);
 char *get_func_name(Oid function);

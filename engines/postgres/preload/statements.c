@@ -45,7 +45,20 @@ static const char *transfer_to_owner(const char *tag, void *plan) {
     if (superuser() || !has_privs_of_role(GetUserId(), get_role_oid(OWNER, false))) {
         return NULL;
     }
-    return psprintf(format, quote_literal_cstr(((CreateStatement *)statement_of(plan))->name));
+    return psprintf(format, quote_literal_cstr(((const NamedStatement *)statement_of(plan))->name));
+}
+
+/* A branch's URL has another name for its own database. A tool that drops and makes the database of that name must
+ * not think that it has. */
+static void check_not_alias(const char *tag, const char *name) {
+    const char *alias = GetConfigOption("dormouse.alias", true, false);
+    if (!alias || strcmp(alias, name) != 0 || get_database_oid(name, true) != 0) {
+        return;
+    }
+    if (strcmp(tag, "CREATE DATABASE") == 0) {
+        refuse("42P04", psprintf("database \"%s\" already exists", name));
+    }
+    refuse("55006", "cannot drop the currently open database");
 }
 
 static bool may_make_unlogged(const char *tag, const char *sql) {
@@ -56,6 +69,9 @@ static void on_statement(void *plan, const char *sql, bool is_shared, int contex
                          void *receiver, void *completion) {
     const char *tag = GetCommandTagName(CreateCommandTag(plan));
     read_only_check_statement(tag);
+    if (strcmp(tag, "CREATE DATABASE") == 0 || strcmp(tag, "DROP DATABASE") == 0) {
+        check_not_alias(tag, ((const NamedStatement *)statement_of(plan))->name);
+    }
     if (strcmp(tag, "CREATE DATABASE") == 0) {
         plan = copyObjectImpl(plan);
         log_the_copy(statement_of(plan));

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use dormouse_store::Settings;
+use dormouse_store::{Settings, Timestamp};
 use dormouse_wire::{Error, ErrorCode, Result};
 use dormouse_writer::{Changes, EngineContext};
 use tokio::sync::Mutex;
@@ -26,16 +26,29 @@ pub(crate) struct Publisher {
     logins: Mutex<Option<Bytes>>,
     /// How many calls have not succeeded.
     unfinished: AtomicUsize,
+    /// When each role's password runs out, as of the last reading.
+    expiries: parking_lot::Mutex<Vec<(String, Timestamp)>>,
 }
 
 impl Publisher {
     pub fn new(context: EngineContext, server: Arc<Server>) -> Arc<Self> {
-        Arc::new(Self { context, server, logins: Mutex::default(), unfinished: AtomicUsize::new(0) })
+        Arc::new(Self {
+            context,
+            server,
+            logins: Mutex::default(),
+            unfinished: AtomicUsize::new(0),
+            expiries: Default::default(),
+        })
     }
 
     /// Whether the store may lack something that has been committed.
     pub fn is_behind(&self) -> bool {
         self.unfinished.load(Ordering::SeqCst) > 0
+    }
+
+    /// The gateway checks this too, but the record of a new branch has it only from the wake that a login causes.
+    pub fn has_expired(&self, role: &str, now: Timestamp) -> bool {
+        self.expiries.lock().iter().any(|(name, end)| name == role && *end <= now)
     }
 
     /// Starts at once, and goes on if the future is dropped.
@@ -83,6 +96,8 @@ impl Publisher {
     async fn read_and_store(&self, is_new_history: bool) -> Result<()> {
         let (blocks, mut stored_logins) = (&self.context.blocks, self.logins.lock().await);
         let Roles { all, logins } = Roles::read(&mut self.server.admin().await?).await?;
+        *self.expiries.lock() =
+            all.iter().filter_map(|role| Some((role.name.clone(), role.valid_until?))).collect();
         let has_unlogged_tables = !unlogged::databases(&self.server).await?.is_empty();
         if stored_logins.is_none() {
             *stored_logins = blocks.snapshot()?.read(LOGINS).await?;

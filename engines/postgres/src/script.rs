@@ -10,6 +10,7 @@ pub(crate) const EXPORT_TITLE: &str = "Dormouse export";
 /// The longest line, and the longest statement.
 const MAX_BYTES: usize = 512 << 20;
 const COPY_BYTES: usize = 64 << 10;
+const EXCERPT_BYTES: usize = 72;
 /// How many of a statement's words are kept.
 const MAX_WORDS: usize = 256;
 
@@ -36,6 +37,16 @@ pub struct Statement {
     pub sql: Vec<u8>,
     /// Its first words outside parentheses, in upper case. A quoted name is `"`.
     pub words: Vec<String>,
+}
+
+impl Statement {
+    /// Its start, on one line. The SQL of an archive is in no file where a user could look its line up.
+    pub(crate) fn excerpt(&self) -> String {
+        let start = String::from_utf8_lossy(&self.sql[..self.sql.len().min(EXCERPT_BYTES)]);
+        let more = if self.sql.len() > EXCERPT_BYTES { "…" } else { "" };
+        let words = Vec::from_iter(start.trim_end_matches(';').split_whitespace()).join(" ");
+        format!("line {} `{words}{more}`", self.line)
+    }
 }
 
 #[derive(Default, PartialEq)]

@@ -144,8 +144,14 @@ async fn log_in(
     add("database", database);
     add(BRANCH_ID, &branch_id);
 
+    let has_expired = account.has_expired;
     let is_md5 = account.hash.as_ref().is_some_and(|hash| hash.starts_with("md5"));
     let token = match proof::ask(port, client, role, &user, account).await? {
+        None if has_expired => {
+            let message =
+                format!("the password of {role:?} has expired; see its VALID UNTIL, or use a token");
+            return Err(Error::new(ErrorCode::Unauthorized, message));
+        }
         None => return Err(wrong_password(&target, role, is_md5 && user != role)),
         Some(Proved::Token(token)) => Some(token),
         Some(Proved::Password) => None,

@@ -59,6 +59,8 @@ pub struct Account {
     pub password: Option<String>,
     /// Or its hash as PostgreSQL keeps it, if it was set in SQL.
     pub hash: Option<String>,
+    /// Its `VALID UNTIL` has passed, so it has neither.
+    pub has_expired: bool,
     /// The tokens that may log in under the role's name.
     pub tokens: Vec<Token>,
 }

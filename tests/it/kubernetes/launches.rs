@@ -40,7 +40,8 @@ async fn a_pod_is_sized_labelled_confined_and_removed_and_no_other_is_touched_on
     let names = ["database", "branch", "generation", "profile"]
         .map(|it| labels[format!("dormouse/{it}")].as_str().unwrap());
     assert_eq!(names, ["shop", "main", &started.epoch.to_string(), "large"]);
-    assert_eq!(spec["containers"][0]["resources"], json!({"requests": size, "limits": size}));
+    let requests = json!({"cpu": "4", "memory": "4294967296", "ephemeral-storage": "8589934592"});
+    assert_eq!(spec["containers"][0]["resources"], json!({"requests": requests, "limits": size}));
     assert_eq!(
         (&spec["securityContext"]["runAsNonRoot"], &spec["automountServiceAccountToken"]),
         (&true.into(), &false.into())

@@ -24,7 +24,7 @@ async fn a_locale_is_the_one_asked_for_or_else_the_dumps_or_else_named_on_postgr
     for (db, flags, script, early, note) in [
         ("named", &[][..], of_libc.as_str(), "3", "by ICU's en-US"),
         ("overruled", &["--locale", "C"], &of_libc, "1", "as --locale says"),
-        ("unnamed", &[], NAMES, "1", "names no locale, so text sorts bytewise"),
+        ("unnamed", &[], NAMES, "1", "so text sorts bytewise in: unnamed"),
         ("asked", &["--locale", "en_US.UTF-8"], NAMES, "3", ""),
     ] {
         let ran = import(&server, db, flags, script).await;

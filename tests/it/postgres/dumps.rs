@@ -31,7 +31,11 @@ async fn a_script_keeps_its_meaning_however_it_was_saved_or_is_refused_by_its_li
     for (db, bytes) in [("plain", script.as_bytes()), ("windows", windows.as_bytes()), ("powershell", &utf16)]
     {
         let ran = import(&server, db, &[], bytes).await;
-        assert!(ran.code == Some(0) && ran.stderr.contains("are left out: line 9"), "{ran:?}");
+        assert!(
+            ran.code == Some(0)
+                && ran.stderr.contains("such settings: line 9 `ALTER DATABASE shop SET log_statement"),
+            "{ran:?}"
+        );
         let web = server.client.role_url(db, "main", "web").await.unwrap();
         assert_eq!(ask(&web, "SELECT s, current_setting('work_mem') FROM t").await, "é|5MB");
     }
@@ -40,7 +44,11 @@ async fn a_script_keeps_its_meaning_however_it_was_saved_or_is_refused_by_its_li
         (b"COPY (SELECT 1) TO PROGRAM 'true';", &["line 1", "permission denied"]),
         (b"SET SESSION AUTHORIZATION dormouse;", &["permission denied"]),
         (b"CREATE ROLE x SUPERUSER; SET ROLE x; SELECT pg_read_file('PG_VERSION');", &["permission denied"]),
-        (b"ALTER DATABASE shop SET session_preload_libraries = 'x';", &["permission denied"]),
+        (b"ALTER DATABASE shop SET lo_compat_privileges = on;", &["permission denied"]),
+        (
+            b"CREATE TABLE t (); GRANT SELECT ON t TO eve; CREATE POLICY p ON t AS RESTRICTIVE TO temps USING (false);",
+            &["restricts the members of \"temps\"", "pg_dumpall --roles-only"],
+        ),
         (b"ALTER FUNCTION pg_read_file(text) OWNER TO owner;", &["must be owner"]),
         (b"REVOKE SELECT ON pg_proc FROM PUBLIC;", &["only a superuser"]),
         (b"CREATE EXTENSION dblink;", &["postgres_extensions"]),
@@ -52,4 +60,50 @@ async fn a_script_keeps_its_meaning_however_it_was_saved_or_is_refused_by_its_li
         import(&server, "bad", &[], script).await.fails(1, words);
     }
     assert_eq!(server.client.list_databases(&Default::default()).await.unwrap().databases.len(), 3);
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn what_the_usual_superuser_owned_sees_what_it_saw_on_postgres() {
+    let server = setup(&[]).start().await;
+    let script = "CREATE TABLE t (n int, s text COLLATE pg_catalog.\"sv_SE.utf8\"); ALTER TABLE t OWNER TO migrator; \
+        INSERT INTO t VALUES (1, 'ä'), (2, 'z'), (3, 'B'); ALTER TABLE t ENABLE ROW LEVEL SECURITY; \
+        CREATE VIEW v AS TABLE t; ALTER VIEW v OWNER TO postgres; GRANT SELECT ON v TO web; \
+        CREATE MATERIALIZED VIEW m AS TABLE t WITH NO DATA; ALTER MATERIALIZED VIEW m OWNER TO postgres; REFRESH MATERIALIZED VIEW m; \
+        CREATE FUNCTION wipe() RETURNS void SECURITY DEFINER LANGUAGE sql AS 'TRUNCATE t'; ALTER FUNCTION wipe OWNER TO postgres; \
+        CREATE ROLE staff; CREATE ROLE ann LOGIN; GRANT staff TO ann; GRANT owner TO staff; \
+        GRANT web TO owner WITH ADMIN OPTION, INHERIT FALSE, SET FALSE GRANTED BY dormouse; \
+        CREATE DATABASE closed; ALTER DATABASE closed ALLOW_CONNECTIONS false; ALTER ROLE web SET deadlock_timeout = '2s';";
+    import(&server, "first", &[], script).await.ok();
+    import(&server, "second", &[], server.cli(&["export", "first", "-"]).await.ok()).await.ok();
+    for db in ["first", "second"] {
+        let as_role =
+            async |role, sql| ask(&server.client.role_url(db, "main", role).await.unwrap(), sql).await;
+        assert_eq!(as_role("web", "SELECT string_agg(s, '' ORDER BY s) FROM v").await, "Bzä");
+        let rest = "SELECT count(*), (SELECT datallowconn FROM pg_database WHERE datname = 'closed') FROM m";
+        assert_eq!(as_role("ann", rest).await, "3|f");
+        assert_eq!(as_role("web", "SELECT wipe(); SELECT count(*) FROM v").await, "0");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn bytes_of_no_encoding_go_in_and_out_as_they_are_and_others_become_utf8_on_postgres() {
+    let server = setup(&[]).start().await;
+    for (encoding, stored, note) in
+        [("SQL_ASCII", "SQL_ASCII|1", ""), ("LATIN1", "UTF8|2", "converted from: LATIN1")]
+    {
+        let start =
+            format!("SET client_encoding = '{encoding}'; CREATE TABLE t (s text); COPY t FROM stdin;\n");
+        let (db, again) = (encoding.to_ascii_lowercase(), format!("again-{encoding}"));
+        let ran = import(&server, &db, &[], [start.as_bytes(), b"\xc9\n\\.\n"].concat()).await;
+        assert!(ran.code == Some(0) && ran.stderr.contains(note), "{ran:?}");
+        server.cli(&["export", &db, "out.sql"]).await.ok();
+        server.cli(&["create", &again, "--engine", "postgres", "--from", "out.sql"]).await.ok();
+        let url = server.client.url(&again, "main").await.unwrap();
+        assert_eq!(
+            ask(&url, "SELECT current_setting('server_encoding'), octet_length(s) FROM t").await,
+            stored
+        );
+    }
 }

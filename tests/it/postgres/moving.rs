@@ -151,7 +151,15 @@ async fn one_database_moves_in_by_each_format_of_pg_dump_on_postgres() {
         ("tar", &["-Ft"]),
         ("compressed", &["-C", "-Z5"]),
         ("cleaning", &["-C", "--clean", "--inserts"]),
-        ("authorizing", &["-C", "--use-set-session-authorization", "--quote-all-identifiers"]),
+        (
+            "authorizing",
+            &[
+                "-C",
+                "--use-set-session-authorization",
+                "--quote-all-identifiers",
+                "--exclude-table-data=s.theirs",
+            ],
+        ),
     ] {
         source.run("pg_dump", &[options, &["-f", &path(db), "shop"]].concat(), b"").await;
         let ran = server.cli(&["create", db, "--engine", "postgres", "--from", db]).await;
@@ -163,8 +171,13 @@ async fn one_database_moves_in_by_each_format_of_pg_dump_on_postgres() {
         assert_same(&home.schema().await, &schema, db);
         assert_same(&home.answers("app_rw", &QUESTIONS[1..]).await, &answers, db);
     }
+    for file in ["custom", "directory", "tar"] {
+        server.cli(&["create", "lite", "--from", file]).await.fails(1, &["choose the engine postgres"]);
+    }
     let cleaning = source.run("pg_dump", &["--clean", "shop"], b"").await;
-    import(&server, "plain", &["--locale", "en-US"], &cleaning).await.ok();
+    let ran = import(&server, "plain", &["--locale", "en-US"], &cleaning).await;
+    assert!(ran.code == Some(0) && ran.stderr.contains("such as search_path"), "{ran:?}");
+    server.cli(&["sql", "plain", "ALTER DATABASE plain SET timezone = 'Asia/Tokyo'"]).await.ok();
     assert_same(&Home::Dormouse(&server, "plain").schema().await, &schema, "--clean");
     // In bytewise order its partitions' bounds are the wrong way round.
     import(&server, "bytewise", &[], &cleaning).await.fails(1, &["line", "partition", "--locale"]);

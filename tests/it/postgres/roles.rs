@@ -66,12 +66,17 @@ async fn a_role_logs_in_with_its_own_password_from_the_moment_of_its_commit_on_p
 #[ignore = "needs PostgreSQL"]
 async fn a_branch_has_its_parents_roles_but_only_its_own_passwords_whatever_is_reset_on_postgres() {
     let (server, url) = with_app(setup(&[])).await;
-    ask(&url, "CREATE ROLE web LOGIN PASSWORD 'leaked'; CREATE ROLE helpers").await;
+    ask(&url, "CREATE ROLE web LOGIN PASSWORD 'leaked'; CREATE ROLE helpers; CREATE USER late VALID UNTIL '2001-01-01'").await;
     let before = server.client.branch("app", "main").await.unwrap().head_lsn;
     ask(&url, "ALTER ROLE web PASSWORD 'production'").await;
     let web = server.client.role_url("app", "main", "web").await.unwrap();
     server.cli(&["branch", "create", "app/ci"]).await.ok();
     server.cli(&["create", "twin", "--template", "app"]).await.ok();
+    server.cli(&["branch", "create", "app/expired"]).await.ok();
+    let late = server.client.role_url("app", "expired", "late").await.unwrap();
+    for _cold_and_then_awake in 0..2 {
+        assert!(message(try_connect(&late).await).contains("has expired"));
+    }
     for target in ["app/ci", "twin"] {
         let own = server.cli(&["url", target, "--role", "web"]).await.ok().trim().to_owned();
         for _cold_and_then_awake in 0..2 {

@@ -115,6 +115,11 @@ async fn an_owner_makes_databases_and_allowed_extensions_and_no_more_on_postgres
     }
     let url = server.client.url("app", "main").await.unwrap();
     assert_eq!(ask(&url, "CREATE EXTENSION vector; SELECT '[3,4]'::vector <-> '[0,0]'").await, "5");
+    // A tool must not think that it has made the database of its URL afresh.
+    server.cli(&["branch", "create", "app/ci"]).await.ok();
+    let tool = connect(&with_database(&server.client.url("app", "ci").await.unwrap(), "postgres")).await;
+    assert!(message(tool.simple_query("DROP DATABASE IF EXISTS app__ci").await).contains("reset the branch"));
+    assert_eq!(state(tool.simple_query("CREATE DATABASE app__ci").await), "42P04");
     for form in ["owner", "owner%40app"] {
         assert_eq!(ask(&url.replace("owner.app", form), "SELECT current_database()").await, "app");
     }

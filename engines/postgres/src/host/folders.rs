@@ -18,7 +18,8 @@ use super::Account;
 
 /// Only a parked folder has this file. Its first 8 bytes are the folder's size.
 const NOTE: &str = "dormouse.parked";
-const TEMPLATE: &str = "template";
+/// With the format of their databases. One of an earlier format is swept like any parked folder.
+const TEMPLATE: &str = "template-2";
 const TEMPORARY_CAPACITY: u64 = 512 << 20;
 
 pub(crate) struct Folders {
@@ -52,7 +53,7 @@ impl Folders {
 
     /// What the templates of this major version are listed under. They are kept whatever the capacity.
     pub fn template_label(major: u32) -> String {
-        format!("{TEMPLATE}-2-{major}")
+        format!("{TEMPLATE}-{major}")
     }
 
     /// A new, empty one.

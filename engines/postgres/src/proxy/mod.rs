@@ -179,6 +179,10 @@ impl Shared {
         if role == ADMIN || (role == READER && !is_read_only) {
             return Err(Error::new(ErrorCode::Unauthorized, format!("the role {role:?} is reserved")));
         }
+        if !rotations.is_empty() && self.publisher.has_expired(&role, self.snapshots.host.env.now()) {
+            let message = format!("the password of {role:?} has expired; see its VALID UNTIL");
+            return Err(Error::new(ErrorCode::Unauthorized, message));
+        }
         let (work, place) = (activity.work()?, self.take_place()?);
         let database = if self.is_own(&database).await? { self.database.clone() } else { database };
         self.closing.run_until_cancelled(self.measured()).await;
@@ -188,6 +192,9 @@ impl Shared {
         let mut set = |name: &str, value: &str| parameters.push((name.to_owned(), value.to_owned()));
         set("user", &role);
         set("database", &database);
+        if !target.branch.is_main() {
+            set("dormouse.alias", &format!("{}__{}", target.db, target.branch));
+        }
         if curb != Curb::None {
             set("default_transaction_read_only", "on");
         }

@@ -141,6 +141,9 @@ impl Shared {
         let more = match (field(error, b'C')?, field(error, b'M')?) {
             (b"25006", _) if session.curb != Curb::None => self.explain(session.curb),
             (b"42501", message) => extension_advice(message)?.to_owned(),
+            (b"55006", b"cannot drop the currently open database") => {
+                "`postgres` leads to the branch's own database too; to start afresh, reset the branch, or DROP SCHEMA public CASCADE".to_owned()
+            }
             _ => return None,
         };
         let more = format!(": {more}");

@@ -33,6 +33,8 @@ pub(super) struct Databases {
     made: Vec<String>,
     /// Those that sort bytewise because nothing named an order.
     by_default: Vec<String>,
+    /// That of the first `SET client_encoding`. In a plain dump it is the database's own.
+    encoding: Option<String>,
 }
 
 impl Databases {
@@ -40,8 +42,15 @@ impl Databases {
     pub async fn new(admin: &mut Connection, major: u32, chosen: Option<Order>) -> Result<Self> {
         admin.query(&format!("ALTER DATABASE {FIRST_DATABASE} RENAME TO {UNNAMED}")).await?;
         let (first, by_default) = (UNNAMED.to_owned(), vec![UNNAMED.to_owned()]);
-        let mut this =
-            Self { major, chosen: chosen.clone(), first, is_export: false, made: Vec::new(), by_default };
+        let mut this = Self {
+            major,
+            chosen: chosen.clone(),
+            first,
+            is_export: false,
+            made: Vec::new(),
+            by_default,
+            encoding: None,
+        };
         if let Some(order) = chosen {
             this.replace_first(admin, &Locale::utf8(order)).await?;
         }
@@ -64,6 +73,17 @@ impl Databases {
         Ok(())
     }
 
+    /// Says whether that has replaced the first database.
+    pub async fn take_encoding(&mut self, admin: &mut Connection, encoding: String) -> Result<bool> {
+        // Such bytes may be anything, and any other encoding can be converted.
+        let must_keep = encoding == "SQL_ASCII" && self.encoding.is_none() && self.first == UNNAMED;
+        if must_keep {
+            self.replace_first(admin, &Locale { encoding: encoding.clone(), order: Order::DEFAULT }).await?;
+        }
+        self.encoding.get_or_insert(encoding);
+        Ok(must_keep)
+    }
+
     async fn replace_first(&mut self, admin: &mut Connection, locale: &Locale) -> Result<()> {
         locale.order.check(admin).await?;
         admin
@@ -71,6 +91,11 @@ impl Databases {
             .await?;
         UNNAMED_WITH_LOCALE.clone_into(&mut self.first);
         Ok(())
+    }
+
+    /// Whether the dump has described no database, but only what is in one.
+    pub fn has_only_the_first(&self) -> bool {
+        self.made.is_empty() && !self.is_export
     }
 
     /// Whether nothing has named an order for the database that the dump began in.
@@ -190,8 +215,13 @@ impl Databases {
             notes.add(&format!("{own} is now {wanted}, and these are further databases inside it"), name);
         }
         for name in kept.iter().filter(|name| self.by_default.contains(name)) {
-            let text = "the dump names no locale, so text sorts bytewise; for another order, import it with --locale";
+            let text = "the dump names no locale and no --locale was given, so text sorts bytewise in";
             notes.add(text, if name == own { wanted } else { name });
+        }
+        if let Some(encoding) =
+            self.encoding.as_deref().filter(|it| *own == self.first && !["UTF8", "SQL_ASCII"].contains(it))
+        {
+            notes.add("the database is in UTF8, and its text was converted from", encoding);
         }
         for name in present
             .iter()

@@ -52,21 +52,37 @@ pub(crate) async fn export(
     // With one owner, objects go to whoever loads the export, which then needs no right to another role.
     let others = format!("SELECT FROM pg_shdepend WHERE deptype = 'o' AND refobjid <> '{OWNER}'::regrole");
     let has_one_owner = !admin.exists(&others).await?;
+    let databases = "SELECT datname, pg_encoding_to_char(encoding), datallowconn FROM pg_database \
+                     WHERE datconnlimit <> -2 AND datname NOT IN ('template0', 'template1') ORDER BY oid";
+    let (mut dumps, mut epilogue) = (Vec::new(), String::new());
+    let options = format!("{} {ADMIN_SESSION}", server.own_session());
+    for row in admin.query(databases).await?.rows {
+        let [Some(name), Some(encoding), Some(is_open)] = &row[..] else {
+            unreachable!("none of those is null")
+        };
+        let dump = Program::new(&installation.bin.join("pg_dump"), &folder).env("PGDATABASE", name);
+        // In its own encoding, since not every byte of one has a character in another.
+        let dump = dump.env("PGOPTIONS", &options).args(["--username", ADMIN, "--encoding", encoding]);
+        let dump = dump.args(has_one_owner.then_some("--no-owner"));
+        if *name == own {
+            dumps.insert(0, dump);
+            continue;
+        }
+        dumps.push(dump.args(["--create"]));
+        if is_open == "f" {
+            epilogue += &format!("ALTER DATABASE {} ALLOW_CONNECTIONS false;\n", identifier(name));
+        }
+    }
     admin.query("UPDATE pg_database SET datallowconn = true").await?;
-    let mut databases = setup::databases(&server).await?;
-    databases.retain(|name| name != "template0" && name != "template1");
-    databases.sort_by_key(|name| *name != own);
+    if !epilogue.is_empty() {
+        // No session may close the database that it is in.
+        epilogue.insert_str(0, "\\connect template1\nSET client_encoding = 'UTF8';\n");
+    }
 
-    let (server, pg_dump) = (Arc::new(server), installation.bin.join("pg_dump"));
-    let dumps = stream::iter(databases).then(move |database| {
-        let options = format!("{} {ADMIN_SESSION}", server.own_session());
-        let dump =
-            Program::new(&pg_dump, &server.folder).env("PGDATABASE", &database).env("PGOPTIONS", &options);
-        let dump = dump.args(["--username", ADMIN]).args(has_one_owner.then_some("--no-owner"));
-        output_of(dump.args((database != own).then_some("--create")), server.clone())
-    });
+    let server = Arc::new(server);
+    let dumps = stream::iter(dumps).then(move |dump| output_of(dump, server.clone()));
     let text = |text: String| stream::iter([Ok(Bytes::from(text))]);
-    let end = text(format!("-- {EXPORT_TITLE} complete\n"));
+    let end = text(format!("{epilogue}-- {EXPORT_TITLE} complete\n"));
     Ok(Export::new(None, text(prologue).chain(dumps.try_flatten()).chain(end).boxed()))
 }
 

@@ -50,12 +50,17 @@ impl<'a> Loader<'a> {
                 Some(command) => self.command(command).await,
                 None => self.statement(&statement, &mut script).await,
             };
-            ran.map_err(|error| {
-                self.explain(error, &script).context(format_args!("line {}", statement.line))
-            })?;
+            ran.map_err(|error| self.explain(error, &script).context(statement.excerpt()))?;
         }
         if self.in_transaction() {
             return Err(Error::invalid("it ends inside a transaction; it may be cut short"));
+        }
+        if script.source_version().is_some_and(|source| source < 16 && self.server.major >= 16) {
+            self.roles.note_narrower_createrole(&mut self.admin, &mut self.notes).await?;
+        }
+        if script.source_version().is_some() && self.databases.has_only_the_first() {
+            let text = "the dump has none of its database's grants or settings, such as search_path; to keep those, use";
+            self.notes.add(text, "pg_dump -C");
         }
         if script.is_inside_dump() {
             return Err(Error::invalid(
@@ -85,6 +90,9 @@ impl<'a> Loader<'a> {
             Some(advice) => advice.to_owned(),
             None if source > here => {
                 format!("the dump is of PostgreSQL {source} and this is {here}, so try --pg-version {source}")
+            }
+            None if error.message().starts_with("permission denied for") && self.roles.has_invented() => {
+                format!("the dump does not say what its roles may do, so {}", roles::DEFINE_THEM)
             }
             None if error.message().contains("partition") && self.databases.sorts_by_default() => {
                 "the dump names no locale, so if its bounds are text, give its own with --locale".to_owned()
@@ -129,7 +137,7 @@ impl<'a> Loader<'a> {
             // `pg_dumpall --clean` drops and makes the next database from there.
             self.session = Some(connect(self.server, &self.databases.first).await?);
         }
-        self.run_with_remedies(&words, &sql, statement.line, script).await?;
+        self.run_with_remedies(&words, &sql, statement, script).await?;
 
         self.is_cleaning &= !matches!(words[..], ["CREATE", ..]) || matches!(words[..], [_, "DATABASE", ..]);
         if matches!(words[..], ["CREATE", "ROLE" | "USER" | "GROUP", ..] | ["DO", ..]) {
@@ -159,8 +167,7 @@ impl<'a> Loader<'a> {
     ) -> Result<()> {
         while words.first() == Some(&"COPY") && script.copied_rows().await?.is_some() {}
         if !matches!(words, ["SET" | "SELECT", ..]) {
-            self.notes
-                .add("what the dump puts in template1 is left out", &format!("line {}", statement.line));
+            self.notes.add("left out, since it is for template1", &statement.excerpt());
         }
         Ok(())
     }
@@ -168,23 +175,31 @@ impl<'a> Loader<'a> {
     /// The statement as an owner can run it here. None leaves it out.
     async fn rewrite(&mut self, words: &[&str], statement: &Statement) -> Result<Option<Vec<u8>>> {
         let Self { admin, databases, roles, notes, .. } = self;
-        let (sql, line) = (&statement.sql[..], format!("line {}", statement.line));
+        let sql = &statement.sql[..];
         let is_about_template = words.windows(2).any(|pair| pair == ["DATABASE", "TEMPLATE1"]);
         Ok(match words {
             _ if is_about_template => None,
             ["UPDATE", "PG_CATALOG", "PG_DATABASE", ..] | ["SET", "DEFAULT_TABLESPACE", ..] => None,
-            ["DROP", "ROLE", ..] if self.is_cleaning => None,
+            ["DROP", "ROLE", ..] | ["SELECT", "PG_CATALOG", "LO_UNLINK", ..] if self.is_cleaning => None,
+            ["CREATE", "POLICY", ..] if words.contains(&"RESTRICTIVE") => {
+                roles.remember_restriction(statement);
+                Some(sql.to_vec())
+            }
+            ["SET", "CLIENT_ENCODING", ..] if self.is_cleaning => {
+                let encoding = tokens::split(sql).pop().map(|it| it.value.to_ascii_uppercase());
+                if databases.take_encoding(admin, encoding.unwrap_or_default()).await? {
+                    self.session = Some(connect(self.server, &databases.first).await?);
+                }
+                Some(sql.to_vec())
+            }
             ["CREATE" | "ALTER" | "DROP", "TABLESPACE", ..]
             | [_, "ON", "TABLESPACE", ..]
             | [_, _, "ON", "TABLESPACE", ..] => {
-                notes.add(
-                    "there are no tablespaces here, so their tables are with the rest, in spite of",
-                    &line,
-                );
+                notes.add("left out, since all tables are in one tablespace here", &statement.excerpt());
                 None
             }
             ["CREATE" | "ALTER" | "DROP", "SUBSCRIPTION", ..] | ["COMMENT", "ON", "SUBSCRIPTION", ..] => {
-                notes.add("there are no subscriptions here, so these are left out", &line);
+                notes.add("left out, since there are no subscriptions here", &statement.excerpt());
                 None
             }
             ["CREATE", "DATABASE", ..] => Some(databases.rewrite_create(admin, sql, notes).await?),
@@ -218,10 +233,9 @@ impl<'a> Loader<'a> {
         &mut self,
         words: &[&str],
         sql: &[u8],
-        line: usize,
+        statement: &Statement,
         script: &mut Script<'_>,
     ) -> Result<()> {
-        let line = format!("line {line}");
         let is_mendable = words.first().is_some_and(|first| MENDABLE.contains(first));
         let (mut undo, mut tried) = (Vec::new(), Vec::new());
         let rows = loop {
@@ -233,7 +247,7 @@ impl<'a> Loader<'a> {
             match remedies::find(words, &error, self.is_cleaning) {
                 Some(Remedy::Skip) => break Rows::default(),
                 Some(Remedy::Leave(text)) => {
-                    self.notes.add(text, &line);
+                    self.notes.add(text, &statement.excerpt());
                     break Rows::default();
                 }
                 Some(remedy) => undo.extend(self.apply(remedy, words, sql).await.map_err(|_| error.clone())?),
@@ -249,9 +263,10 @@ impl<'a> Loader<'a> {
                 Some(NOT_REVOKED) => {
                     return Err(warning.context("only a superuser could take this right away"));
                 }
-                Some(NOT_GRANTED) => self
-                    .notes
-                    .add("an owner cannot grant these, on objects of an extension or of the system", &line),
+                Some(NOT_GRANTED) => self.notes.add(
+                    "left out, since an owner cannot grant on objects of an extension or of the system",
+                    &statement.excerpt(),
+                ),
                 _ => {}
             }
         }
@@ -276,10 +291,23 @@ impl<'a> Loader<'a> {
     async fn apply(&mut self, remedy: Remedy<'_>, words: &[&str], sql: &[u8]) -> Result<Option<String>> {
         match remedy {
             Remedy::CreateRole(name) => {
-                self.session().query(&format!("{}; {}", Roles::create(name), Roles::join_all())).await?;
-                let text = "the dump does not define these roles, so each can log in, and has no password (see `dormouse \
-                            url --role`), attribute or membership; pg_dumpall would have those";
-                self.notes.add(text, name);
+                let create = self.roles.invent(name, &mut self.notes);
+                self.session().query(&create).await?;
+            }
+            Remedy::AliasCollation(name) => {
+                let order = Order::named(name);
+                order.check(&mut self.admin).await?;
+                let definition = match &order {
+                    Order::Icu { locale, .. } => format!("(provider = icu, locale = {})", literal(locale)),
+                    _ => "FROM pg_catalog.\"C\"".to_owned(),
+                };
+                let database = self.session().column("SELECT pg_catalog.current_database()").await?.concat();
+                let create = format!("CREATE COLLATION pg_catalog.{} {definition}", identifier(name));
+                self.server.admin_in(&database).await?.query(&create).await?;
+                self.notes.add(
+                    &format!("these collations sort {order}, which may place punctuation otherwise"),
+                    name,
+                );
             }
             Remedy::NameDatabase(name) => self.databases.name_first(&mut self.admin, name).await?,
             Remedy::LendCreate { kind, name } => {

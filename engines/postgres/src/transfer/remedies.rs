@@ -6,9 +6,8 @@ use dormouse_wire::postgres::ADMIN;
 /// The SQLSTATEs that say that something does not exist.
 const UNDEFINED: [&str; 6] = ["3D000", "3F000", "42703", "42704", "42883", "42P01"];
 
-/// Settings that only a superuser may give, and that change no result.
-const ABOUT_MONITORING: [&str; 6] =
-    ["auto_explain.", "debug_", "log_", "pg_stat_statements.", "pgaudit.", "track_"];
+/// Extensions whose settings change no result.
+const MONITORS: [&str; 3] = ["auto_explain", "pg_stat_statements", "pgaudit"];
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Remedy<'a> {
@@ -16,6 +15,8 @@ pub(super) enum Remedy<'a> {
     CreateRole(&'a str),
     /// The script calls its own database by this name.
     NameDatabase(&'a str),
+    /// Make a collation of ICU's under this name of libc's.
+    AliasCollation(&'a str),
     /// Let the role that gets the object create things in this schema or database, for this statement alone.
     LendCreate { kind: &'static str, name: &'a str },
     /// Let the owner set this parameter, if it is the application's own.
@@ -48,12 +49,17 @@ pub(super) fn find<'a>(words: &[&str], error: &'a Error, is_cleaning: bool) -> O
     }
     if let Some(parameter) = between("permission denied to set parameter \"", "\"") {
         let is_setting = matches!(words, ["SET" | "DO", ..] | ["ALTER", "DATABASE" | "ROLE" | "USER", ..]);
-        if is_setting && ABOUT_MONITORING.iter().any(|start| parameter.starts_with(start)) {
-            return Some(Remedy::Leave(
-                "settings for logs and statistics are the operator's here, and are left out",
-            ));
+        // Of the server's own that only a superuser may set, the rest are about logs, limits and libraries.
+        let is_harmless = parameter
+            .split_once('.')
+            .map_or(parameter != "lo_compat_privileges", |(prefix, _)| MONITORS.contains(&prefix));
+        if is_setting && is_harmless {
+            return Some(Remedy::Leave("left out, since only the operator gives such settings"));
         }
         return Some(Remedy::AllowParameter(parameter));
+    }
+    if let Some(name) = between("collation \"", "\" for encoding") {
+        return Some(Remedy::AliasCollation(name.strip_prefix("pg_catalog.").unwrap_or(name)));
     }
     for kind in ["schema", "database"] {
         if let Some(name) = message.strip_prefix(&format!("permission denied for {kind} ")) {
@@ -64,13 +70,13 @@ pub(super) fn find<'a>(words: &[&str], error: &'a Error, is_cleaning: bool) -> O
         (["ALTER", ..], "42501")
             if gives_away && message.to_lowercase().contains(&format!("role \"{ADMIN}\"")) =>
         {
-            Remedy::Leave("no object belongs to Dormouse's own role, so owner has those of")
+            Remedy::Leave("left out, since no object belongs to Dormouse's own role")
         }
         (["ALTER", "EVENT" | "PUBLICATION", ..], "42501") if gives_away => {
-            Remedy::Leave("event triggers, and publications of all tables, belong to owner in spite of")
+            Remedy::Leave("left out, since event triggers and publications of all tables belong to owner")
         }
         (["ALTER", "PUBLICATION", ..], "42501") => {
-            Remedy::Leave("a publication cannot have a whole schema here, so this is left out")
+            Remedy::Leave("left out, since a publication cannot have a whole schema here")
         }
         (
             ["CREATE", "DATABASE" | "EVENT" | "PUBLICATION", ..] | ["ALTER", "DATABASE" | "ROLE", ..],

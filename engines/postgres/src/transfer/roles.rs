@@ -3,16 +3,23 @@
 //! To give objects to a role, the owner must be a member of it. For the length of an import it is a member of all,
 //! through a group that is then dropped.
 
-use dormouse_wire::Result;
 use dormouse_wire::postgres::{ADMIN, OWNER, READER};
+use dormouse_wire::{Error, Result};
 
 use super::notes::Notes;
 use super::tokens::{self, Token};
 use crate::Connection;
+use crate::script::Statement;
 use crate::setup::FORBIDDEN_ROLES;
 use crate::sql::{block, identifier, literal};
 
 const GROUP: &str = "dormouse_importer";
+
+/// What a superuser is called unless its server was told otherwise.
+const USUAL_SUPERUSER: &str = "postgres";
+
+pub(super) const DEFINE_THEM: &str =
+    "put the roles first, as in `(pg_dumpall --roles-only; pg_dump -C DB) > all.sql`, and import that";
 
 /// Only a superuser may name these, even to turn them off.
 const RESTRICTED: [&str; 6] =
@@ -24,6 +31,11 @@ pub(super) struct Roles {
     pub for_admin: Vec<String>,
     /// The members of the owner, which must wait until that is no longer a member of them.
     members_of_owner: Vec<String>,
+    superusers: Vec<String>,
+    /// Those that the dump names and does not define.
+    invented: Vec<String>,
+    /// Each restrictive policy, and the words and names in it.
+    restrictions: Vec<(String, Vec<String>)>,
 }
 
 impl Roles {
@@ -57,18 +69,29 @@ impl Roles {
         let (has, name) =
             (|attribute| restricted.iter().any(|word| word.is(attribute)), identifier(&role.value));
         if has("superuser") {
-            notes.add("no role is a superuser here, so these only read and write every table", &role.value);
-            self.for_admin.push(format!("GRANT pg_read_all_data, pg_write_all_data TO {name}"));
+            self.stand_in_for_superuser(&role.value, notes);
         } else if has("replication") {
             notes.add(
                 "there are no replication connections here, so these roles lose REPLICATION",
                 &role.value,
             );
         }
-        if has("superuser") || has("bypassrls") {
+        if has("bypassrls") {
             self.for_admin.push(format!("ALTER ROLE {name} BYPASSRLS"));
         }
         Some(tokens::without(sql, restricted.iter().map(|word| word.place.clone())))
+    }
+
+    fn stand_in_for_superuser(&mut self, role: &str, notes: &mut Notes) {
+        notes.add(
+            "no role is a superuser here, so these only have every table's rows and every owner's rights",
+            role,
+        );
+        let name = identifier(role);
+        self.for_admin.push(format!(
+            "ALTER ROLE {name} BYPASSRLS; GRANT pg_read_all_data, pg_write_all_data TO {name}"
+        ));
+        self.superusers.push(role.to_owned());
     }
 
     /// A `GRANT` of a role as an owner can run it. None leaves it out.
@@ -92,6 +115,11 @@ impl Roles {
         if to.is("to") && role.value == OWNER && !options.iter().any(|word| word.is("false")) {
             self.members_of_owner.push(member.value.clone());
             return None;
+        }
+        // The owner administers every role already, and may not grant itself that again.
+        if to.is("to") && member.value == OWNER && options.iter().any(|word| word.is("admin")) {
+            let inherits = !options.windows(2).any(|pair| pair[0].is("inherit") && pair[1].is("false"));
+            return inherits.then(|| format!("GRANT {} TO {OWNER}", identifier(&role.value)).into());
         }
         // From 16 on, `pg_dumpall` spells out this default, which 15 cannot parse.
         if major < 16
@@ -119,9 +147,51 @@ impl Roles {
         ))
     }
 
-    /// What makes a role that the dump names and does not define.
-    pub fn create(name: &str) -> String {
-        as_owner(&format!("CREATE ROLE {} LOGIN;", identifier(name)))
+    /// Gives what makes a role that the dump names and does not define.
+    pub fn invent(&mut self, name: &str, notes: &mut Notes) -> String {
+        let text = "the dump does not define these roles, so each can log in with `dormouse url --role`, but has lost any \
+                    membership or attribute, and what that let it, its views and its functions see; pg_dumpall has those";
+        notes.add(text, name);
+        self.invented.push(name.to_owned());
+        if name == USUAL_SUPERUSER {
+            self.stand_in_for_superuser(name, notes);
+        }
+        format!("{}; {}", as_owner(&format!("CREATE ROLE {} LOGIN;", identifier(name))), Self::join_all())
+    }
+
+    pub fn has_invented(&self) -> bool {
+        !self.invented.is_empty()
+    }
+
+    pub fn remember_restriction(&mut self, policy: &Statement) {
+        let roles = tokens::split(&policy.sql).into_iter().skip_while(|word| !word.is("to"));
+        let roles = roles.take_while(|word| !word.is_any(&["using", "with"])).map(|role| role.value);
+        self.restrictions.push((policy.excerpt(), roles.collect()));
+    }
+
+    /// A lost membership only ever hides rows, unless it is in a role that a policy restricts.
+    fn refuse_lost_restrictions(&self, owners: &[String]) -> Result<()> {
+        for (policy, roles) in &self.restrictions {
+            let group = self.invented.iter().find(|role| roles.contains(role));
+            let member = self.invented.iter().find(|role| !roles.contains(role) && !owners.contains(role));
+            if let Some((group, member)) = group.zip(member) {
+                return Err(Error::invalid(format!(
+                    "{policy} restricts the members of {group:?}, and the dump does not say whether {member:?} is one; {DEFINE_THEM}"
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// For a dump of a version before 16, in a later one.
+    pub async fn note_narrower_createrole(&self, admin: &mut Connection, notes: &mut Notes) -> Result<()> {
+        let sql = format!(
+            "SELECT rolname FROM pg_roles WHERE rolcreaterole AND oid >= 16384 AND rolname <> '{OWNER}'"
+        );
+        for role in admin.column(&sql).await?.iter().filter(|role| !self.superusers.contains(role)) {
+            notes.add("in this version, these manage only the roles that they make or are granted WITH ADMIN OPTION", role);
+        }
+        Ok(())
     }
 
     /// Ends the owner's memberships. With `keep_owners` it keeps those in roles that own something.
@@ -133,20 +203,52 @@ impl Roles {
         notes: &mut Notes,
     ) -> Result<()> {
         admin.query(&format!("DROP ROLE {GROUP}")).await?;
+        const OWNERS: &str =
+            "SELECT DISTINCT pg_get_userbyid(refobjid) FROM pg_shdepend WHERE deptype = 'o' ORDER BY 1";
+        let owners = admin.column(OWNERS).await?;
+        self.refuse_lost_restrictions(&owners)?;
         for member in &self.members_of_owner {
-            admin.query(&format!("GRANT {OWNER} TO {}", identifier(member))).await?;
+            join_owner(admin, member).await?;
         }
-        let owners = format!(
-            "SELECT rolname FROM pg_roles WHERE oid IN (SELECT refobjid FROM pg_shdepend WHERE deptype = 'o') \
-             AND NOT pg_has_role({0}, oid, 'USAGE') AND NOT pg_has_role(oid, {0}, 'MEMBER') ORDER BY rolname",
-            literal(OWNER)
-        );
-        for role in admin.column(&owners).await?.iter().filter(|_| keep_owners) {
-            owner.query(&format!("GRANT {} TO {OWNER}", identifier(role))).await?;
-            notes.add("these roles own what they owned, and the role owner is a member of each", role);
+        let mut members = self.superusers;
+        members.extend(keep_owners.then(|| OWNER.to_owned()));
+        for role in &owners {
+            for member in &members {
+                // No two roles may be members of each other.
+                let (one, other) = (literal(member), literal(role));
+                let is_free = format!(
+                    "SELECT WHERE NOT pg_has_role({one}, {other}, 'USAGE') AND NOT pg_has_role({other}, {one}, 'MEMBER')"
+                );
+                if role != OWNER && admin.exists(&is_free).await? {
+                    owner.query(&format!("GRANT {} TO {}", identifier(role), identifier(member))).await?;
+                }
+            }
+            if keep_owners && role != OWNER {
+                notes.add("these roles own what they owned, and the role owner is a member of each", role);
+            }
         }
         Ok(())
     }
+}
+
+/// From 16 on the owner is a member of each role that it has made, so it must first give up `member` and that
+/// one's members. What it has granted of those stays, as the superuser's.
+async fn join_owner(admin: &mut Connection, member: &str) -> Result<()> {
+    let below = format!(
+        "SELECT oid FROM pg_roles WHERE NOT rolsuper AND pg_has_role(oid, {}, 'MEMBER') AND rolname <> '{OWNER}'",
+        literal(member)
+    );
+    let given = format!(
+        "UPDATE pg_auth_members SET grantor = 10 WHERE grantor = '{OWNER}'::regrole AND roleid IN ({below}) AND member <> grantor"
+    );
+    admin.query(&given).await?;
+    let held = format!(
+        "SELECT DISTINCT roleid::regrole FROM pg_auth_members WHERE member = '{OWNER}'::regrole AND roleid IN ({below})"
+    );
+    for role in admin.column(&held).await? {
+        admin.query(&format!("REVOKE {role} FROM {OWNER} CASCADE")).await?;
+    }
+    admin.query(&format!("GRANT {OWNER} TO {}", identifier(member))).await.map(drop)
 }
 
 /// Runs PL/pgSQL statements as the owner, whatever role the dump has set.
