@@ -1,4 +1,4 @@
-# One image for controllers, gateways and writers. See docs/kubernetes.md.
+# One image for controllers, gateways and writers. See docs/guides/kubernetes.md.
 FROM rust:1.95-slim-trixie AS build
 WORKDIR /source
 COPY . .

@@ -179,6 +179,6 @@ build_binary() {
 
 # package_crates OPTION...: packages every crate that is published, into $target/package.
 package_crates() {
-    step cargo package --workspace --exclude dormouse-testkit --exclude dormouse-simulation --exclude dormouse-campaign \
+    step cargo package --workspace --exclude dormouse-testkit --exclude dormouse-simulation --exclude dormouse-chaos \
         --allow-dirty --quiet "$@"
 }

@@ -13,14 +13,15 @@ const L: Duration = Duration::from_millis(20);
 const HERDS: [usize; 4] = [1, 10, 100, 1000];
 
 /// The time from the first start to the last answer. The databases are Cold again afterwards.
-async fn stampede(
+async fn wake_herd(
     controller: &Controller,
     faults: &FaultyStore,
     starts: usize,
     databases: usize,
 ) -> Duration {
     faults.set_latency(L, None);
-    let (began, mut herd) = (Instant::now(), JoinSet::new());
+    let began = Instant::now();
+    let mut herd = JoinSet::new();
     for number in 0..starts {
         let controller = controller.clone();
         herd.spawn(async move {
@@ -46,12 +47,9 @@ async fn setup() -> dormouse::Result<(Controller, FaultyStore)> {
     for number in 0..HERDS[HERDS.len() - 1] {
         let db = format!("db{number}");
         controller.create_database(&db).await?;
-        controller
-            .start(&db, "main")
-            .await?
-            .sqlite()
-            .execute("CREATE TABLE t AS SELECT 1 AS one", ())
-            .await?;
+        let handle = controller.start(&db, "main").await?;
+        handle.sqlite().execute("CREATE TABLE t AS SELECT 1 AS one", ()).await?;
+        drop(handle);
         controller.stop(&db, "main").await?;
     }
     Ok((controller, faults))
@@ -76,7 +74,7 @@ fn main() {
                     bencher.to_async(&runtime).iter_custom(|rounds| async move {
                         let mut total = Duration::ZERO;
                         for _ in 0..rounds {
-                            total += stampede(controller, faults, starts, databases).await;
+                            total += wake_herd(controller, faults, starts, databases).await;
                         }
                         total
                     });

@@ -18,7 +18,7 @@ const FIXED_SECONDS: [u64; 6] = [30, 60, 120, 300, 600, 900];
 const ADAPTIVE: &str = "5s..15m";
 
 #[derive(Clone, Copy, Debug)]
-enum Habit {
+enum Pattern {
     /// One request at a time, at random, 3 hours apart on average.
     Rare,
     /// Visits 2 hours apart on average, each of 5 to 30 requests that are 20 s apart on average.
@@ -27,11 +27,12 @@ enum Habit {
     Periodic,
 }
 
-impl Habit {
+impl Pattern {
     /// The second of each of a branch's requests.
     fn arrivals(self, seed: u64) -> Vec<f64> {
         let mut random = StdRng::seed_from_u64(seed);
-        let (period, mut left_in_visit) = (random.random_range(60.0..600.0), 0);
+        let period = random.random_range(60.0..600.0);
+        let mut left_in_visit = 0;
         let next = |last: &f64| {
             let exponential = -(1.0 - random.random::<f64>()).ln();
             let gap = match self {
@@ -57,21 +58,24 @@ struct Cost {
     awake_seconds: f64,
 }
 
-/// The branches have these habits in turn, and all have one setting.
-async fn replay(habits: &[Habit], key: &str, value: &str) -> Result<Cost> {
+/// The branches have these arrival patterns in turn, and all have one setting.
+async fn replay(patterns: &[Pattern], key: &str, value: &str) -> Result<Cost> {
     let (backend, env, faults, _) = Bucket::memory().connect();
     // Heartbeats and sweeps bear on neither figure, and fewer make the day pass sooner.
     let hour = Duration::from_secs(3600);
     let builder = Controller::builder_with_store(backend).env(env).default_engine(Counters::new());
     let controller = builder.single_replica(true).lease_ttl(hour).reconcile_interval(hour).build().await?;
-    let (mut events, mut clients, began) = (controller.events(), JoinSet::new(), Instant::now());
-    for (number, habit) in habits.iter().cycle().take(BRANCHES).enumerate() {
-        let (db, controller, mut update) =
-            (format!("db{number}"), controller.clone(), BranchUpdate::default());
+    let mut events = controller.events();
+    let mut clients = JoinSet::new();
+    let began = Instant::now();
+    for (number, pattern) in patterns.iter().cycle().take(BRANCHES).enumerate() {
+        let db = format!("db{number}");
+        let controller = controller.clone();
+        let mut update = BranchUpdate::default();
         update.set(key, value)?;
         controller.create_database(&db).await?;
         controller.update_branch(&db, "main", update).await?;
-        let arrivals = habit.arrivals(number as u64);
+        let arrivals = pattern.arrivals(number as u64);
         clients.spawn(async move {
             for second in arrivals {
                 sleep_until(began + Duration::from_secs_f64(second)).await;
@@ -81,8 +85,10 @@ async fn replay(habits: &[Habit], key: &str, value: &str) -> Result<Cost> {
         });
     }
 
-    let (end, mut woke_at) = (began + Duration::from_secs_f64(DAY), HashMap::new());
-    let (mut cold_starts, mut awake) = (0_u32, Duration::ZERO);
+    let end = began + Duration::from_secs_f64(DAY);
+    let mut woke_at = HashMap::new();
+    let mut cold_starts = 0_u32;
+    let mut awake = Duration::ZERO;
     while let Ok(event) = tokio::time::timeout_at(end, events.recv()).await {
         let event = event.expect("no event is missed");
         match event.state {
@@ -91,7 +97,10 @@ async fn replay(habits: &[Habit], key: &str, value: &str) -> Result<Cost> {
                 woke_at.insert(event.target, Instant::now());
             }
             LifecycleState::Cold => awake += woke_at.remove(&event.target).expect("it woke").elapsed(),
-            _ => drop(faults.take_requests()),
+            _ => {
+                // Or the record of requests would grow all day.
+                faults.take_requests();
+            }
         }
     }
     awake += woke_at.values().map(Instant::elapsed).sum();
@@ -101,17 +110,17 @@ async fn replay(habits: &[Habit], key: &str, value: &str) -> Result<Cost> {
     Ok(Cost { cold_starts: each(cold_starts.into()), awake_seconds: each(awake.as_secs_f64()) })
 }
 
-async fn fixed(habits: &[Habit], seconds: u64) -> Result<Cost> {
-    replay(habits, "idle_timeout", &format!("{seconds}s")).await
+async fn fixed(patterns: &[Pattern], seconds: u64) -> Result<Cost> {
+    replay(patterns, "idle_timeout", &format!("{seconds}s")).await
 }
 
 #[tokio::main(flavor = "current_thread", start_paused = true)]
 async fn main() -> Result<()> {
-    let mixed = [Habit::Rare, Habit::Bursty, Habit::Periodic];
+    let mixed = [Pattern::Rare, Pattern::Bursty, Pattern::Periodic];
     let row = async |name: &str, key: &str, value: &str| {
         let mut costs = Vec::new();
-        for habits in mixed.chunks(1).chain([&mixed[..]]) {
-            costs.push(replay(habits, key, value).await?);
+        for patterns in mixed.chunks(1).chain([&mixed[..]]) {
+            costs.push(replay(patterns, key, value).await?);
         }
         let cells = costs.iter().map(|cost| format!("{:.1}, {:.0} s", cost.cold_starts, cost.awake_seconds));
         println!("| {name} | {} |", Vec::from_iter(cells).join(" | "));
@@ -125,18 +134,23 @@ async fn main() -> Result<()> {
     let adaptive = row(&format!("adaptive, {ADAPTIVE}"), "adaptive_idle_timeout", ADAPTIVE).await?;
 
     // A longer timeout never has more cold starts, so the best is the first that is awake as long as the adaptive one.
-    let (mut too_short, mut best) = (0, 3600);
+    let mut too_short = 0;
+    let mut best = 3600;
     while best - too_short > 1 {
         let middle = u64::midpoint(too_short, best);
         let is_enough = fixed(&mixed, middle).await?.awake_seconds >= adaptive.awake_seconds;
-        (too_short, best) = if is_enough { (too_short, middle) } else { (middle, best) };
+        if is_enough {
+            best = middle;
+        } else {
+            too_short = middle;
+        }
     }
-    let rival = row(&format!("{best}s"), "idle_timeout", &format!("{best}s")).await?;
-    let ratio = adaptive.cold_starts / rival.cold_starts;
+    let best_fixed = row(&format!("{best}s"), "idle_timeout", &format!("{best}s")).await?;
+    let ratio = adaptive.cold_starts / best_fixed.cold_starts;
     println!(
         "\nOn the mixed trace, the adaptive timeout has {ratio:.2} of the cold starts of {best}s, and {:.3} of its time \
          awake. The target is 0.5: {}.",
-        adaptive.awake_seconds / rival.awake_seconds,
+        adaptive.awake_seconds / best_fixed.awake_seconds,
         if ratio <= 0.5 { "met" } else { "MISSED" }
     );
     Ok(())

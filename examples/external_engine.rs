@@ -45,9 +45,9 @@ impl Engine for Scoreboards {
 
     async fn delete(&self, _: &BranchRef, timeline: TimelineId) -> Result<()> {
         // The row stays, above every epoch, so that a paused writer cannot bring it back.
-        let bury =
+        let tombstone =
             "INSERT INTO boards VALUES (?1, ?2, NULL) ON CONFLICT DO UPDATE SET epoch = ?2, score = NULL";
-        self.execute(bury, timeline, i64::MAX as u64).await.map(drop)
+        self.execute(tombstone, timeline, i64::MAX as u64).await.map(drop)
     }
 }
 

@@ -43,7 +43,8 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     options.idle_timeout = Duration::from_secs(600);
     let supervisor = Supervisor::spawn(options).await?;
 
-    let (began, mut events) = (Instant::now(), supervisor.events());
+    let began = Instant::now();
+    let mut events = supervisor.events();
     let mut expect = async |state: LifecycleState, second: u64| {
         let event = events.recv().await.expect("the supervisor runs");
         println!("{:>4} s  {}", began.elapsed().as_secs(), event.state);
@@ -57,10 +58,12 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     };
 
     // Two starts in one mailbox share one warm.
-    let (first, second) = (start(), start());
+    let first = start();
+    let second = start();
     expect(LifecycleState::Warming, 0).await;
     expect(LifecycleState::Active, 2).await;
-    let (first, second) = (first.await?, second.await?);
+    let first = first.await?;
+    let second = second.await?;
     assert_eq!((first.epoch(), first.coalesced(), second.coalesced()), (second.epoch(), false, true));
 
     // A stop waits for the holds, and a start meanwhile cancels it.

@@ -37,7 +37,8 @@ impl RunningEngine for Journal {}
 impl Journal {
     /// Returns once the line is durable.
     async fn append(&self, line: &str) -> Result<()> {
-        let (_work, blocks) = (self.context.activity.work()?, &self.context.blocks);
+        let _work = self.context.activity.work()?;
+        let blocks = &self.context.blocks;
         let mut length = self.length.lock().await;
         blocks.writable().await?;
         let mut changes = Changes::new();
@@ -50,7 +51,8 @@ impl Journal {
     }
 
     async fn lines(&self) -> Result<Vec<String>> {
-        let (_work, snapshot) = (self.context.activity.work()?, self.context.blocks.snapshot()?);
+        let _work = self.context.activity.work()?;
+        let snapshot = self.context.blocks.snapshot()?;
         let mut lines = Vec::new();
         for number in 1..=length_of(&snapshot).await? {
             lines.push(

@@ -32,7 +32,8 @@ struct GuestBook {
 impl RunningEngine for GuestBook {
     /// Signs the book, which is block 0, and gives all of it.
     async fn call(&self, name: Vec<u8>) -> Result<Vec<u8>> {
-        let (_work, blocks) = (self.context.activity.work()?, &self.context.blocks);
+        let _work = self.context.activity.work()?;
+        let blocks = &self.context.blocks;
         let turn = self.write_lock.lock().await;
         blocks.writable().await?;
         let book = [&blocks.snapshot()?.read(0).await?.unwrap_or_default(), &name[..], b";"].concat();

@@ -75,7 +75,8 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let url = format!("http://{}", listener.local_addr()?);
     tokio::spawn(async { axum::serve(listener, app).await });
 
-    let (http, mut events) = (reqwest::Client::builder().no_proxy().build()?, controller.events());
+    let http = reqwest::Client::builder().no_proxy().build()?;
+    let mut events = controller.events();
     for (tenant, text) in [("acme", "order more anvils"), ("globex", "feed the volcano")] {
         http.put(format!("{url}/{tenant}")).send().await?.error_for_status()?;
         http.post(format!("{url}/{tenant}/notes")).body(text).send().await?.error_for_status()?;

@@ -35,7 +35,7 @@ pub trait BranchControl: Send + Sync {
 }
 
 /// Implements the trait by a type's own methods of the same names, which need no import.
-macro_rules! by_own_methods {
+macro_rules! delegate_to_inherent_methods {
     ($type:ty) => {
         #[async_trait]
         impl BranchControl for $type {
@@ -85,6 +85,6 @@ macro_rules! by_own_methods {
     };
 }
 
-by_own_methods!(crate::Controller);
+delegate_to_inherent_methods!(crate::Controller);
 #[cfg(feature = "client")]
-by_own_methods!(crate::Client);
+delegate_to_inherent_methods!(crate::Client);

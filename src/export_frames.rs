@@ -31,7 +31,7 @@ pub(crate) fn encode(
     }
     futures::stream::unfold(Some(file), async |file| {
         let mut file = file?;
-        let (frames, rest) = match file.next().await {
+        let (frames, remaining) = match file.next().await {
             Some(Ok(chunk)) => {
                 let frames: Vec<_> = chunk.chunks(MAX_DATA_BYTES).map(|data| frame(DATA, data)).collect();
                 (frames.concat(), Some(file))
@@ -42,7 +42,7 @@ pub(crate) fn encode(
             }
             None => (frame(END, &[]), None),
         };
-        Some((Ok(frames.into()), rest))
+        Some((Ok(frames.into()), remaining))
     })
 }
 

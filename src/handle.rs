@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use dormouse_control::Supervisor;
+use dormouse_control::{HeldInstanceExt, Supervisor};
+#[cfg(feature = "sqlite")]
+use dormouse_sqlite::SqliteExt;
 
 use crate::engine::RunningEngine;
 use crate::{BranchRef, Epoch, ErrorCode, Result, WakeTiming};
@@ -10,14 +12,14 @@ use crate::{BranchRef, Epoch, ErrorCode, Result, WakeTiming};
 /// A branch that is awake. It does not idle until this and its clones are dropped, also across a handoff.
 #[derive(Clone)]
 pub struct InstanceHandle {
-    instance: dormouse_control::InstanceHandle,
+    instance: dormouse_control::HeldInstance,
     supervisor: Supervisor,
     #[cfg(feature = "sqlite")]
     sqlite: std::sync::OnceLock<crate::sqlite::Sqlite>,
 }
 
 impl InstanceHandle {
-    pub(crate) fn new(instance: dormouse_control::InstanceHandle, supervisor: &Supervisor) -> Self {
+    pub(crate) fn new(instance: dormouse_control::HeldInstance, supervisor: &Supervisor) -> Self {
         Self {
             instance,
             supervisor: supervisor.clone(),

@@ -28,7 +28,6 @@
 mod api;
 mod branch_control;
 mod builder;
-mod catalog;
 #[cfg(feature = "client")]
 mod client;
 mod controller;
@@ -39,12 +38,11 @@ mod handle;
 mod messages;
 #[cfg(any(feature = "server", feature = "client"))]
 mod parse;
+mod storage;
 mod token;
 mod types;
 mod unlogged;
 mod update;
-#[cfg(unix)]
-mod worker;
 
 #[cfg(feature = "server")]
 pub use api::{Api, ApiBuilder};
@@ -59,16 +57,18 @@ pub use dormouse_control::{
     AwakeReason, DrainStatus, InstanceInfo, InstanceStatus, LeaseInfo, LifecycleEvent, LifecycleState, Phase,
     Remaining, ScaleState, WakeCause, WakeTiming,
 };
+pub use dormouse_core::{
+    Access, BranchName, BranchRef, DatabaseName, Epoch, Error, ErrorCode, Lsn, Result, Scope, Timestamp,
+};
 #[cfg(feature = "server")]
 pub use dormouse_gateway::Limits as GatewayLimits;
 #[cfg(all(feature = "server", feature = "tls"))]
 pub use dormouse_gateway::Tls;
 #[cfg(all(feature = "server", feature = "postgres"))]
 pub use dormouse_gateway::postgres::PostgresPort;
-pub use dormouse_store::{At, CheckReport, Page, Timestamp, Tuning};
-pub use dormouse_wire::{
-    Access, BranchName, BranchRef, DatabaseName, Epoch, Error, ErrorCode, Lsn, Result, Scope,
-};
+pub use dormouse_store::{At, CheckReport, Page, Tuning};
+#[cfg(unix)]
+pub use dormouse_workers::WorkerCommand;
 pub use dormouse_writer::{Blocker, Profile};
 pub use handle::InstanceHandle;
 #[cfg(any(feature = "server", feature = "client"))]
@@ -81,8 +81,6 @@ pub use types::{
     BranchInfo, BranchList, DatabaseInfo, DatabaseList, DivergeStats, GcReport, NewBranch, NewDatabase, Usage,
 };
 pub use update::BranchUpdate;
-#[cfg(unix)]
-pub use worker::WorkerCommand;
 
 /// The SQLite engine, and the client that [`InstanceHandle::sqlite`] gives.
 #[cfg(feature = "sqlite")]
@@ -93,24 +91,18 @@ pub mod sqlite {
         Batch, Column, Executed, Limits, Named, Params, Rows, RunningSqlite, Sqlite, SqliteEngine, Stats,
         ToValue, Transaction, Value, open_import,
     };
-    #[doc(hidden)]
-    pub use dormouse_sqlite::{ScriptStatement, decode_script, is_database, split_script, to_sql};
 }
 
 /// The PostgreSQL engine, which [`ControllerBuilder::postgres`] sets up.
 #[cfg(feature = "postgres")]
 pub mod postgres {
     pub use dormouse_postgres::Options;
-    #[doc(hidden)]
-    pub use dormouse_postgres::{Connection, PostgresEngine, Rows, Script};
 }
 
 /// Writers as Pods, which [`ControllerBuilder::kubernetes`] sets up.
 #[cfg(feature = "kubernetes")]
 pub mod kubernetes {
     pub use dormouse_kubernetes::Options;
-    #[doc(hidden)]
-    pub use dormouse_kubernetes::SCRATCH;
 }
 
 /// What a host needs to write an engine of its own. `examples/own_engine.rs` has a whole one.
@@ -119,7 +111,8 @@ pub mod engine {
     pub use async_trait::async_trait;
     #[doc(no_inline)]
     pub use bytes::Bytes;
-    pub use dormouse_store::{Id, Settings};
+    pub use dormouse_core::Id;
+    pub use dormouse_store::Settings;
     pub use dormouse_writer::{
         Activity, Blocks, BranchSettings, ByteStream, Capabilities, Changes, Engine, EngineContext, Export,
         Hold, Import, Importer, Progress, RunningEngine, Snapshot, TimelineId,
@@ -150,10 +143,11 @@ pub mod actors {
     /// ```
     pub mod control {
         pub use dormouse_control::{
-            Admission, AdmissionMsg, AdmissionState, Candidate, DbSupervisor, InProcessLauncher,
-            InstanceActor, InstanceHandle, InstanceMsg, InstanceState, LaunchError, Launcher, Priority,
-            Retired, StopMode, Supervisor, SupervisorMsg, SupervisorOptions, SupervisorState, Ticket, Waiter,
-            WaiterId, WarmAdmission, Worker, WriterHandle, WriterInfo,
+            Admission, AdmissionMsg, AdmissionState, Candidate, DbSupervisor, HeldInstance,
+            InProcessLauncher, InstanceActor, InstanceArgs, InstanceInternal, InstanceMsg, InstanceState,
+            LaunchError, Launcher, Priority, Retired, SpawnRequest, StopMode, Supervisor, SupervisorMsg,
+            SupervisorOptions, SupervisorState, Waiter, WaiterId, WarmAdmission, WarmPermit, Worker,
+            WriterHandle, WriterInfo,
         };
     }
 
@@ -169,7 +163,8 @@ pub mod actors {
     /// store.create_database(&target.db, "sqlite").await?;
     ///
     /// let spawn = || LeaseHandle::spawn(LeaseOptions::new(store.clone(), target.clone(), Timing::default()));
-    /// let (first, second) = (spawn().await, spawn().await);
+    /// let first = spawn().await;
+    /// let second = spawn().await;
     /// first.acquire(store.find(&target).await?).await?; // It is renewed from now on.
     /// assert!(second.acquire(store.find(&target).await?).await.is_err());
     /// first.release(false).await?;
@@ -177,14 +172,15 @@ pub mod actors {
     /// # }).unwrap();
     /// ```
     pub mod writer {
+        pub use dormouse_writer::watch::Receiver as Watch;
         pub use dormouse_writer::{
-            Engines, LeaseActor, LeaseHandle, LeaseMsg, LeaseOptions, LeaseState, LeaseStatus, Profiles,
-            Timing, WriterOptions, watch::Receiver as Watch,
+            BranchLog, Engines, LeaseActor, LeaseArgs, LeaseHandle, LeaseInternal, LeaseMsg, LeaseOptions,
+            LeaseState, LeaseStatus, Profiles, Timing, WriterOptions,
         };
     }
 
     /// The store that the actors share.
     pub mod store {
-        pub use dormouse_store::{Backend, Branch, Error, Held, Options, Store};
+        pub use dormouse_store::{Backend, Branch, Error, LeaseConflict, Options, Store};
     }
 }

@@ -3,7 +3,8 @@
 use std::fmt;
 use std::time::Duration;
 
-use dormouse_store::{TokenRecord, rfc3339};
+use dormouse_core::rfc3339;
+use dormouse_store::TokenRecord;
 use serde::{Deserialize, Serialize};
 
 use crate::{BranchName, Error, Result, Scope, Timestamp};
@@ -84,7 +85,9 @@ impl NewToken {
         scope.branch = self.branch.as_deref().map(str::parse).transpose()?;
         scope.manage_prefix = self.manage_prefix.as_deref().map(str::to_ascii_lowercase);
         scope.read_only = self.read_only;
-        self.role.as_deref().map(dormouse_wire::postgres::check_role).transpose()?;
+        if let Some(role) = &self.role {
+            dormouse_core::postgres::check_role(role)?;
+        }
         scope.role.clone_from(&self.role);
         Ok(scope)
     }
@@ -111,7 +114,8 @@ pub struct TokenInfo {
 }
 
 impl TokenInfo {
-    pub(crate) fn new(TokenRecord { id, scope, created_at, expires_at, .. }: TokenRecord) -> Self {
+    pub(crate) fn new(record: TokenRecord) -> Self {
+        let TokenRecord { id, scope, created_at, expires_at, .. } = record;
         Self { id: id.to_string(), scope, created_at, expires_at }
     }
 }
@@ -134,9 +138,9 @@ impl fmt::Debug for Token {
     }
 }
 
-/// The error does not quote it: it may be the token itself.
-pub(crate) fn parse_id(db: &str, id: &str) -> Result<dormouse_store::Id> {
-    // One that is cut short must not pass for a token that is already gone.
-    let whole = id.parse().ok().filter(|parsed: &dormouse_store::Id| parsed.to_string() == id);
-    whole.ok_or_else(|| Error::invalid(format!("that is not a token's id; see `dormouse token list {db}`")))
+/// The error does not quote `id`, which may be the token itself.
+pub(crate) fn parse_id(db: &str, id: &str) -> Result<dormouse_core::Id> {
+    // An id that is cut short must not pass for a token that is already gone.
+    let whole = id.parse().ok().filter(|parsed: &dormouse_core::Id| parsed.to_string() == id);
+    whole.ok_or_else(|| Error::invalid(format!("that is not a token's id; list the tokens of {db}")))
 }

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use dormouse_store::{Summary, rfc3339};
+use dormouse_core::rfc3339;
+use dormouse_store::{BranchExt, Summary};
 use serde::{Deserialize, Serialize};
 
 use crate::{BranchName, BranchRef, BranchUpdate, DatabaseName, Error, Lsn, Timestamp, Tuning};
@@ -275,7 +276,8 @@ pub struct BranchInfo {
 
 impl BranchInfo {
     pub(crate) fn new(summary: &Summary, has_writer: bool) -> Self {
-        let (record, parent) = (summary.branch.record(), summary.branch.record().parent.as_ref());
+        let record = summary.branch.record();
+        let parent = record.parent.as_ref();
         Self {
             name: summary.branch.target().branch.clone(),
             parent: parent.map(|parent| parent.branch.clone()),

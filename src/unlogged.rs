@@ -1,30 +1,31 @@
 //! Making the head of a running branch whole before it is copied. PostgreSQL's unlogged tables are in no log.
 
-use dormouse_store::Branch;
-use dormouse_wire::postgres::{Opening, Reader, field};
-use dormouse_wire::sql::Route;
-use dormouse_wire::streams::{Pipe, StreamEndpoint};
+use dormouse_core::postgres::{Opening, Reader, field};
+use dormouse_core::sql::Route;
+use dormouse_core::streams::{Pipe, StreamEndpoint};
+use dormouse_store::{Branch, BranchExt, SettingsExt, StoreExt};
 use tokio::io::AsyncWriteExt;
 
-use crate::catalog::Catalog;
+use crate::storage::Storage;
 use crate::{Error, ErrorCode, Result};
 
 const MAX_ANSWER_BYTES: usize = 64 << 10;
+const READY_FOR_QUERY: u8 = b'Z';
 
 /// Until it is dropped, the branch's head has the rows of its unlogged tables, and nobody writes those.
-pub(crate) struct Hold {
+pub(crate) struct UnloggedHold {
     _stream: Reader<Box<dyn Pipe>>,
     _awake: Route<dyn StreamEndpoint>,
 }
 
-impl Catalog {
+impl Storage {
     /// Whether a copy of the branch's head must first [hold](Self::hold_unlogged) it.
     pub fn needs_hold(&self, branch: &Branch) -> bool {
-        branch.record().settings.has_unlogged_tables && self.store.live_writer(branch).is_some()
+        branch.record().settings.has_unlogged_tables() && self.store.leases().live_writer(branch).is_some()
     }
 
-    /// Gives the branch as it then is. For most branches this does nothing.
-    pub async fn hold_unlogged(&self, branch: Branch) -> Result<(Branch, Option<Hold>)> {
+    /// Gives the branch as it is under the hold. Most branches need no hold, and get none.
+    pub async fn hold_unlogged(&self, branch: Branch) -> Result<(Branch, Option<UnloggedHold>)> {
         let Some(writers) = self.writers.as_ref().filter(|_| self.needs_hold(&branch)) else {
             return Ok((branch, None));
         };
@@ -45,9 +46,11 @@ impl Catalog {
             answer = stream.message(MAX_ANSWER_BYTES) => answer.map_err(|cause| failed(&cause))?,
             () = route.endpoint().ended() => return Err(failed(&"its writer has ended; try again")),
         };
-        match answer {
-            (b'Z', _) => Ok((self.store.find(target).await?, Some(Hold { _stream: stream, _awake: route }))),
-            (_, error) => Err(failed(&String::from_utf8_lossy(field(&error, b'M').unwrap_or_default()))),
+        let (kind, body) = answer;
+        if kind != READY_FOR_QUERY {
+            return Err(failed(&String::from_utf8_lossy(field(&body, b'M').unwrap_or_default())));
         }
+        let branch = self.store.find(target).await?;
+        Ok((branch, Some(UnloggedHold { _stream: stream, _awake: route })))
     }
 }

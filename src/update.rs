@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
+use dormouse_core::{format_duration, format_size, parse_duration, parse_size, spelling};
 use dormouse_store::Settings;
-use dormouse_wire::spelling;
-use dormouse_wire::{format_duration, format_size, parse_duration, parse_size};
 use dormouse_writer::Profiles;
 
 use crate::{Access, BranchRef, Error, Result, Timestamp};
@@ -12,25 +11,25 @@ use crate::{Access, BranchRef, Error, Result, Timestamp};
 /// A branch's record is written at most about this often.
 const MIN_PING: Duration = Duration::from_secs(1);
 
-/// A kind of value.
-trait Spelled: Sized {
+/// A type of value, with its form as text.
+trait SettingValue: Sized {
     fn parse(text: &str) -> Result<Self>;
     #[cfg_attr(not(feature = "client"), allow(dead_code))]
-    fn spell(&self) -> String;
+    fn to_text(&self) -> String;
 }
 
-impl Spelled for Duration {
+impl SettingValue for Duration {
     fn parse(text: &str) -> Result<Self> {
         parse_duration(text)
     }
 
-    /// It is sent to the millisecond, and must not be rounded down to zero.
-    fn spell(&self) -> String {
+    /// A duration is sent to the millisecond, and must not be rounded down to zero.
+    fn to_text(&self) -> String {
         format_duration(Duration::from_millis(millis(*self)))
     }
 }
 
-impl Spelled for (Duration, Duration) {
+impl SettingValue for (Duration, Duration) {
     fn parse(text: &str) -> Result<Self> {
         let bounds = text.split_once("..");
         let (least, most) =
@@ -38,48 +37,48 @@ impl Spelled for (Duration, Duration) {
         Ok((parse_duration(least.trim())?, parse_duration(most.trim())?))
     }
 
-    fn spell(&self) -> String {
-        format!("{}..{}", self.0.spell(), self.1.spell())
+    fn to_text(&self) -> String {
+        format!("{}..{}", self.0.to_text(), self.1.to_text())
     }
 }
 
-impl Spelled for u32 {
+impl SettingValue for u32 {
     fn parse(text: &str) -> Result<Self> {
         text.parse().map_err(|_| Error::invalid(format!("{text:?} is not a count; write one such as 2")))
     }
 
-    fn spell(&self) -> String {
+    fn to_text(&self) -> String {
         self.to_string()
     }
 }
 
 /// Bytes.
-impl Spelled for u64 {
+impl SettingValue for u64 {
     fn parse(text: &str) -> Result<Self> {
         parse_size(text)
     }
 
-    fn spell(&self) -> String {
+    fn to_text(&self) -> String {
         format_size(*self)
     }
 }
 
-impl Spelled for Access {
+impl SettingValue for Access {
     fn parse(text: &str) -> Result<Self> {
         text.parse()
     }
 
-    fn spell(&self) -> String {
+    fn to_text(&self) -> String {
         self.to_string()
     }
 }
 
-impl Spelled for String {
+impl SettingValue for String {
     fn parse(text: &str) -> Result<Self> {
         Ok(text.to_owned())
     }
 
-    fn spell(&self) -> String {
+    fn to_text(&self) -> String {
         self.clone()
     }
 }
@@ -112,12 +111,13 @@ macro_rules! settings {
                 let text = text.trim();
                 // Someone who writes `access=none` does not mean to lift a block.
                 let given = Some(text).filter(|text| key == "access" || !["none", "off", "never", "null"].contains(text));
+                let in_key = |error: Error| error.context(key);
                 match key {
-                    "protected" => spelling::boolean(text).map(|it| self.protected = Some(it)),
-                    $(stringify!($key) => given.map(Spelled::parse).transpose().map(|it| self.$key = Some(it)),)*
+                    "protected" => self.protected = Some(spelling::boolean(text).map_err(in_key)?),
+                    $(stringify!($key) => self.$key = Some(given.map(SettingValue::parse).transpose().map_err(in_key)?),)*
                     _ => return Err(Error::invalid(spelling::unknown("setting of a branch", key, Self::KEYS.iter().copied()))),
                 }
-                .map_err(|error| error.context(key))
+                Ok(())
             }
 
             /// Each setting that it changes, spelled as [`set`](Self::set) takes it.
@@ -129,7 +129,7 @@ macro_rules! settings {
                 }
                 $(if let Some(value) = &self.$key {
                     let default = if stringify!($key) == "access" { "read-write" } else { "none" };
-                    let text = value.as_ref().map_or(default.into(), Spelled::spell);
+                    let text = value.as_ref().map_or(default.into(), SettingValue::to_text);
                     fields.insert(stringify!($key).into(), text.into());
                 })*
                 fields
@@ -189,14 +189,8 @@ impl BranchUpdate {
         self.keep_warm_ping.flatten().is_some() || self.prewarm_schedule.is_some()
     }
 
-    /// Checks each value, and what they come to together.
-    pub(crate) fn apply(
-        &self,
-        target: &BranchRef,
-        settings: &mut Settings,
-        profiles: &Profiles,
-        now: Timestamp,
-    ) -> Result<()> {
+    /// Refuses a value that is wrong by itself.
+    fn check(&self, target: &BranchRef) -> Result<()> {
         let is_zero = |time: Option<Option<Duration>>| time == Some(Some(Duration::ZERO));
         let refusals = [
             (
@@ -233,6 +227,18 @@ impl BranchUpdate {
         if let Some((_, refusal)) = refusals.into_iter().find(|(applies, _)| *applies) {
             return Err(Error::invalid(refusal));
         }
+        Ok(())
+    }
+
+    /// Checks the values, stores them in `settings`, and checks what they come to together.
+    pub(crate) fn apply(
+        &self,
+        target: &BranchRef,
+        settings: &mut Settings,
+        profiles: &Profiles,
+        now: Timestamp,
+    ) -> Result<()> {
+        self.check(target)?;
         fn put<T: Clone, U>(
             stored: &mut Option<U>,
             change: &Option<Option<T>>,
@@ -262,22 +268,24 @@ impl BranchUpdate {
         put(&mut tuning.max_profile, &self.max_profile, |name| name.to_ascii_lowercase());
         tuning.next_prewarm(now)?;
         if self.min_profile.is_some() || self.max_profile.is_some() {
-            let (allowed, present) = (profiles.within(tuning)?, profiles.of(tuning));
+            let allowed = profiles.within(tuning)?;
+            let present = profiles.of(tuning);
             if !allowed.contains(present) {
                 let is_below = profiles.rank(&present.name)? < profiles.rank(&allowed[0].name)?;
-                tuning.profile = Some(allowed[if is_below { 0 } else { allowed.len() - 1 }].name.clone());
+                let nearest = if is_below { &allowed[0] } else { &allowed[allowed.len() - 1] };
+                tuning.profile = Some(nearest.name.clone());
             }
         }
         Ok(())
     }
 }
 
-/// Only zero is zero, and the most is what JSON's numbers hold.
+/// Nothing is rounded down to zero, and the most is what JSON's numbers hold.
 fn millis(time: Duration) -> u64 {
-    time.as_millis().clamp((!time.is_zero()).into(), 1 << 53) as u64
+    if time.is_zero() { 0 } else { time.as_millis().clamp(1, 1 << 53) as u64 }
 }
 
 #[cfg(feature = "client")]
-pub(crate) fn spell_duration(time: Duration) -> String {
-    time.spell()
+pub(crate) fn format_millis(time: Duration) -> String {
+    time.to_text()
 }

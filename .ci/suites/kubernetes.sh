@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The Kubernetes launcher and the shipped manifests, against a real API server; see docs/kubernetes.md.
+# The Kubernetes launcher and the shipped manifests, against a real API server; see docs/guides/kubernetes.md.
 #   kubernetes.sh          the tests
 #   kubernetes.sh --bench  200 wakes at once, with the release build
 set -euo pipefail

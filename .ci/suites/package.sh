@@ -19,6 +19,6 @@ need python3
 rm -rf "$target/doc/dormouse"
 RUSTDOCFLAGS='-D warnings' step cargo doc --no-deps
 python3 .ci/surface.py "$target/doc/dormouse" >"$scratch/library.txt"
-[[ -z ${UPDATE_SURFACE:-} ]] || cp "$scratch/library.txt" surface/
-step diff surface/library.txt "$scratch/library.txt" ||
+[[ -z ${UPDATE_SURFACE:-} ]] || cp "$scratch/library.txt" tests/api/
+step diff tests/api/library.txt "$scratch/library.txt" ||
     fail "the library's public items have changed; if that is meant, run this with UPDATE_SURFACE=1"

@@ -11,21 +11,22 @@ import sys
 async def relay(source: asyncio.StreamReader, sink: asyncio.StreamWriter, delay: float) -> None:
     """Copies `source` to `sink`, each piece `delay` seconds after it came."""
     now = asyncio.get_running_loop().time
-    on_the_way: asyncio.Queue[tuple[float, bytes]] = asyncio.Queue(maxsize=1024)
+    in_flight: asyncio.Queue[tuple[float, bytes]] = asyncio.Queue(maxsize=1024)
 
     async def deliver() -> None:
         while True:
-            due, piece = await on_the_way.get()
+            due, piece = await in_flight.get()
             await asyncio.sleep(due - now())
             if not piece:
-                return sink.close()
+                sink.close()
+                return
             sink.write(piece)
             await sink.drain()
 
     async def receive() -> None:
         while piece := await source.read(1 << 20):
-            await on_the_way.put((now() + delay, piece))
-        await on_the_way.put((now() + delay, b""))
+            await in_flight.put((now() + delay, piece))
+        await in_flight.put((now() + delay, b""))
 
     with contextlib.suppress(ConnectionError), contextlib.closing(sink):
         await asyncio.gather(receive(), deliver())

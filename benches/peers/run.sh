@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Dormouse, Graft, SlateDB and Litestream's VFS on one MinIO, behind a proxy that delays each request.
-# It installs them under target/tools. docs/performance.md has the method.
+# It installs them under target/tools. docs/reference/performance.md has the method.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/../.."
 # shellcheck source=.ci/lib.sh

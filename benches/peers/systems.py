@@ -51,7 +51,7 @@ class System(ABC):
         return None
 
     def close(self) -> None:  # noqa: B027
-        """Leaves the database as it would be left before a long rest."""
+        """Leaves the database as it would be left before a long idle time."""
 
 
 class Dormouse(System):
@@ -67,7 +67,8 @@ class Dormouse(System):
             addresses += re.findall(r"http://([\d.:]+)", line)
             if line.lstrip().startswith("SQL"):
                 break
-        self.control, self.port = f"http://{addresses[0]}", http.client.HTTPConnection(addresses[-1])
+        self.control = f"http://{addresses[0]}"
+        self.port = http.client.HTTPConnection(addresses[-1])
 
     def run(self, sql: str) -> Any:
         """The rows of one statement."""
@@ -124,7 +125,11 @@ class Graft(System):
         return int(self.db.execute(READ).fetchone()[0])
 
     def committer(self) -> Callable[[], object]:
-        return lambda: (self.db.execute(INSERT), self.db.execute("PRAGMA graft_push").fetchall())
+        def commit() -> None:
+            self.db.execute(INSERT)
+            self.db.execute("PRAGMA graft_push").fetchall()
+
+        return commit
 
 
 class SlateDb(System):
@@ -141,7 +146,8 @@ class SlateDb(System):
         settings.set("garbage_collector_options", "null")
         self.builder = uniffi.DbBuilder(f"slatedb/{name}", uniffi.ObjectStore.from_env(None))
         self.builder.with_settings(settings)
-        self.new_batch, self.wait = uniffi.WriteBatch, asyncio.new_event_loop().run_until_complete
+        self.new_batch = uniffi.WriteBatch
+        self.wait = asyncio.new_event_loop().run_until_complete
         self.db: Any = None
 
     def seed(self, rows: int) -> str:

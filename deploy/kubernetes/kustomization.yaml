@@ -1,4 +1,4 @@
-# See docs/kubernetes.md. Set the image and the store here.
+# See docs/guides/kubernetes.md. Set the image and the store here.
 # An overlay that sets the image must match `newName` and repeat `replacements`, or writers keep this one.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization

@@ -1,17 +1,18 @@
 //! The routes that make, list, change and delete branches.
 
 use axum::extract::State;
+use dormouse_store::Branch;
 
 use super::fields::{Fields, Target};
 use super::reply::{Reply, created, deleted, ok};
-use super::{Api, rights};
+use super::{Api, permissions};
 use crate::{BranchRef, BranchUpdate, NewBranch};
 
 pub(super) async fn list_branches(State(api): State<Api>, target: Target, fields: Fields) -> Reply {
     fields.grant.require(&target.0, |scope| scope.branch.is_none() || scope.manage_prefix.is_some())?;
     let mut page = fields.page()?;
     let scope = fields.grant.scope();
-    // Otherwise `next` would give away the name of a branch that is not its own.
+    // Otherwise `next` would give away the name of a branch that is not the token's own.
     if let Some(own) = scope.and_then(|scope| scope.manage_prefix.clone()) {
         let asked = page.prefix.take().unwrap_or_default().to_ascii_lowercase();
         fields.grant.require(&target.0, |_| asked.starts_with(&own) || own.starts_with(&asked))?;
@@ -24,14 +25,14 @@ pub(super) async fn list_branches(State(api): State<Api>, target: Target, fields
 
 pub(super) async fn create_branch(State(api): State<Api>, target: Target, mut fields: Fields) -> Reply {
     fields.grant.require(&target.0, |scope| scope.manage_prefix.is_some())?;
-    let (name, from) = (fields.name()?, fields.text("from")?);
-    let [child, parent] =
-        [&name, from.as_deref().unwrap_or("main")].map(|name| BranchRef::new(target.db(), name));
-    let (child, parent) = (child?, parent?);
+    let name = fields.name()?;
+    let from = fields.text("from")?;
+    let child = BranchRef::new(target.db(), &name)?;
+    let parent = BranchRef::new(target.db(), from.as_deref().unwrap_or("main"))?;
     fields.grant.require(&child, |scope| scope.manages(&child.branch))?;
-    rights::require_copy(&api.controller()?.catalog().store, &parent, &fields.grant).await?;
+    permissions::require_copy(&api.controller()?.storage().store, &parent, &fields.grant).await?;
     let settings = fields.initial_settings()?;
-    // Any other could lift a limit of its parent's, or keep it awake at the operator's cost.
+    // Any other setting could lift a limit of the parent's, or keep the branch awake at the operator's cost.
     let is_only_ttl = BranchUpdate { ttl: None, ..settings.clone() } == BranchUpdate::default();
     if !is_only_ttl {
         fields
@@ -58,13 +59,15 @@ pub(super) async fn update_branch(State(api): State<Api>, target: Target, fields
 }
 
 pub(super) async fn reset_branch(State(api): State<Api>, target: Target, fields: Fields) -> Reply {
-    let (controller, at) = (api.controller()?, fields.at()?);
-    rights::require_reset(&controller.catalog().store, &target.0, at.is_none(), &fields.grant).await?;
+    let controller = api.controller()?;
+    let at = fields.at()?;
+    permissions::require_reset(&controller.storage().store, &target.0, at.is_none(), &fields.grant).await?;
     ok(controller.reset_branch(target.db(), target.branch(), at).await?)
 }
 
 pub(super) async fn delete_branch(State(api): State<Api>, target: Target, fields: Fields) -> Reply {
-    let (cascade, if_exists) = (fields.flag("cascade")?, fields.flag("if_exists")?);
-    let allow = |branch: &_| rights::require_removal(branch, &fields.grant);
-    deleted(api.controller()?.delete_branch_if(&target.0, cascade, allow).await, if_exists)
+    let cascade = fields.flag("cascade")?;
+    let if_exists = fields.flag("if_exists")?;
+    let allow = |branch: &Branch| permissions::require_removal(branch, &fields.grant);
+    deleted(api.controller()?.delete_branch_if(&target.0, cascade, &allow).await, if_exists)
 }

@@ -3,26 +3,23 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::body::{Body, Bytes};
+use axum::body::Body;
 use axum::extract::{FromRequest, FromRequestParts, Path, Request};
 use axum::http::header;
 use axum::http::request::Parts;
 use axum::http::uri::Authority;
+use dormouse_core::{parse_duration, spelling};
 use dormouse_gateway::Grant;
-use dormouse_wire::spelling;
-use dormouse_wire::{format_duration, parse_duration};
-use futures::{Stream, StreamExt, TryStreamExt};
+use futures::TryStreamExt;
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
+use super::body::chunks;
 use super::reply::{Refusal, excerpt};
 use crate::{At, BranchRef, BranchUpdate, Error, ErrorCode, Page, Result, parse_at};
 
 const MAX_BODY_BYTES: usize = 64 << 10;
 const MAX_BODY_STALL: Duration = Duration::from_secs(30);
-/// How long the rest of a refused body is read and dropped. Closing on it would reset the connection,
-/// and the client would report that in place of our answer.
-const MAX_LINGER: Duration = Duration::from_secs(5);
 
 /// The branch in the path, or `main` where the route names only a database.
 pub(super) struct Target(pub BranchRef);
@@ -100,7 +97,7 @@ impl Field {
 
 /// The fields of a request's route. Any other is refused.
 #[derive(Clone)]
-pub(super) struct Known(pub Arc<[Field]>);
+pub(super) struct RouteFields(pub Arc<[Field]>);
 
 /// What the caller said, whether in the query or in the body. A null is the same as nothing.
 pub(super) struct Fields {
@@ -117,17 +114,10 @@ impl<S: Send + Sync> FromRequest<S> for Fields {
         let (parts, body) = request.into_parts();
         let mut fields = Self::of_query(&parts);
         fields.values.extend(read_object(body).await?);
-        let known = parts.extensions.get().map_or(&[][..], |Known(known)| &known[..]);
+        let known = parts.extensions.get().map_or(&[][..], |RouteFields(known)| &known[..]);
         fields.allow(&Vec::from_iter(known.iter().map(|field| field.name)))?;
-        for Field { name, kind, .. } in known {
-            // A number would be taken as its digits, and anything else is no value at all.
-            let takes_numbers =
-                matches!(kind, Kind::Duration | Kind::Size | Kind::At | Kind::Count | Kind::Limit);
-            match fields.get(name).filter(|value| !(takes_numbers && value.is_number())) {
-                Some(_) if matches!(kind, Kind::Flag) => drop(fields.boolean(name)?),
-                Some(_) => drop(fields.text(name)?),
-                None => {}
-            }
+        for field in known {
+            fields.check_type(field)?;
         }
         Ok(fields)
     }
@@ -152,6 +142,17 @@ impl Fields {
         }
     }
 
+    /// Refuses a value whose JSON type the field does not take.
+    fn check_type(&self, field: &Field) -> Result<()> {
+        let Some(value) = self.get(field.name) else { return Ok(()) };
+        match field.kind {
+            Kind::Flag => self.boolean(field.name).map(drop),
+            // A number is taken as its digits.
+            Kind::Duration | Kind::Size | Kind::At | Kind::Count | Kind::Limit if value.is_number() => Ok(()),
+            _ => self.text(field.name).map(drop),
+        }
+    }
+
     /// Whether the field is there, even as null.
     fn has(&self, key: &str) -> bool {
         self.values.contains_key(key)
@@ -162,8 +163,9 @@ impl Fields {
     }
 
     pub fn text(&self, key: &str) -> Result<Option<String>> {
-        let text =
-            |value: &Value| value.as_str().map(str::to_owned).ok_or_else(|| wrong(key, "a string", value));
+        let text = |value: &Value| {
+            value.as_str().map(str::to_owned).ok_or_else(|| wrong_type(key, "a string", value))
+        };
         self.get(key).map(text).transpose()
     }
 
@@ -174,7 +176,7 @@ impl Fields {
     pub fn boolean(&self, key: &str) -> Result<Option<bool>> {
         let boolean = |value: &Value| {
             let spelled = || value.as_str()?.to_ascii_lowercase().parse().ok();
-            value.as_bool().or_else(spelled).ok_or_else(|| wrong(key, "true or false", value))
+            value.as_bool().or_else(spelled).ok_or_else(|| wrong_type(key, "true or false", value))
         };
         self.get(key).map(boolean).transpose()
     }
@@ -184,14 +186,14 @@ impl Fields {
     }
 
     /// A string, or the JSON of anything else.
-    pub fn spelled(&self, key: &str) -> Option<String> {
+    fn as_text(&self, key: &str) -> Option<String> {
         let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
         self.get(key).map(|value| excerpt(&text(value)).to_owned())
     }
 
     /// A string or a number, through a parser whose errors give the spelling to use.
     fn parsed<T>(&self, key: &str, parse: impl Fn(&str) -> Result<T>) -> Result<Option<T>> {
-        self.spelled(key).map(|text| parse(&text).map_err(|error| error.context(key))).transpose()
+        self.as_text(key).map(|text| parse(&text).map_err(|error| error.context(key))).transpose()
     }
 
     pub fn duration(&self, key: &str) -> Result<Option<Duration>> {
@@ -215,7 +217,7 @@ impl Fields {
             let is_bytes = *key == "max_size" && self.get(key).is_some_and(Value::is_number);
             let unit = if is_bytes { "B" } else { "" };
             let default = if *key == "access" { "read-write" } else { "none" };
-            update.set(key, &(self.spelled(key).unwrap_or(default.into()) + unit))?;
+            update.set(key, &(self.as_text(key).unwrap_or(default.into()) + unit))?;
         }
         Ok(update)
     }
@@ -242,12 +244,13 @@ impl Fields {
     }
 }
 
-fn wrong(key: &str, expected: &str, value: &Value) -> Error {
+fn wrong_type(key: &str, expected: &str, value: &Value) -> Error {
     Error::invalid(format!("{key:?} must be {expected}, not {}", excerpt(&value.to_string())))
 }
 
 async fn read_object(body: Body) -> Result<Map<String, Value>> {
-    let (mut chunks, mut bytes) = (std::pin::pin!(chunks(body, MAX_BODY_STALL)), Vec::new());
+    let mut chunks = std::pin::pin!(chunks(body, MAX_BODY_STALL));
+    let mut bytes = Vec::new();
     while let Some(chunk) = chunks.try_next().await? {
         if bytes.len() + chunk.len() > MAX_BODY_BYTES {
             let message =
@@ -262,35 +265,7 @@ async fn read_object(body: Body) -> Result<Map<String, Value>> {
     }
     match serde_json::from_slice(json) {
         Ok(Value::Object(object)) => Ok(object),
-        Ok(other) => Err(wrong("the body", "a JSON object", &other)),
+        Ok(other) => Err(wrong_type("the body", "a JSON object", &other)),
         Err(cause) => Err(Error::invalid(format!("the body is not JSON ({cause}); send an object in UTF-8"))),
-    }
-}
-
-/// A body as it arrives. It ends in an error if it is cut off, or stalls for `max_stall`.
-pub(super) fn chunks(body: Body, max_stall: Duration) -> impl Stream<Item = Result<Bytes>> {
-    futures::stream::try_unfold(Unread(Some(body.into_data_stream())), move |mut unread| async move {
-        let Some(mut body) = unread.0.take() else { return Ok(None) };
-        match tokio::time::timeout(max_stall, body.next()).await {
-            Ok(None) => Ok(None),
-            Ok(Some(Ok(chunk))) => Ok(Some((chunk, Unread(Some(body))))),
-            Ok(Some(Err(_))) => Err(Error::invalid("the request's body was cut short; send it again")),
-            Err(_) => Err(Error::invalid(format!(
-                "the request's body stalled for {}; send it again",
-                format_duration(max_stall)
-            ))),
-        }
-    })
-}
-
-/// The rest of a body, which is read for up to [`MAX_LINGER`] if nobody wants it.
-struct Unread(Option<axum::body::BodyDataStream>);
-
-impl Drop for Unread {
-    fn drop(&mut self) {
-        if let (Some(body), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current()) {
-            runtime
-                .spawn(async { tokio::time::timeout(MAX_LINGER, body.try_for_each(async |_| Ok(()))).await });
-        }
     }
 }

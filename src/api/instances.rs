@@ -6,10 +6,11 @@ use super::Api;
 use super::fields::{Fields, Target};
 use super::reply::{self, Reply, accepted, deleted, ok};
 use crate::messages::{BranchUrl, InstanceList};
-use crate::{Error, ErrorCode, InstanceInfo, Page, Result, Started, Tuning};
+use crate::{Error, ErrorCode, InstanceInfo, Page, Result, Started};
 
 pub(super) async fn list_instances(State(api): State<Api>, fields: Fields) -> Reply {
-    let (page, sort) = (fields.page()?, fields.text("sort")?);
+    let page = fields.page()?;
+    let sort = fields.text("sort")?;
     let name = |instance: &InstanceInfo| format!("{}/{}", instance.db, instance.branch);
     let (mut instances, has_pages) = match (sort.as_deref(), &page.after) {
         (Some("load"), None) => (api.0.controller.busiest().await, false),
@@ -40,7 +41,7 @@ pub(super) async fn start(State(api): State<Api>, target: Target, fields: Fields
     let handle = api.controller()?.start(target.db(), target.branch()).await?;
     let host = fields.host.as_ref();
     ok(Started {
-        // The first needs no store request.
+        // A branch that takes SQL has a URL that needs no store request.
         url: if handle.takes_sql() {
             api.sql_url(host, &target.0)
         } else {
@@ -71,7 +72,7 @@ pub(super) async fn scale(State(api): State<Api>, target: Target, fields: Fields
 }
 
 pub(super) async fn prewarm(State(api): State<Api>, target: Target, fields: Fields) -> Reply {
-    let duration = fields.duration("for")?.unwrap_or(Tuning::PREWARM_FOR);
+    let duration = fields.duration("for")?.unwrap_or(dormouse_store::DEFAULT_PREWARM_FOR);
     ok(api.controller()?.prewarm(target.db(), target.branch(), duration).await?)
 }
 
@@ -98,7 +99,7 @@ pub(super) async fn url(State(api): State<Api>, target: Target, fields: Fields) 
 }
 
 pub(super) async fn rotate_password(State(api): State<Api>, target: Target, fields: Fields) -> Reply {
-    let branch = api.controller()?.catalog().store.find(&target.0).await.map_err(Error::from)?;
+    let branch = api.controller()?.storage().store.find(&target.0).await.map_err(Error::from)?;
     #[cfg(feature = "postgres")]
     if super::postgres::is_postgres(&branch) {
         return ok(BranchUrl {

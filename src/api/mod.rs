@@ -1,29 +1,33 @@
-//! The control API and the data port, as axum routers. `docs/api.md` describes the routes.
+//! The control API and the data port, as axum routers. `docs/reference/http-api.md` describes the routes.
 //!
 //! | module | job |
 //! |---|---|
 //! | `routes`, `openapi` | the table of the control API's routes, and the document that is made from it |
-//! | `control`, `branches`, `instances`, `tokens`, `events`, `metrics`, `dashboard`, `wake` | their handlers |
-//! | `fields`, `reply` | reading a request, and writing an answer |
-//! | `keyring`, `rights` | checking scoped tokens, and what they may do to a branch |
-//! | `transfer`, `postgres`, `standalone` | import and export, PostgreSQL's port, and a gateway with no controller |
+//! | `server`, `databases`, `branches`, `instances`, `tokens`, `events`, `metrics`, `dashboard`, `wake` | their handlers |
+//! | `fields`, `body`, `reply` | reading a request, and writing an answer |
+//! | `token_checker`, `permissions` | checking scoped tokens, and what they may do to a branch |
+//! | `transfer` | import and export |
+//! | `postgres` | PostgreSQL's port, and its URLs |
+//! | `standalone` | a gateway with no controller |
 
+mod body;
 mod branches;
-mod control;
 mod dashboard;
+mod databases;
 mod events;
 mod fields;
 mod instances;
-mod keyring;
 mod metrics;
 mod openapi;
+mod permissions;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod reply;
-mod rights;
 mod routes;
+mod server;
 #[cfg(feature = "client")]
 mod standalone;
+mod token_checker;
 mod tokens;
 mod transfer;
 mod wake;
@@ -36,9 +40,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use axum::Router;
 use axum::http::uri::Authority;
 use dormouse_gateway::Guard;
-use keyring::Keyring;
 #[cfg(feature = "client")]
 pub use standalone::{Gateway, GatewayBuilder};
+use token_checker::TokenChecker;
 use tokio_util::sync::CancellationToken;
 use transfer::Transfers;
 
@@ -71,7 +75,9 @@ struct Shared {
     guard: Guard,
     sql_root: SqlRoot,
     #[cfg(feature = "postgres")]
-    postgres: (crate::PostgresPort, postgres::Setup),
+    postgres_port: crate::PostgresPort,
+    #[cfg(feature = "postgres")]
+    postgres: postgres::PortOptions,
     manual_control: bool,
     limits: GatewayLimits,
     is_closing: Arc<AtomicBool>,
@@ -98,7 +104,7 @@ pub struct ApiBuilder {
     https: bool,
     public_sql_url: Option<String>,
     #[cfg(feature = "postgres")]
-    postgres: postgres::Setup,
+    postgres: postgres::PortOptions,
     manual_control: bool,
     limits: GatewayLimits,
 }
@@ -152,20 +158,21 @@ impl ApiBuilder {
                 ));
             }
         };
-        let keyring = Keyring::new(controller.catalog().clone());
+        let checker = TokenChecker::new(controller.storage().clone());
         let guard = match &sql_root {
-            SqlRoot::Url(url) => guard(token, &keyring)?.allow_host(url),
-            SqlRoot::CallersHost { .. } => guard(token, &keyring)?,
+            SqlRoot::Url(url) => guard(token, &checker)?.allow_host(url),
+            SqlRoot::CallersHost { .. } => guard(token, &checker)?,
         };
         let gateway =
             dormouse_gateway::Gateway::new(Arc::new(controller.supervisor().clone()), limits.clone());
         let is_closing = Arc::default();
         #[cfg(feature = "postgres")]
-        let postgres =
-            (self.postgres.port(keyring, Arc::new(controller.supervisor().clone()))?, self.postgres);
+        let postgres_port = self.postgres.port(checker, Arc::new(controller.supervisor().clone()))?;
         Ok(Api(Arc::new(Shared {
             #[cfg(feature = "postgres")]
-            postgres,
+            postgres_port,
+            #[cfg(feature = "postgres")]
+            postgres: self.postgres,
             controller,
             gateway,
             guard,
@@ -197,15 +204,15 @@ impl Api {
     /// The routes under `/v1/`, with the dashboard, `/metrics`, `/openapi.json`, `/healthz` and `/readyz`. They carry
     /// no SQL and no data.
     pub fn control_router(&self) -> Router {
-        let guarded = self.0.guard.protect(routes::router(true).fallback(reply::no_route));
+        let guarded = self.0.guard.protect(routes::guarded_router().fallback(reply::no_route));
         let guarded = guarded.layer(axum::middleware::from_fn(dashboard::ask_for_token));
-        guarded.merge(routes::router(false)).merge(wake::routes()).with_state(self.clone())
+        guarded.merge(routes::open_router()).merge(wake::routes()).with_state(self.clone())
     }
 
     /// The routes under `/db/`: SQL over Hrana, import and export.
     pub fn data_router(&self) -> Router {
         let Shared { controller, gateway, guard, limits, is_closing, .. } = &*self.0;
-        let transfers = Transfers::new(controller.catalog().clone(), limits, is_closing.clone());
+        let transfers = Transfers::new(controller.storage().clone(), limits, is_closing.clone());
         guard.clone().with_gateway(gateway.clone()).protect(gateway.router().merge(transfers.routes()))
     }
 
@@ -217,17 +224,18 @@ impl Api {
         // What is still open then is cut off.
         #[cfg(feature = "postgres")]
         let _ = tokio::time::timeout(
-            self.0.controller.catalog().timing.drain_deadline(),
+            self.0.controller.storage().timing.drain_deadline(),
             self.postgres_port().drain(),
         )
         .await;
-        let _streams = self.0.closed.drop_guard_ref();
+        // Event streams end only after the shutdown, so that they show each stop; and they end even if this is dropped.
+        let _end_streams = self.0.closed.drop_guard_ref();
         self.0.controller.shutdown().await
     }
 
     /// The controller, unless it is shutting down.
     fn controller(&self) -> Result<&Controller> {
-        refuse_if(&self.0.is_closing).map(|()| &self.0.controller)
+        refuse_if_closing(&self.0.is_closing).map(|()| &self.0.controller)
     }
 
     /// The root of the data port, for a caller that reached the control API at `host`.
@@ -244,7 +252,7 @@ impl Api {
 
     /// Where a client of the branch's engine reaches it. This wakes nothing.
     async fn url(&self, caller: &fields::Fields, target: &BranchRef, role: Option<&str>) -> Result<String> {
-        let branch = self.controller()?.catalog().store.find(target).await?;
+        let branch = self.controller()?.storage().store.find(target).await?;
         #[cfg(feature = "postgres")]
         if postgres::is_postgres(&branch) {
             return self.postgres_url(caller, branch, role).await;
@@ -271,14 +279,14 @@ fn callers_host(host: Option<&Authority>) -> &str {
     }
 }
 
-fn guard(token: Option<String>, keyring: &Arc<Keyring>) -> Result<Guard> {
+fn guard(token: Option<String>, checker: &Arc<TokenChecker>) -> Result<Guard> {
     if token.as_ref().is_some_and(|token| token.trim().is_empty()) {
         return Err(Error::invalid("the token is empty; give a long random one, or none"));
     }
-    Ok(Guard::new(token).with_tokens(keyring.clone()))
+    Ok(Guard::new(token).with_tokens(checker.clone()))
 }
 
-fn refuse_if(is_closing: &AtomicBool) -> Result<()> {
+fn refuse_if_closing(is_closing: &AtomicBool) -> Result<()> {
     if is_closing.load(Ordering::Relaxed) {
         let message = "this server is shutting down; try again once it is back, or use another";
         return Err(Error::new(ErrorCode::Unavailable, message));

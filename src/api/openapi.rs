@@ -32,19 +32,18 @@ pub(super) async fn openapi() -> Reply {
 }
 
 fn document() -> Value {
-    let place = |settings: &mut SchemaSettings| settings.definitions_path = "/components/schemas".into();
-    let mut types = SchemaSettings::draft2020_12().for_serialize().with(place).into_generator();
+    let set_path = |settings: &mut SchemaSettings| settings.definitions_path = "/components/schemas".into();
+    let mut types = SchemaSettings::draft2020_12().for_serialize().with(set_path).into_generator();
     let mut paths = json!({});
     for route in routes::all() {
         paths[route.path][route.method.as_str().to_ascii_lowercase()] = operation(&route, &mut types);
     }
     let error = json!({"type": "object", "required": ["error"], "properties": {"error": types.subschema_for::<Error>()}});
-    let refusal = |(status, meaning): (&str, &str)| {
-        (
-            status.to_owned(),
-            json!({"description": meaning, "content": {"application/json": {"schema": error}}}),
-        )
-    };
+    let mut responses = Map::new();
+    for (status, meaning) in REFUSALS {
+        let response = json!({"description": meaning, "content": {"application/json": {"schema": error}}});
+        responses.insert(status.to_owned(), response);
+    }
     json!({
         "openapi": "3.1.0",
         "info": {"title": "Dormouse", "version": "1", "description": ABOUT},
@@ -52,7 +51,7 @@ fn document() -> Value {
         "paths": paths,
         "components": {
             "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
-            "responses": Map::from_iter(REFUSALS.map(refusal)),
+            "responses": responses,
             "schemas": types.take_definitions(true),
         },
     })
@@ -84,10 +83,10 @@ fn operation(route: &Route, types: &mut SchemaGenerator) -> Value {
         Content::Text(kind) => success["content"][kind]["schema"]["type"] = "string".into(),
     }
     operation["responses"][route.status.to_string()] = success;
-    for (status, _) in
-        REFUSALS.into_iter().filter(|(status, _)| route.caller != Caller::Anyone || *status == "503")
-    {
-        operation["responses"][status]["$ref"] = format!("#/components/responses/{status}").into();
+    for (status, _) in REFUSALS {
+        if route.caller != Caller::Anyone || status == "503" {
+            operation["responses"][status]["$ref"] = format!("#/components/responses/{status}").into();
+        }
     }
     if route.caller == Caller::Anyone {
         operation["security"] = json!([]);

@@ -49,7 +49,8 @@ pub(super) fn deleted(result: crate::Result<()>, if_exists: bool) -> Reply {
 pub(super) async fn no_route(request: Request) -> Refusal {
     let path = excerpt(request.uri().path());
     let message = if path.starts_with("/db/") || path.ends_with("/pipeline") {
-        "this port is the control API, which carries no SQL; use the URL that `dormouse url DB` prints".into()
+        "this port is the control API, which carries no SQL; use the URL that GET /v1/db/DB/BRANCH/url gives"
+            .into()
     } else {
         format!("{path} is not a route of the control API; start at GET /v1/db")
     };
@@ -58,7 +59,8 @@ pub(super) async fn no_route(request: Request) -> Refusal {
 
 /// axum adds the `Allow` header.
 pub(super) async fn wrong_method(request: Request) -> Response {
-    let (method, path) = (excerpt(request.method().as_str()), excerpt(request.uri().path()));
+    let method = excerpt(request.method().as_str());
+    let path = excerpt(request.uri().path());
     let error =
         Error::invalid(format!("{path} does not take {method}; the Allow header lists what it takes"));
     (StatusCode::METHOD_NOT_ALLOWED, error_response(&error)).into_response()

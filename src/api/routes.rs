@@ -4,17 +4,20 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use axum::extract::{FromRequestParts, Request};
+use axum::extract::{FromRequestParts, Request, State};
+use axum::handler::Handler;
 use axum::http::Method;
 use axum::middleware::{Next, from_fn};
-use axum::routing::{MethodFilter, MethodRouter, on};
+use axum::response::Response;
+use axum::routing::{MethodFilter, on};
 use axum::{Extension, Router};
 use dormouse_gateway::Grant;
+use futures::future::BoxFuture;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 
-use super::fields::{Field, FixedBranch, Kind, Known, Target};
+use super::fields::{Field, FixedBranch, Kind, RouteFields, Target};
 use super::reply::{self, Reply};
-use super::{Api, branches, control, dashboard, events, instances, metrics, openapi, tokens};
+use super::{Api, branches, dashboard, databases, events, instances, metrics, openapi, server, tokens};
 use crate::messages::{BranchUrl, InstanceList, TokenList};
 use crate::{
     BranchInfo, BranchList, BranchName, CheckReport, ClusterInfo, DatabaseInfo, DatabaseList, DrainStatus,
@@ -64,14 +67,15 @@ fn json<T: JsonSchema>() -> Content {
 pub(super) struct Route {
     pub method: Method,
     pub path: &'static str,
-    /// Its handler's.
+    /// Its handler's name, which is its `operationId`.
     pub name: &'static str,
     pub summary: &'static str,
     pub caller: Caller,
     pub fields: Arc<[Field]>,
     pub status: u16,
     pub content: Content,
-    handler: MethodRouter<Api>,
+    /// Every handler has this one type, so that axum's services around a handler are compiled once.
+    handler: fn(Request, Api) -> BoxFuture<'static, Response>,
 }
 
 const NAME: Field = Field::required(
@@ -128,7 +132,7 @@ macro_rules! routes {
             fields: Arc::from(&$fields[..]),
             status: $status,
             content: $content,
-            handler: on(MethodFilter::$method, $module::$handler),
+            handler: |request, api| Handler::call($module::$handler, request, api),
         }),*]
     };
 }
@@ -138,9 +142,9 @@ pub(super) fn all() -> Vec<Route> {
     use Content::{Events, Nothing, Text};
     routes! {
         /// Whether the process serves
-        GET "/healthz", Anyone, control::health(&[]) -> 200 json::<control::Health>();
+        GET "/healthz", Anyone, server::health(&[]) -> 200 json::<server::Health>();
         /// Whether it has reconciled once, and is not shutting down
-        GET "/readyz", Anyone, control::readiness(&[]) -> 200 json::<control::Health>();
+        GET "/readyz", Anyone, server::readiness(&[]) -> 200 json::<server::Health>();
         /// The dashboard
         GET "/", Admin, dashboard::dashboard(&[]) -> 200 Text("text/html");
         /// Metrics for Prometheus
@@ -148,10 +152,10 @@ pub(super) fn all() -> Vec<Route> {
         /// This document
         GET "/openapi.json", Admin, openapi::openapi(&[]) -> 200 json::<serde_json::Map<String, serde_json::Value>>();
         /// This replica's id and release, and where its data port is
-        GET "/v1/server", Scoped, control::server(&[Field::new("target", Kind::Target, "For a scoped token, a branch that it may use.")])
+        GET "/v1/server", Scoped, server::server(&[Field::new("target", Kind::Target, "For a scoped token, a branch that it may use.")])
             -> 200 json::<ServerInfo>();
         /// Which replica answered, and which is the reconciler
-        GET "/v1/cluster", Admin, control::cluster(&[]) -> 200 json::<ClusterInfo>();
+        GET "/v1/cluster", Admin, server::cluster(&[]) -> 200 json::<ClusterInfo>();
         /// Each change of state on this replica from now on
         GET "/v1/events", Admin, events::events(&[]) -> 200 Events(SchemaGenerator::subschema_for::<LifecycleEvent>);
         /// What is awake on this replica, and why
@@ -166,7 +170,7 @@ pub(super) fn all() -> Vec<Route> {
         /// End the drain
         DELETE "/v1/drain", Admin, instances::cancel_drain(&[]) -> 204 Nothing;
         /// Create a database. Nothing starts
-        POST "/v1/db", Admin, control::create_database(with_settings(&[
+        POST "/v1/db", Admin, databases::create_database(with_settings(&[
             NAME, IF_NOT_EXISTS,
             Field::new("engine", Kind::Text, "`sqlite`, `postgres`, or one of the host's own."),
             Field::new("engine_version", Kind::Count, "For PostgreSQL, a major version that is installed."),
@@ -174,13 +178,13 @@ pub(super) fn all() -> Vec<Route> {
             Field::new("template", Kind::Target, "A branch to copy, with its limits."),
         ])) -> 201 json::<DatabaseInfo>();
         /// List databases
-        GET "/v1/db", Admin, control::list_databases(&[PREFIX, AFTER, LIMIT]) -> 200 json::<DatabaseList>();
+        GET "/v1/db", Admin, databases::list_databases(&[PREFIX, AFTER, LIMIT]) -> 200 json::<DatabaseList>();
         /// Delete a database, with its branches and tokens
-        DELETE "/v1/db/{db}", Admin, control::delete_database(&[IF_EXISTS]) -> 204 Nothing;
+        DELETE "/v1/db/{db}", Admin, databases::delete_database(&[IF_EXISTS]) -> 204 Nothing;
         /// Free what no branch and no retained history can read
-        POST "/v1/db/{db}/gc", Admin, control::gc(&[]) -> 200 json::<GcReport>();
+        POST "/v1/db/{db}/gc", Admin, databases::gc(&[]) -> 200 json::<GcReport>();
         /// Verify all that is stored for a database
-        POST "/v1/db/{db}/check", Admin, control::check(&[]) -> 200 json::<CheckReport>();
+        POST "/v1/db/{db}/check", Admin, databases::check(&[]) -> 200 json::<CheckReport>();
         /// Make a token
         POST "/v1/db/{db}/tokens", Admin, tokens::create_token(&[
             TTL,
@@ -234,15 +238,24 @@ pub(super) fn all() -> Vec<Route> {
     }
 }
 
-/// The routes that stand behind the guard, or else those that do not.
-pub(super) fn router(guarded: bool) -> Router<Api> {
-    let routes: Vec<_> =
-        all().into_iter().filter(|route| (route.caller != Caller::Anyone) == guarded).collect();
+/// The routes that stand behind the guard.
+pub(super) fn guarded_router() -> Router<Api> {
+    router(all().into_iter().filter(|route| route.caller != Caller::Anyone).collect())
+}
+
+/// The routes that need no token.
+pub(super) fn open_router() -> Router<Api> {
+    router(all().into_iter().filter(|route| route.caller == Caller::Anyone).collect())
+}
+
+fn router(routes: Vec<Route>) -> Router<Api> {
     let shadowed: BTreeSet<_> = routes.iter().filter_map(|route| shadowed_branch(route.path)).collect();
     let mut router = Router::new();
-    for Route { path, caller, fields, handler, .. } in routes {
-        let handler =
-            handler.route_layer(from_fn(move |request, next| admit(caller, fields.clone(), request, next)));
+    for Route { method, path, caller, fields, handler, .. } in routes {
+        let method = MethodFilter::try_from(method).expect("the table has only standard methods");
+        let handler = on(method, move |State(api): State<Api>, request: Request| handler(request, api));
+        let handler = handler
+            .route_layer(from_fn(move |request, next| authorize(caller, fields.clone(), request, next)));
         if let Some(action) = path.strip_prefix("/v1/db/{db}/{branch}/") {
             for name in &shadowed {
                 let handler = handler.clone().route_layer(Extension(FixedBranch(name)));
@@ -257,11 +270,11 @@ pub(super) fn router(guarded: bool) -> Router<Api> {
 /// The name of a branch whose routes `path` would take. A fixed segment wins over `{branch}`, so `…/tokens/{id}`
 /// matches `…/tokens/status`, unless that has a route of its own.
 fn shadowed_branch(path: &'static str) -> Option<&'static str> {
-    let (fixed, rest) = path.strip_prefix("/v1/db/{db}/")?.split_once('/')?;
-    (rest.starts_with('{') && fixed.parse::<BranchName>().is_ok()).then_some(fixed)
+    let (fixed, tail) = path.strip_prefix("/v1/db/{db}/")?.split_once('/')?;
+    (tail.starts_with('{') && fixed.parse::<BranchName>().is_ok()).then_some(fixed)
 }
 
-async fn admit(caller: Caller, fields: Arc<[Field]>, request: Request, next: Next) -> Reply {
+async fn authorize(caller: Caller, fields: Arc<[Field]>, request: Request, next: Next) -> Reply {
     let (mut parts, body) = request.into_parts();
     let grant = Grant::of(&parts.extensions);
     match caller {
@@ -275,7 +288,7 @@ async fn admit(caller: Caller, fields: Arc<[Field]>, request: Request, next: Nex
             })?;
         }
     }
-    parts.extensions.insert(Known(fields));
+    parts.extensions.insert(RouteFields(fields));
     Ok(next.run(Request::from_parts(parts, body)).await)
 }
 

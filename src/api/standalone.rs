@@ -9,12 +9,12 @@ use axum::routing::get;
 use dormouse_gateway::{Grant, Guard};
 use dormouse_link::Routes;
 
-use super::control::{self, Health};
-use super::keyring::Keyring;
 use super::metrics::Scrape;
 use super::reply::{self, Reply, ok};
+use super::server::{self, Health};
+use super::token_checker::TokenChecker;
 use super::transfer::Transfers;
-use crate::client::alarm::Controllers;
+use crate::client::remote_waker::Controllers;
 use crate::{ControllerBuilder, Error, GatewayLimits, Result};
 
 /// The routes of [`Api::data_router`](crate::Api::data_router), for a process that runs no controller.
@@ -50,7 +50,7 @@ pub struct GatewayBuilder {
     token: Option<String>,
     public_sql_url: Option<String>,
     #[cfg(feature = "postgres")]
-    postgres: super::postgres::Setup,
+    postgres: super::postgres::PortOptions,
     limits: GatewayLimits,
 }
 
@@ -87,17 +87,20 @@ impl GatewayBuilder {
             ));
         }
         let controllers = Controllers::new(&controllers)?;
-        let (mut catalog, peers) = store.open().await?;
-        let keyring = Keyring::new(catalog.clone());
-        let guard = public_sql_url.iter().fold(super::guard(token, &keyring)?, Guard::allow_host);
-        let alarm = Arc::new(controllers.with_token(&peers.secret().wake_token())?);
+        let (mut storage, peers) = store.open().await?;
+        let checker = TokenChecker::new(storage.clone());
+        let mut guard = super::guard(token, &checker)?;
+        if let Some(url) = &public_sql_url {
+            guard = guard.allow_host(url);
+        }
+        let waker = Arc::new(controllers.with_token(&peers.secret().wake_token())?);
         let is_closing = Arc::<AtomicBool>::default();
-        let routes = Arc::new(Routes::new(peers, alarm));
-        catalog.writers = Some(routes.clone());
+        let routes = Arc::new(Routes::new(peers, waker));
+        storage.writers = Some(routes.clone());
         Ok(Gateway {
             #[cfg(feature = "postgres")]
-            postgres: self.postgres.port(keyring, routes.clone())?,
-            transfers: Transfers::new(catalog, &limits, is_closing.clone()),
+            postgres: self.postgres.port(checker, routes.clone())?,
+            transfers: Transfers::new(storage, &limits, is_closing.clone()),
             gateway: dormouse_gateway::Gateway::new(routes, limits),
             guard,
             is_closing,
@@ -130,14 +133,15 @@ impl Gateway {
     pub fn router(&self) -> Router {
         let is_closing = self.is_closing.clone();
         let ready = async move || -> Reply {
-            super::refuse_if(&is_closing)?;
+            super::refuse_if_closing(&is_closing)?;
             ok(Health { status: "ready" })
         };
         let health = Router::new()
-            .route("/healthz", get(control::health))
+            .route("/healthz", get(server::health))
             .route("/readyz", get(ready))
             .method_not_allowed_fallback(reply::wrong_method);
-        let (store, gateway) = (self.transfers.catalog.store.clone(), self.gateway.clone());
+        let store = self.transfers.storage.store.clone();
+        let gateway = self.gateway.clone();
         let metrics = async move |request: axum::extract::Request| -> Reply {
             Grant::of(request.extensions()).require_admin()?;
             Scrape { store, streams: gateway.open_streams(), control: None }.reply()

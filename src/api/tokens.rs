@@ -24,16 +24,16 @@ pub(super) async fn list_tokens(State(api): State<Api>, target: Target, _: Field
 }
 
 #[derive(serde::Deserialize)]
-pub(super) struct Named {
+pub(super) struct TokenPath {
     id: String,
 }
 
 pub(super) async fn revoke_token(
     State(api): State<Api>,
     target: Target,
-    Path(named): Path<Named>,
+    Path(path): Path<TokenPath>,
     fields: Fields,
 ) -> Reply {
     let if_exists = fields.flag("if_exists")?;
-    deleted(api.controller()?.revoke_token(target.db(), &named.id).await, if_exists)
+    deleted(api.controller()?.revoke_token(target.db(), &path.id).await, if_exists)
 }

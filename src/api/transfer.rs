@@ -13,29 +13,31 @@ use axum::routing::{get, post};
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
-use super::fields::{self, Fields, Names, Target};
+use super::body::chunks;
+use super::fields::{Fields, Names, Target};
 use super::reply::{self, Reply, created, excerpt};
-use crate::catalog::Catalog;
 use crate::engine::Import;
+use crate::storage::Storage;
 use crate::{
     BranchUpdate, DatabaseName, Error, ErrorCode, GatewayLimits, NewDatabase, Result, export_frames,
 };
 
-/// How many exports scoped tokens may have under way: of one database, and in all. Each may run a PostgreSQL server.
-const MAX_EXPORTS: (usize, usize) = (2, 16);
+/// How many exports scoped tokens may have under way, in all. Each may run a PostgreSQL server.
+const MAX_EXPORTS: usize = 16;
+const MAX_EXPORTS_PER_DATABASE: usize = 2;
 
 #[derive(Clone)]
 pub(super) struct Transfers {
-    pub catalog: Catalog,
+    pub storage: Storage,
     body_timeout: Duration,
     is_closing: Arc<AtomicBool>,
-    /// The database of each such export, for as long as that keeps its own copy.
+    /// The database of each export by a scoped token. An export holds the `Arc` as its permit.
     exports: Arc<Mutex<Vec<Weak<DatabaseName>>>>,
 }
 
 impl Transfers {
-    pub fn new(catalog: Catalog, limits: &GatewayLimits, is_closing: Arc<AtomicBool>) -> Self {
-        Self { catalog, body_timeout: limits.body_timeout, is_closing, exports: Arc::default() }
+    pub fn new(storage: Storage, limits: &GatewayLimits, is_closing: Arc<AtomicBool>) -> Self {
+        Self { storage, body_timeout: limits.body_timeout, is_closing, exports: Arc::default() }
     }
 
     pub fn routes(self) -> Router {
@@ -46,29 +48,30 @@ impl Transfers {
             .with_state(self)
     }
 
-    fn catalog(&self) -> Result<&Catalog> {
-        super::refuse_if(&self.is_closing).map(|()| &self.catalog)
+    fn storage(&self) -> Result<&Storage> {
+        super::refuse_if_closing(&self.is_closing).map(|()| &self.storage)
     }
 
     fn begin_export(&self, db: &DatabaseName) -> Result<Arc<DatabaseName>> {
         let mut exports = self.exports.lock();
         exports.retain(|export| export.strong_count() > 0);
         let own = exports.iter().filter(|export| export.upgrade().is_some_and(|of| *of == *db));
-        if own.count() >= MAX_EXPORTS.0 || exports.len() >= MAX_EXPORTS.1 {
+        if own.count() >= MAX_EXPORTS_PER_DATABASE || exports.len() >= MAX_EXPORTS {
             return Err(Error::new(
                 ErrorCode::Overloaded,
                 "too many exports are under way; try again once one has ended",
             ));
         }
-        let place = Arc::new(db.clone());
-        exports.push(Arc::downgrade(&place));
-        Ok(place)
+        let permit = Arc::new(db.clone());
+        exports.push(Arc::downgrade(&permit));
+        Ok(permit)
     }
 }
 
 async fn import(State(transfers): State<Transfers>, request: Request) -> Reply {
     let (mut parts, body) = request.into_parts();
-    let (fields, bytes) = (Fields::of_query(&parts), fields::chunks(body, transfers.body_timeout).boxed());
+    let fields = Fields::of_query(&parts);
+    let bytes = chunks(body, transfers.body_timeout).boxed();
     fields.grant.require_admin()?;
     fields.allow(
         &[&["engine", "engine_version", "file", "if_not_exists", "locale"], BranchUpdate::KEYS].concat(),
@@ -82,12 +85,8 @@ async fn import(State(transfers): State<Transfers>, request: Request) -> Reply {
         ..NewDatabase::new(Names::of(&mut parts, &()).await?.db)
     };
     let name = fields.text("file")?;
-    created(
-        transfers
-            .catalog()?
-            .import(new, Import::new(name.as_deref().map_or("the file", excerpt), bytes))
-            .await?,
-    )
+    let file = Import::new(name.as_deref().map_or("the file", excerpt), bytes);
+    created(transfers.storage()?.import(new, file).await?)
 }
 
 async fn export(
@@ -96,18 +95,20 @@ async fn export(
     headers: HeaderMap,
     fields: Fields,
 ) -> Reply {
-    super::rights::require_read(&transfers.catalog()?.store, &target.0, &fields.grant).await?;
-    let place = fields.grant.scope().map(|_| transfers.begin_export(&target.0.db)).transpose()?;
-    let export = transfers.catalog()?.export(&target.0, fields.grant.scope().is_none()).await?;
+    super::permissions::require_read(&transfers.storage()?.store, &target.0, &fields.grant).await?;
+    let is_admin = fields.grant.scope().is_none();
+    let permit = if is_admin { None } else { Some(transfers.begin_export(&target.0.db)?) };
+    let export = transfers.storage()?.export(&target.0, is_admin).await?;
     let bytes = export.bytes.map_err(move |error| {
-        let _kept = &place;
+        // The stream owns the permit, so the export counts until its response ends.
+        let _kept = &permit;
         let error = error.context(format_args!("cannot export {}", target.0));
         tracing::error!("{error}");
         error
     });
     // A failure before the first byte can still have a status of its own.
-    let (first, rest) = bytes.fuse().into_future().await;
-    let bytes = stream::iter(first.transpose()?.map(Ok)).chain(rest).boxed();
+    let (first, remaining) = bytes.fuse().into_future().await;
+    let bytes = stream::iter(first.transpose()?.map(Ok)).chain(remaining).boxed();
 
     if headers.get(header::ACCEPT).is_some_and(|accept| accept == export_frames::MEDIA_TYPE) {
         let size = export.size.map(|size| [(export_frames::SIZE_HEADER, size)]);

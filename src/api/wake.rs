@@ -9,6 +9,7 @@ use axum::Router;
 use axum::extract::State;
 use axum::http::{HeaderMap, header};
 use axum::routing::post;
+use dormouse_control::SupervisorExt;
 
 use super::Api;
 use super::fields::Target;
@@ -17,7 +18,7 @@ use crate::messages::Woken;
 use crate::{Error, ErrorCode, WakeCause};
 
 /// How long the branch is held for the gateway to connect, in case `idle_timeout` is shorter.
-const HANDOVER: Duration = Duration::from_millis(250);
+const CONNECT_GRACE: Duration = Duration::from_millis(250);
 
 pub(super) fn routes() -> Router<Api> {
     Router::new().route("/v1/wake/{db}/{branch}", post(wake)).method_not_allowed_fallback(reply::wrong_method)
@@ -25,7 +26,7 @@ pub(super) fn routes() -> Router<Api> {
 
 async fn wake(State(api): State<Api>, headers: HeaderMap, target: Target) -> Reply {
     let controller = api.controller()?;
-    let secret = controller.catalog().secret().await?;
+    let secret = controller.storage().secret().await?;
     let token =
         headers.get(header::AUTHORIZATION).and_then(|value| value.as_bytes().strip_prefix(b"Bearer "));
     if !token.is_some_and(|token| secret.is_wake_token(token)) {
@@ -42,7 +43,7 @@ async fn wake(State(api): State<Api>, headers: HeaderMap, target: Target) -> Rep
         return Err(Error::new(ErrorCode::Unsupported, message).into());
     };
     tokio::spawn(async move {
-        tokio::time::sleep(HANDOVER).await;
+        tokio::time::sleep(CONNECT_GRACE).await;
         drop(handle);
     });
     ok(Woken { endpoint })

@@ -7,7 +7,7 @@ use tokio::io::AsyncBufReadExt;
 use tokio_util::io::StreamReader;
 
 use super::Client;
-use super::port::next_chunk;
+use super::port::chunks;
 use crate::{Error, ErrorCode, LifecycleEvent, Result};
 
 impl Client {
@@ -17,10 +17,7 @@ impl Client {
     /// events were missed.
     pub async fn events(&self) -> Result<BoxStream<'static, Result<LifecycleEvent>>> {
         let response = self.control.send(self.control.request(Method::GET, "v1/events")).await?.response;
-        let chunks = stream::try_unfold(response, async |mut response| {
-            next_chunk(&mut response).await.map(|chunk| chunk.map(|chunk| (chunk, response)))
-        });
-        let lines = StreamReader::new(chunks.map_err(std::io::Error::other).boxed()).lines();
+        let lines = StreamReader::new(chunks(response).map_err(std::io::Error::other)).lines();
         let broken = |cause: &dyn std::fmt::Display| {
             Error::new(
                 ErrorCode::Unavailable,

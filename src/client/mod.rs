@@ -1,9 +1,15 @@
 //! The controller's operations, over HTTP.
+//!
+//! | module | job |
+//! |---|---|
+//! | `port` | sending a request to one port, and wording its failures |
+//! | `events`, `sql`, `transfer` | the event stream, SQL over Hrana, and import and export |
+//! | `remote_waker` | a gateway's calls to controllers |
 
-#[cfg(feature = "server")]
-pub(crate) mod alarm;
 mod events;
 mod port;
+#[cfg(feature = "server")]
+pub(crate) mod remote_waker;
 mod sql;
 mod transfer;
 
@@ -20,7 +26,7 @@ use tokio::sync::OnceCell;
 
 use crate::messages::{BranchUrl, InstanceList, TokenList};
 use crate::parse::root_url;
-use crate::update::spell_duration;
+use crate::update::format_millis;
 use crate::{
     At, BranchInfo, BranchList, BranchRef, BranchUpdate, CheckReport, ClusterInfo, DatabaseInfo,
     DatabaseList, DatabaseName, DivergeStats, DrainStatus, Error, GcReport, InstanceInfo, InstanceStatus,
@@ -132,7 +138,7 @@ impl Client {
 
     /// Wakes a branch ahead of a burst, and keeps it from sleeping for `duration`.
     pub async fn prewarm(&self, db: &str, branch: &str, duration: Duration) -> Result<InstanceStatus> {
-        self.post(&instance_path(db, branch, "prewarm")?, json!({"for": spell_duration(duration)})).await
+        self.post(&instance_path(db, branch, "prewarm")?, json!({"for": format_millis(duration)})).await
     }
 
     /// Starts to move or stop the server's writers.
@@ -171,7 +177,8 @@ impl Client {
 
     /// All the branches that are not Cold on the server, by name, and why each is awake.
     pub async fn instances(&self) -> Result<Vec<InstanceInfo>> {
-        let (mut page, mut all) = (Page::default(), Vec::new());
+        let mut page = Page::default();
+        let mut all = Vec::new();
         loop {
             let InstanceList { instances, next } = self.list("v1/instances", &page).await?;
             all.extend(instances);
@@ -191,7 +198,7 @@ impl Client {
     /// Makes a token for one database.
     pub async fn create_token(&self, db: &str, new: NewToken) -> Result<Token> {
         let NewToken { branch, manage_prefix, read_only, role, ttl } = new;
-        let ttl = ttl.map(spell_duration);
+        let ttl = ttl.map(format_millis);
         let body = json!({"branch": branch, "manage_prefix": manage_prefix, "read_only": read_only, "role": role, "ttl": ttl});
         self.post(&format!("{}/tokens", database_path(db)?), body).await
     }
@@ -223,7 +230,7 @@ impl Client {
         let mut body = Value::from(new.all_settings()?.to_fields());
         body["name"] = new.name.into();
         body["from"] = from.into();
-        body["at"] = spell_at(at);
+        body["at"] = at_to_json(at);
         body["if_not_exists"] = new.if_not_exists.into();
         self.post(&format!("{}/branches", database_path(db)?), body).await
     }
@@ -251,7 +258,7 @@ impl Client {
 
     /// Moves a branch to its parent's head, or with `at` back to a state in its own history.
     pub async fn reset_branch(&self, db: &str, branch: &str, at: Option<At>) -> Result<BranchInfo> {
-        self.post(&format!("{}/reset", branch_path(db, branch)?), json!({"at": at.map(spell_at)})).await
+        self.post(&format!("{}/reset", branch_path(db, branch)?), json!({"at": at.map(at_to_json)})).await
     }
 
     /// Deletes a branch. One that has children is refused, unless `cascade` takes them too.
@@ -280,7 +287,7 @@ impl Client {
 
     async fn delete(&self, path: &str) -> Result<()> {
         let answer = self.control.send(self.control.request(Method::DELETE, path)).await?;
-        if answer.response.status() == StatusCode::NO_CONTENT { Ok(()) } else { Err(answer.foreign()) }
+        if answer.response.status() == StatusCode::NO_CONTENT { Ok(()) } else { Err(answer.unexpected()) }
     }
 
     /// The data port. The control API is asked for it once, and tells a scoped token only for a branch of its own.
@@ -307,7 +314,7 @@ fn instance_path(db: &str, branch: &str, action: &str) -> Result<String> {
     Ok(format!("v1/db/{}/{action}", BranchRef::new(db, branch)?))
 }
 
-fn spell_at(at: At) -> Value {
+fn at_to_json(at: At) -> Value {
     match at {
         At::Lsn(lsn) => lsn.get().into(),
         At::Time(time) => time.to_string().into(),

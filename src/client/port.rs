@@ -2,6 +2,9 @@
 
 use std::time::Duration;
 
+use dormouse_core::boxed;
+use futures::StreamExt;
+use futures::stream::{self, BoxStream};
 use reqwest::header::{AUTHORIZATION, HeaderValue};
 use reqwest::{Method, RequestBuilder, Response};
 use serde::Deserialize;
@@ -11,7 +14,7 @@ use url::{Host, Url};
 use crate::{Error, ErrorCode, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long the answer to a question may take to begin.
+/// How long the answer to a GET may take to begin.
 const READ_TIMEOUT: Duration = Duration::from_secs(60);
 /// The same for a change, which may be the import, copy or GC of a large database.
 const CHANGE_TIMEOUT: Duration = Duration::from_secs(6 * 3600);
@@ -65,8 +68,9 @@ impl Port {
         }
     }
 
-    /// Sends a request. Any answer but a success is an error.
-    pub async fn send(&self, request: RequestBuilder) -> Result<Answer<'_>> {
+    /// Sends a request. Any answer but a success is an error. It is boxed, so that every operation shares one copy.
+    #[boxed]
+    pub async fn send<'a>(&'a self, request: RequestBuilder) -> Result<Answer<'a>> {
         let request = request.build().map_err(|cause| Error::invalid(root_cause(&cause)))?;
         let is_change = request.method() != Method::GET;
         let timeout = if is_change { CHANGE_TIMEOUT } else { READ_TIMEOUT };
@@ -77,24 +81,28 @@ impl Port {
             Err(_) => return Err(self.no_answer(is_change, "timed out")),
         };
         let answer = Answer { port: self, response, is_change };
-        if answer.response.status().is_success() { Ok(answer) } else { Err(answer.refusal().await) }
+        if answer.response.status().is_success() { Ok(answer) } else { Err(answer.into_error().await) }
     }
 
     pub async fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {
         self.send(request).await?.json().await
     }
 
-    fn cure(&self) -> &'static str {
+    fn advice(&self) -> &'static str {
         match self.role {
-            Role::Control => "give the URL of the control API that `dormouse serve` prints",
+            Role::Control => "give the URL of the server's control API",
             Role::Data => "check the server's public_sql_url and sql_listen",
         }
     }
 
     fn unreachable(&self, cause: reqwest::Error) -> Error {
-        let start = if self.role == Role::Control { "start one with `dormouse serve`, or " } else { "" };
-        let message =
-            format!("cannot reach a server at {}: {}; {start}{}", self.root, root_cause(&cause), self.cure());
+        let start = if self.role == Role::Control { "start a server, or " } else { "" };
+        let message = format!(
+            "cannot reach a server at {}: {}; {start}{}",
+            self.root,
+            root_cause(&cause),
+            self.advice()
+        );
         Error::new(ErrorCode::Unavailable, message).with_source(cause)
     }
 
@@ -117,6 +125,11 @@ pub(super) struct Answer<'a> {
 
 impl Answer<'_> {
     async fn json<T: DeserializeOwned>(mut self) -> Result<T> {
+        let body = self.read_body().await?;
+        serde_json::from_slice(&body).map_err(|cause| self.unexpected().with_source(cause))
+    }
+
+    async fn read_body(&mut self) -> Result<Vec<u8>> {
         let mut body = Vec::new();
         while let Some(chunk) = next_chunk(&mut self.response)
             .await
@@ -127,10 +140,10 @@ impl Answer<'_> {
             }
             body.extend_from_slice(&chunk);
         }
-        serde_json::from_slice(&body).map_err(|cause| self.foreign().with_source(cause))
+        Ok(body)
     }
 
-    async fn refusal(self) -> Error {
+    async fn into_error(self) -> Error {
         #[derive(Deserialize)]
         struct Body {
             error: Error,
@@ -140,14 +153,16 @@ impl Answer<'_> {
         let port = self.port;
         match self.json().await {
             Ok(Body { message: Some(_), .. }) if port.role == Role::Control => {
-                Error::invalid(format!("{} is the SQL port; {}", port.root, port.cure()))
+                Error::invalid(format!("{} is the SQL port; {}", port.root, port.advice()))
             }
             Ok(Body { error, .. }) | Err(error) => error,
         }
     }
 
-    pub fn foreign(&self) -> Error {
-        let (port, status) = (self.port, self.response.status());
+    /// The error for an answer that is not in the form that Dormouse gives.
+    pub fn unexpected(&self) -> Error {
+        let port = self.port;
+        let status = self.response.status();
         if status.is_server_error() {
             // Most likely a proxy, with no server behind it.
             return port.no_answer(self.is_change, &format!("HTTP {status}"));
@@ -155,13 +170,21 @@ impl Answer<'_> {
         Error::invalid(format!(
             "{} did not answer as Dormouse does (HTTP {status}); {}",
             port.root,
-            port.cure()
+            port.advice()
         ))
     }
 }
 
-/// The error is the cause, in a few words.
-pub(super) async fn next_chunk(response: &mut Response) -> Result<Option<bytes::Bytes>, String> {
+/// A response's body. An error is its cause, in a few words.
+pub(super) fn chunks(response: Response) -> BoxStream<'static, Result<bytes::Bytes, String>> {
+    let chunks = stream::try_unfold(response, async |mut response| {
+        let chunk = next_chunk(&mut response).await?;
+        Ok(chunk.map(|chunk| (chunk, response)))
+    });
+    chunks.boxed()
+}
+
+async fn next_chunk(response: &mut Response) -> Result<Option<bytes::Bytes>, String> {
     let chunk = tokio::time::timeout(MAX_STALL, response.chunk()).await.map_err(|_| "it stalled")?;
     chunk.map_err(|cause| root_cause(&cause))
 }

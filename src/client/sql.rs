@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
-use dormouse_wire::sql::{Column, Rows, Value};
+use dormouse_core::sql::{Column, Rows, Value};
 use reqwest::Method;
 use serde::Deserialize;
 use serde_json::json;
@@ -29,7 +29,8 @@ impl Client {
     /// Opens a session over the data port. The branch wakes at its first statement.
     pub async fn sql(&self, db: &str, branch: &str) -> Result<SqlSession> {
         let target = BranchRef::new(db, branch)?;
-        let (port, path) = (self.data(&target).await?.clone(), format!("db/{target}/v3/pipeline"));
+        let port = self.data(&target).await?.clone();
+        let path = format!("db/{target}/v3/pipeline");
         Ok(SqlSession { port, path, baton: None, in_transaction: false })
     }
 }

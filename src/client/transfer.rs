@@ -2,12 +2,12 @@
 
 use std::sync::{Arc, OnceLock};
 
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, TryStreamExt};
 use reqwest::header::ACCEPT;
 use reqwest::{Body, Method};
 
 use super::Client;
-use super::port::next_chunk;
+use super::port::chunks;
 use crate::engine::{Export, Import};
 use crate::{BranchRef, DatabaseInfo, DatabaseName, Error, ErrorCode, NewDatabase, Result, export_frames};
 
@@ -21,18 +21,22 @@ impl Client {
                 "a database starts from a file or from a template, not both; leave one out",
             ));
         }
-        let unreadable = Arc::new(OnceLock::new());
-        let keep = unreadable.clone();
-        let bytes = file.bytes.inspect_err(move |error| drop(keep.set(error.clone())));
+        // If the file cannot be read, the request fails too, and the file's error is the one to report.
+        let file_error = Arc::new(OnceLock::new());
+        let slot = file_error.clone();
+        let bytes = file.bytes.inspect_err(move |error| {
+            slot.get_or_init(|| error.clone());
+        });
         let port = self.data(&BranchRef::main(db)).await?;
         // The name goes as it was spelled, which the parse has shown to be safe in a path.
-        let request = (port.request(Method::POST, &format!("db/{}/import", new.name)))
+        let request = port
+            .request(Method::POST, &format!("db/{}/import", new.name))
             .query(&new.settings.to_fields())
             .query(&[("file", Some(file.name)), ("engine", new.engine), ("locale", new.locale)])
             .query(&[("engine_version", new.engine_version)])
             .query(&[("if_not_exists", new.if_not_exists)])
             .body(Body::wrap_stream(bytes));
-        port.json(request).await.map_err(|error| unreadable.get().cloned().unwrap_or(error))
+        port.json(request).await.map_err(|error| file_error.get().cloned().unwrap_or(error))
     }
 
     /// A file with every commit that was acknowledged before the call. If it fails on the server or is cut
@@ -45,9 +49,6 @@ impl Client {
         let header = |name: &str| response.headers().get(name).and_then(|value| value.to_str().ok());
         let is_framed = header("content-type") == Some(export_frames::MEDIA_TYPE);
         let size = header(export_frames::SIZE_HEADER).and_then(|size| size.parse().ok());
-        let chunks = stream::try_unfold(response, async |mut response| {
-            next_chunk(&mut response).await.map(|chunk| chunk.map(|chunk| (chunk, response)))
-        });
         let cut_off = move |cause: String| {
             let message = format!(
                 "the export of {target} was cut off, because the server ended or the connection broke ({cause}); \
@@ -55,7 +56,7 @@ impl Client {
             );
             Error::new(ErrorCode::Unavailable, message)
         };
-        let body = chunks.map_err(cut_off.clone()).boxed();
+        let body = chunks(response).map_err(cut_off.clone()).boxed();
         Ok(Export::new(size, if is_framed { export_frames::decode(body, cut_off) } else { body }))
     }
 }

@@ -2,10 +2,12 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use dormouse_store::{Branch, Error as StoreError, Initial, Summary};
+use dormouse_control::SupervisorExt;
+use dormouse_core::boxed;
+use dormouse_store::{Branch, BranchExt, Error as StoreError, Initial, StoreExt, Summary};
 
 use super::Controller;
-use crate::unlogged::Hold;
+use crate::unlogged::UnloggedHold;
 use crate::{
     At, BranchInfo, BranchList, BranchRef, BranchUpdate, DivergeStats, Error, ErrorCode, GcReport, NewBranch,
     Page, Result, Usage,
@@ -22,31 +24,38 @@ impl Controller {
         from: &str,
         at: At,
     ) -> Result<BranchInfo> {
-        let new = branch.into();
+        self.create_new_branch(db, branch.into(), from, at).await
+    }
+
+    #[boxed]
+    async fn create_new_branch(&self, db: &str, new: NewBranch, from: &str, at: At) -> Result<BranchInfo> {
         let parent = BranchRef::new(db, from)?;
         let target = parent.sibling(new.name.parse()?);
         let update = new.all_settings()?;
-        let settings = self.catalog().applying(&update, &target);
+        let settings = self.storage().settings_change(&update, &target);
         let initial = Initial { spelling: Some(&new.name), settings: &settings };
-        // Its record shows whether the parent must be held, and to read that first would cost every branch a round trip.
-        let (mut hold, must_hold) = (None, AtomicBool::new(false));
+        // The parent's record shows whether it must be held, and to read that first would cost every branch a round trip.
+        // So the first attempt goes without a hold, and `allow` refuses it if one is needed.
+        let mut hold = None;
+        let must_hold = AtomicBool::new(false);
         let made = loop {
             let is_held = hold.is_some() || at != At::Head;
             let allow = |parent: &Branch| {
-                self.catalog().require(&parent.record().engine, "branched", |can| can.branch)?;
-                self.catalog().require_limits(&parent.record().engine, &update)?;
-                must_hold.store(!is_held && self.catalog().needs_hold(parent), Ordering::Relaxed);
+                self.storage().require(&parent.record().engine, "branched", |can| can.branch)?;
+                self.storage().require_limits(&parent.record().engine, &update)?;
+                must_hold.store(!is_held && self.storage().needs_hold(parent), Ordering::Relaxed);
                 if must_hold.load(Ordering::Relaxed) {
                     Err(Error::invalid("it must be held"))
                 } else {
                     Ok(())
                 }
             };
-            let made = self.store().create_branch(&parent, &target.branch, at, initial, allow).await;
+            let made =
+                self.store().catalog().create_branch(&parent, &target.branch, at, initial, allow).await;
             if !must_hold.swap(false, Ordering::Relaxed) {
                 break made;
             }
-            hold = Some(self.catalog().hold_unlogged(self.store().find(&parent).await?).await?);
+            hold = Some(self.storage().hold_unlogged(self.store().find(&parent).await?).await?);
         };
         drop(hold);
         let created = new.if_not_exists.then_some(made.is_ok());
@@ -64,13 +73,13 @@ impl Controller {
             }
             Err(error) => return Err(error.into()),
         };
-        Ok(BranchInfo { created, ..self.changed(branch).await? })
+        Ok(BranchInfo { created, ..self.describe_changed(branch).await? })
     }
 
     /// One branch.
     pub async fn branch(&self, db: &str, branch: &str) -> Result<BranchInfo> {
         let branch = self.store().find(&BranchRef::new(db, branch)?).await?;
-        Ok(self.describe(&self.store().summarize(branch).await?))
+        Ok(self.describe(&self.store().catalog().summarize(branch).await?))
     }
 
     /// A page of a database's branches.
@@ -87,7 +96,7 @@ impl Controller {
     /// # }).unwrap();
     /// ```
     pub async fn list_branches(&self, db: &str, page: &Page) -> Result<BranchList> {
-        let listing = self.store().list_branches(&db.parse()?, page).await?;
+        let listing = self.store().catalog().list_branches(&db.parse()?, page).await?;
         let branches = listing.items.into_iter().map(|(target, summary)| match summary {
             Ok(summary) => self.describe(&summary),
             Err(error) => BranchInfo::unreadable(target, error.into()),
@@ -125,15 +134,16 @@ impl Controller {
     pub async fn update_branch(&self, db: &str, branch: &str, update: BranchUpdate) -> Result<BranchInfo> {
         let target = BranchRef::new(db, branch)?;
         if update.sets_a_limit() {
-            self.catalog().require_limits(&self.store().find(&target).await?.record().engine, &update)?;
+            self.storage().require_limits(&self.store().find(&target).await?.record().engine, &update)?;
         }
-        let change = self.catalog().applying(&update, &target);
+        let change = self.storage().settings_change(&update, &target);
         // These two mean nothing to a writer.
         let is_for_writer =
             BranchUpdate { protected: None, ttl: None, ..update.clone() } != BranchUpdate::default();
-        let branch = match is_for_writer {
-            true => self.change_settings(&target, change).await?,
-            false => self.store().update_settings(&target, change).await?,
+        let branch = if is_for_writer {
+            self.change_settings(&target, change).await?
+        } else {
+            self.store().catalog().update_settings(&target, change).await?
         };
         if update.keeps_warm() {
             self.warm_if_due(&branch);
@@ -143,7 +153,7 @@ impl Controller {
             let _ = self.force_stop(db, target.branch.as_str()).await;
             return self.branch(db, target.branch.as_str()).await;
         }
-        self.changed(branch).await
+        self.describe_changed(branch).await
     }
 
     /// Moves a branch to its parent's head, dropping its own writes, or with `at` back to a state in its own
@@ -169,21 +179,22 @@ impl Controller {
     /// ```
     pub async fn reset_branch(&self, db: &str, branch: &str, at: Option<At>) -> Result<BranchInfo> {
         let allow = |record: &dormouse_store::BranchRecord| {
-            self.catalog().require(&record.engine, "reset", |can| can.reset)
+            self.storage().require(&record.engine, "reset", |can| can.reset)
         };
         let target = BranchRef::new(db, branch)?;
         let hold = if at.is_none() { self.hold_parent(&target).await? } else { None };
-        let branch = self.store().reset_branch(&target, at, self.0.reconciler.steward(), allow).await?;
+        let branch =
+            self.store().catalog().reset_branch(&target, at, self.0.reconciler.hooks(), allow).await?;
         drop(hold);
-        // It has taken effect, so no error may invite a retry.
-        self.changed(branch).await.map_err(|cause| {
+        // The reset has taken effect, so no error may invite a retry.
+        self.describe_changed(branch).await.map_err(|cause| {
             let message = format!("{target} was reset, but could not be read afterwards: {cause}");
             Error::new(ErrorCode::OutcomeUnknown, message).with_source(cause)
         })
     }
 
     /// If the branch or its parent cannot be found, the reset says why.
-    async fn hold_parent(&self, target: &BranchRef) -> Result<Option<Hold>> {
+    async fn hold_parent(&self, target: &BranchRef) -> Result<Option<UnloggedHold>> {
         let find = async |target: &BranchRef| match self.store().find(target).await {
             Err(error) if error.retryable() => Err(Error::from(error)),
             found => Ok(found.ok()),
@@ -191,7 +202,8 @@ impl Controller {
         let branch = find(target).await?.filter(|branch| branch.record().engine == "postgres");
         let Some(parent) = branch.and_then(|branch| branch.record().parent.clone()) else { return Ok(None) };
         let Some(parent) = find(&target.sibling(parent.branch)).await? else { return Ok(None) };
-        Ok(self.catalog().hold_unlogged(parent).await?.1)
+        let (_, hold) = self.storage().hold_unlogged(parent).await?;
+        Ok(hold)
     }
 
     /// Deletes a branch. One that has children is refused, unless `cascade` takes them too. Writers are
@@ -199,37 +211,41 @@ impl Controller {
     ///
     /// If the future is dropped, the branch is either untouched, or hidden and then removed by a sweep.
     pub async fn delete_branch(&self, db: &str, branch: &str, cascade: bool) -> Result<()> {
-        self.delete_branch_if(&BranchRef::new(db, branch)?, cascade, |_| Ok(())).await
+        self.delete_branch_if(&BranchRef::new(db, branch)?, cascade, &|_| Ok(())).await
     }
 
+    #[boxed]
     pub(crate) async fn delete_branch_if(
         &self,
         target: &BranchRef,
         cascade: bool,
-        allow: impl Fn(&Branch) -> Result<()>,
+        allow: &(dyn Fn(&Branch) -> Result<()> + Sync),
     ) -> Result<()> {
-        Ok(self.store().delete_branch_if(target, cascade, self.0.reconciler.steward(), allow).await?)
+        Ok(self.store().catalog().delete_branch_if(target, cascade, self.0.reconciler.hooks(), allow).await?)
     }
 
     /// Frees now what no live branch and no retained history of the database can read. A sweep does the
     /// same by itself. It is safe beside every other operation, and works on a deleted database too.
     pub async fn gc(&self, db: &str) -> Result<GcReport> {
-        Ok(GcReport { freed_bytes: self.store().gc(&db.parse()?, self.0.reconciler.steward()).await? })
+        Ok(GcReport {
+            freed_bytes: self.store().maintenance().gc(&db.parse()?, self.0.reconciler.hooks()).await?,
+        })
     }
 
     /// Wakes a branch whose settings want it awake now. A failure shows in its status.
     pub(super) fn warm_if_due(&self, branch: &Branch) {
         if branch.record().settings.kept_warm_for(self.store().env().now()).is_some() {
+            // The wake goes on without a waiter.
             drop(self.supervisor().prewarm(branch.target()));
         }
     }
 
-    async fn changed(&self, branch: Branch) -> Result<BranchInfo> {
-        self.expect_due(&branch);
-        Ok(self.describe(&self.store().summarize(branch).await?))
+    async fn describe_changed(&self, branch: Branch) -> Result<BranchInfo> {
+        self.schedule_due_work(&branch);
+        Ok(self.describe(&self.store().catalog().summarize(branch).await?))
     }
 
     fn describe(&self, summary: &Summary) -> BranchInfo {
-        BranchInfo::new(summary, self.store().live_writer(&summary.branch).is_some())
+        BranchInfo::new(summary, self.store().leases().live_writer(&summary.branch).is_some())
     }
 }

@@ -1,6 +1,6 @@
 //! Waking and stopping branches.
 
-use dormouse_control::StopMode;
+use dormouse_control::{StopMode, SupervisorExt};
 use tokio::sync::broadcast;
 
 use super::Controller;
@@ -36,7 +36,7 @@ impl Controller {
         let status = self.supervisor().status(target).await?;
         // A client that waited for the stop to end may have woken it again already.
         let is_awake_again = ended_in == LifecycleState::Cold && status.state != LifecycleState::Cold;
-        Ok(if is_awake_again { status.as_stopped() } else { status })
+        Ok(if is_awake_again { dormouse_control::as_stopped(status) } else { status })
     }
 
     /// What a branch is doing. Asking never wakes it.
@@ -46,12 +46,12 @@ impl Controller {
 
     /// The branches that this controller watches or is waking, by name, and why each is awake.
     pub fn instances(&self) -> Vec<InstanceInfo> {
-        self.supervisor().census()
+        self.supervisor().list()
     }
 
     /// The same with the load of each, the busiest first. It may watch them for half a second.
     pub async fn busiest(&self) -> Vec<InstanceInfo> {
-        self.supervisor().census_by_load().await
+        self.supervisor().list_by_load().await
     }
 
     /// Each change of state under this controller from now on. A receiver that falls 4,096 behind misses the oldest.

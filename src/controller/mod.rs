@@ -13,10 +13,10 @@ use std::sync::Arc;
 
 use dormouse_control::{Drainer, Reconciler, Supervisor};
 use dormouse_link::Server;
-use dormouse_store::Store;
+use dormouse_store::{Store, StoreExt};
 
 use crate::Result;
-use crate::catalog::Catalog;
+use crate::storage::Storage;
 
 /// Runs the databases of one store. Clones are cheap, and share everything.
 ///
@@ -27,7 +27,7 @@ use crate::catalog::Catalog;
 pub struct Controller(Arc<Inner>);
 
 struct Inner {
-    catalog: Catalog,
+    storage: Storage,
     supervisor: Supervisor,
     reconciler: Reconciler,
     drainer: Drainer,
@@ -37,19 +37,19 @@ struct Inner {
 
 impl Controller {
     pub(crate) fn new(
-        mut catalog: Catalog,
+        mut storage: Storage,
         supervisor: Supervisor,
         reconciler: Reconciler,
         drainer: Drainer,
         server: Option<Server>,
     ) -> Self {
-        catalog.writers = Some(Arc::new(supervisor.clone()));
-        Self(Arc::new(Inner { catalog, supervisor, reconciler, drainer, server }))
+        storage.writers = Some(Arc::new(supervisor.clone()));
+        Self(Arc::new(Inner { storage, supervisor, reconciler, drainer, server }))
     }
 
     /// This replica's UUID, which is fresh at each start. The leases of writers in its process carry it.
     pub fn id(&self) -> &str {
-        self.store().holder()
+        self.store().leases().holder()
     }
 
     /// Whether it has reconciled once since its start, or has found that another replica does.
@@ -79,12 +79,12 @@ impl Controller {
         Ok(())
     }
 
-    pub(crate) fn catalog(&self) -> &Catalog {
-        &self.0.catalog
+    pub(crate) fn storage(&self) -> &Storage {
+        &self.0.storage
     }
 
     fn store(&self) -> &Store {
-        &self.0.catalog.store
+        &self.0.storage.store
     }
 }
 

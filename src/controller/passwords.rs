@@ -1,19 +1,19 @@
 //! Generating the passwords of a PostgreSQL branch's roles. None of it wakes one.
 
-use dormouse_store::{Branch, Settings};
-use dormouse_wire::postgres::{OWNER, check_role};
+use dormouse_core::postgres::{OWNER, check_role};
+use dormouse_postgres::PostgresEngine;
+use dormouse_store::{Branch, BranchExt, Settings, SettingsExt, StoreExt};
 
 use super::Controller;
-use crate::postgres::PostgresEngine;
 use crate::{At, Error, ErrorCode, Result};
 
-/// They are in the branch's record, which each heartbeat writes.
+/// Passwords are in the branch's record, which each heartbeat writes.
 const MAX_PASSWORDS: usize = 2000;
 
 impl Controller {
     /// Gives `role` a password unless it has one, and gives the branch as it then is.
     pub(crate) async fn ensure_password(&self, branch: Branch, role: &str) -> Result<Branch> {
-        if branch.record().settings.passwords.of(role).is_some() {
+        if branch.record().settings.passwords().of(role).is_some() {
             return Ok(branch);
         }
         self.generate_password(branch, role, false).await
@@ -26,8 +26,10 @@ impl Controller {
 
     async fn generate_password(&self, branch: Branch, role: &str, replaces: bool) -> Result<Branch> {
         self.require_login(&branch, role).await?;
-        let (target, id) = (branch.target(), self.store().env().id());
-        let change = |Settings { passwords, .. }: &mut Settings| {
+        let target = branch.target();
+        let id = self.store().env().id();
+        let change = |settings: &mut Settings| {
+            let passwords = settings.passwords_mut();
             match passwords.of(role) {
                 Some(_) if !replaces => {}
                 None if passwords.count() >= MAX_PASSWORDS => {
@@ -47,7 +49,8 @@ impl Controller {
         if role == OWNER {
             return Ok(());
         }
-        let logins = PostgresEngine::logins(&self.store().read(branch.clone(), At::Head).await?).await?;
+        let logins =
+            PostgresEngine::logins(&self.store().catalog().read(branch.clone(), At::Head).await?).await?;
         if logins.is_some_and(|logins| logins.iter().all(|name| name != role)) {
             let message =
                 format!("{} has no role {role:?} that may log in; create it with LOGIN", branch.target());

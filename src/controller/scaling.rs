@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use dormouse_store::{Branch, Settings};
+use dormouse_control::SupervisorExt;
+use dormouse_store::{Branch, BranchExt, Settings, StoreExt};
 
 use super::Controller;
 use crate::{BranchRef, DrainStatus, Error, InstanceStatus, Result};
@@ -13,13 +14,15 @@ impl Controller {
     /// A running branch is then handed over to a new writer of that size, with no query lost. Its
     /// [`scale_state`](InstanceStatus::scale_state) shows how far that is. A Cold one has the size at its next wake.
     pub async fn scale(&self, db: &str, branch: &str, profile: &str) -> Result<InstanceStatus> {
-        let (target, profiles) = (BranchRef::new(db, branch)?, &self.supervisor().options().profiles);
+        let target = BranchRef::new(db, branch)?;
+        let profiles = &self.supervisor().options().profiles;
         let profile = profiles.get(&profile.to_ascii_lowercase())?;
         let change = |settings: &mut Settings| {
             if let Ok(allowed @ [least, ..]) = profiles.within(&settings.tuning)
                 && !allowed.contains(profile)
             {
-                let (least, most) = (&least.name, &allowed[allowed.len() - 1].name);
+                let least = &least.name;
+                let most = &allowed[allowed.len() - 1].name;
                 return Err(Error::invalid(format!(
                     "{target} is autoscaled from {least} to {most}; change its min_profile or max_profile first"
                 )));
@@ -36,7 +39,8 @@ impl Controller {
     /// It waits behind every client's wake. It returns the status once the branch is awake, or after `warm_deadline`
     /// if it is still waiting then. An earlier pre-warm that ends later stands.
     pub async fn prewarm(&self, db: &str, branch: &str, duration: Duration) -> Result<InstanceStatus> {
-        let (target, until) = (BranchRef::new(db, branch)?, self.store().env().now().plus(duration));
+        let target = BranchRef::new(db, branch)?;
+        let until = self.store().env().now().plus(duration);
         if duration.is_zero() {
             return Err(Error::invalid("a pre-warm for no time does nothing; give one such as 10m"));
         }
@@ -44,14 +48,14 @@ impl Controller {
             settings.warm_until = settings.warm_until.max(Some(until));
             Ok(())
         };
-        let branch = self.store().update_settings(&target, change).await?;
-        self.expect_due(&branch);
-        let patience = self.supervisor().options().warm_deadline;
-        tokio::time::timeout(patience, self.supervisor().prewarm(&target)).await.unwrap_or(Ok(()))?;
+        let branch = self.store().catalog().update_settings(&target, change).await?;
+        self.schedule_due_work(&branch);
+        let deadline = self.supervisor().options().warm_deadline;
+        tokio::time::timeout(deadline, self.supervisor().prewarm(&target)).await.unwrap_or(Ok(()))?;
         self.supervisor().status(&target).await
     }
 
-    /// Starts to empty this host, with no query lost. Branches that are idle stop, and the rest are handed over to other
+    /// Starts to empty this host, with no query lost. Branches that are idle stop, and the others are handed over to other
     /// replicas, which also get later wakes. With no other replica, each gets a new writer here, so workers move onto
     /// the program that is installed now.
     pub async fn drain(&self) -> Result<DrainStatus> {
@@ -74,15 +78,19 @@ impl Controller {
         target: &BranchRef,
         change: impl Fn(&mut Settings) -> Result<()>,
     ) -> Result<Branch> {
-        let branch = self.store().update_settings(target, change).await?;
-        self.expect_due(&branch);
+        let branch = self.store().catalog().update_settings(target, change).await?;
+        self.schedule_due_work(&branch);
         self.supervisor().announce_settings(&branch).await;
         Ok(branch)
     }
 
-    pub(super) fn expect_due(&self, branch: &Branch) {
+    /// Tells the reconciler when the branch expires, and when it is next to be warmed.
+    pub(super) fn schedule_due_work(&self, branch: &Branch) {
         let settings = &branch.record().settings;
-        let due = settings.expires_at.into_iter().chain(self.store().next_warming(settings));
-        due.for_each(|time| self.0.reconciler.expect(time));
+        for time in
+            settings.expires_at.into_iter().chain(self.store().schedule().next_prewarm_check(settings))
+        {
+            self.0.reconciler.expect(time);
+        }
     }
 }

@@ -1,7 +1,9 @@
 //! Making, listing and revoking tokens.
 
+use dormouse_store::{BranchExt, StoreExt};
+
 use super::Controller;
-use crate::catalog::TOKENS_ARE_GOOD_FOR;
+use crate::storage::TOKEN_CACHE_TTL;
 use crate::{BranchRef, DatabaseName, Error, ErrorCode, NewToken, Result, Token, TokenInfo};
 
 impl Controller {
@@ -18,11 +20,12 @@ impl Controller {
     /// # }).unwrap();
     /// ```
     pub async fn create_token(&self, db: &str, new: NewToken) -> Result<Token> {
-        let (main, scope) = (BranchRef::main(db.parse()?), new.scope()?);
-        let branch =
-            self.store().find(&scope.branch.clone().map_or(main.clone(), |name| main.sibling(name))).await?;
+        let main = BranchRef::main(db.parse()?);
+        let scope = new.scope()?;
+        let target = scope.branch.clone().map_or(main.clone(), |name| main.sibling(name));
+        let branch = self.store().find(&target).await?;
         if scope.read_only {
-            self.catalog().require(&branch.record().engine, "read-only", |can| can.limits)?;
+            self.storage().require(&branch.record().engine, "read-only", |can| can.limits)?;
         }
         if scope.role.is_some() && branch.record().engine != "postgres" {
             return Err(Error::invalid(format!(
@@ -30,16 +33,17 @@ impl Controller {
             )));
         }
         let expires_at = new.ttl.map(|ttl| self.store().env().now().plus(ttl));
-        let record = self.store().add_token(&main.db, scope, expires_at).await?;
+        let record = self.store().catalog().add_token(&main.db, scope, expires_at).await?;
         Ok(Token {
-            token: self.catalog().secret().await?.token(&main.db, record.id),
+            token: self.storage().secret().await?.token(&main.db, record.id),
             info: TokenInfo::new(record),
         })
     }
 
     /// The database's tokens that are still good, oldest first.
     pub async fn list_tokens(&self, db: &str) -> Result<Vec<TokenInfo>> {
-        let (tokens, now) = (self.store().tokens(&db.parse()?).await?, self.store().env().now());
+        let tokens = self.store().catalog().tokens(&db.parse()?).await?;
+        let now = self.store().env().now();
         Ok(tokens.into_iter().filter(|token| !token.has_expired(now)).map(TokenInfo::new).collect())
     }
 
@@ -49,14 +53,14 @@ impl Controller {
     pub async fn revoke_token(&self, db: &str, id: &str) -> Result<()> {
         let db: DatabaseName = db.parse()?;
         let id = crate::token::parse_id(db.as_str(), id)?;
-        let was_there = self.store().remove_token(&db, id).await?;
+        let was_there = self.store().catalog().remove_token(&db, id).await?;
         if !was_there {
             return Err(Error::new(
                 ErrorCode::NotFound,
                 format!("{db} has no token {id}; it may be revoked or expired"),
             ));
         }
-        tokio::time::sleep(TOKENS_ARE_GOOD_FOR).await;
+        tokio::time::sleep(TOKEN_CACHE_TTL).await;
         Ok(())
     }
 }

@@ -7,11 +7,11 @@ use dormouse_testkit::eventually;
 use reqwest::Method;
 use serde_json::json;
 
-use crate::server::{ADMIN, Ran, Server, Setup, answer, bearing, http, tree};
+use crate::server::{ADMIN, CommandOutput, Server, Setup, answer, http, http_with_token, tree};
 
 /// A server with the branches `main`, `other` and `ci-1` of `shop`, and the database `blog`. None has ever woken.
-async fn guarded(setup: Setup) -> Server {
-    let server = setup.guarded().start().await;
+async fn server_with_admin_token(setup: Setup) -> Server {
+    let server = setup.with_admin_token().start().await;
     for db in ["shop", "blog"] {
         server.client.create_database(db).await.unwrap();
     }
@@ -32,12 +32,10 @@ fn client(server: &Server, token: &str) -> Client {
 /// Tokens that must not open `db/branch`, and the status that each gets. The first stands for none.
 pub async fn bad_tokens(server: &Server, db: &str, branch: &str) -> Vec<(String, u16)> {
     let make = async |db, new| server.client.create_token(db, new).await.unwrap();
-    let (revoked, good) = (
-        make(db, NewToken::default().manage_prefix("ci-").branch(branch)).await,
-        make(db, NewToken::default()).await,
-    );
-    let (other_branch, other_db) =
-        (make(db, NewToken::default().branch("other")).await, make("blog", NewToken::default()).await);
+    let revoked = make(db, NewToken::default().manage_prefix("ci-").branch(branch)).await;
+    let good = make(db, NewToken::default()).await;
+    let other_branch = make(db, NewToken::default().branch("other")).await;
+    let other_db = make("blog", NewToken::default()).await;
     server.client.revoke_token(db, &revoked.info.id).await.unwrap();
     // Last, since a change to the list drops those that have expired.
     let expired = make(db, NewToken::default().ttl(Duration::from_millis(1))).await;
@@ -51,7 +49,7 @@ pub async fn bad_tokens(server: &Server, db: &str, branch: &str) -> Vec<(String,
 
 #[tokio::test]
 async fn every_route_refuses_every_bad_token_and_nothing_wakes_or_changes() {
-    let server = guarded(Setup::new().flags(&["--single-replica"])).await;
+    let server = server_with_admin_token(Setup::new().flags(&["--single-replica"])).await;
     let gateway = server.setup.gateway(&[&server]).await;
     let tokens = bad_tokens(&server, "shop", "ci-1").await;
 
@@ -60,9 +58,10 @@ async fn every_route_refuses_every_bad_token_and_nothing_wakes_or_changes() {
     for (path, methods) in spec["paths"].as_object().unwrap() {
         let path =
             path.replace("{db}", "shop").replace("{branch}", "ci-1").replace("{id}", "0123456789abcdef");
-        let guarded =
+        let protected =
             methods.as_object().unwrap().keys().filter(|_| !["/healthz", "/readyz"].contains(&path.as_str()));
-        routes.extend(guarded.map(|method| (method.to_uppercase(), format!("{}{path}", server.control_url))));
+        routes
+            .extend(protected.map(|method| (method.to_uppercase(), format!("{}{path}", server.control_url))));
     }
     assert!(routes.len() > 30);
     routes.push(("GET".into(), format!("{}/v1/server?target=shop/ci-1", server.control_url)));
@@ -80,7 +79,7 @@ async fn every_route_refuses_every_bad_token_and_nothing_wakes_or_changes() {
 
     let stored = tree(&server.setup.path("store"));
     for (token, status) in &tokens {
-        let http = if token.is_empty() { http() } else { bearing(token) };
+        let http = if token.is_empty() { http() } else { http_with_token(token) };
         for (method, url) in &routes {
             let is_sql = url.ends_with("pipeline") || url.ends_with("cursor");
             let body = if is_sql {
@@ -109,7 +108,7 @@ async fn every_route_refuses_every_bad_token_and_nothing_wakes_or_changes() {
 
 #[tokio::test]
 async fn a_read_only_token_cannot_write_however_the_sql_is_put() {
-    let server = guarded(Setup::new().flags(&["--launcher", "process"])).await;
+    let server = server_with_admin_token(Setup::new().flags(&["--launcher", "process"])).await;
     server.sql("shop/main", "CREATE TABLE t (v)").await;
     server.sql("shop/main", "CREATE VIEW w AS SELECT * FROM t").await;
     server
@@ -117,7 +116,7 @@ async fn a_read_only_token_cannot_write_however_the_sql_is_put() {
         .await;
     let reader = token(&server, NewToken::default().branch("main").read_only()).await;
     let head = server.client.branch("shop", "main").await.unwrap().head_lsn;
-    let mut stream = server.stream("shop/main").bearing(&reader);
+    let mut stream = server.stream("shop/main").with_token(&reader);
     stream.execute("PRAGMA query_only = 0").await.unwrap();
     for sql in [
         "INSERT INTO t VALUES (1)",
@@ -139,7 +138,7 @@ async fn a_read_only_token_cannot_write_however_the_sql_is_put() {
     let mut borrowed = server.stream("shop/main");
     borrowed.execute("BEGIN").await.unwrap();
     borrowed.execute("INSERT INTO t VALUES (1)").await.unwrap();
-    let mut borrowed = borrowed.bearing(&reader);
+    let mut borrowed = borrowed.with_token(&reader);
     for sql in ["INSERT INTO t VALUES (2)", "COMMIT"] {
         assert_eq!(borrowed.execute(sql).await.unwrap_err()["code"], "SQLITE_READONLY");
     }
@@ -151,11 +150,12 @@ async fn a_read_only_token_cannot_write_however_the_sql_is_put() {
 
 #[tokio::test]
 async fn a_ci_job_has_the_branches_under_its_prefix_and_no_others() {
-    let server = guarded(Setup::new()).await;
+    let server = server_with_admin_token(Setup::new()).await;
     server.sql("shop/main", "CREATE TABLE t (v)").await;
     let made = server.cli(&["token", "create", "shop", "--manage-prefix", "ci-", "--ttl", "1h"]).await.ok();
-    let job =
-        async |args: &[&str]| Ran::of(server.command(args).env("DORMOUSE_TOKEN", made.trim()), b"").await;
+    let job = async |args: &[&str]| {
+        CommandOutput::of(server.command(args).env("DORMOUSE_TOKEN", made.trim()), b"").await
+    };
     for args in [
         &["branch", "create", "shop/ci-7", "--ttl", "1h"][..],
         &["branch", "create", "shop/ci-8", "--from", "ci-7"],
@@ -205,11 +205,13 @@ async fn a_ci_job_has_the_branches_under_its_prefix_and_no_others() {
 
 #[tokio::test]
 async fn a_gateway_takes_and_refuses_tokens_with_no_controller() {
-    let mut server = guarded(Setup::new().flags(&["--launcher", "process", "--idle-timeout", "1h"])).await;
+    let mut server =
+        server_with_admin_token(Setup::new().flags(&["--launcher", "process", "--idle-timeout", "1h"])).await;
     let gateway = server.setup.gateway(&[&server]).await;
     let made = server.cli(&["token", "create", "shop/main", "--json"]).await.json();
-    let (ended, id) = (made["token"].as_str().unwrap(), made["id"].as_str().unwrap());
-    let select = async |token: &str| gateway.stream("shop/main").bearing(token).execute("SELECT 1").await;
+    let ended = made["token"].as_str().unwrap();
+    let id = made["id"].as_str().unwrap();
+    let select = async |token: &str| gateway.stream("shop/main").with_token(token).execute("SELECT 1").await;
     select(ended).await.unwrap();
     assert!(server.cli(&["token", "list", "shop"]).await.ok().contains(id));
     for wrong in [ended, &id[..8]] {
@@ -226,15 +228,13 @@ async fn a_gateway_takes_and_refuses_tokens_with_no_controller() {
 
 #[tokio::test]
 async fn one_tenant_cannot_pile_up_exports() {
-    let server = guarded(Setup::new()).await;
+    let server = server_with_admin_token(Setup::new()).await;
     // More than the sockets take, so an export that is not read stays under way.
     server.sql("shop/main", "CREATE TABLE t AS SELECT zeroblob(30000000) AS v").await;
-    let (shop, blog) = (
-        token(&server, NewToken::default()).await,
-        server.client.create_token("blog", NewToken::default()).await.unwrap().token,
-    );
+    let shop = token(&server, NewToken::default()).await;
+    let blog = server.client.create_token("blog", NewToken::default()).await.unwrap().token;
     let export = async |db: &str, token: &str| {
-        bearing(token).get(format!("{}/db/{db}/main/export", server.sql_url)).send().await.unwrap()
+        http_with_token(token).get(format!("{}/db/{db}/main/export", server.sql_url)).send().await.unwrap()
     };
     let unread = [export("shop", &shop).await, export("shop", &shop).await];
     assert_eq!(unread.each_ref().map(|it| it.status()), [200; 2]);
@@ -246,7 +246,7 @@ async fn one_tenant_cannot_pile_up_exports() {
 
 #[tokio::test]
 async fn a_token_that_cannot_be_of_use_is_not_made() {
-    let server = guarded(Setup::new()).await;
+    let server = server_with_admin_token(Setup::new()).await;
     for (body, status, words) in [
         (json!({"branch": "nope"}), 404, "nope"),
         (json!({"ttl": "0s"}), 400, "zero"),
@@ -268,9 +268,9 @@ async fn a_token_that_cannot_be_of_use_is_not_made() {
 #[cfg(target_os = "linux")]
 async fn no_secret_is_in_a_log_a_status_or_a_process_list() {
     let flags = ["--launcher", "process", "--token", ADMIN];
-    let server = guarded(Setup::new().env("DORMOUSE_LOG", "trace").flags(&flags)).await;
+    let server = server_with_admin_token(Setup::new().env("DORMOUSE_LOG", "trace").flags(&flags)).await;
     let scoped = token(&server, NewToken::default()).await;
-    server.stream("shop/main").bearing(&scoped).execute("CREATE TABLE t (v)").await.unwrap();
+    server.stream("shop/main").with_token(&scoped).execute("CREATE TABLE t (v)").await.unwrap();
     let mut seen = Vec::new();
     for path in [
         "/v1/db/shop/main/status",

@@ -57,7 +57,8 @@ async fn a_branch_may_have_the_name_of_a_route() {
     for name in
         ["status", "start", "stop", "url", "reset", "gc", "check", "gc-1", "branches-1", "import", "export"]
     {
-        let (branch, instance) = (format!("/v1/db/shop/branches/{name}"), format!("/v1/db/shop/{name}"));
+        let branch = format!("/v1/db/shop/branches/{name}");
+        let instance = format!("/v1/db/shop/{name}");
         assert_eq!(
             server.call("POST", "/v1/db/shop/branches", &json!({"name": name}).to_string()).await.0,
             201
@@ -76,10 +77,11 @@ async fn a_branch_may_have_the_name_of_a_route() {
 #[tokio::test]
 async fn every_error_has_one_shape_and_names_the_cure() {
     let server = Server::with_shop(&[]).await;
-    let (large, branches) = (format!(r#"{{"name": "{}"}}"#, "x".repeat(3 << 20)), "/v1/db/shop/branches");
+    let large = format!(r#"{{"name": "{}"}}"#, "x".repeat(3 << 20));
+    let branches = "/v1/db/shop/branches";
     for (method, path, body, status, code, words) in [
         ("GET", "/v2/nothing", "", 404, "not_found", "/v2/nothing"),
-        ("POST", "/db/shop/main/v2/pipeline", "", 404, "not_found", "dormouse url"),
+        ("POST", "/db/shop/main/v2/pipeline", "", 404, "not_found", "GET /v1/db/DB/BRANCH/url"),
         ("PUT", "/v1/db", "", 405, "invalid_argument", "PUT"),
         ("POST", "/healthz", "", 405, "invalid_argument", "POST"),
         ("POST", "/v1/db", "", 400, "invalid_argument", "\"name\" is missing"),
@@ -133,7 +135,7 @@ async fn a_page_of_another_origin_can_use_neither_port() {
 }
 
 /// A controller, and its routers nested in a host's own on loopback.
-async fn host(
+async fn embedded_api(
     configure: impl FnOnce(dormouse::ApiBuilder, &str) -> dormouse::ApiBuilder,
 ) -> (Controller, String) {
     let controller = Controller::builder("memory://").build().await.unwrap();
@@ -148,7 +150,8 @@ async fn host(
 
 #[tokio::test]
 async fn a_listener_on_every_interface_gives_out_the_callers_host() {
-    let (controller, root) = host(|api, _| api.token("t").sql_address("0.0.0.0:7071".parse().unwrap())).await;
+    let (controller, root) =
+        embedded_api(|api, _| api.token("t").sql_address("0.0.0.0:7071".parse().unwrap())).await;
     controller.create_database("shop").await.unwrap();
     for (called, host) in [("db.test:7070", "db.test"), ("[::1]:1", "[::1]"), ("0.0.0.0:7070", "127.0.0.1")] {
         let request =
@@ -159,7 +162,7 @@ async fn a_listener_on_every_interface_gives_out_the_callers_host() {
 
 #[tokio::test]
 async fn the_client_gives_what_the_controller_gives() {
-    let (controller, root) = host(|api, root| api.public_sql_url(format!("{root}/sql"))).await;
+    let (controller, root) = embedded_api(|api, root| api.public_sql_url(format!("{root}/sql"))).await;
     let client = Client::new(&root).unwrap();
     client.create_database(NewDatabase::new("shop").engine("sqlite")).await.unwrap();
     let mut session = client.sql("shop", "main").await.unwrap();
@@ -186,7 +189,8 @@ async fn the_client_gives_what_the_controller_gives() {
     );
 
     let mut page = Page::default();
-    (page.after, page.limit) = (Some("a".into()), Some(1));
+    page.after = Some("a".into());
+    page.limit = Some(1);
     assert_eq!(remote.list_branches("shop", &page).await, local.list_branches("shop", &page).await);
     assert_eq!(remote.divergence("shop", "b").await, local.divergence("shop", "b").await);
     assert_eq!(client.status("shop", "a").await, controller.status("shop", "a").await);
@@ -205,12 +209,15 @@ async fn the_client_gives_what_the_controller_gives() {
 
 #[test]
 fn the_manual_gives_every_error_code_with_its_status() {
-    let source = include_str!("../../wire/src/error.rs");
+    let source = include_str!("../../crates/core/src/error.rs");
     let variants = source.split_once("pub enum ErrorCode {").unwrap().1.split_once('}').unwrap().0;
     for variant in variants.lines().filter_map(|line| line.trim().strip_suffix(',')) {
         let name = variant.chars().map(|c| if c.is_uppercase() { format!("_{c}") } else { c.into() });
         let name = name.collect::<String>()[1..].to_lowercase();
         let status = serde_json::from_value::<ErrorCode>(json!(name)).unwrap().http_status();
-        assert!(include_str!("../../docs/api.md").contains(&format!("| `{name}` | {status} |")), "{name}");
+        assert!(
+            include_str!("../../docs/reference/http-api.md").contains(&format!("| `{name}` | {status} |")),
+            "{name}"
+        );
     }
 }

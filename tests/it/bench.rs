@@ -8,14 +8,14 @@ use dormouse_testkit::eventually;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-use crate::server::{Ran, dormouse, tree};
+use crate::server::{CommandOutput, dormouse, tree};
 
-async fn bench(folder: &Path, args: &str) -> Ran {
-    Ran::of(dormouse(folder).arg("bench").args(args.split(' ')), b"").await
+async fn bench(folder: &Path, args: &str) -> CommandOutput {
+    CommandOutput::of(dormouse(folder).arg("bench").args(args.split(' ')), b"").await
 }
 
 /// A folder whose `store` has a file in it that is named like a part of a store.
-fn occupied() -> tempfile::TempDir {
+fn folder_with_user_data() -> tempfile::TempDir {
     let folder = tempfile::tempdir().unwrap();
     fs::create_dir_all(folder.path().join("store/data")).unwrap();
     fs::write(folder.path().join("store/data/mine"), "precious").unwrap();
@@ -35,7 +35,8 @@ async fn a_quick_run_reports_every_part_and_draws_the_plots() {
     let row = |work: &str| rows.iter().find(|row| row["work"].as_str().unwrap().trim() == work).unwrap();
     // The delay is a floor under a commit and its baseline, and two of them under a wake.
     for (work, floor) in [("commit, one client", 2.0), ("cold first row, 100 kB", 4.0)] {
-        let (value, baseline) = (&row(work)["value"], &row(work)["baseline"]["value"]);
+        let value = &row(work)["value"];
+        let baseline = &row(work)["baseline"]["value"];
         assert!(value.as_f64().unwrap() >= floor && baseline.as_f64().unwrap() >= floor, "{}", row(work));
     }
     for work in ["store requests for them all", "failures", "leases lost", "writes lost or doubled"] {
@@ -57,22 +58,23 @@ async fn a_quick_run_reports_every_part_and_draws_the_plots() {
 
 #[tokio::test]
 async fn it_leaves_a_store_as_it_found_it_and_strict_fails_on_a_miss() {
-    let folder = occupied();
+    let folder = folder_with_user_data();
     let before = tree(folder.path());
     // No wake is 30 times faster than copying 3 MB once it takes two round trips to the copy's one.
-    let ran = bench(folder.path(), "large --quick --strict --store store --delay 10ms").await;
-    assert!(ran.code == Some(1) && ran.stderr.contains("error: missed"), "{ran:?}");
+    let output = bench(folder.path(), "large --quick --strict --store store --delay 10ms").await;
+    assert!(output.code == Some(1) && output.stderr.contains("error: missed"), "{output:?}");
     assert!(
-        ran.stdout.lines().any(|line| line.contains("beside a restore") && line.ends_with("MISSED")),
-        "{ran:?}"
+        output.stdout.lines().any(|line| line.contains("beside a restore") && line.ends_with("MISSED")),
+        "{output:?}"
     );
     assert_eq!(tree(folder.path()), before);
 }
 
 #[tokio::test]
 async fn a_signal_ends_it_and_removes_what_it_stored() {
-    let folder = occupied();
-    let (before, store) = (tree(folder.path()), folder.path().join("store"));
+    let folder = folder_with_user_data();
+    let before = tree(folder.path());
+    let store = folder.path().join("store");
     let mut command = dormouse(folder.path());
     command
         .args(["bench", "commit", "--store", "store", "--delay", "1s"])
@@ -111,10 +113,8 @@ async fn a_quick_run_measures_each_target_beside_a_stock_server_on_postgres() {
     let folder = tempfile::tempdir().unwrap();
     let mut command = dormouse(folder.path());
     command.env("PATH", std::env::var("DORMOUSE_TEST_POSTGRES").expect("run `.ci/run postgres`"));
-    let report =
-        Ran::of(command.args("bench postgres postgres-handoff --quick --delay 2ms --json".split(' ')), b"")
-            .await
-            .json();
+    command.args("bench postgres postgres-handoff --quick --delay 2ms --json".split(' '));
+    let report = CommandOutput::of(&mut command, b"").await.json();
     let rows = report["rows"].as_array().unwrap();
     for work in
         ["with a current cache", "its first row, on a new host", "pgbench", "select-only", "longest stall"]

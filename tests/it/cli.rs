@@ -6,10 +6,10 @@ use std::process::Stdio;
 use futures::{StreamExt, stream};
 use serde_json::json;
 
-use crate::server::{Ran, Server, Setup, closed_port, dormouse, tree};
+use crate::server::{CommandOutput, Server, Setup, closed_port, dormouse, tree};
 
-async fn script(server: &Server, script: impl AsRef<[u8]>) -> Ran {
-    Ran::of(&mut server.command(&["sql", "shop"]), script.as_ref()).await
+async fn script(server: &Server, script: impl AsRef<[u8]>) -> CommandOutput {
+    CommandOutput::of(&mut server.command(&["sql", "shop"]), script.as_ref()).await
 }
 
 #[tokio::test]
@@ -73,7 +73,9 @@ async fn branches_are_made_reset_protected_and_deleted() {
 #[tokio::test]
 async fn a_list_follows_all_its_pages() {
     let server = Setup::new().store("memory://").start().await;
-    let create = async |number| _ = server.client.create_database(format!("db-{number:04}")).await.unwrap();
+    let create = async |number| {
+        server.client.create_database(format!("db-{number:04}")).await.unwrap();
+    };
     stream::iter(0..1002).for_each_concurrent(8, create).await;
     let list = server.cli(&["list"]).await.ok();
     assert_eq!((list.lines().count(), list.lines().last()), (1003, Some("db-1001  sqlite")));
@@ -165,7 +167,9 @@ async fn a_wrong_call_exits_2_with_the_cure() {
         ("list --url ftp://127.0.0.1", "http://HOST:PORT"),
     ] {
         let mut command = dormouse(".".as_ref());
-        Ran::of(command.env("DORMOUSE_URL", &url).args(call.split(' ')), b"").await.fails(2, &[cure]);
+        CommandOutput::of(command.env("DORMOUSE_URL", &url).args(call.split(' ')), b"")
+            .await
+            .fails(2, &[cure]);
     }
 }
 
@@ -174,7 +178,7 @@ async fn every_help_has_an_example() {
     let mut commands = vec![Vec::<String>::new()];
     let mut seen = 0;
     while let Some(command) = commands.pop() {
-        let help = Ran::of(dormouse(".".as_ref()).args(&command).arg("--help"), b"").await.ok();
+        let help = CommandOutput::of(dormouse(".".as_ref()).args(&command).arg("--help"), b"").await.ok();
         assert!(
             help.contains("Example:") && help.contains(&format!("dormouse {}", command.join(" "))),
             "{help}"
@@ -212,7 +216,10 @@ async fn a_proxy_is_not_used_for_loopback() {
     let (_socket, proxy) = closed_port();
     let mut command = server.command(&["sql", "shop", "SELECT 1 AS n"]);
     command.envs(["http_proxy", "HTTP_PROXY", "ALL_PROXY"].map(|name| (name, &proxy)));
-    assert_eq!(Ran::of(command.env_remove("NO_PROXY").env_remove("no_proxy"), b"").await.ok(), "n\n1\n");
+    assert_eq!(
+        CommandOutput::of(command.env_remove("NO_PROXY").env_remove("no_proxy"), b"").await.ok(),
+        "n\n1\n"
+    );
 }
 
 #[tokio::test]
@@ -233,9 +240,11 @@ async fn check_needs_no_server_writes_nothing_and_names_damage() {
 
     let files = tree(&server.setup.path("store")).into_iter().filter(|path| path.is_file());
     let large: Vec<_> = files.filter(|path| path.metadata().unwrap().len() > 100_000).collect();
-    large.iter().for_each(|path| fs::write(path, b"damaged").unwrap());
-    let ran = check("shop", "store").await;
+    for path in &large {
+        fs::write(path, b"damaged").unwrap();
+    }
+    let output = check("shop", "store").await;
     let name = |path: &std::path::PathBuf| path.file_name().unwrap().to_str().unwrap().to_owned();
-    assert!(large.iter().any(|path| ran.stdout.contains(&name(path))), "{ran:?}");
-    ran.fails(1, &["problem"]);
+    assert!(large.iter().any(|path| output.stdout.contains(&name(path))), "{output:?}");
+    output.fails(1, &["problem"]);
 }

@@ -10,7 +10,7 @@ use dormouse_testkit::eventually;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::io::AsyncWriteExt;
 
-use crate::server::{Ran, Server, Setup, tree};
+use crate::server::{CommandOutput, Server, Setup, tree};
 
 #[tokio::test]
 async fn a_file_with_its_wal_goes_in_and_comes_out() {
@@ -19,21 +19,21 @@ async fn a_file_with_its_wal_goes_in_and_comes_out() {
     source
         .execute_batch("PRAGMA journal_mode = WAL; CREATE TABLE t AS SELECT 'kept' AS v, randomblob(900000)")
         .unwrap();
-    let ran = server.cli(&["create", "shop", "--from", "in.db"]).await;
-    assert!(ran.stderr.contains("(100%)"), "{ran:?}");
-    assert_eq!(ran.ok(), "Created shop\n");
+    let output = server.cli(&["create", "shop", "--from", "in.db"]).await;
+    assert!(output.stderr.contains("(100%)"), "{output:?}");
+    assert_eq!(output.ok(), "Created shop\n");
 
     fs::write(server.setup.path("out.db"), "an earlier backup").unwrap();
-    let ran = server.cli(&["export", "shop", "out.db"]).await;
-    assert!(ran.stderr.contains("(100%)"), "{ran:?}");
-    ran.ok();
+    let output = server.cli(&["export", "shop", "out.db"]).await;
+    assert!(output.stderr.contains("(100%)"), "{output:?}");
+    output.ok();
     let copy = Connection::open(server.setup.path("out.db")).unwrap();
     let text = |sql| copy.query_row(sql, [], |row| row.get::<_, String>(0)).unwrap();
     assert_eq!([text("PRAGMA integrity_check"), text("SELECT v FROM t")], ["ok", "kept"]);
 
     let piped = server.command(&["export", "shop", "-"]).output().await.unwrap().stdout;
     assert_eq!(piped, fs::read(server.setup.path("out.db")).unwrap());
-    Ran::of(&mut server.command(&["create", "again", "--from", "-"]), &piped).await.ok();
+    CommandOutput::of(&mut server.command(&["create", "again", "--from", "-"]), &piped).await.ok();
     assert_eq!(server.sql("again/main", "SELECT v FROM t").await, [["kept"]]);
     server.cli(&["export", "shop", "in.db"]).await.fails(1, &["in.db-wal"]);
     server.cli(&["export", "shop", "absent/out.db"]).await.fails(1, &["absent/out.db"]);
@@ -110,13 +110,14 @@ async fn an_export_that_is_cut_off_leaves_the_old_file_and_no_other() {
         }
     }
     let server = server.setup.clone().flags(&["--cache-dir", "fresh"]).start().await;
-    let (folder, file) = (server.setup.path("backups"), server.setup.path("backups/shop.db"));
+    let folder = server.setup.path("backups");
+    let file = server.setup.path("backups/shop.db");
     fs::create_dir(&folder).unwrap();
     fs::write(&file, "an earlier backup").unwrap();
 
-    let ran = server.cli(&["export", "shop", "backups/shop.db"]).await;
-    let names_the_cause = ran.stderr.contains("layers/") && ran.stderr.contains("is damaged");
-    assert!(ran.code == Some(1) && names_the_cause, "{ran:?}");
+    let output = server.cli(&["export", "shop", "backups/shop.db"]).await;
+    let names_the_cause = output.stderr.contains("layers/") && output.stderr.contains("is damaged");
+    assert!(output.code == Some(1) && names_the_cause, "{output:?}");
     let plain = server.http.get(format!("{}/db/shop/main/export", server.sql_url)).send().await.unwrap();
     assert!(plain.bytes().await.is_err(), "a client that asks for no frames sees it cut off");
     server.cli(&["export", "absent", "backups/shop.db"]).await.fails(1, &["no database"]);
@@ -131,19 +132,20 @@ async fn an_export_that_is_cut_off_leaves_the_old_file_and_no_other() {
 async fn an_export_is_what_its_name_says_and_loads_again() {
     let server = Server::with_shop(&[]).await;
     server.sql("shop/main", "CREATE TABLE t AS SELECT 'kept' AS v").await;
-    let (database, sql) = (&b"SQLite format 3\0"[..], &b"PRAGMA foreign_keys=OFF;"[..]);
-    let (gzip, zstd, zip) = (&b"\x1f\x8b"[..], &b"\x28\xb5\x2f\xfd"[..], &b"PK\x03\x04"[..]);
-    for (index, (name, outside, inside)) in [
+    let database = &b"SQLite format 3\0"[..];
+    let sql = &b"PRAGMA foreign_keys=OFF;"[..];
+    let gzip = &b"\x1f\x8b"[..];
+    let zstd = &b"\x28\xb5\x2f\xfd"[..];
+    let zip = &b"PK\x03\x04"[..];
+    let cases = [
         ("out", database, database),
         ("out.SQL", sql, sql),
         ("out.sql.gz", gzip, sql),
         ("out.db.gz", gzip, database),
         ("out.zst", zstd, database),
         ("out.sql.zip", zip, sql),
-    ]
-    .into_iter()
-    .enumerate()
-    {
+    ];
+    for (index, (name, outside, inside)) in cases.into_iter().enumerate() {
         let exported = server.cli(&["export", "shop", name, "--json"]).await.json();
         let file = fs::read(server.setup.path(name)).unwrap();
         assert!(file.starts_with(outside) && exported["bytes"] == file.len(), "{name}");
@@ -170,8 +172,9 @@ async fn a_compressed_import_is_whole_and_within_the_limit_once_unpacked() {
             packer.write(content.as_bytes()).and_then(|()| packer.finish()).unwrap();
             file
         };
-        let import =
-            async |file: &[u8]| Ran::of(&mut server.command(&["create", "new", "--from", "-"]), file).await;
+        let import = async |file: &[u8]| {
+            CommandOutput::of(&mut server.command(&["create", "new", "--from", "-"]), file).await
+        };
         import(&pack(&dump)).await.fails(1, &["unpacked", "max_import_bytes"]);
         let small = pack(&dump[..995]);
         import(&small[..small.len() - 3]).await.fails(1, &["cannot be unpacked"]);

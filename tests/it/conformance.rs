@@ -49,14 +49,14 @@ pub async fn check(setup: Setup, workers: impl AsyncFn() -> Option<usize>) {
         server.signal(Signal::KILL);
         server.exit().await;
         if outlives {
-            load.goes_on().await;
+            load.wait_for_writes().await;
             assert_eq!(load.failures.take(), [] as [Value; 0]);
         }
         server = setup.start().await;
         if outlives {
             assert_eq!(server.client.instances().await.unwrap().len(), 1, "it adopts before it serves");
         }
-        load.goes_on().await;
+        load.wait_for_writes().await;
         assert_eq!(epoch(&server, "shop").await, before + 3 + u64::from(!outlives));
     };
     load.during(&gateway, handoffs).await;

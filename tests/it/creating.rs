@@ -5,7 +5,7 @@ use std::fs;
 use dormouse::LifecycleState;
 use serde_json::json;
 
-use crate::server::{Ran, Server, Setup, answer, bearing};
+use crate::server::{CommandOutput, Server, Setup, answer, http_with_token};
 
 const GROW: &str = "CREATE TABLE big AS SELECT randomblob(2000000)";
 
@@ -66,7 +66,7 @@ async fn a_create_with_a_bad_setting_makes_nothing() {
     server.cli(&["create", "new", "ttl=1h"]).await.fails(1, &["cannot have a ttl"]);
     server.cli(&["create", "new", "--template", "shop", "max_profile=huge"]).await.fails(1, &["huge"]);
     let import = &mut server.command(&["create", "new", "--from", "-", "max_connections=0"]);
-    Ran::of(import, b"SELECT 1;").await.fails(1, &["zero"]);
+    CommandOutput::of(import, b"SELECT 1;").await.fails(1, &["zero"]);
     server.cli(&["branch", "create", "shop/new", "warm_pool_size=2"]).await.fails(1, &["main"]);
     server.cli(&["branch", "create", "shop/new", "--ttl", "1h", "ttl=2h"]).await.fails(1, &["twice"]);
     server.cli(&["create", "new"]).await.ok();
@@ -75,10 +75,11 @@ async fn a_create_with_a_bad_setting_makes_nothing() {
 
 #[tokio::test]
 async fn a_scoped_token_cannot_lift_a_limit_by_creating_a_branch() {
-    let server = Setup::new().guarded().start().await;
+    let server = Setup::new().with_admin_token().start().await;
     server.cli(&["create", "shop", "max_size=1MB"]).await.ok();
     let token = server.client.create_token("shop", dormouse::NewToken::default().manage_prefix("pr-")).await;
-    let (job, url) = (bearing(&token.unwrap().token), format!("{}/v1/db/shop/branches", server.control_url));
+    let job = http_with_token(&token.unwrap().token);
+    let url = format!("{}/v1/db/shop/branches", server.control_url);
     for (key, value) in
         [("max_size", "1GB"), ("max_size", "none"), ("keep_warm_ping", "1m"), ("protected", "true")]
     {

@@ -15,7 +15,7 @@ pub async fn open(setup: Setup, name: &str) -> Server {
         std::fs::create_dir_all(to.parent().unwrap()).unwrap();
         std::fs::copy(file, to).unwrap();
     }
-    setup.guarded().flags(&["--history-retention", "99years"]).start().await
+    setup.with_admin_token().flags(&["--history-retention", "99years"]).start().await
 }
 
 #[tokio::test]
@@ -31,12 +31,12 @@ async fn a_store_of_format_1_opens_whole() {
 
     let branches = server.client.list_branches("shop", &Page::default()).await.unwrap().branches;
     assert_eq!(branches.len(), expected["branches"].as_array().unwrap().len());
-    for (branch, was) in branches.iter().zip(expected["branches"].as_array().unwrap()) {
-        let is = serde_json::to_value(branch).unwrap();
+    for (branch, recorded) in branches.iter().zip(expected["branches"].as_array().unwrap()) {
+        let actual = serde_json::to_value(branch).unwrap();
         for field in ["name", "parent", "base_lsn", "head_lsn", "created_at", "protected", "max_size_bytes"] {
-            assert_eq!(is[field], was[field], "{field} of {}", branch.name);
+            assert_eq!(actual[field], recorded[field], "{field} of {}", branch.name);
         }
-        assert_eq!(is["usage"]["commits"], was["usage"]["commits"]);
+        assert_eq!(actual["usage"]["commits"], recorded["usage"]["commits"]);
     }
     assert_eq!(server.client.branch("shop", "past").await.unwrap().tuning.access, Access::ReadOnly);
 
@@ -54,22 +54,19 @@ async fn a_store_of_format_1_opens_whole() {
     }
     server.client.create_branch("shop", "early", "main", At::Lsn(Lsn::new(2))).await.unwrap();
     assert_eq!(server.sql("shop/early", "SELECT count(*) FROM orders").await, [["10"]]);
-    server
-        .client
-        .reset_branch("shop", "undone", Some(At::Lsn(Lsn::new(expected["undo"].as_u64().unwrap()))))
-        .await
-        .unwrap();
+    let undo = Lsn::new(expected["undo"].as_u64().unwrap());
+    server.client.reset_branch("shop", "undone", Some(At::Lsn(undo))).await.unwrap();
     assert_eq!(server.sql("shop/undone", "SELECT count(*) FROM orders").await, [["0"]]);
 
-    let with = async |token: &str| {
+    let delete_with = async |token: &str| {
         server
             .stream("shop/main")
-            .bearing(expected[token].as_str().unwrap())
+            .with_token(expected[token].as_str().unwrap())
             .execute("DELETE FROM orders")
             .await
     };
-    assert_eq!(with("reader").await.unwrap_err()["code"], "SQLITE_READONLY");
-    assert_eq!(with("revoked").await.unwrap_err()["code"], "unauthorized");
+    assert_eq!(delete_with("reader").await.unwrap_err()["code"], "SQLITE_READONLY");
+    assert_eq!(delete_with("revoked").await.unwrap_err()["code"], "unauthorized");
     assert_eq!(server.client.check("shop").await.unwrap().problems, [""; 0]);
 }
 

@@ -25,7 +25,8 @@ fn dependencies() -> BTreeMap<String, Vec<String>> {
 fn no_crate_of_the_data_plane_reaches_the_control_plane() {
     let dependencies = dependencies();
     let reaches_control = |start: &str| {
-        let (mut reached, mut next) = (BTreeSet::new(), dependencies[start].clone());
+        let mut reached = BTreeSet::new();
+        let mut next = dependencies[start].clone();
         while let Some(name) = next.pop() {
             if reached.insert(name.clone()) {
                 next.extend(dependencies.get(&name).into_iter().flatten().cloned());
@@ -34,8 +35,18 @@ fn no_crate_of_the_data_plane_reaches_the_control_plane() {
         reached.contains("dormouse-control")
     };
     assert!(reaches_control("dormouse"));
-    for data_plane in ["wire", "store", "writer", "files", "sqlite", "postgres", "gateway", "link", "testkit"]
-    {
+    for data_plane in [
+        "core",
+        "store",
+        "writer",
+        "files",
+        "sqlite",
+        "postgres",
+        "gateway",
+        "link",
+        "delayed-store",
+        "testkit",
+    ] {
         assert!(
             !reaches_control(&format!("dormouse-{data_plane}")),
             "dormouse-{data_plane} depends on the control plane"

@@ -34,13 +34,13 @@ impl Load {
     /// Writes to each database through `gateway`, in single statements and in transactions, until `test` ends.
     pub async fn during<T>(&self, gateway: &Server, test: impl Future<Output = T>) -> T {
         let is_over = Cell::new(false);
-        let client = async |at: usize, in_transaction: bool| {
+        let client = async |index: usize, in_transaction: bool| {
             for count in 0.. {
                 if is_over.get() {
                     break;
                 }
-                let (value, mut stream) =
-                    (format!("{in_transaction}-{count}"), gateway.stream(&self.targets[at]));
+                let value = format!("{in_transaction}-{count}");
+                let mut stream = gateway.stream(&self.targets[index]);
                 let insert = format!("INSERT INTO t VALUES ('{value}')");
                 let script =
                     if in_transaction { &["BEGIN IMMEDIATE", &insert, "COMMIT"][..] } else { &[&insert[..]] };
@@ -51,26 +51,29 @@ impl Load {
                     Ok(())
                 };
                 match written.await {
-                    Ok(()) => _ = self.acknowledged.borrow_mut()[at].insert(value),
+                    Ok(()) => {
+                        self.acknowledged.borrow_mut()[index].insert(value);
+                    }
                     Err(error) => self.failures.borrow_mut().push(error),
                 }
                 // Leaves the cores to the other tests.
                 tokio::time::sleep(std::time::Duration::from_millis(5)).await;
             }
         };
-        let clients = (0..self.targets.len()).flat_map(|at| [client(at, false), client(at, true)]);
+        let clients = (0..self.targets.len()).flat_map(|index| [client(index, false), client(index, true)]);
         let test = async {
-            self.goes_on().await;
+            self.wait_for_writes().await;
             let result = test.await;
-            self.goes_on().await;
+            self.wait_for_writes().await;
             is_over.set(true);
             result
         };
-        tokio::join!(join_all(clients), test).1
+        let (_, result) = tokio::join!(join_all(clients), test);
+        result
     }
 
     /// Waits until each database has acknowledged some more.
-    pub async fn goes_on(&self) {
+    pub async fn wait_for_writes(&self) {
         let counts = || self.acknowledged.borrow().iter().map(BTreeSet::len).collect::<Vec<_>>();
         let before = counts();
         eventually("writes go on", async || {

@@ -4,7 +4,7 @@
 mod access;
 #[cfg(feature = "cli")]
 mod api;
-#[cfg(feature = "cli")]
+#[cfg(feature = "bench")]
 mod bench;
 #[cfg(feature = "cli")]
 mod cli;
@@ -14,6 +14,7 @@ mod cli_transfer;
 mod conformance;
 #[cfg(feature = "cli")]
 mod creating;
+mod cures;
 #[cfg(feature = "cli")]
 mod format;
 #[cfg(all(feature = "cli", feature = "kubernetes", target_os = "linux"))]

@@ -15,7 +15,8 @@ async fn a_create_under_another_spelling_is_refused_and_names_the_clash() {
     for (index, source) in sources.into_iter().enumerate() {
         let create =
             async |name: &str, flags: &[&str]| server.cli(&[&["create", name], source, flags].concat()).await;
-        let (name, folded) = (format!("cus_AbC{index}"), format!("cus_abc{index}"));
+        let name = format!("cus_AbC{index}");
+        let folded = format!("cus_abc{index}");
         assert_eq!(create(&name, &["--if-not-exists"]).await.ok(), format!("Created {folded}\n"));
         assert_eq!(create(&name, &["--if-not-exists"]).await.ok(), format!("{folded} exists\n"));
         // A reset keeps the spelling.
@@ -33,7 +34,7 @@ async fn a_create_under_another_spelling_is_refused_and_names_the_clash() {
 }
 
 #[tokio::test]
-async fn the_same_goes_for_branches() {
+async fn a_branch_under_another_spelling_is_refused_and_names_the_clash() {
     let server = Server::with_shop(&[]).await;
     let create =
         async |name: &str| server.cli(&["branch", "create", name, "--if-not-exists", "--json"]).await;

@@ -4,21 +4,14 @@ use std::collections::BTreeMap;
 
 use dormouse::{At, AwakeReason, LifecycleState, WakeCause};
 use dormouse_testkit::{assert_listed, eventually};
-use futures::{StreamExt, TryStreamExt};
+use futures::TryStreamExt;
 use serde_json::Value;
 
 use crate::server::{Server, Setup, Signal};
 
 pub async fn scrape(server: &Server) -> BTreeMap<String, f64> {
-    let page = server
-        .http
-        .get(format!("{}/metrics", server.control_url))
-        .send()
-        .await
-        .unwrap()
-        .text()
-        .await
-        .unwrap();
+    let response = server.http.get(format!("{}/metrics", server.control_url)).send().await.unwrap();
+    let page = response.text().await.unwrap();
     let series = page.lines().filter_map(|line| line.strip_prefix("dormouse_")?.rsplit_once(' '));
     series.map(|(name, value)| (name.to_owned(), value.parse().unwrap())).collect()
 }
@@ -63,7 +56,7 @@ async fn metrics_count_the_same_in_process_and_in_workers_and_name_no_database()
         ] {
             assert!(after[series] > before[series], "{series} with {launcher}");
         }
-        let manual = include_str!("../../docs/operating.md");
+        let manual = include_str!("../../docs/reference/metrics.md");
         for series in after.keys() {
             let name = series.split('{').next().unwrap();
             let name =
@@ -193,7 +186,9 @@ async fn an_operator_finds_the_busiest_tenant_and_curbs_it() {
         server.client.create_database(db).await.unwrap();
         server.client.start(db, "main").await.unwrap();
     }
-    futures::stream::iter(0..3).for_each(async |_| drop(server.sql("shop/main", HEAVY).await)).await;
+    for _ in 0..3 {
+        server.sql("shop/main", HEAVY).await;
+    }
     let listed = server.cli(&["instances", "--limit", "1"]).await.ok();
     assert!(listed.lines().count() == 2 && listed.contains("\nshop/main "), "{listed}");
 
@@ -210,5 +205,5 @@ async fn an_operator_finds_the_busiest_tenant_and_curbs_it() {
 #[tokio::test]
 async fn the_routes_are_those_that_are_listed() {
     let (_, spec) = Setup::new().start().await.call("GET", "/openapi.json", "").await;
-    assert_listed(concat!(env!("CARGO_MANIFEST_DIR"), "/surface/openapi.json"), &format!("{spec:#}\n"));
+    assert_listed(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/api/openapi.json"), &format!("{spec:#}\n"));
 }

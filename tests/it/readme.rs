@@ -4,7 +4,7 @@ use std::path::Path;
 
 use tokio::process::Command;
 
-use crate::server::{Ran, Setup};
+use crate::server::{CommandOutput, Setup};
 
 #[tokio::test]
 async fn the_tour_prints_what_the_readme_shows() {
@@ -23,7 +23,7 @@ async fn the_tour_prints_what_the_readme_shows() {
             .env_clear()
             .env("DORMOUSE_URL", &server.control_url);
         shell.current_dir(Path::new(&binary).parent().unwrap());
-        let printed = Ran::of(&mut shell, b"").await.ok();
+        let printed = CommandOutput::of(&mut shell, b"").await.ok();
         assert_eq!(
             printed.replace(server.sql_url.trim_end_matches('/'), "http://127.0.0.1:7071"),
             shown,

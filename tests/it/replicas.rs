@@ -10,7 +10,7 @@ use crate::server::{Server, Setup, Signal};
 const SHOP: &str = "shop/main";
 const LAUNCHERS: [&str; 2] = ["in-process", "process"];
 
-async fn three(launcher: &str) -> Vec<Server> {
+async fn three_replicas(launcher: &str) -> Vec<Server> {
     let setup =
         Setup::new().flags(&["--launcher", launcher, "--spare-workers", "1", "--reconciler-lease-ttl", "5s"]);
     join_all((0..3).map(async |_| setup.clone().fixed_address().start().await)).await
@@ -19,7 +19,7 @@ async fn three(launcher: &str) -> Vec<Server> {
 #[tokio::test]
 async fn three_replicas_with_a_hundred_first_clients_each_cause_one_wake() {
     for launcher in LAUNCHERS {
-        let replicas = three(launcher).await;
+        let replicas = three_replicas(launcher).await;
         replicas[0].client.create_database("shop").await.unwrap();
         let clients = replicas.iter().flat_map(|replica| (0..100).map(|_| replica.sql(SHOP, "SELECT 42")));
         assert_eq!(join_all(clients).await, [[["42"]]; 300]);
@@ -33,7 +33,7 @@ async fn three_replicas_with_a_hundred_first_clients_each_cause_one_wake() {
 #[tokio::test]
 async fn a_rolling_restart_fails_no_query() {
     for launcher in LAUNCHERS {
-        let mut replicas = three(launcher).await;
+        let mut replicas = three_replicas(launcher).await;
         let gateway = replicas[0].setup.gateway(&replicas.iter().collect::<Vec<_>>()).await;
         let load = Load::new(&gateway, &["a", "b", "c"]).await;
         let roll = async {
@@ -41,7 +41,7 @@ async fn a_rolling_restart_fails_no_query() {
                 let before = replica.client.cluster().await.unwrap().replica;
                 replica.signal(Signal::TERM);
                 assert!(replica.exit().await.success());
-                load.goes_on().await;
+                load.wait_for_writes().await;
                 *replica = replica.setup.start().await;
                 eventually("it is ready", async || replica.call("GET", "/readyz", "").await.0 == 200).await;
                 assert_ne!(replica.client.cluster().await.unwrap().replica, before);
@@ -58,7 +58,7 @@ async fn a_rolling_restart_fails_no_query() {
 #[tokio::test]
 async fn stop_reset_and_delete_reach_the_holder_from_any_replica() {
     for launcher in LAUNCHERS {
-        let [holder, other, third] = &three(launcher).await[..] else { unreachable!() };
+        let [holder, other, third] = &three_replicas(launcher).await[..] else { unreachable!() };
         holder.client.create_database("shop").await.unwrap();
         holder.sql(SHOP, "CREATE TABLE t AS SELECT 'main' AS v").await;
         third.until("shop", "main", LifecycleState::Idle).await;
@@ -79,7 +79,7 @@ async fn stop_reset_and_delete_reach_the_holder_from_any_replica() {
 
 #[tokio::test]
 async fn replicas_agree_on_one_reconciler_and_replace_one_that_is_killed() {
-    let mut replicas = three("in-process").await;
+    let mut replicas = three_replicas("in-process").await;
     for _ in 0..2 {
         let mut leader = None;
         eventually("they agree on one of them", async || {

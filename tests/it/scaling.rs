@@ -19,7 +19,11 @@ impl Server {
         holds: impl Fn(&InstanceStatus) -> bool,
     ) -> InstanceStatus {
         let mut last = None;
-        eventually(what, async || holds(last.insert(self.client.status(db, "main").await.unwrap()))).await;
+        let is_reached = async || {
+            let status = self.client.status(db, "main").await.unwrap();
+            holds(last.insert(status))
+        };
+        eventually(what, is_reached).await;
         last.unwrap()
     }
 
@@ -42,7 +46,8 @@ async fn ten_handoffs_fail_no_query_and_a_stream_keeps_its_state() {
         let server = setup.start().await;
         let alone = setup.gateway(&[&server]).await;
         let gateway = if launcher == "process" { &alone } else { &server };
-        let (load, mut stream) = (Load::new(gateway, &["shop"]).await, gateway.stream(SHOP));
+        let load = Load::new(gateway, &["shop"]).await;
+        let mut stream = gateway.stream(SHOP);
         stream.execute("PRAGMA foreign_keys = OFF").await.unwrap();
         let handoffs = async {
             for (profile, cache) in [("large", "-65536"), ("small", "-2048")].repeat(5) {
@@ -50,7 +55,7 @@ async fn ten_handoffs_fail_no_query_and_a_stream_keeps_its_state() {
                 assert_eq!(said.trim(), format!("shop/main runs as {profile}"));
                 assert_eq!(stream.execute("PRAGMA foreign_keys").await.unwrap(), [["0"]]);
                 assert_eq!(stream.execute("SELECT * FROM pragma_cache_size").await.unwrap(), [[cache]]);
-                load.goes_on().await;
+                load.wait_for_writes().await;
             }
         };
         load.during(gateway, handoffs).await;
@@ -71,13 +76,8 @@ async fn each_blocker_postpones_a_handoff_until_it_is_gone() {
     ] {
         stream.execute(begin).await.unwrap();
         server.postponed("shop", profile, blocker).await;
-        assert!(
-            server
-                .cli(&["status", "shop"])
-                .await
-                .ok()
-                .contains(&format!("to {profile}: postponed by {blocker}"))
-        );
+        let shown = server.cli(&["status", "shop"]).await.ok();
+        assert!(shown.contains(&format!("to {profile}: postponed by {blocker}")));
         assert_eq!(server.sql(SHOP, "SELECT 1").await, [["1"]]);
         stream.execute(end).await.unwrap();
         server.runs_as("shop", profile).await;
@@ -96,13 +96,14 @@ async fn a_handoff_whose_controller_is_killed_leaves_its_writer_and_is_finished_
     let setup = Setup::new().flags(&["--launcher", "process", "--no-gateway"]).fixed_address();
     let mut server = setup.start().await;
     let gateway = setup.gateway(&[&server]).await;
-    let (load, mut pinned) = (Load::new(&gateway, &["shop"]).await, gateway.stream(SHOP));
+    let load = Load::new(&gateway, &["shop"]).await;
+    let mut pinned = gateway.stream(SHOP);
     pinned.execute("CREATE TEMP TABLE pin (x)").await.unwrap();
     let outage = async {
         server.postponed("shop", "large", Blocker::PinnedConnection).await;
         server.kill().await;
         pinned.execute("DROP TABLE pin").await.unwrap();
-        load.goes_on().await;
+        load.wait_for_writes().await;
         let server = setup.start().await;
         assert_eq!(server.runs_as("shop", "large").await.lease.unwrap().epoch.get(), 2);
         server
@@ -130,7 +131,8 @@ async fn a_drain_moves_workers_to_another_replica_or_onto_the_new_binary() {
         .await;
         assert_eq!(one.call("DELETE", "/v1/drain", "").await.0, 204);
 
-        let (two, before) = (setup.clone().flags(&["--cache-dir", "other"]).start().await, setup.workers());
+        let two = setup.clone().flags(&["--cache-dir", "other"]).start().await;
+        let before = setup.workers();
         eventually("it finds the other", async || {
             one.call("POST", "/v1/drain", "").await.1["other_replicas"] == 1
         })
@@ -140,7 +142,7 @@ async fn a_drain_moves_workers_to_another_replica_or_onto_the_new_binary() {
         );
         eventually("the old workers are gone", async || before.iter().all(|it| !it.exists())).await;
         // The gateway knows only the first controller, and needs it until it has found the new writers.
-        load.goes_on().await;
+        load.wait_for_writes().await;
         one.signal(Signal::TERM);
         assert!(one.exit().await.success());
         assert_eq!(two.client.instances().await.unwrap().len(), 2);
@@ -185,9 +187,9 @@ async fn prewarm_and_scale_answer_as_documented_and_bad_input_is_refused() {
     server.cli(&["scale", "shop", "huge"]).await.fails(1, &["no profile \"huge\"", "medium"]);
     server.cli(&["set", "shop", "keep_warm=1m"]).await.fails(2, &["keep_warm_ping"]);
 
-    let ran = server.cli(&["prewarm", "missing", "shop", "--for", "1h"]).await;
-    assert_eq!(ran.stdout, "shop/main is awake, and will not sleep for 1h\n");
-    ran.fails(1, &["missing"]);
+    let output = server.cli(&["prewarm", "missing", "shop", "--for", "1h"]).await;
+    assert_eq!(output.stdout, "shop/main is awake, and will not sleep for 1h\n");
+    output.fails(1, &["missing"]);
     server.until("shop", "main", dormouse::LifecycleState::Idle).await;
     let (code, branch) = server
         .call("PATCH", "/v1/db/shop/branches/main", r#"{"warm_pool_size": 2, "idle_timeout": "1m"}"#)

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::fs;
 
 use dormouse::LifecycleState::{Active, Cold, Idle, Stopping};
+use dormouse_store::BranchExt;
 use dormouse_testkit::eventually;
 use futures::future::join_all;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -51,7 +52,8 @@ async fn a_thousand_connections_to_a_cold_database_share_one_epoch() {
     let address = server.sql_url.trim_start_matches("http://");
     let connections = join_all((0..1000).map(|_| TcpStream::connect(address))).await;
     let answers = connections.into_iter().map(async |connection| {
-        let (mut connection, mut answer) = (connection.unwrap(), String::new());
+        let mut connection = connection.unwrap();
+        let mut answer = String::new();
         connection.write_all(request.as_bytes()).await.unwrap();
         connection.read_to_string(&mut answer).await.unwrap();
         answer
@@ -67,7 +69,8 @@ async fn replace_a_stalled_writer(store: &str) {
     // Out of reach, so that the old server cannot forward its clients' writes.
     let (_closed, nowhere) = crate::server::closed_port();
     let hidden = setup().flags(&["--advertise-url", &nowhere, "--peer-listen", "127.0.0.1:0"]);
-    let (old, new) = (setup().start().await, hidden.start().await);
+    let old = setup().start().await;
+    let new = hidden.start().await;
     old.client.create_database("shop").await.unwrap();
     old.sql(SHOP, "CREATE TABLE t (v)").await;
 
@@ -78,7 +81,9 @@ async fn replace_a_stalled_writer(store: &str) {
         for count in 0.. {
             let value = format!("{client}-{count}");
             match old.stream(SHOP).execute(&format!("INSERT INTO t VALUES ('{value}')")).await {
-                Ok(_) => _ = acknowledged.borrow_mut().insert(value),
+                Ok(_) => {
+                    acknowledged.borrow_mut().insert(value);
+                }
                 Err(error) => assert_ne!(error["code"], "no_answer"),
             }
             if resumed.get() {
@@ -126,14 +131,15 @@ async fn a_stalled_writer_that_is_replaced_loses_and_doubles_nothing() {
 #[ignore = "needs an S3 server; run .ci/run s3"]
 async fn a_stalled_writer_that_is_replaced_loses_and_doubles_nothing_on_s3() {
     let bucket = std::env::var("DORMOUSE_TEST_S3").expect("DORMOUSE_TEST_S3 names a bucket");
-    replace_a_stalled_writer(&format!("{bucket}/{}", dormouse_store::Env::system().uuid())).await;
+    replace_a_stalled_writer(&format!("{bucket}/{}", dormouse_core::Env::system().uuid())).await;
 }
 
 #[tokio::test]
 async fn a_store_outage_fails_writes_and_service_resumes_by_itself() {
     let server = Server::with_shop(&["--lease-ttl", "1s", "--warm-deadline", "1s"]).await;
     server.sql(SHOP, "CREATE TABLE t AS SELECT 'before' AS v").await;
-    let (store, away) = (server.setup.path("store"), server.setup.path("away"));
+    let store = server.setup.path("store");
+    let away = server.setup.path("away");
     fs::rename(&store, &away).unwrap();
 
     server.cli(&["sql", "shop", "INSERT INTO t VALUES ('during')"]).await.fails(1, &["store"]);
@@ -174,7 +180,7 @@ async fn a_signal_lets_a_transaction_commit_and_releases_the_lease() {
 
         let backend =
             dormouse_store::Backend::from_url(server.setup.path("store").to_str().unwrap()).unwrap();
-        let store = dormouse_store::Store::open_unchecked(backend, Default::default()).await.unwrap();
+        let store = dormouse_store::Config::default().open_unchecked(backend).await.unwrap();
         assert!(store.find(&SHOP.parse().unwrap()).await.unwrap().record().lease.is_none());
         assert_eq!(server.setup.start().await.sql(SHOP, "SELECT sum(v) FROM t").await, [["3"]]);
     }
@@ -224,7 +230,8 @@ async fn a_bad_or_unreachable_store_is_one_line_with_no_secret() {
         assert!(!Setup::new().store(store).refused().await.fails(2, &[words]).contains("hunter2"));
     }
     let (_socket, endpoint) = closed_port();
-    let setup = (Setup::new().store("s3://bucket/prefix"))
+    let setup = Setup::new()
+        .store("s3://bucket/prefix")
         .env("AWS_ENDPOINT_URL", &endpoint)
         .env("AWS_ENDPOINT_URL_S3", &endpoint)
         .env("AWS_ALLOW_HTTP", "true")

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU8, Ordering};
 use std::time::Duration;
 
 use dormouse::{BranchRef, Client, LifecycleState};
-use dormouse_store::ProcessId;
+use dormouse_core::ProcessId;
 use dormouse_testkit::eventually;
 use reqwest::Method;
 pub use rustix::process::Signal;
@@ -39,18 +39,21 @@ pub fn dormouse(folder: &Path) -> Command {
 
 /// What a command that has ended gave.
 #[derive(Debug)]
-pub struct Ran {
+pub struct CommandOutput {
     pub code: Option<i32>,
     pub stdout: String,
     pub stderr: String,
 }
 
-impl Ran {
+impl CommandOutput {
     pub async fn of(command: &mut Command, stdin: &[u8]) -> Self {
         let mut child =
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
         let mut pipe = child.stdin.take().unwrap();
-        let feed = async move { drop(pipe.write_all(stdin).await) };
+        let feed = async move {
+            // The command may exit without reading it all.
+            let _ = pipe.write_all(stdin).await;
+        };
         let ((), output) = tokio::join!(feed, tokio::time::timeout(DEADLINE, child.wait_with_output()));
         let output = output.expect("the command ends").unwrap();
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
@@ -95,7 +98,9 @@ impl Folder {
 
 impl Drop for Folder {
     fn drop(&mut self) {
-        self.workers().iter().for_each(|worker| worker.signal(Signal::KILL));
+        for worker in self.workers() {
+            worker.signal(Signal::KILL);
+        }
     }
 }
 
@@ -159,11 +164,11 @@ impl Setup {
     }
 
     /// Gives its servers the token [`ADMIN`], which their clients and commands then send.
-    pub fn guarded(self) -> Self {
+    pub fn with_admin_token(self) -> Self {
         self.env("DORMOUSE_TOKEN", ADMIN)
     }
 
-    fn is_guarded(&self) -> bool {
+    fn has_admin_token(&self) -> bool {
         self.env.iter().any(|(_, value)| value == ADMIN)
     }
 
@@ -183,9 +188,8 @@ impl Setup {
     pub fn install(&self) -> PathBuf {
         // In another process, so that no child of this one inherits the file while it is open for writing.
         let mut install = std::process::Command::new("install");
-        assert!(
-            install.arg(env!("CARGO_BIN_EXE_dormouse")).arg(self.path(INSTALLED)).status().unwrap().success()
-        );
+        install.arg(env!("CARGO_BIN_EXE_dormouse")).arg(self.path(INSTALLED));
+        assert!(install.status().unwrap().success());
         self.path(INSTALLED)
     }
 
@@ -239,8 +243,8 @@ impl Setup {
     }
 
     /// Runs a server that is expected not to start.
-    pub async fn refused(&self) -> Ran {
-        Ran::of(&mut self.command(), b"").await
+    pub async fn refused(&self) -> CommandOutput {
+        CommandOutput::of(&mut self.command(), b"").await
     }
 
     /// Starts a server, and waits until it has printed its addresses. It may be called again for a restart.
@@ -266,9 +270,11 @@ impl Setup {
         };
         let control_url = control_url.map(str::to_owned).or(address("control")).unwrap();
         let sql_url = address("SQL").unwrap_or_default();
-        let (mut client, mut http) = (Client::new(&control_url).unwrap(), http());
-        if self.is_guarded() {
-            (client, http) = (client.with_token(ADMIN).unwrap(), bearing(ADMIN));
+        let mut client = Client::new(&control_url).unwrap();
+        let mut http = http();
+        if self.has_admin_token() {
+            client = client.with_token(ADMIN).unwrap();
+            http = http_with_token(ADMIN);
         }
         Server { setup: self.clone(), child, log, control_url, sql_url, client, http }
     }
@@ -280,7 +286,7 @@ pub fn http() -> reqwest::Client {
 }
 
 /// The same, but it sends `token`.
-pub fn bearing(token: &str) -> reqwest::Client {
+pub fn http_with_token(token: &str) -> reqwest::Client {
     let header = (reqwest::header::AUTHORIZATION, format!("Bearer {token}").parse().unwrap());
     plain_http().default_headers([header].into_iter().collect()).build().unwrap()
 }
@@ -292,7 +298,8 @@ fn plain_http() -> reqwest::ClientBuilder {
 /// The status and the JSON of the answer to `request`. An empty body is null.
 pub async fn answer(request: reqwest::RequestBuilder) -> (u16, Value) {
     let response = request.send().await.unwrap();
-    let (status, body) = (response.status().as_u16(), response.text().await.unwrap());
+    let status = response.status().as_u16();
+    let body = response.text().await.unwrap();
     (status, if body.is_empty() { Value::Null } else { serde_json::from_str(&body).expect(&body) })
 }
 
@@ -342,12 +349,14 @@ impl Server {
     pub fn command(&self, args: &[&str]) -> Command {
         let mut command = dormouse(self.setup.folder.path());
         command.env("DORMOUSE_URL", &self.control_url).args(args);
-        command.envs(self.setup.is_guarded().then_some(("DORMOUSE_TOKEN", ADMIN)));
+        if self.setup.has_admin_token() {
+            command.env("DORMOUSE_TOKEN", ADMIN);
+        }
         command
     }
 
-    pub async fn cli(&self, args: &[&str]) -> Ran {
-        Ran::of(&mut self.command(args), b"").await
+    pub async fn cli(&self, args: &[&str]) -> CommandOutput {
+        CommandOutput::of(&mut self.command(args), b"").await
     }
 
     /// Calls the control API, with no `Content-Type`.
@@ -384,8 +393,8 @@ pub struct Stream {
 
 impl Stream {
     /// The same stream, but its later requests have this token.
-    pub fn bearing(self, token: &str) -> Self {
-        Self { http: bearing(token), ..self }
+    pub fn with_token(self, token: &str) -> Self {
+        Self { http: http_with_token(token), ..self }
     }
 
     /// The rows as text, or the error's JSON. A request that got no answer has the code `no_answer`.

@@ -5,7 +5,7 @@ use std::fs;
 use dormouse::Client;
 use dormouse_testkit::eventually;
 
-use crate::server::{Ran, Server, Setup, answer, closed_port, dormouse};
+use crate::server::{CommandOutput, Server, Setup, answer, closed_port, dormouse};
 
 fn with_file(content: impl AsRef<[u8]>) -> Setup {
     let setup = Setup::new().flags(&["--config", "dormouse.toml"]);
@@ -64,7 +64,7 @@ async fn a_mistake_in_the_file_gives_its_line_and_the_cure() {
         let mut command = dormouse(&setup.path(""));
         command.args(["serve", "--config", "dormouse.toml", "--sql-listen", "127.0.0.1:0"]);
         command.args(if line.starts_with("listen") { &[][..] } else { &["--listen", "127.0.0.1:0"] });
-        let said = Ran::of(&mut command, b"").await.fails(2, &["dormouse.toml, line 3", cure]);
+        let said = CommandOutput::of(&mut command, b"").await.fails(2, &["dormouse.toml, line 3", cure]);
         assert!(!said.contains("hunter2"), "{said}");
         assert!(!setup.path("dormouse-data").exists());
     }
@@ -107,9 +107,11 @@ async fn a_token_guards_both_ports_but_not_the_health_checks() {
     server.cli(&["create", "shop"]).await.fails(1, &["token"]);
     server.cli(&["create", "shop", "--token", "wrong"]).await.fails(1, &["token is wrong"]);
     server.cli(&["--token", "hunter2", "create", "shop"]).await.ok();
-    let sql =
-        Ran::of(server.command(&["sql", "shop", "SELECT 7 AS n"]).env("DORMOUSE_TOKEN", "hunter2"), b"")
-            .await;
+    let sql = CommandOutput::of(
+        server.command(&["sql", "shop", "SELECT 7 AS n"]).env("DORMOUSE_TOKEN", "hunter2"),
+        b"",
+    )
+    .await;
     assert_eq!(sql.ok(), "n\n7\n");
     for request in [
         server.http.get(format!("{}/db/shop/main/export", server.sql_url)),
@@ -147,15 +149,19 @@ async fn the_limits_reach_the_engine_and_the_gateway() {
 
 #[tokio::test]
 async fn the_manual_has_every_setting_with_its_default() {
-    let help = Ran::of(dormouse(".".as_ref()).args(["serve", "--help"]), b"").await.ok();
-    let manual = include_str!("../../docs/settings.md");
-    let flags = help.lines().take_while(|line| !line.contains("--help"));
-    let flags: Vec<_> = flags.filter_map(|line| line.trim().strip_prefix("--")).skip(1).collect();
-    assert!(flags.len() > 20, "{help}");
-    for flag in flags {
-        let row = format!("| `{}` |", flag.split(' ').next().unwrap().replace('-', "_"));
-        let row = manual.lines().find(|line| line.starts_with(&row)).expect(&row);
-        let default = flag.split_once("[default: ").map_or("", |(_, default)| default.trim_end_matches(']'));
-        assert!(row.replace('`', "").contains(default), "{row} lacks {default}");
+    let manual = include_str!("../../docs/reference/settings.md");
+    for command in ["serve", "gateway"] {
+        let help = CommandOutput::of(dormouse(".".as_ref()).args([command, "--help"]), b"").await.ok();
+        let flags = help.lines().take_while(|line| !line.contains("--help"));
+        // The first is `--config`, which is no setting.
+        let flags: Vec<_> = flags.filter_map(|line| line.trim().strip_prefix("--")).skip(1).collect();
+        assert!(flags.len() > 20, "{help}");
+        for flag in flags {
+            let row = format!("| `{}` |", flag.split(' ').next().unwrap().replace('-', "_"));
+            let row = manual.lines().find(|line| line.starts_with(&row)).expect(&row);
+            let default =
+                flag.split_once("[default: ").map_or("", |(_, default)| default.trim_end_matches(']'));
+            assert!(row.replace('`', "").contains(default), "{row} lacks {default}");
+        }
     }
 }

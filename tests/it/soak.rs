@@ -1,4 +1,4 @@
-//! Tenants that wake, write and sleep for a long time. `.ci/soak` runs it; `docs/performance.md` has the method.
+//! Tenants that wake, write and sleep for a long time. `.ci/soak` runs it; `docs/reference/performance.md` has the method.
 
 use std::cell::{Cell, RefCell};
 use std::time::Duration;
@@ -8,7 +8,7 @@ use futures::{StreamExt, stream};
 use tokio::time::{Instant, sleep_until};
 
 use crate::observing::scrape;
-use crate::server::{Setup, bearing};
+use crate::server::{Setup, http_with_token};
 
 const TENANTS: usize = 2000;
 /// Each tenant comes this often, and sleeps for most of that.
@@ -42,9 +42,10 @@ async fn soak() {
         |name: &str| std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set; run `.ci/soak`"));
     let rounds = variable("DORMOUSE_TEST_SOAK_MINUTES").parse::<u32>().unwrap() * 60 / ROUND.as_secs() as u32;
     let caches = ["--memory-cache-size", "32MiB", "--cache-size", "64MiB", "--history-retention", "2m"];
-    let setup = Setup::new().guarded().flags(&caches).flags(&["--idle-timeout", "3s"]);
+    let setup = Setup::new().with_admin_token().flags(&caches).flags(&["--idle-timeout", "3s"]);
     let server = setup.running(variable("DORMOUSE_TEST_SOAK_BINARY")).start().await;
-    let (http, server) = (bearing(""), &server);
+    let http = http_with_token("");
+    let server = &server;
     let send = async |tenant: usize, token: &str, sql: String| {
         let requests = serde_json::json!([{"type": "execute", "stmt": {"sql": sql}}, {"type": "close"}]);
         let request =
@@ -63,18 +64,24 @@ async fn soak() {
     };
     let tokens: Vec<_> = stream::iter(0..TENANTS).map(create).buffered(8).collect().await;
 
-    let (began, samples, is_over) = (Instant::now(), RefCell::new(Vec::new()), Cell::new(false));
-    let visit = async |(tenant, token): (usize, &String)| {
+    let began = Instant::now();
+    let samples = RefCell::new(Vec::new());
+    let is_over = Cell::new(false);
+    let visit = async |tenant: usize| {
         for round in 0..rounds {
             sleep_until(began + ROUND * round + ROUND * tenant as u32 / TENANTS as u32).await;
             // The id shows that every earlier write is still there.
-            let id =
-                send(tenant, token, "INSERT INTO t (v) VALUES (randomblob(200)) RETURNING id".into()).await;
+            let id = send(
+                tenant,
+                &tokens[tenant],
+                "INSERT INTO t (v) VALUES (randomblob(200)) RETURNING id".into(),
+            )
+            .await;
             assert_eq!(id, (round + 1).to_string(), "t-{tenant}");
         }
     };
     let tenants = async {
-        stream::iter(tokens.iter().enumerate()).for_each_concurrent(None, visit).await;
+        stream::iter(0..TENANTS).for_each_concurrent(None, visit).await;
         is_over.set(true);
     };
     let watch = async {
@@ -89,7 +96,8 @@ async fn soak() {
     };
     tokio::join!(tenants, watch);
 
-    let (samples, metrics) = (samples.into_inner(), scrape(server).await);
+    let samples = samples.into_inner();
+    let metrics = scrape(server).await;
     println!(
         "{:?}: {} wakes, {} commits",
         began.elapsed(),

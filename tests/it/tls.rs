@@ -4,11 +4,11 @@ use dormouse::LifecycleState;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
-use crate::server::{Ran, Server, Setup, answer, http};
+use crate::server::{CommandOutput, Server, Setup, answer, http};
 
 #[tokio::test]
 async fn both_http_ports_and_a_gateway_take_only_tls() {
-    let setup = Setup::new().guarded().env("DORMOUSE_TLS_CERT", "cert.pem");
+    let setup = Setup::new().with_admin_token().env("DORMOUSE_TLS_CERT", "cert.pem");
     let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
     std::fs::write(setup.path("cert.pem"), made.cert.pem()).unwrap();
     std::fs::write(setup.path("key.pem"), made.signing_key.serialize_pem()).unwrap();
@@ -21,8 +21,9 @@ async fn both_http_ports_and_a_gateway_take_only_tls() {
     let gateway = setup.gateway(&[&server]).await;
     // A client that never begins its handshake holds up no other.
     let _silent = TcpStream::connect(server.control_url.trim_start_matches("https://")).await.unwrap();
-    let trusting =
-        async |args: &[&str]| Ran::of(server.command(args).env("SSL_CERT_FILE", "cert.pem"), b"").await;
+    let trusting = async |args: &[&str]| {
+        CommandOutput::of(server.command(args).env("SSL_CERT_FILE", "cert.pem"), b"").await
+    };
     trusting(&["create", "shop"]).await.ok();
     assert_eq!(trusting(&["url", "shop"]).await.ok(), format!("{}/db/shop/main/\n", server.sql_url));
     server.cli(&["list"]).await.fails(1, &["cannot"]);
@@ -43,15 +44,20 @@ async fn both_http_ports_and_a_gateway_take_only_tls() {
 }
 
 /// Passes connections on to `to`, and keeps all that crosses.
-async fn tap(listener: TcpListener, to: String, heard: std::sync::Arc<parking_lot::Mutex<Vec<u8>>>) {
+async fn recording_proxy(
+    listener: TcpListener,
+    to: String,
+    recorded: std::sync::Arc<parking_lot::Mutex<Vec<u8>>>,
+) {
     while let Ok((near, _)) = listener.accept().await {
-        let ((from_near, to_near), (from_far, to_far)) =
-            (near.into_split(), TcpStream::connect(&to).await.unwrap().into_split());
+        let (from_near, to_near) = near.into_split();
+        let (from_far, to_far) = TcpStream::connect(&to).await.unwrap().into_split();
         for (mut from, mut to) in [(from_near, to_far), (from_far, to_near)] {
-            let (heard, mut buffer) = (heard.clone(), vec![0; 1 << 16]);
+            let recorded = recorded.clone();
+            let mut buffer = vec![0; 1 << 16];
             tokio::spawn(async move {
                 while let Ok(count @ 1..) = from.read(&mut buffer).await {
-                    heard.lock().extend(&buffer[..count]);
+                    recorded.lock().extend(&buffer[..count]);
                     let _ = to.write_all(&buffer[..count]).await;
                 }
             });
@@ -65,17 +71,18 @@ async fn a_link_beyond_this_hosts_own_address_is_encrypted() {
         let listener = TcpListener::bind((host, 0)).await.unwrap();
         let advertised = listener.local_addr().unwrap();
         // No other test has this address, so the same port is free there.
-        let (real, heard) = (format!("127.0.0.3:{}", advertised.port()), std::sync::Arc::default());
+        let real = format!("127.0.0.3:{}", advertised.port());
+        let recorded = std::sync::Arc::default();
         let server =
             Server::with_shop(&["--advertise-url", &format!("http://{advertised}"), "--peer-listen", &real])
                 .await;
-        let tap = tokio::spawn(tap(listener, real, std::sync::Arc::clone(&heard)));
+        let proxy = tokio::spawn(recording_proxy(listener, real, std::sync::Arc::clone(&recorded)));
         let gateway = server.setup.gateway(&[&server]).await;
         // Far more than a socket holds, so that a write which was not flushed would hang.
         let text = "confidential".repeat(400_000);
         assert_eq!(gateway.sql("shop/main", &format!("SELECT '{text}' AS v")).await, [[text]]);
         server.until("shop", "main", LifecycleState::Idle).await;
-        assert_eq!(heard.lock().windows(12).any(|bytes| bytes == b"confidential"), is_readable);
-        tap.abort();
+        assert_eq!(recorded.lock().windows(12).any(|bytes| bytes == b"confidential"), is_readable);
+        proxy.abort();
     }
 }

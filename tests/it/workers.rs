@@ -8,7 +8,7 @@ use dormouse_testkit::eventually;
 use serde_json::json;
 
 use crate::load::Load;
-use crate::server::{Ran, Server, Setup, Signal, dormouse};
+use crate::server::{CommandOutput, Server, Setup, Signal, dormouse};
 
 const SHOP: &str = "shop/main";
 
@@ -36,7 +36,7 @@ async fn no_query_fails_while_every_controller_is_dead_and_a_new_one_adopts_ever
         tokio::join!(one.kill(), two.kill());
         // The outage's length is what is tested.
         tokio::time::sleep(LEASE_TTL * 3).await;
-        load.goes_on().await;
+        load.wait_for_writes().await;
         setups[0].start().await
     };
     let restarted = load.during(&gateway, outage).await;
@@ -66,7 +66,7 @@ async fn a_killed_worker_is_replaced_without_a_wait_for_its_lease_and_harms_no_o
             worker.signal(Signal::KILL);
             eventually("the worker is dead", async || !worker.exists()).await;
             assert_eq!(gateway.sql(SHOP, "SELECT 'next'").await, [["next"]]);
-            load.goes_on().await;
+            load.wait_for_writes().await;
         }
     };
     load.during(&server, kills).await;
@@ -197,7 +197,7 @@ async fn a_wrong_call_names_its_cure() {
     setup.clone().store("memory://").refused().await.fails(2, &["memory://", "folder"]);
     let wildcard = setup.clone().flags(&["--advertise-url", "http://0.0.0.0:1"]);
     wildcard.refused().await.fails(2, &["--advertise-url", "http://HOST:PORT"]);
-    let run = async |args: &[&str]| Ran::of(dormouse(&setup.path("")).args(args), b"").await;
+    let run = async |args: &[&str]| CommandOutput::of(dormouse(&setup.path("")).args(args), b"").await;
     run(&["worker"]).await.fails(2, &["not by hand", "--launcher process"]);
     run(&["gateway"]).await.fails(2, &["--control"]);
     run(&["gateway", "--control", "ftp://x"]).await.fails(2, &["--control"]);

@@ -6,44 +6,48 @@
 //! - One warm per branch, and a bounded number at once.
 //! - No actor awaits I/O in its handler.
 //!
-//! Start at [`Supervisor`], the handle on a [`DbSupervisor`]. That has one [`InstanceActor`] for each live
-//! branch, which owns the state [`machine`], queues at [`WarmAdmission`], and runs its writer through a
-//! [`Launcher`]. A change of writer is a [`handoff`], and the [`Drainer`] empties a host by those. Of the replicas that
-//! share a store, one at a time runs the [`Reconciler`].
+//! Start at [`Supervisor`], the handle on a [`DbSupervisor`]. Each actor is in the `actor.rs` of its folder.
+//!
+//! Each module uses only those below it:
+//!
+//! | module | subject |
+//! |---|---|
+//! | `drainer` | the [`Drainer`], which empties a host before maintenance |
+//! | `reconciler` | the [`Reconciler`], which one replica at a time runs to repair and sweep |
+//! | `supervisor` | the [`DbSupervisor`], which has an instance for each live branch |
+//! | `instance` | the [`InstanceActor`], which takes one branch from Cold to Active and back |
+//! | `handoff` | the state machine of a change of writer, and the autoscaler that calls for one |
+//! | `admission` | the [`WarmAdmission`] queue, and the cap on awake branches |
+//! | `options` | the [`SupervisorOptions`] |
+//! | `launcher` | the [`Launcher`], which starts writers, and the handles on those |
+//! | `status` | the types in which users see what a branch is doing |
+//! | `errors` | the errors that several modules give |
 
 mod admission;
-mod capacity;
-mod census;
-mod context;
-mod drain;
-mod handle;
-pub mod handoff;
-mod in_process;
+mod drainer;
+mod errors;
+mod handoff;
 mod instance;
 mod launcher;
-pub mod machine;
-mod reasons;
+mod options;
 mod reconciler;
-mod remote;
 mod status;
-mod steward;
 mod supervisor;
-mod supervisor_handle;
-mod suspects;
-mod troubles;
 
-pub use admission::{Admission, AdmissionMsg, AdmissionState, Priority, Ticket, WarmAdmission};
-pub use census::InstanceInfo;
-pub use context::{LifecycleEvent, SupervisorOptions};
-pub use drain::{DrainStatus, Drainer, Remaining};
-pub use handle::{InstanceHandle, WakeTiming};
-pub use in_process::InProcessLauncher;
-pub use instance::{InstanceActor, InstanceMsg, InstanceState, Retired, Waiter, WaiterId};
-pub use launcher::{Candidate, LaunchError, Launcher, Observed, Worker, WriterHandle, WriterInfo};
-pub use machine::StopMode;
-pub use reasons::{AwakeReason, WakeCause};
+pub use admission::{Admission, AdmissionMsg, AdmissionState, Priority, WarmAdmission, WarmPermit};
+pub use drainer::{DrainStatus, Drainer, Remaining};
+pub use instance::{
+    HeldInstance, HeldInstanceExt, InstanceActor, InstanceArgs, InstanceInternal, InstanceMsg, InstanceState,
+    Retired, StopMode, Waiter, WaiterId,
+};
+pub use launcher::{
+    Candidate, InProcessLauncher, LaunchError, Launcher, Observed, RemoteWriter, Worker, WriterControl,
+    WriterHandle, WriterInfo,
+};
+pub use options::SupervisorOptions;
 pub use reconciler::{Reconciler, ReconcilerOptions};
-pub use remote::RemoteWriter;
-pub use status::{InstanceStatus, LeaseInfo, LifecycleState, Phase, ScaleState};
-pub use supervisor::{DbSupervisor, SupervisorMsg, SupervisorState};
-pub use supervisor_handle::Supervisor;
+pub use status::{
+    AwakeReason, InstanceInfo, InstanceStatus, LeaseInfo, LifecycleEvent, LifecycleState, Phase, ScaleState,
+    WakeCause, WakeTiming, as_stopped,
+};
+pub use supervisor::{DbSupervisor, SpawnRequest, Supervisor, SupervisorExt, SupervisorMsg, SupervisorState};

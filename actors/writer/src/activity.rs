@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
-use dormouse_wire::{BranchRef, Error, ErrorCode, Result};
+use dormouse_core::{BranchRef, Error, Result};
 
-use crate::{Blocker, Intent, Standing, watch};
+use crate::errors::stopped;
+use crate::watch;
+use crate::writer_state::{Blocker, Intent, WriterState};
 
 /// How a writer is asked to stop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,18 +59,30 @@ pub struct Report {
     /// How many holds and pieces of work there have been. Reports are coalesced, so a brief use may show only here.
     pub uses: u64,
     /// What seldom changes.
-    pub standing: Arc<Standing>,
+    pub state: Arc<WriterState>,
 }
 
 impl Report {
     /// A report on a writer that runs elsewhere.
-    pub fn new(phase: Phase, holds: usize, work: usize, uses: u64, standing: Arc<Standing>) -> Self {
-        Self { phase, holds, work, uses, standing }
+    pub fn new(phase: Phase, holds: usize, work: usize, uses: u64, state: Arc<WriterState>) -> Self {
+        Self { phase, holds, work, uses, state }
     }
 
     /// Whether anything keeps it awake.
     pub fn is_busy(&self) -> bool {
         self.holds + self.work > 0
+    }
+
+    /// The profile of the candidate that waits to take over, unless the writer is stopping.
+    pub(crate) fn waiting_candidate(&self) -> Option<&str> {
+        match (&self.phase, &self.state.intent) {
+            (Phase::Open | Phase::Frozen, Some((_, Intent::Take(profile)))) => Some(profile),
+            _ => None,
+        }
+    }
+
+    fn counter(&mut self, is_work: bool) -> &mut usize {
+        if is_work { &mut self.work } else { &mut self.holds }
     }
 }
 
@@ -88,15 +102,9 @@ pub struct Hold {
 }
 
 impl Activity {
-    /// An open writer with nothing to do.
-    #[doc(hidden)]
-    pub fn new(target: BranchRef) -> Self {
-        Self { target, report: watch::Sender::new(Report::new(Phase::Open, 0, 0, 0, Arc::default())) }
-    }
-
     /// Marks a request or a transaction as under way. A stop waits for it, up to `drain_deadline`.
     ///
-    /// Past the stop's point of no return this fails with [`ErrorCode::Stopped`].
+    /// Past the stop's point of no return this fails with [`Stopped`](dormouse_core::ErrorCode::Stopped).
     pub fn work(&self) -> Result<Hold> {
         self.claim(true).ok_or_else(|| stopped(&self.target))
     }
@@ -113,7 +121,7 @@ impl Activity {
                 || (is_work && matches!(report.phase, Phase::Draining { .. } | Phase::Frozen));
             let was_busy = report.is_busy();
             if granted {
-                *(if is_work { &mut report.work } else { &mut report.holds }) += 1;
+                *report.counter(is_work) += 1;
                 report.uses += 1;
             }
             granted && !was_busy
@@ -121,82 +129,33 @@ impl Activity {
         granted.then(|| Hold { report: self.report.clone(), is_work })
     }
 
-    /// The latest report, which changes when the phase or the standing does, and when the writer becomes busy or idle.
-    #[doc(hidden)]
-    pub fn reports(&self) -> watch::Receiver<Report> {
-        self.report.subscribe()
-    }
-
-    /// Begins a stop, and says whether the writer is now stopping.
-    #[doc(hidden)]
-    pub fn drain(&self, drain: Drain) -> bool {
-        let phase = self.change_phase(|report| match (&report.phase, drain) {
-            (Phase::Open, Drain::IfIdle(uses)) if !report.is_busy() && report.uses == uses => {
-                Some(Phase::Closing)
-            }
-            (Phase::Open | Phase::Frozen, Drain::Gently) => Some(Phase::Draining { forced: false }),
-            (Phase::Open | Phase::Frozen | Phase::Draining { .. }, Drain::Force) => {
-                Some(Phase::Draining { forced: true })
-            }
-            _ => None,
-        });
-        !matches!(phase, Phase::Open | Phase::Frozen)
-    }
-
-    /// Cancels a stop if it still can, and says whether the writer is open.
-    #[doc(hidden)]
-    pub fn resume(&self) -> bool {
-        self.change_phase(|report| (report.phase == Phase::Draining { forced: false }).then_some(Phase::Open))
-            == Phase::Open
-    }
-
-    /// Says what the controller that goes by `number` means to do, or with none that it has withdrawn, which ends a
-    /// freeze. False if another controller is at work here, or the writer is stopping.
-    #[doc(hidden)]
-    pub fn intend(&self, number: u64, intent: Option<Intent>) -> bool {
-        self.report.send_if_modified(|report| {
-            let is_free = match &report.standing.intent {
-                Some((other, Intent::Cool)) if *other != number => intent.is_some(),
-                Some((other, _)) => *other == number,
-                None => intent.is_some(),
-            };
-            let is_serving = matches!(report.phase, Phase::Open | Phase::Frozen);
-            if !is_free || report.standing.handed_over || (intent.is_some() && !is_serving) {
-                return false;
-            }
-            if report.phase == Phase::Frozen {
-                report.phase = Phase::Open;
-            }
-            let standing = Arc::make_mut(&mut report.standing);
-            (standing.intent, standing.blocker) = (intent.map(|intent| (number, intent)), None);
-            true
-        })
-    }
-
-    pub(crate) fn change_standing(&self, change: impl FnOnce(&mut Standing)) {
-        self.report.send_modify(|report| change(Arc::make_mut(&mut report.standing)));
+    pub(crate) fn change_state(&self, change: impl FnOnce(&mut WriterState)) {
+        self.report.send_modify(|report| change(Arc::make_mut(&mut report.state)));
     }
 
     /// Shows new settings, with any other change. A branch that has been blocked stops.
-    pub(crate) fn obey(&self, settings: Arc<dormouse_store::Settings>, change: impl FnOnce(&mut Standing)) {
-        if settings.tuning.access == dormouse_wire::Access::Blocked {
+    pub(crate) fn apply_settings(
+        &self,
+        settings: Arc<dormouse_store::Settings>,
+        change: impl FnOnce(&mut WriterState),
+    ) {
+        if settings.tuning.access == dormouse_core::Access::Blocked {
             self.drain(Drain::Force);
         }
-        self.change_standing(|standing| {
-            standing.settings = settings;
-            change(standing);
+        self.change_state(|state| {
+            state.settings = settings;
+            change(state);
         });
     }
 
     /// Freezes for a candidate that waits, or else shows what blocks that. Says whether it froze.
     pub(crate) fn freeze_unless(&self, blocker: Option<Blocker>) -> bool {
         let changed = self.report.send_if_modified(|report| {
-            if crate::freeze::candidate(report).is_none()
-                || (blocker.is_some() && blocker == report.standing.blocker)
+            if report.waiting_candidate().is_none() || (blocker.is_some() && blocker == report.state.blocker)
             {
                 return false;
             }
-            Arc::make_mut(&mut report.standing).blocker = blocker;
+            Arc::make_mut(&mut report.state).blocker = blocker;
             report.phase = if blocker.is_none() { Phase::Frozen } else { Phase::Open };
             true
         });
@@ -208,9 +167,12 @@ impl Activity {
         self.report.send_if_modified(|report| {
             let is_frozen = report.phase == Phase::Frozen;
             if is_frozen {
-                let standing = Arc::make_mut(&mut report.standing);
-                standing.intent.take_if(|_| blocker == Some(Blocker::FreezeDeadline));
-                (report.phase, standing.blocker) = (Phase::Open, blocker);
+                let state = Arc::make_mut(&mut report.state);
+                if blocker == Some(Blocker::FreezeDeadline) {
+                    state.intent = None;
+                }
+                report.phase = Phase::Open;
+                state.blocker = blocker;
             }
             is_frozen
         });
@@ -219,9 +181,10 @@ impl Activity {
     /// Passes the point of no return of a handoff, if it is still frozen and has had just this count of uses.
     pub(crate) fn hand_over_unless_used(&self, uses: u64) -> bool {
         self.report.send_if_modified(|report| {
-            let is_due = (&report.phase, report.work, report.uses) == (&Phase::Frozen, 0, uses);
+            let is_due = report.phase == Phase::Frozen && report.work == 0 && report.uses == uses;
             if is_due {
-                (report.phase, Arc::make_mut(&mut report.standing).handed_over) = (Phase::Closing, true);
+                report.phase = Phase::Closing;
+                Arc::make_mut(&mut report.state).handed_over = true;
             }
             is_due
         })
@@ -235,6 +198,11 @@ impl Activity {
         matches!(self.change_phase(close), Phase::Closing | Phase::Ended(_))
     }
 
+    /// Passes the point of no return, whatever is under way.
+    pub(crate) fn close(&self) {
+        self.close_if(|_| true);
+    }
+
     pub(crate) fn end(&self, exit: Exit) {
         self.change_phase(|report| (!matches!(report.phase, Phase::Ended(_))).then_some(Phase::Ended(exit)));
     }
@@ -243,7 +211,9 @@ impl Activity {
         let mut phase = Phase::Open;
         self.report.send_if_modified(|report| {
             phase = change(report).unwrap_or_else(|| report.phase.clone());
-            std::mem::replace(&mut report.phase, phase.clone()) != phase
+            let has_changed = report.phase != phase;
+            report.phase = phase.clone();
+            has_changed
         });
         phase
     }
@@ -252,12 +222,80 @@ impl Activity {
 impl Drop for Hold {
     fn drop(&mut self) {
         self.report.send_if_modified(|report| {
-            *(if self.is_work { &mut report.work } else { &mut report.holds }) -= 1;
+            *report.counter(self.is_work) -= 1;
             !report.is_busy() || report.phase != Phase::Open
         });
     }
 }
 
-pub(crate) fn stopped(target: &BranchRef) -> Error {
-    Error::new(ErrorCode::Stopped, format!("the writer of {target} has stopped; start the branch again"))
+/// What a writer's supervisor does with its [`Activity`]. The `dormouse` crate does not export it.
+pub trait ActivityExt {
+    /// An open writer with nothing to do.
+    fn new(target: BranchRef) -> Self;
+
+    /// The latest report, which changes when the phase or the [`WriterState`] does, and when the writer becomes busy or idle.
+    fn reports(&self) -> watch::Receiver<Report>;
+
+    /// Begins a stop, and says whether the writer is now stopping.
+    fn drain(&self, drain: Drain) -> bool;
+
+    /// Cancels a stop if it still can, and says whether the writer is open.
+    fn resume(&self) -> bool;
+
+    /// Says what the controller that goes by `number` means to do, or with none that it has withdrawn, which ends a
+    /// freeze. False if another controller is at work here, or the writer is stopping.
+    fn intend(&self, number: u64, intent: Option<Intent>) -> bool;
+}
+
+impl ActivityExt for Activity {
+    fn new(target: BranchRef) -> Self {
+        Self { target, report: watch::Sender::new(Report::new(Phase::Open, 0, 0, 0, Arc::default())) }
+    }
+
+    fn reports(&self) -> watch::Receiver<Report> {
+        self.report.subscribe()
+    }
+
+    fn drain(&self, drain: Drain) -> bool {
+        let phase = self.change_phase(|report| match (&report.phase, drain) {
+            (Phase::Open, Drain::IfIdle(uses)) if !report.is_busy() && report.uses == uses => {
+                Some(Phase::Closing)
+            }
+            (Phase::Open | Phase::Frozen, Drain::Gently) => Some(Phase::Draining { forced: false }),
+            (Phase::Open | Phase::Frozen | Phase::Draining { .. }, Drain::Force) => {
+                Some(Phase::Draining { forced: true })
+            }
+            _ => None,
+        });
+        !matches!(phase, Phase::Open | Phase::Frozen)
+    }
+
+    fn resume(&self) -> bool {
+        let phase = self.change_phase(|report| match report.phase {
+            Phase::Draining { forced: false } => Some(Phase::Open),
+            _ => None,
+        });
+        phase == Phase::Open
+    }
+
+    fn intend(&self, number: u64, intent: Option<Intent>) -> bool {
+        self.report.send_if_modified(|report| {
+            let is_free = match &report.state.intent {
+                Some((other, Intent::Cool)) if *other != number => intent.is_some(),
+                Some((other, _)) => *other == number,
+                None => intent.is_some(),
+            };
+            let is_serving = matches!(report.phase, Phase::Open | Phase::Frozen);
+            if !is_free || report.state.handed_over || (intent.is_some() && !is_serving) {
+                return false;
+            }
+            if report.phase == Phase::Frozen {
+                report.phase = Phase::Open;
+            }
+            let state = Arc::make_mut(&mut report.state);
+            state.intent = intent.map(|intent| (number, intent));
+            state.blocker = None;
+            true
+        })
+    }
 }

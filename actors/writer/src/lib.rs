@@ -7,39 +7,45 @@
 //! - Nothing here calls the controller.
 //!
 //! To write an engine, start at [`Engine`] and [`Blocks`]. To run one, start at [`Writer`].
-//! [`LeaseActor`] keeps the lease, and can be used by itself.
+//!
+//! Each module uses only those below it:
+//!
+//! | module | subject |
+//! |---|---|
+//! | `writer` | one branch's [`Writer`]: its task from the lease to the release, and its part in a handoff |
+//! | `engine` | the [`Engine`] trait, and what an engine is given |
+//! | `commit` | [`Blocks`], group commit, flushes and merges |
+//! | `lease` | the [`LeaseActor`], which acquires, renews and releases the lease |
+//! | `activity` | what keeps a writer awake, and how far its stop has gone |
+//! | `writer_state` | what a writer reports that seldom changes |
+//! | `profile`, `timing` | a writer's size, and its deadlines |
+//! | `errors`, `tasks`, [`watch`] | shared errors, an actor's tasks, and a channel that wakes in order |
 
 mod activity;
-mod blocks;
-mod committer;
-mod compactor;
+mod commit;
 mod engine;
-mod flusher;
-mod freeze;
+mod errors;
 mod lease;
-mod lifetime;
-mod pace;
 mod profile;
-mod rest;
-mod roster;
-mod standing;
 mod tasks;
 mod timing;
 pub mod watch;
 mod writer;
+mod writer_state;
 
-pub use activity::{Activity, Drain, Exit, Hold, Phase, Report};
-pub use blocks::Blocks;
+pub use activity::{Activity, ActivityExt, Drain, Exit, Hold, Phase, Report};
+pub use commit::Blocks;
 pub use dormouse_store::{Changes, Importer, Snapshot, TimelineId};
 pub use engine::{
-    BranchSettings, ByteStream, Capabilities, Engine, EngineContext, Engines, Export, Import, Progress,
-    RunningEngine,
+    BranchSettings, ByteStream, Capabilities, Engine, EngineContext, EngineContextExt, Engines, Export,
+    Import, Progress, RunningEngine,
 };
-pub use lease::{LeaseActor, LeaseHandle, LeaseMsg, LeaseOptions, LeaseState, LeaseStatus, Publisher};
+pub use lease::{
+    BranchLog, LeaseActor, LeaseArgs, LeaseHandle, LeaseInternal, LeaseMsg, LeaseOptions, LeaseState,
+    LeaseStatus,
+};
 pub use profile::{Profile, Profiles};
-pub use rest::until_idle_timeout;
-pub use roster::Roster;
-pub use standing::{Blocker, Intent, Standing};
 pub use tasks::Tasks;
 pub use timing::Timing;
-pub use writer::{Ready, Writer, WriterOptions};
+pub use writer::{Ready, Writer, WriterOptions, WriterOptionsExt, WriterRegistry, until_idle_timeout};
+pub use writer_state::{Blocker, Intent, WriterState};

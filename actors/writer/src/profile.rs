@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use dormouse_wire::{Error, Result};
+use dormouse_core::{Error, Result};
 
 /// A named size. A writer has one for its whole life.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -27,15 +27,14 @@ pub struct Profile {
 impl Profile {
     /// A profile that changes none of an engine's settings.
     pub fn new(name: impl Into<String>, memory: u64, cpu_millis: u32) -> Self {
-        let (sqlite_cache, shared_buffers, work_mem, max_connections) = Default::default();
         Self {
             name: name.into(),
             memory,
             cpu_millis,
-            sqlite_cache,
-            shared_buffers,
-            work_mem,
-            max_connections,
+            sqlite_cache: None,
+            shared_buffers: None,
+            work_mem: None,
+            max_connections: None,
         }
     }
 
@@ -59,10 +58,12 @@ impl Profile {
                 "max_connections from 10 to 100000",
             ),
         ];
-        let broken = rules.into_iter().find(|(holds, _)| !holds);
-        broken.map_or(Ok(()), |(_, need)| {
-            Err(Error::invalid(format!("the profile {:?} needs {need}", self.name)))
-        })
+        for (is_met, need) in rules {
+            if !is_met {
+                return Err(Error::invalid(format!("the profile {:?} needs {need}", self.name)));
+            }
+        }
+        Ok(())
     }
 }
 
@@ -76,14 +77,14 @@ pub struct Profiles {
 
 impl Default for Profiles {
     fn default() -> Self {
-        let times = |name, factor: u64, cpus: u32| Profile {
+        let scaled = |name, factor: u64, cpus: u32| Profile {
             sqlite_cache: Some(factor * (16 << 20)),
             shared_buffers: Some(factor * (256 << 20)),
             work_mem: Some(factor * (16 << 20)),
             max_connections: Some(cpus * 100),
             ..Profile::new(name, factor << 30, cpus * 1000)
         };
-        let all = vec![Profile::new("small", 512 << 20, 500), times("medium", 1, 2), times("large", 4, 4)];
+        let all = vec![Profile::new("small", 512 << 20, 500), scaled("medium", 1, 2), scaled("large", 4, 4)];
         Self { all: all.into(), default: "small".into() }
     }
 }
@@ -106,26 +107,22 @@ impl Profiles {
     }
 
     /// Refuses a default that is not there, and a profile that no engine could start with.
-    #[doc(hidden)]
     pub fn check(&self) -> Result<()> {
         self.all.iter().try_for_each(Profile::check)?;
         self.get(&self.default).map(drop).map_err(|error| error.context("default_profile"))
     }
 
     /// From the smallest to the largest.
-    #[doc(hidden)]
     pub fn all(&self) -> &[Profile] {
         &self.all
     }
 
     /// The profile of this name.
-    #[doc(hidden)]
     pub fn get(&self, name: &str) -> Result<&Profile> {
         self.rank(name).map(|rank| &self.all[rank])
     }
 
-    /// Its place in [`all`](Self::all).
-    #[doc(hidden)]
+    /// A profile's place in [`all`](Profiles::all).
     pub fn rank(&self, name: &str) -> Result<usize> {
         self.all.iter().position(|profile| profile.name == name).ok_or_else(|| {
             let known = self.all.iter().map(|profile| profile.name.as_str()).collect::<Vec<_>>().join(", ");
@@ -136,19 +133,18 @@ impl Profiles {
     }
 
     /// The one that a branch's settings name. It is the default if they name none, or one that this host lacks.
-    #[doc(hidden)]
     pub fn of(&self, tuning: &dormouse_store::Tuning) -> &Profile {
         let named = tuning.profile.as_deref().and_then(|name| self.get(name).ok());
         named.or_else(|| self.get(&self.default).ok()).unwrap_or(&self.all[0])
     }
 
     /// Those that the autoscaler may choose for a branch, which are all if it has no bounds.
-    #[doc(hidden)]
     pub fn within(&self, tuning: &dormouse_store::Tuning) -> Result<&[Profile]> {
         let least = tuning.min_profile.as_deref().map_or(Ok(0), |name| self.rank(name))?;
         let most = tuning.max_profile.as_deref().map_or(Ok(self.all.len() - 1), |name| self.rank(name))?;
         if least > most {
-            let (least, most) = (&self.all[least].name, &self.all[most].name);
+            let least = &self.all[least].name;
+            let most = &self.all[most].name;
             return Err(Error::invalid(format!(
                 "min_profile {least} is larger than max_profile {most}; swap them"
             )));

@@ -1,12 +1,13 @@
 //! The I/O and timers of an actor.
 
-use std::any::Any;
 use std::panic::AssertUnwindSafe;
 use std::time::Duration;
 
 use futures::FutureExt;
 use ractor::{ActorRef, Message};
 use tokio::task::{AbortHandle, JoinSet};
+
+use crate::errors::panic_message;
 
 /// Tasks that report to an actor. Keep this in the actor's state: dropping it aborts them, which
 /// `post_stop` would not do after a crash.
@@ -37,7 +38,9 @@ impl<M: Message> Tasks<M> {
         self.running.spawn(async move {
             match AssertUnwindSafe(work).catch_unwind().await.map(Into::into) {
                 // If the actor is gone, so is the need for the result.
-                Ok(Some(message)) => drop(actor.cast(message)),
+                Ok(Some(message)) => {
+                    let _ = actor.cast(message);
+                }
                 Ok(None) => {}
                 Err(panic) => actor.stop(Some(panic_message(&*panic))),
             }
@@ -59,10 +62,4 @@ impl<M: Message> Tasks<M> {
         running.abort_all();
         async move { running.shutdown().await }
     }
-}
-
-pub(crate) fn panic_message(panic: &(dyn Any + Send)) -> String {
-    let text =
-        panic.downcast_ref::<String>().map(String::as_str).or_else(|| panic.downcast_ref::<&str>().copied());
-    format!("it panicked: {}", text.unwrap_or("no message"))
 }

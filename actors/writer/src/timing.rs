@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use dormouse_wire::{Error, Result, format_duration};
+use dormouse_core::{Error, Result, format_duration};
 
 /// Shorter leases would be lost to ordinary scheduling delays.
 const MIN_LEASE_TTL: Duration = Duration::from_millis(100);

@@ -5,10 +5,9 @@
 
 use std::sync::Arc;
 
-use tokio::sync::Notify;
-use tokio::sync::watch as inner;
 pub use tokio::sync::watch::Ref;
 pub use tokio::sync::watch::error::RecvError;
+use tokio::sync::{Notify, watch as inner};
 
 /// Changes the value. Clones share it.
 #[derive(Clone, Debug, Default)]
@@ -117,8 +116,12 @@ impl<T> Receiver<T> {
         T: Clone,
     {
         loop {
-            if let Some(value) = Some(self.borrow_and_update()).filter(|value| wanted(value)) {
-                return Ok(value.clone());
+            // The block frees the value's lock before the wait.
+            {
+                let value = self.borrow_and_update();
+                if wanted(&value) {
+                    return Ok(value.clone());
+                }
             }
             self.changed().await?;
         }

@@ -10,7 +10,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use sha2::{Digest, Sha256};
 
-/// They share one scope, in this order.
+/// The scripts share one scope, in this order.
 const SCRIPT: &str = concat!(
     "\"use strict\";\n",
     include_str!("page.js"),
@@ -21,29 +21,35 @@ const SCRIPT: &str = concat!(
 );
 const STYLE: &str = include_str!("style.css");
 
-/// The page, and a policy under which it can run nothing else, load nothing, and not be framed.
-static PAGE: LazyLock<(String, String)> = LazyLock::new(|| {
+struct Page {
+    html: String,
+    /// Under it the page can run nothing else, load nothing, and not be framed.
+    policy: String,
+}
+
+static PAGE: LazyLock<Page> = LazyLock::new(|| {
     let [script, style] = [SCRIPT, STYLE].map(|text| STANDARD.encode(Sha256::digest(text)));
     let policy = format!(
         "default-src 'none'; script-src 'sha256-{script}'; style-src 'sha256-{style}'; connect-src 'self'; img-src data:; \
          base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
     );
-    (include_str!("index.html").replace("/* style */", STYLE).replace("/* script */", SCRIPT), policy)
+    let html = include_str!("index.html").replace("/* style */", STYLE).replace("/* script */", SCRIPT);
+    Page { html, policy }
 });
 
 pub(super) async fn dashboard() -> Response {
-    let (page, policy) = &*PAGE;
+    let Page { html, policy } = &*PAGE;
     let headers = [(header::CONTENT_SECURITY_POLICY, policy.as_str()), (header::CACHE_CONTROL, "no-cache")];
-    (headers, Html(page.as_str())).into_response()
+    (headers, Html(html.as_str())).into_response()
 }
 
 /// A browser cannot send a token for a page. It is refused like any other, but with the page, which asks for one.
 pub(super) async fn ask_for_token(request: Request, next: Next) -> Response {
     let wants_page =
         request.headers().get(header::ACCEPT).is_some_and(|it| it.as_bytes().starts_with(b"text/html"));
-    let is_visit = wants_page && request.method() == Method::GET && request.uri().path() == "/";
+    let is_page_load = wants_page && request.method() == Method::GET && request.uri().path() == "/";
     match next.run(request).await {
-        refusal if is_visit && refusal.status() == StatusCode::UNAUTHORIZED => {
+        refusal if is_page_load && refusal.status() == StatusCode::UNAUTHORIZED => {
             (StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, "Bearer")], dashboard().await)
                 .into_response()
         }

@@ -1,39 +1,25 @@
-//! The `dormouse` command. `docs/cli.md` describes it.
+//! The `dormouse` command. `docs/reference/cli.md` describes it.
 //!
 //! | module | job |
 //! |---|---|
-//! | `args`, `settings` | the command line, and the table of `serve`'s settings |
-//! | `serve`, `gateway`, `worker`, `check`, `bench` | the commands that open a store |
-//! | `process`, `ports`, `opening` | what the first three share: logs and limits, listeners, and the store |
-//! | `commands`, `scaling`, `tokens`, `watching`, `sql`, `shell`, `transfer` | those that call a server |
-//! | `output`, `table` | printing |
+//! | `args` | the command line |
+//! | `server` | the long-running processes: `serve`, `gateway` and `worker` |
+//! | `settings` | their settings, from a file, variables and flags |
+//! | `commands` | the commands that call a server, and `check` |
+//! | `bench` | `dormouse bench` |
+//! | `cures` | the commands and flags that an error calls for |
+//! | `output` | printing |
 //! | `signals` | SIGTERM and Ctrl-C |
 
 mod args;
+#[cfg(feature = "bench")]
 mod bench;
-mod check;
 mod commands;
-mod export_format;
-mod gateway;
-mod heap;
-mod opening;
+mod cures;
 mod output;
-mod ports;
-mod postgres;
-mod process;
-mod scaling;
-mod serve;
+mod server;
 mod settings;
-mod shell;
 mod signals;
-mod sql;
-#[cfg(test)]
-mod surface;
-mod table;
-mod tokens;
-mod transfer;
-mod watching;
-mod worker;
 
 use std::process::ExitCode;
 
@@ -61,37 +47,54 @@ impl Failure {
 }
 
 fn main() -> ExitCode {
-    heap::tune_sqlite();
-    let (code, error) = match args::parse().and_then(|cli| run(cli.command, &cli.client)) {
+    server::memory::tune_sqlite();
+    let mut target = None;
+    let mut is_import = false;
+    let result = args::parse().and_then(|cli| {
+        target = cli.command.target();
+        is_import = matches!(cli.command, Command::Remote(args::Remote::Create { .. }));
+        run(cli.command, &cli.client)
+    });
+    let (code, error) = match result {
         Ok(()) => return ExitCode::SUCCESS,
         Err(Failure::Failed(error)) => (1, error),
         Err(Failure::WrongCall(error)) => (2, error),
     };
-    output::note(format_args!("error: {}", output::one_line(error.message())));
+    // What an engine says of a statement may quote the user's own text.
+    let message = match error.code() {
+        ErrorCode::Sql if !is_import => error.message().to_owned(),
+        _ => cures::explain(error.message(), target.as_ref()),
+    };
+    output::note(format_args!("error: {}", output::one_line(&message)));
     ExitCode::from(code)
 }
 
 fn run(command: Command, options: &args::ClientOptions) -> Result<(), Failure> {
-    options.token.as_deref().and_then(process::hide_argument);
+    if let Some(token) = &options.token {
+        server::process::hide_argument(token);
+    }
     let mut runtime = match command {
         Command::Remote(_) => tokio::runtime::Builder::new_current_thread(),
         _ => tokio::runtime::Builder::new_multi_thread(),
     };
     if matches!(command, Command::Worker) {
-        runtime.worker_threads(worker::THREADS);
+        runtime.worker_threads(server::worker::THREADS);
     }
     let runtime = runtime.enable_all().build().map_err(|cause| {
         Error::new(ErrorCode::Unavailable, format!("cannot start: {cause}; check this user's limits"))
     })?;
     let result = runtime.block_on(async {
         match command {
-            Command::Serve(flags) => serve::run(flags.resolve(options).map_err(Failure::WrongCall)?).await,
+            Command::Serve(flags) => {
+                server::serve::run(flags.resolve(options).map_err(Failure::WrongCall)?).await
+            }
             Command::Gateway(flags) => {
-                gateway::run(flags.resolve(options).map_err(Failure::WrongCall)?).await
+                server::gateway::run(flags.resolve(options).map_err(Failure::WrongCall)?).await
             }
             Command::Completions { shell } => Ok(output::print(args::completions(shell))?),
-            Command::Worker => worker::run().await,
-            Command::Check { db, store } => check::run(&db, &store, options.json).await,
+            Command::Worker => server::worker::run().await,
+            Command::Check { db, store } => commands::check::run(&db, &store, options.json).await,
+            #[cfg(feature = "bench")]
             Command::Bench(bench) => bench::run(bench, options.json).await,
             Command::Remote(command) => {
                 let client = options.client().map_err(Failure::WrongCall)?;

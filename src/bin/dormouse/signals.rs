@@ -4,7 +4,10 @@ use dormouse::{Error, ErrorCode, Result};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 /// SIGTERM and Ctrl-C.
-pub struct Signals([Signal; 2]);
+pub struct Signals {
+    terminate: Signal,
+    interrupt: Signal,
+}
 
 impl Signals {
     pub fn new() -> Result<Self> {
@@ -13,14 +16,13 @@ impl Signals {
                 Error::new(ErrorCode::Unavailable, format!("cannot handle signals: {cause}"))
             })
         };
-        Ok(Self([listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?]))
+        Ok(Self { terminate: listen(SignalKind::terminate())?, interrupt: listen(SignalKind::interrupt())? })
     }
 
     pub async fn next(&mut self) {
-        let [terminate, interrupt] = &mut self.0;
         tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
+            _ = self.terminate.recv() => {}
+            _ = self.interrupt.recv() => {}
         }
     }
 }

@@ -14,7 +14,7 @@ use serde_json::json;
 use tempfile::TempDir;
 use tokio::process::{Child, Command};
 
-use crate::server::Ran;
+use crate::server::CommandOutput;
 
 pub const NAMESPACE: &str = "dormouse";
 const ADMIN_TOKEN: &str = "admin-token";
@@ -58,12 +58,16 @@ fn api_server(folder: &Path, address: Ipv4Addr) -> Child {
 
 impl Cluster {
     pub async fn start() -> Self {
-        let (folder, address) = (TempDir::new().unwrap(), new_address());
+        let folder = TempDir::new().unwrap();
+        let address = new_address();
         let mut key = Command::new("openssl");
-        Ran::of(key.args(["genrsa", "-out", "accounts.key", "2048"]).current_dir(&folder), b"").await.ok();
+        CommandOutput::of(key.args(["genrsa", "-out", "accounts.key", "2048"]).current_dir(&folder), b"")
+            .await
+            .ok();
         fs::write(folder.path().join("tokens.csv"), format!("{ADMIN_TOKEN},admin,1,system:masters\n"))
             .unwrap();
-        let (clients, peers) = (format!("http://{address}:2379"), format!("http://{address}:2380"));
+        let clients = format!("http://{address}:2379");
+        let peers = format!("http://{address}:2380");
         let args = format!(
             "--data-dir=etcd --unsafe-no-fsync --listen-client-urls={clients} --advertise-client-urls={clients} \
              --listen-peer-urls={peers} --initial-advertise-peer-urls={peers} --initial-cluster=default={peers}"
@@ -110,8 +114,12 @@ impl Cluster {
         self.kubeconfig(&new_address().to_string(), url, token.trim()).display().to_string()
     }
 
-    pub async fn kubectl(&self, args: &[&str]) -> Ran {
-        Ran::of(program("kubectl", self.folder.path()).arg("--kubeconfig=admin.json").args(args), b"").await
+    pub async fn kubectl(&self, args: &[&str]) -> CommandOutput {
+        CommandOutput::of(
+            program("kubectl", self.folder.path()).arg("--kubeconfig=admin.json").args(args),
+            b"",
+        )
+        .await
     }
 
     pub async fn secret(&self, name: &str, values: &[(String, String)]) {

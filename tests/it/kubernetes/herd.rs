@@ -8,9 +8,9 @@ use super::*;
 
 /// Wakes and stops herds of these sizes. Each wake must cost one create and one delete, and nothing else.
 async fn herds(sizes: &[usize]) {
-    let site = Site::start().await;
-    let proxy = Proxy::start(&site.cluster).await;
-    let server = site
+    let fixture = Fixture::start().await;
+    let proxy = Proxy::start(&fixture.cluster).await;
+    let server = fixture
         .setup_through(&proxy.url)
         .await
         .flags(&["--idle-timeout", "10m", "--lease-ttl", "60s"])
@@ -24,13 +24,13 @@ async fn herds(sizes: &[usize]) {
         for name in &names {
             server.client.create_database(name).await.unwrap();
         }
-        proxy.dials().counts.clear();
+        proxy.controls().counts.clear();
         let began = Instant::now();
         join_all(names.iter().map(async |name| server.client.start(name, "main").await.unwrap())).await;
         let took = began.elapsed().as_millis();
-        site.running("", *size).await;
+        fixture.running("", *size).await;
         join_all(names.iter().map(async |name| server.client.stop(name, "main").await.unwrap())).await;
-        site.running("", 0).await;
+        fixture.running("", 0).await;
 
         let counts = ["create", "delete", "patch", "list", "watch"].map(|verb| proxy.count(verb));
         let each = counts.iter().sum::<usize>() as f64 / *size as f64;

@@ -58,14 +58,13 @@ pub struct Kubelet {
 
 impl Kubelet {
     pub async fn start(cluster: &Cluster) -> Self {
-        let (kubeconfig, (processes, controller)) =
-            (cluster.access("dormouse-controller", &cluster.url()).await, Default::default());
+        let kubeconfig = cluster.access("dormouse-controller", &cluster.url()).await;
         let node = Arc::new(Node {
             client: cluster.admin(),
             pods: cluster.pods(),
             kubeconfig,
-            processes,
-            controller,
+            processes: Mutex::default(),
+            controller: Mutex::default(),
         });
         Self { _task: AbortOnDropHandle::new(tokio::spawn(node.clone().watch())), node }
     }
@@ -94,7 +93,7 @@ fn send(pid: u32, signal: Signal) {
 }
 
 /// Repeats a request for as long as the API server is away. None if its object is not there, or has changed.
-async fn insist<T, F: Future<Output = kube::Result<T>>>(request: impl Fn() -> F) -> Option<T> {
+async fn retry<T, F: Future<Output = kube::Result<T>>>(request: impl Fn() -> F) -> Option<T> {
     loop {
         match request().await {
             Ok(answer) => return Some(answer),
@@ -109,7 +108,7 @@ async fn insist<T, F: Future<Output = kube::Result<T>>>(request: impl Fn() -> F)
     }
 }
 
-fn writer_is(pod: &Pod, phase: &str, state: Value) -> Value {
+fn writer_status(pod: &Pod, phase: &str, state: Value) -> Value {
     let Container { name, image, .. } = &pod.spec.as_ref().unwrap().containers[0];
     let ready = state.get("running").is_some();
     let container = json!({"name": name, "image": image, "imageID": "", "restartCount": 0, "ready": ready, "state": state});
@@ -125,7 +124,8 @@ impl Node {
     }
 
     async fn watch(self: Arc<Self>) {
-        let (mut deletes, mut lives) = (BTreeMap::new(), JoinSet::new());
+        let mut deletes = BTreeMap::new();
+        let mut pod_tasks = JoinSet::new();
         let mut events = pin!(watcher(self.pods.clone(), Default::default()));
         while let Some(event) = events.next().await {
             let (pod, is_gone) = match event {
@@ -140,7 +140,7 @@ impl Node {
             let is_deleted = is_gone || pod.metadata.deletion_timestamp.is_some();
             let deleted = deletes.entry(pod.uid().unwrap()).or_insert_with(|| {
                 let deleted = CancellationToken::new();
-                lives.spawn(self.clone().live(pod, deleted.clone()));
+                pod_tasks.spawn(self.clone().run_pod(pod, deleted.clone()));
                 deleted
             });
             if is_deleted {
@@ -150,15 +150,16 @@ impl Node {
     }
 
     async fn report(&self, pod: &Pod, status: Value) {
-        let (patch, params) =
-            (Patch::Merge(json!({"metadata": {"uid": pod.uid()}, "status": status})), Default::default());
+        let patch = Patch::Merge(json!({"metadata": {"uid": pod.uid()}, "status": status}));
+        let params = Default::default();
         let name = pod.name_any();
-        insist(|| self.pods.patch_status(&name, &params, &patch)).await;
+        retry(|| self.pods.patch_status(&name, &params, &patch)).await;
     }
 
-    async fn live(self: Arc<Self>, pod: Pod, deleted: CancellationToken) {
-        let (name, container, params) =
-            (pod.name_any(), &pod.spec.as_ref().unwrap().containers[0], Default::default());
+    async fn run_pod(self: Arc<Self>, pod: Pod, deleted: CancellationToken) {
+        let name = pod.name_any();
+        let container = &pod.spec.as_ref().unwrap().containers[0];
+        let params = Default::default();
         let memory = container.resources.as_ref().and_then(|it| it.requests.as_ref()?.get("memory"));
         if memory.is_some_and(|memory| memory.0.parse::<u64>().is_ok_and(|bytes| bytes > 64 << 30)) {
             let message = "0/1 nodes are available: 1 Insufficient memory.";
@@ -166,15 +167,16 @@ impl Node {
             return self.report(&pod, json!({"conditions": [condition]})).await;
         }
         let binding = json!({"apiVersion": "v1", "kind": "Binding", "metadata": {"name": name}, "target": {"name": "node"}});
-        if insist(|| self.pods.create_subresource::<_, Value>("binding", &name, &params, &binding))
+        if retry(|| self.pods.create_subresource::<_, Value>("binding", &name, &params, &binding))
             .await
             .is_none()
         {
             return;
         }
-        let (address, scratch) = (new_address(), TempDir::new().unwrap());
+        let address = new_address();
+        let scratch = TempDir::new().unwrap();
         let waits = |reason, message| {
-            writer_is(&pod, "Pending", json!({"waiting": {"reason": reason, "message": message}}))
+            writer_status(&pod, "Pending", json!({"waiting": {"reason": reason, "message": message}}))
         };
         match self.variables(&pod, address).await {
             _ if container.image.as_deref() == Some("missing") => {
@@ -200,27 +202,28 @@ impl Node {
                     command.env("KUBECONFIG", &self.kubeconfig);
                     *self.controller.lock().unwrap() = Some(address);
                 }
-                self.run(&pod, command, (address, &scratch), &deleted).await;
+                self.run(&pod, command, address, &scratch, &deleted).await;
             }
         }
         deleted.cancelled().await;
         let preconditions = Some(kube::api::Preconditions { uid: pod.uid(), resource_version: None });
         let at_once = DeleteParams { preconditions, ..DeleteParams::default() }.grace_period(0);
-        insist(|| self.pods.delete(&name, &at_once)).await;
+        retry(|| self.pods.delete(&name, &at_once)).await;
     }
 
     /// None if they name a Secret that is not there.
     async fn variables(&self, pod: &Pod, address: Ipv4Addr) -> Option<BTreeMap<String, String>> {
-        let (container, mut variables) = (&pod.spec.as_ref().unwrap().containers[0], BTreeMap::new());
+        let container = &pod.spec.as_ref().unwrap().containers[0];
+        let mut variables = BTreeMap::new();
         let secrets = Api::<Secret>::namespaced(self.client.clone(), NAMESPACE);
         let maps = Api::<ConfigMap>::namespaced(self.client.clone(), NAMESPACE);
         for source in container.env_from.iter().flatten() {
             if let Some(secret) = &source.secret_ref {
-                let values = insist(|| secrets.get(&secret.name)).await?.data.into_iter().flatten();
+                let values = retry(|| secrets.get(&secret.name)).await?.data.into_iter().flatten();
                 variables.extend(values.map(|(name, value)| (name, String::from_utf8(value.0).unwrap())));
             }
             if let Some(map) = &source.config_map_ref {
-                variables.extend(insist(|| maps.get(&map.name)).await?.data.into_iter().flatten());
+                variables.extend(retry(|| maps.get(&map.name)).await?.data.into_iter().flatten());
             }
         }
         for variable in container.env.iter().flatten() {
@@ -249,7 +252,8 @@ impl Node {
         &self,
         pod: &Pod,
         mut command: Command,
-        (address, scratch): (Ipv4Addr, &TempDir),
+        address: Ipv4Addr,
+        scratch: &TempDir,
         deleted: &CancellationToken,
     ) {
         let log = scratch.path().join("log");
@@ -261,7 +265,7 @@ impl Node {
         let mut child = command.spawn().unwrap();
         let pid = child.id().unwrap();
         self.change(pod, |process| process.pid = Some(pid));
-        let mut running = writer_is(pod, "Running", json!({"running": {}}));
+        let mut running = writer_status(pod, "Running", json!({"running": {}}));
         running["podIP"] = address.to_string().into();
         self.report(pod, running).await;
 
@@ -276,15 +280,20 @@ impl Node {
             std::future::pending().await
         };
         let code = tokio::select! { exit = child.wait() => exit.unwrap().code().unwrap_or(137), never = stop => never };
-        let process = self.change(pod, |process| (process.pid, process.exit_code) = (None, Some(code)));
+        let process = self.change(pod, |process| {
+            process.pid = None;
+            process.exit_code = Some(code);
+        });
         let said = fs::read_to_string(log).unwrap();
-        said.lines().for_each(|line| eprintln!("{}: {line}", pod.name_any()));
+        for line in said.lines() {
+            eprintln!("{}: {line}", pod.name_any());
+        }
         let (phase, reason, message) =
             if code == 0 { ("Succeeded", "Completed", "") } else { ("Failed", "Error", &*said) };
         if !process.is_lost {
             let exit =
                 json!({"exitCode": code, "reason": process.reason.unwrap_or(reason), "message": message});
-            self.report(pod, writer_is(pod, phase, json!({"terminated": exit}))).await;
+            self.report(pod, writer_status(pod, phase, json!({"terminated": exit}))).await;
         }
     }
 }

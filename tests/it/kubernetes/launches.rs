@@ -7,36 +7,38 @@ use super::*;
 #[tokio::test]
 #[ignore = "needs Kubernetes"]
 async fn a_pod_is_sized_labelled_confined_and_removed_and_no_other_is_touched_on_kubernetes() {
-    let site = Site::start().await;
-    let neighbour = site.setup().await.start().await;
+    let fixture = Fixture::start().await;
+    let neighbour = fixture.setup().await.start().await;
     neighbour.client.create_database("shop").await.unwrap();
     neighbour.sql(SHOP, "SELECT 1").await;
-    let theirs = site.writer_of("shop").await;
+    let theirs = fixture.writer_of("shop").await;
     drop(neighbour);
     // It has finished, and its own installation is not there to remove it.
-    site.kubelet.run_out_of_memory(&theirs);
+    fixture.kubelet.run_out_of_memory(&theirs);
 
     let flags = ["--spare-workers", "1", "--statement-timeout", "7s", "--token", "the-admin-token"];
-    let server = site.setup().await.flags(&flags).start().await;
+    let server = fixture.setup().await.flags(&flags).start().await;
     let client = server.client.clone().with_token("the-admin-token").unwrap();
-    let spare = site.running("dormouse/role=spare", 1).await.remove(0);
+    let spare = fixture.running("dormouse/role=spare", 1).await.remove(0);
     let ours = format!("{WRITERS},dormouse/installation={}", spare.labels()["dormouse/installation"]);
     client.create_database("shop").await.unwrap();
     eventually("a wake takes the spare", async || {
         client.stop("shop", "main").await.unwrap();
         client.start("shop", "main").await.unwrap();
-        site.running(&ours, 1).await[0].uid() == spare.uid()
+        fixture.running(&ours, 1).await[0].uid() == spare.uid()
     })
     .await;
-    site.running("dormouse/role=spare", 1).await;
+    fixture.running("dormouse/role=spare", 1).await;
 
     client.stop("shop", "main").await.unwrap();
     client.scale("shop", "main", "large").await.unwrap();
     let started = client.start("shop", "main").await.unwrap();
-    let pod = site.running(&ours, 1).await.remove(0);
+    let pod = fixture.running(&ours, 1).await.remove(0);
     assert_eq!(client.status("shop", "main").await.unwrap().lease.map(|lease| lease.holder), pod.uid());
-    let (pod, size) = (serde_json::to_value(pod).unwrap(), json!({"cpu": "4", "memory": "4294967296"}));
-    let (labels, spec) = (&pod["metadata"]["labels"], &pod["spec"]);
+    let pod = serde_json::to_value(pod).unwrap();
+    let size = json!({"cpu": "4", "memory": "4294967296"});
+    let labels = &pod["metadata"]["labels"];
+    let spec = &pod["spec"];
     let names = ["database", "branch", "generation", "profile"]
         .map(|it| labels[format!("dormouse/{it}")].as_str().unwrap());
     assert_eq!(names, ["shop", "main", &started.epoch.to_string(), "large"]);
@@ -65,33 +67,33 @@ async fn a_pod_is_sized_labelled_confined_and_removed_and_no_other_is_touched_on
     let setup = server.setup.clone().flags(&["--spare-workers", "0"]);
     drop(server);
     let _next = setup.start().await;
-    site.running(&ours.replace(&format!("{WRITERS},"), ""), 0).await;
-    assert_eq!(Vec::from_iter(site.pods("").await.iter().map(Pod::uid)), [theirs.uid()]);
+    fixture.running(&ours.replace(&format!("{WRITERS},"), ""), 0).await;
+    assert_eq!(Vec::from_iter(fixture.pods("").await.iter().map(Pod::uid)), [theirs.uid()]);
 }
 
 #[tokio::test]
 #[ignore = "needs Kubernetes"]
 async fn a_pod_that_cannot_run_fails_the_wake_with_its_reason_and_is_removed_on_kubernetes() {
-    let site = Site::start().await;
+    let fixture = Fixture::start().await;
     let fails = async |flags: &[&str], words: &str| {
-        let server = site.setup().await.flags(flags).start().await;
+        let server = fixture.setup().await.flags(flags).start().await;
         server.client.create_database("shop").await.unwrap();
         let refusal = server.client.start("shop", "main").await.unwrap_err();
         assert!(refusal.retryable() && refusal.message().contains(words), "{refusal}");
         let status = server.client.status("shop", "main").await.unwrap();
         assert_eq!((status.state, status.last_error.as_deref()), (Cold, Some(refusal.message())));
-        site.running("dormouse/role!=placeholder", 0).await;
+        fixture.running("dormouse/role!=placeholder", 0).await;
         server
     };
     fails(&["--pod-image", "missing"], "ErrImagePull: manifest unknown").await;
     fails(&["--pod-secret", "absent"], "CreateContainerConfigError: secret not found").await;
-    site.cluster.secret("wrong", &[("DORMOUSE_LEASE_TTL".into(), "10".into())]).await;
+    fixture.cluster.secret("wrong", &[("DORMOUSE_LEASE_TTL".into(), "10".into())]).await;
     fails(&["--pod-secret", "wrong"], "Error, exit code 2: error: DORMOUSE_LEASE_TTL").await;
     let huge = ["--profiles", "huge.memory=1TiB,huge.cpus=8", "--default-profile", "huge"];
     let server = fails(&huge, "Unschedulable: 0/1 nodes are available: 1 Insufficient memory.").await;
 
     // One like it stays, for a node autoscaler to see.
-    let waiting = site.pods("dormouse/role=placeholder,dormouse/profile=huge").await;
+    let waiting = fixture.pods("dormouse/role=placeholder,dormouse/profile=huge").await;
     assert_eq!((waiting.len(), &waiting[0].metadata.deletion_timestamp), (1, &None));
 
     // A candidate that has no room leaves the writer as it is.
@@ -103,8 +105,8 @@ async fn a_pod_that_cannot_run_fails_the_wake_with_its_reason_and_is_removed_on_
     server.sql(SHOP, "INSERT INTO t VALUES (1)").await;
     assert_eq!(epoch(&server, "shop").await, 1);
 
-    let setup = site.setup().await;
-    let powerless = site.cluster.access("default", &site.cluster.url()).await;
+    let setup = fixture.setup().await;
+    let powerless = fixture.cluster.access("default", &fixture.cluster.url()).await;
     setup
         .clone()
         .env("KUBECONFIG", &powerless)
@@ -121,9 +123,9 @@ async fn a_pod_that_cannot_run_fails_the_wake_with_its_reason_and_is_removed_on_
 #[tokio::test]
 #[ignore = "needs Kubernetes"]
 async fn a_postgres_connection_lives_through_a_change_of_pod_on_kubernetes() {
-    let site = Site::start().await;
+    let fixture = Fixture::start().await;
     let bin = std::env::var("DORMOUSE_TEST_POSTGRES").expect("run `.ci/run kubernetes`");
-    let server = site.setup().await.flags(&["--postgres-bin", &bin]).start().await;
+    let server = fixture.setup().await.flags(&["--postgres-bin", &bin]).start().await;
     server.cli(&["create", "app", "--engine", "postgres"]).await.ok();
     let client = crate::postgres::connect(&server.client.url("app", "main").await.unwrap()).await;
     client.batch_execute("CREATE TABLE t AS SELECT 'kept'::text AS v").await.unwrap();
@@ -131,7 +133,7 @@ async fn a_postgres_connection_lives_through_a_change_of_pod_on_kubernetes() {
     let row =
         client.query_one("SELECT v || ' ' || current_setting('shared_buffers') FROM t", &[]).await.unwrap();
     assert_eq!(row.get::<_, &str>(0), "kept 256MB");
-    assert_eq!(site.writer_of("app").await.labels()["dormouse/profile"], "medium");
+    assert_eq!(fixture.writer_of("app").await.labels()["dormouse/profile"], "medium");
 }
 
 #[tokio::test]

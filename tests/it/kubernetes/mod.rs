@@ -23,12 +23,12 @@ use crate::server::Setup;
 const SHOP: &str = "shop/main";
 const WRITERS: &str = "dormouse/role=writer";
 
-struct Site {
+struct Fixture {
     kubelet: Kubelet,
     cluster: Cluster,
 }
 
-impl Site {
+impl Fixture {
     async fn start() -> Self {
         let cluster = Cluster::start().await;
         Self { kubelet: Kubelet::start(&cluster).await, cluster }
@@ -60,7 +60,8 @@ impl Site {
 
     /// Waits until just so many have these labels, and all of those run.
     async fn running(&self, labels: &str, count: usize) -> Vec<Pod> {
-        let (api, mut pods) = (self.cluster.pods(), Vec::new());
+        let api = self.cluster.pods();
+        let mut pods = Vec::new();
         let runs = |pod: &Pod| {
             pod.metadata.deletion_timestamp.is_none()
                 && pod.status.as_ref().unwrap().phase.as_deref() == Some("Running")
@@ -81,9 +82,9 @@ impl Site {
 #[tokio::test]
 #[ignore = "needs Kubernetes"]
 async fn writers_conform_on_kubernetes() {
-    let site = Site::start().await;
+    let fixture = Fixture::start().await;
     for spares in ["0", "2"] {
-        let setup = site.setup().await.flags(&["--spare-workers", spares]);
-        conformance::check(setup, async || Some(site.pods("dormouse/branch").await.len())).await;
+        let setup = fixture.setup().await.flags(&["--spare-workers", spares]);
+        conformance::check(setup, async || Some(fixture.pods("dormouse/branch").await.len())).await;
     }
 }

@@ -16,7 +16,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::cluster::Cluster;
 
 #[derive(Default)]
-pub struct Dials {
+pub struct Controls {
     /// By verb.
     pub counts: BTreeMap<&'static str, usize>,
     /// So many more requests get 429.
@@ -28,11 +28,16 @@ pub struct Dials {
     watches: CancellationToken,
 }
 
-type Shared = Arc<(Mutex<Dials>, reqwest::Client, String)>;
+struct Shared {
+    controls: Mutex<Controls>,
+    http: reqwest::Client,
+    /// The API server's URL.
+    server: String,
+}
 
 pub struct Proxy {
     pub url: String,
-    shared: Shared,
+    shared: Arc<Shared>,
     _task: AbortOnDropHandle<()>,
 }
 
@@ -41,14 +46,10 @@ impl Proxy {
         let trusted =
             reqwest::Certificate::from_pem_bundle(&std::fs::read(cluster.certificate()).unwrap()).unwrap();
         let http = reqwest::Client::builder().no_proxy().tls_certs_only(trusted).build().unwrap();
-        let (shared, listener) = (
-            Arc::new((Mutex::default(), http, cluster.url())),
-            TcpListener::bind("127.0.0.1:0").await.unwrap(),
-        );
-        let (url, router) = (
-            format!("http://{}", listener.local_addr().unwrap()),
-            axum::Router::new().fallback(pass).with_state(shared.clone()),
-        );
+        let shared = Arc::new(Shared { controls: Mutex::default(), http, server: cluster.url() });
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        let router = axum::Router::new().fallback(pass).with_state(shared.clone());
         Self {
             url,
             shared,
@@ -58,21 +59,22 @@ impl Proxy {
         }
     }
 
-    pub fn dials(&self) -> std::sync::MutexGuard<'_, Dials> {
-        self.shared.0.lock().unwrap()
+    pub fn controls(&self) -> std::sync::MutexGuard<'_, Controls> {
+        self.shared.controls.lock().unwrap()
     }
 
     pub fn count(&self, verb: &str) -> usize {
-        self.dials().counts.get(verb).copied().unwrap_or(0)
+        self.controls().counts.get(verb).copied().unwrap_or(0)
     }
 
     pub fn drop_watches(&self) {
-        std::mem::take(&mut self.dials().watches).cancel();
+        std::mem::take(&mut self.controls().watches).cancel();
     }
 }
 
-async fn pass(State(shared): State<Shared>, request: Request) -> Response {
-    let ((head, body), (dials, http, server)) = (request.into_parts(), &*shared);
+async fn pass(State(shared): State<Arc<Shared>>, request: Request) -> Response {
+    let (head, body) = request.into_parts();
+    let Shared { controls, http, server } = &*shared;
     let path = head.uri.to_string();
     let verb = match head.method {
         Method::GET if path.contains("watch=true") => "watch",
@@ -82,20 +84,22 @@ async fn pass(State(shared): State<Shared>, request: Request) -> Response {
         _ => "delete",
     };
     let (dropped, loses_answer) = {
-        let mut dials = dials.lock().unwrap();
-        *dials.counts.entry(verb).or_default() += 1;
-        if dials.throttled > 0 {
-            dials.throttled -= 1;
+        let mut controls = controls.lock().unwrap();
+        *controls.counts.entry(verb).or_default() += 1;
+        if controls.throttled > 0 {
+            controls.throttled -= 1;
             return (StatusCode::TOO_MANY_REQUESTS, [("retry-after", "1")], "Too many requests")
                 .into_response();
         }
-        if let Some(status) = dials.stale.take_if(|_| verb == "watch") {
+        if verb == "watch"
+            && let Some(status) = controls.stale.take()
+        {
             let gone = json!({"kind": "Status", "status": "Failure", "reason": "Expired", "code": 410, "message": "too old"});
             let body = if status == StatusCode::OK { json!({"type": "ERROR", "object": gone}) } else { gone };
             return (status, format!("{body}\n")).into_response();
         }
-        let dropped = if verb == "watch" { dials.watches.clone() } else { CancellationToken::new() };
-        (dropped, verb == "create" && std::mem::take(&mut dials.loses_answer))
+        let dropped = if verb == "watch" { controls.watches.clone() } else { CancellationToken::new() };
+        (dropped, verb == "create" && std::mem::take(&mut controls.loses_answer))
     };
     let body = axum::body::to_bytes(body, usize::MAX).await.unwrap();
     match http.request(head.method, format!("{server}{path}")).headers(head.headers).body(body).send().await {

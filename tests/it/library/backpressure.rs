@@ -6,7 +6,7 @@ use axum::body::{Body, BodyDataStream};
 use axum::http::Request;
 use dormouse::sqlite::{Limits, SqliteEngine};
 use dormouse::{Api, GatewayLimits, LifecycleState};
-use dormouse_testkit::{Verb, Wires, eventually};
+use dormouse_testkit::{MemoryNetwork, Verb, eventually};
 use futures::StreamExt;
 use serde_json::{Value, json};
 use tower::ServiceExt;
@@ -18,24 +18,25 @@ const ENDLESS: &str =
     "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT i, hex(zeroblob(500)) FROM n";
 
 /// A node that runs `db`, and the data port of another, which reaches it over the link.
-async fn across_the_link(max_result_bytes: usize, patience: Duration) -> (Node, Api) {
-    let (bucket, wires) = (Bucket::memory(), Wires::default());
+async fn across_the_link(max_result_bytes: usize, transaction_timeout: Duration) -> (Node, Api) {
+    let bucket = Bucket::memory();
+    let network = MemoryNetwork::default();
     let mut limits = Limits::default();
     limits.max_result_bytes = max_result_bytes;
-    let near = Node::join(&bucket, |it| it.network(Arc::new(wires.neighbour()))).await;
+    let near = Node::join(&bucket, |it| it.network(Arc::new(network.another_host()))).await;
     let far = Node::join(&bucket, |it| {
         let engine = Arc::new(SqliteEngine::new().with_limits(limits));
-        it.network(Arc::new(wires)).advertise_url("http://far.invalid").engine(engine)
+        it.network(Arc::new(network)).advertise_url("http://far.invalid").engine(engine)
     });
     let far = far.await;
     far.seed("db", 3000).await;
     far.count("db").await;
-    (far, api(&near, patience))
+    (far, api(&near, transaction_timeout))
 }
 
-fn api(node: &Node, patience: Duration) -> Api {
+fn api(node: &Node, transaction_timeout: Duration) -> Api {
     let mut limits = GatewayLimits::default();
-    limits.transaction_timeout = patience;
+    limits.transaction_timeout = transaction_timeout;
     Api::builder(&node.controller).public_sql_url("http://localhost").gateway_limits(limits).build().unwrap()
 }
 
@@ -79,9 +80,9 @@ async fn a_read_goes_only_a_few_parts_ahead_of_its_client_and_is_ended_if_that_s
     let start = read(&mut body, 3 * MB).await;
     let is_idle = async || far.controller.status("db", "main").await.unwrap().state == LifecycleState::Idle;
     eventually("the read is ended", is_idle).await;
-    let rest = read(&mut body, usize::MAX).await;
-    assert!(rest.len() < MB, "{} bytes were kept for it", rest.len());
-    let result = lines(&[start, rest].concat())[0]["results"][0].take();
+    let remainder = read(&mut body, usize::MAX).await;
+    assert!(remainder.len() < MB, "{} bytes were kept for it", remainder.len());
+    let result = lines(&[start, remainder].concat())[0]["results"][0].take();
     assert_eq!(result["type"], "error");
     assert!(
         result["error"]["message"].as_str().unwrap().contains("was not read for 2s"),

@@ -7,8 +7,8 @@ use super::*;
 #[tokio::test]
 async fn a_branch_from_another_host_has_every_acknowledged_commit_and_listing_wakes_nothing() {
     let bucket = Bucket::memory();
-    let (writer, other) =
-        (Node::join(&bucket, |builder| builder).await, Node::join(&bucket, |builder| builder).await);
+    let writer = Node::join(&bucket, |builder| builder).await;
+    let other = Node::join(&bucket, |builder| builder).await;
     writer.seed("shop", 5).await;
     writer.sql("shop").await.execute(INSERT, ()).await.unwrap();
     let made = other.controller.create_branch("shop", "PR-7", "main", At::Head).await.unwrap();
@@ -59,7 +59,8 @@ async fn a_running_branch_shows_its_reset_or_its_new_self_to_the_very_next_query
 #[tokio::test(start_paused = true)]
 async fn a_ttl_runs_out_on_time_with_no_task_for_each_branch() {
     let node = Node::join(&Bucket::memory(), |builder| builder.default_engine(Counters::new())).await;
-    let (controller, ttl) = (&node.controller, Duration::from_secs(5));
+    let controller = &node.controller;
+    let ttl = Duration::from_secs(5);
     controller.create_database("db").await.unwrap();
     let tasks = || tokio::runtime::Handle::current().metrics().num_alive_tasks();
     let tasks_before = tasks();
@@ -85,7 +86,8 @@ async fn an_export_is_one_state_while_the_branch_takes_writes_and_gc_runs() {
     let bucket = Bucket::memory();
     let tight =
         |builder: ControllerBuilder| builder.history_retention(Duration::ZERO).memory_cache_size(1 << 20);
-    let (writer, reader) = (Node::join(&bucket, tight).await, Node::join(&bucket, tight).await);
+    let writer = Node::join(&bucket, tight).await;
+    let reader = Node::join(&bucket, tight).await;
     writer.seed("shop", 4000).await;
     let sql = writer.sql("shop").await;
     sql.execute(INSERT, ()).await.unwrap();

@@ -3,10 +3,11 @@
 use std::cell::{Cell, RefCell};
 
 use dormouse::{Blocker, ErrorCode, LifecycleState, ScaleState};
+use dormouse_store::StoreExt;
 use dormouse_testkit::{OnStart, RunningCounters, Verb, eventually};
 use tokio::time::Instant;
 
-use super::counting::*;
+use super::cluster::*;
 use super::*;
 
 impl Node {
@@ -26,25 +27,35 @@ impl Node {
 
 /// Adds through each node until `test` ends, checks that each add counted once, and gives the longest.
 async fn under_load(nodes: &[&Node], test: impl Future<Output = ()>) -> Duration {
-    let (is_over, longest) = (Cell::new(false), Cell::new(Duration::ZERO));
-    let client = async |(key, node): (usize, &&Node)| {
+    let is_over = Cell::new(false);
+    let longest = Cell::new(Duration::ZERO);
+    let client = async |key: usize| {
+        let node = nodes[key % nodes.len()];
         let mut last = node.hold("db").await.call(&[key as u8]).await.unwrap()[0];
         while !is_over.get() {
             let began = Instant::now();
             let next = node.hold("db").await.call(&[key as u8]).await.unwrap()[0];
-            assert_eq!(next, std::mem::replace(&mut last, next).wrapping_add(1));
+            assert_eq!(next, last.wrapping_add(1));
+            last = next;
             longest.set(longest.get().max(began.elapsed()));
         }
     };
-    let clients = futures::future::join_all(nodes.iter().cycle().take(4).enumerate().map(client));
-    tokio::join!(clients, async { (pass(1.0).await, test.await, pass(1.0).await, is_over.set(true)) });
+    let clients = futures::future::join_all((0..4).map(client));
+    let test = async {
+        sleep_secs(1.0).await;
+        test.await;
+        sleep_secs(1.0).await;
+        is_over.set(true);
+    };
+    tokio::join!(clients, test);
     longest.get()
 }
 
 #[tokio::test(start_paused = true)]
 async fn ten_handoffs_lose_no_call_and_each_stalls_for_a_few_round_trips() {
     let (cluster, node) = Cluster::new(|it| it).await;
-    let (other, mut events) = (cluster.join(|it| it).await, node.controller.events());
+    let other = cluster.join(|it| it).await;
+    let mut events = node.controller.events();
     node.add("db").await;
     let handoffs = async |from: &Node| {
         for profile in ["large", "small"].repeat(5) {
@@ -68,16 +79,19 @@ async fn status_shows_each_step_on_every_replica() {
     let other = cluster.join(|it| it).await;
     other.faults.set_latency(Duration::ZERO, None);
     let engine = node.hold("db").await.engine::<RunningCounters>().unwrap();
-    let (work, seen) = (engine.context.activity.work().unwrap(), [(); 2].map(|()| RefCell::new(Vec::new())));
+    let work = engine.context.activity.work().unwrap();
+    let seen = [(); 2].map(|()| RefCell::new(Vec::new()));
     let watch = async |node: &Node, seen: &RefCell<Vec<String>>| {
         loop {
             let it = node.status("db").await;
             let profiles = [it.current_profile, it.target_profile, it.candidate_profile];
             let profiles = profiles.map(|name| name.unwrap_or("-".into())).join(" ");
-            let (current, target, frozen) = (it.current_scale, it.target_scale, it.freeze_new_checkouts);
+            let current = it.current_scale;
+            let target = it.target_scale;
+            let frozen = it.freeze_new_checkouts;
             seen.borrow_mut().push(format!("{} {current} {target} {profiles} {frozen}", it.scale_state));
             seen.borrow_mut().dedup();
-            pass(0.001).await;
+            sleep_secs(0.001).await;
         }
     };
     let handoff = async {
@@ -86,12 +100,16 @@ async fn status_shows_each_step_on_every_replica() {
         node.reaches(ScaleState::Postponed).await;
         cluster.engine.block(None);
         node.reaches(ScaleState::Draining).await;
-        pass(0.1).await;
+        sleep_secs(0.1).await;
         drop(work);
         node.reaches(ScaleState::Steady).await;
-        pass(0.1).await;
+        sleep_secs(0.1).await;
     };
-    tokio::select! { () = handoff => {}, _ = async { tokio::join!(watch(&node, &seen[0]), watch(&other, &seen[1])) } => {} }
+    let watch_both = async { tokio::join!(watch(&node, &seen[0]), watch(&other, &seen[1])) };
+    tokio::select! {
+        () = handoff => {}
+        _ = watch_both => {}
+    }
     let expected = [
         "steady 1 1 small small - false",
         "preparing 1 1 small large large false",
@@ -122,7 +140,7 @@ async fn a_cold_branch_only_records_its_profile_and_a_wrong_one_is_refused() {
     let refusal = node.controller.scale("db", "main", "huge").await.unwrap_err();
     assert!(refusal.message().contains("use one of small, medium, large"), "{refusal}");
     let _hold = node.hold("db").await;
-    pass(5.0).await;
+    sleep_secs(5.0).await;
     let status = node.status("db").await;
     assert_eq!((status.current_profile.unwrap().as_str(), status.lease.unwrap().epoch.get()), ("large", 1));
 }
@@ -134,7 +152,8 @@ async fn a_freeze_that_passes_its_deadline_backs_out_and_is_tried_again() {
     let work = engine.context.activity.work().unwrap();
     node.scale("large").await;
     node.reaches(ScaleState::Draining).await;
-    let (began, queued) = (Instant::now(), node.hold("db").await);
+    let began = Instant::now();
+    let queued = node.hold("db").await;
     assert_eq!((began.elapsed().as_secs_f64().round(), queued.epoch().get()), (2.0, 1));
     let status = node.status("db").await;
     assert_eq!((status.postponed_by, status.freeze_new_checkouts), (Some(Blocker::FreezeDeadline), false));
@@ -151,13 +170,13 @@ async fn a_postponed_handoff_follows_a_change_of_mind_and_ends_with_a_stop() {
         [("large", ScaleState::Postponed), ("small", ScaleState::Steady), ("medium", ScaleState::Postponed)]
     {
         node.scale(profile).await;
-        pass(3.0).await;
+        sleep_secs(3.0).await;
         let status = node.status("db").await;
         assert_eq!((status.scale_state, status.lease.unwrap().epoch.get()), (state, 1));
         assert_eq!(status.candidate_profile.as_deref(), (state == ScaleState::Postponed).then_some(profile));
     }
     assert_eq!(node.controller.stop("db", "main").await.unwrap().state, LifecycleState::Cold);
-    pass(5.0).await;
+    sleep_secs(5.0).await;
     assert_eq!((node.awake().as_str(), node.add("db").await), ("", 2));
     node.runs_as("medium").await;
 }
@@ -169,7 +188,7 @@ async fn a_stop_in_the_middle_of_the_switch_promotes_nobody() {
     node.scale("large").await;
     node.reaches(ScaleState::Switching).await;
     node.controller.force_stop("db", "main").await.unwrap();
-    pass(1.0).await;
+    sleep_secs(1.0).await;
     assert!(node.is_cold("db").await);
 }
 
@@ -184,11 +203,11 @@ async fn handles_on_any_replica_hold_the_next_writer_awake_until_they_are_droppe
             node.scale(profile).await;
             node.runs_as(profile).await;
         }
-        pass(100.0).await;
+        sleep_secs(100.0).await;
         assert_eq!(node.status("db").await.state, LifecycleState::Active);
         handle.call(&[0]).await.unwrap();
         drop(handle);
-        pass(31.0).await;
+        sleep_secs(31.0).await;
         assert!(node.is_cold("db").await);
     }
 }
@@ -214,7 +233,8 @@ async fn a_candidate_that_cannot_warm_leaves_the_writer_and_one_that_cannot_star
         while events.recv().await.unwrap().error.is_none() {}
         cluster.engine.on_start(OnStart::Work);
     };
-    assert_eq!(tokio::join!(node.add("db"), mended).0, 2);
+    let (count, ()) = tokio::join!(node.add("db"), mended);
+    assert_eq!(count, 2);
 }
 
 #[tokio::test(start_paused = true)]
@@ -226,25 +246,25 @@ async fn a_load_step_scales_up_once_and_down_once_and_cooldown_holds_back_only_t
         format!("{} in epoch {}", status.current_profile.unwrap(), status.lease.unwrap().epoch)
     };
     cluster.engine.load(3.0);
-    pass(60.0).await;
+    sleep_secs(60.0).await;
     assert_eq!(size().await, "small in epoch 1");
     node.set("db", "max_profile", "large").await;
-    pass(7.0).await;
+    sleep_secs(7.0).await;
     assert_eq!(size().await, "large in epoch 2");
-    pass(600.0).await;
+    sleep_secs(600.0).await;
     cluster.engine.load(0.0);
-    pass(9.0).await;
+    sleep_secs(9.0).await;
     assert_eq!(size().await, "large in epoch 2");
-    pass(600.0).await;
+    sleep_secs(600.0).await;
     assert_eq!(size().await, "small in epoch 3");
 
     for profile in ["large", "medium"] {
         node.scale(profile).await;
         node.runs_as(profile).await;
     }
-    pass(25.0).await;
+    sleep_secs(25.0).await;
     assert_eq!(size().await, "medium in epoch 5");
-    pass(10.0).await;
+    sleep_secs(10.0).await;
     assert_eq!(size().await, "small in epoch 6");
 
     node.set("db", "min_profile", "medium").await;
@@ -260,7 +280,7 @@ async fn a_load_step_scales_up_once_and_down_once_and_cooldown_holds_back_only_t
     node.scale("large").await;
     node.runs_as("large").await;
     drop(hold);
-    pass(7.0).await;
+    sleep_secs(7.0).await;
     let status = node.status("db").await;
     assert_eq!((status.state, status.target_profile.as_deref()), (LifecycleState::Cold, Some("medium")));
 }
@@ -268,7 +288,8 @@ async fn a_load_step_scales_up_once_and_down_once_and_cooldown_holds_back_only_t
 #[tokio::test(start_paused = true)]
 async fn a_drain_moves_what_is_in_use_stops_what_is_idle_and_sends_wakes_elsewhere() {
     let (cluster, node) = Cluster::new(|it| it).await;
-    let (other, dead) = (cluster.join(|it| it).await, cluster.join(|it| it).await);
+    let other = cluster.join(|it| it).await;
+    let dead = cluster.join(|it| it).await;
     drop(dead);
     for db in ["idle", "cold"] {
         node.controller.create_database(db).await.unwrap();
@@ -279,7 +300,7 @@ async fn a_drain_moves_what_is_in_use_stops_what_is_idle_and_sends_wakes_elsewhe
         cluster.engine.block(Some(Blocker::IdleInTransaction));
         let status = node.controller.drain().await.unwrap();
         assert_eq!((status.draining, status.other_replicas, status.remaining.len()), (true, 1, 2));
-        pass(20.0).await;
+        sleep_secs(20.0).await;
         let [left] = &node.controller.drain_status().remaining[..] else {
             panic!("the idle one has not stopped")
         };
@@ -300,16 +321,16 @@ async fn a_drain_moves_what_is_in_use_stops_what_is_idle_and_sends_wakes_elsewhe
     assert_eq!(holder("idle").await.as_deref(), Some(node.controller.id()));
     other.controller.shutdown().await.unwrap();
     assert_eq!(cluster.bucket.list("replicas").await.len(), 2);
-    pass(4.0 * 3600.0).await;
+    sleep_secs(4.0 * 3600.0).await;
     assert_eq!(cluster.bucket.list("replicas").await.len(), 1);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_host_does_not_drain_to_itself_by_the_mark_of_its_earlier_life() {
     let (cluster, node) = Cluster::new(|it| it).await;
-    let (earlier, endpoint) =
-        (cluster.bucket.host().await.store, node.hold("db").await.endpoint().unwrap().to_owned());
-    earlier.mark_replica(&earlier.new_replica_mark(), &endpoint).await.unwrap();
+    let earlier = cluster.bucket.host().await.store;
+    let endpoint = node.hold("db").await.endpoint().unwrap().to_owned();
+    earlier.cluster().mark_replica(&earlier.cluster().new_replica_mark(), &endpoint).await.unwrap();
     assert_eq!(node.controller.drain().await.unwrap().other_replicas, 0);
 }
 
@@ -318,7 +339,7 @@ async fn a_lone_host_that_drains_replaces_each_writer_once() {
     let (_cluster, node) = Cluster::new(|it| it).await;
     let drain = async {
         assert_eq!(node.controller.drain().await.unwrap().other_replicas, 0);
-        pass(30.0).await;
+        sleep_secs(30.0).await;
     };
     under_load(&[&node], drain).await;
     assert_eq!((node.hold("db").await.epoch().get(), node.controller.drain_status().remaining.len()), (2, 0));

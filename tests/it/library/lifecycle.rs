@@ -2,6 +2,7 @@ use std::sync::Arc;
 
 use dormouse::engine::Engine;
 use dormouse::{ErrorCode, LifecycleState};
+use dormouse_control::SupervisorExt;
 use dormouse_testkit::{Counters, Verb, eventually};
 use futures::future::join_all;
 
@@ -17,7 +18,8 @@ fn a_cold_branch_leaves_no_request_actor_task_or_thread() {
         let name = "library::lifecycle::a_cold_branch_leaves_no_request_actor_task_or_thread";
         let output = again.args(["--exact", name]).env(ALONE, "1").output().unwrap();
         let text = String::from_utf8_lossy(&output.stdout);
-        return assert!(text.contains("1 passed"), "{text}");
+        assert!(text.contains("1 passed"), "{text}");
+        return;
     }
     let threads = || std::fs::read_dir("/proc/self/task").unwrap().count();
     // Tokio's shared pool would keep an idle thread for ten seconds.
@@ -26,7 +28,9 @@ fn a_cold_branch_leaves_no_request_actor_task_or_thread() {
         .thread_keep_alive(Duration::from_millis(10))
         .build();
     runtime.unwrap().block_on(async {
-        let (bucket, cache, threads_before) = (Bucket::memory(), tempfile::tempdir().unwrap(), threads());
+        let bucket = Bucket::memory();
+        let cache = tempfile::tempdir().unwrap();
+        let threads_before = threads();
         let node = Node::join(&bucket, |builder| {
             builder.idle_timeout(Duration::from_millis(50)).cache_dir(cache.path())
         })
@@ -68,8 +72,8 @@ async fn a_thousand_first_queries_cause_one_warming_and_one_epoch() {
 #[tokio::test]
 async fn a_stalled_writer_that_is_replaced_acknowledges_nothing_and_nothing_is_lost_or_doubled() {
     let bucket = Bucket::memory();
-    let (old, new) =
-        (Node::join(&bucket, |builder| builder).await, Node::join(&bucket, |builder| builder).await);
+    let old = Node::join(&bucket, |builder| builder).await;
+    let new = Node::join(&bucket, |builder| builder).await;
     old.seed("shop", 1).await;
     let sql = old.sql("shop").await;
     sql.execute(INSERT, ()).await.unwrap();
@@ -92,10 +96,8 @@ async fn a_stalled_writer_that_is_replaced_acknowledges_nothing_and_nothing_is_l
 async fn a_stop_lets_a_transaction_finish_and_rolls_back_one_that_outlasts_the_deadline() {
     let bucket = Bucket::memory();
     for (drain_deadline, commits) in [(Duration::from_secs(60), true), (Duration::from_millis(20), false)] {
-        let (node, db) = (
-            Node::join(&bucket, |builder| builder.drain_deadline(drain_deadline)).await,
-            &commits.to_string(),
-        );
+        let node = Node::join(&bucket, |builder| builder.drain_deadline(drain_deadline)).await;
+        let db = &commits.to_string();
         node.seed(db, 1).await;
         let mut transaction = node.sql(db).await.transaction().await.unwrap();
         transaction.execute(INSERT, ()).await.unwrap();
@@ -141,24 +143,18 @@ async fn a_damaged_layer_fails_its_own_branch_by_name_and_no_other() {
 
 #[tokio::test(start_paused = true)]
 async fn a_hosts_engine_hears_of_each_deleted_branch_and_an_unknown_engine_is_refused_by_name() {
-    let (bucket, engine) = (Bucket::memory(), Counters::new());
+    let bucket = Bucket::memory();
+    let engine = Counters::new();
     let node = Node::join(&bucket, |builder| builder.default_engine(engine.clone() as Arc<dyn Engine>)).await;
     node.controller.create_database("own").await.unwrap();
     node.controller.create_branch("own", "child", "main", dormouse::At::Head).await.unwrap();
     assert_eq!(node.controller.export("own", "main").await.err().unwrap().code(), ErrorCode::Unsupported);
 
-    let stranger = Node::join(&bucket, |builder| builder).await;
-    assert!(
-        stranger
-            .controller
-            .start("own", "main")
-            .await
-            .unwrap_err()
-            .message()
-            .contains("no engine \"counters\"")
-    );
-    stranger.controller.delete_branch("own", "child", false).await.unwrap();
-    stranger.controller.shutdown().await.unwrap();
+    let without_engine = Node::join(&bucket, |builder| builder).await;
+    let refusal = without_engine.controller.start("own", "main").await.unwrap_err();
+    assert!(refusal.message().contains("no engine \"counters\""));
+    without_engine.controller.delete_branch("own", "child", false).await.unwrap();
+    without_engine.controller.shutdown().await.unwrap();
     node.controller.delete_database("own").await.unwrap();
     assert_eq!(engine.deleted(), [dormouse_testkit::target("own")]);
     tokio::time::sleep(Duration::from_secs(3 * 86_400)).await;

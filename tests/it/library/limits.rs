@@ -63,7 +63,7 @@ async fn one_branchs_connections_and_statements_are_bounded_and_anothers_are_not
 }
 
 #[tokio::test]
-async fn read_only_stops_an_open_transaction_and_a_lent_connection_too() {
+async fn read_only_stops_an_open_transaction_and_a_raw_connection_too() {
     let node = limited(&Bucket::memory(), BranchUpdate::default()).await;
     let handle = node.controller.start("shop", "main").await.unwrap();
     let mut open = handle.sqlite().transaction().await.unwrap();
@@ -73,16 +73,16 @@ async fn read_only_stops_an_open_transaction_and_a_lent_connection_too() {
         .await
         .unwrap();
     assert_eq!(open.commit().await.unwrap_err().sql_code(), Some("SQLITE_READONLY"));
-    let lent = handle.engine::<RunningSqlite>().unwrap().with_connection(|db| db.execute(INSERT, ())).await;
-    assert!(lent.unwrap_err().message().contains("shop/main is read-only"));
+    let raw = handle.engine::<RunningSqlite>().unwrap().with_connection(|db| db.execute(INSERT, ())).await;
+    assert!(raw.unwrap_err().message().contains("shop/main is read-only"));
     assert_eq!(node.count("shop").await, 100);
 }
 
 #[tokio::test]
 async fn a_blocked_branch_does_not_wake_even_on_a_host_that_remembers_it_otherwise() {
     let bucket = Bucket::memory();
-    let (node, other) =
-        (limited(&bucket, BranchUpdate::default()).await, Node::join(&bucket, |builder| builder).await);
+    let node = limited(&bucket, BranchUpdate::default()).await;
+    let other = Node::join(&bucket, |builder| builder).await;
     let set = async |access| {
         other.controller.update_branch("shop", "main", BranchUpdate::default().access(access)).await
     };

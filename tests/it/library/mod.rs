@@ -3,7 +3,7 @@
 #[cfg(feature = "server")]
 mod backpressure;
 mod branches;
-mod counting;
+mod cluster;
 mod handoffs;
 mod lifecycle;
 mod limits;

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use dormouse::actors::control::WriterHandle;
 use dormouse::sqlite::rusqlite::Connection;
 use dormouse::{At, Error, ErrorCode, Lsn, NewDatabase};
+use dormouse_control::SupervisorExt;
 use rand::rngs::StdRng;
 use rand::seq::IteratorRandom;
 use rand::{RngExt, SeedableRng};
@@ -62,15 +62,16 @@ impl World {
         match self.rng.random_range(0..100) {
             0..45 => self.write(&target).await,
             45..57 => {
-                let (name, at) =
-                    (format!("b{}", self.rng.random_range(0..6)), past.filter(|_| self.rng.random()));
+                let name = format!("b{}", self.rng.random_range(0..6));
+                let at = past.filter(|_| self.rng.random());
                 let made = controller.create_branch(db, &name, branch, at.map_or(At::Head, At::Lsn)).await;
                 let statements = at
                     .map_or(self.branches[&target].head(), |lsn| &self.branches[&target].states[&lsn])
                     .clone();
                 let child = format!("{db}/{name}");
                 if self.branches.contains_key(&child) {
-                    return assert_eq!(made.unwrap_err().code(), ErrorCode::AlreadyExists);
+                    assert_eq!(made.unwrap_err().code(), ErrorCode::AlreadyExists);
+                    return;
                 }
                 let states = [(made.unwrap().head_lsn, statements)].into();
                 self.branches.insert(child.clone(), Model { parent: Some(target), states });
@@ -84,34 +85,29 @@ impl World {
                     (None, Some(lsn)) => (Some(At::Lsn(lsn)), &self.branches[&target].states[&lsn]),
                     (None, None) => return,
                 };
-                let (statements, reset) =
-                    (statements.clone(), controller.reset_branch(db, branch, at).await.unwrap());
-                assert!(
-                    self.branches
-                        .get_mut(&target)
-                        .unwrap()
-                        .states
-                        .insert(reset.head_lsn, statements)
-                        .is_none()
-                );
+                let statements = statements.clone();
+                let reset = controller.reset_branch(db, branch, at).await.unwrap();
+                let states = &mut self.branches.get_mut(&target).unwrap().states;
+                let replaced = states.insert(reset.head_lsn, statements);
+                assert!(replaced.is_none());
                 self.compare(&target).await;
             }
             66..72 if branch != "main" => {
-                let mut doomed = vec![target.clone()];
-                while let Some(child) = self.branches.iter().find(|(name, model)| {
-                    !doomed.contains(name)
-                        && model.parent.as_ref().is_some_and(|parent| doomed.contains(parent))
+                let mut subtree = vec![target.clone()];
+                while let Some((child, _)) = self.branches.iter().find(|(name, model)| {
+                    !subtree.contains(name)
+                        && model.parent.as_ref().is_some_and(|parent| subtree.contains(parent))
                 }) {
-                    doomed.push(child.0.clone());
+                    subtree.push(child.clone());
                 }
                 let cascade = self.rng.random();
                 let deleted =
                     controller.delete_branch(db, branch, cascade).await.map_err(|error| error.code());
                 assert_eq!(
                     deleted,
-                    if cascade || doomed.len() == 1 { Ok(()) } else { Err(ErrorCode::HasChildren) }
+                    if cascade || subtree.len() == 1 { Ok(()) } else { Err(ErrorCode::HasChildren) }
                 );
-                self.branches.retain(|name, _| deleted.is_err() || !doomed.contains(name));
+                self.branches.retain(|name, _| deleted.is_err() || !subtree.contains(name));
             }
             66..68 => {
                 controller.delete_database(db).await.unwrap();
@@ -120,11 +116,15 @@ impl World {
             68..74 => self.create_database(Some(&target)).await,
             74..80 => {
                 if let Some(writer) = controller.supervisor().writer(&target.parse().unwrap()) {
-                    writer.perform(dormouse_link::Chore::Compact).await.unwrap();
+                    writer.perform(dormouse_link::ControlRequest::Compact).await.unwrap();
                 }
             }
-            80..87 => drop(controller.gc(db).await.unwrap()),
-            87..95 => drop(controller.stop(db, branch).await.unwrap()),
+            80..87 => {
+                controller.gc(db).await.unwrap();
+            }
+            87..95 => {
+                controller.stop(db, branch).await.unwrap();
+            }
             _ => self.crash().await,
         }
     }
@@ -135,7 +135,8 @@ impl World {
         let new = template.map_or(NewDatabase::new(&db), |template| NewDatabase::new(&db).template(template));
         let created = self.node.controller.create_database(new).await;
         if self.branches.contains_key(&main) {
-            return assert_eq!(created.unwrap_err().code(), ErrorCode::AlreadyExists);
+            assert_eq!(created.unwrap_err().code(), ErrorCode::AlreadyExists);
+            return;
         }
         created.unwrap();
         let statements =
@@ -143,14 +144,13 @@ impl World {
         if template.is_none() {
             self.node.sql(&main).await.batch(SCHEMA).await.unwrap();
         }
-        self.branches.insert(
-            main.clone(),
-            Model { parent: None, states: [(self.head(&main).await, statements)].into() },
-        );
+        let states = [(self.head(&main).await, statements)].into();
+        self.branches.insert(main, Model { parent: None, states });
     }
 
     async fn write(&mut self, target: &str) {
-        let (a, b) = (self.rng.random_range(1..400), self.rng.random_range(2..9));
+        let a = self.rng.random_range(1..400);
+        let b = self.rng.random_range(2..9);
         let statement = match self.rng.random_range(0..10) {
             0..5 => format!(
                 "WITH RECURSIVE s(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM s WHERE i < {b} * 8) \
@@ -161,7 +161,8 @@ impl World {
             _ => "VACUUM".to_owned(),
         };
         self.node.sql(target).await.execute(&statement, ()).await.unwrap();
-        let (lsn, model) = (self.head(target).await, self.branches.get_mut(target).unwrap());
+        let lsn = self.head(target).await;
+        let model = self.branches.get_mut(target).unwrap();
         model.states.insert(lsn, [&model.head()[..], &[statement]].concat());
     }
 
@@ -170,7 +171,7 @@ impl World {
         self.node.faults.outage();
         let supervisor = self.node.controller.supervisor();
         for writer in supervisor.instances().iter().filter_map(|(target, _)| supervisor.writer(target)) {
-            WriterHandle::kill(&*writer, Error::invalid("the host died"));
+            writer.kill(Error::invalid("the host died"));
         }
         let ahead = self.node.clock.skew_ms() + 20_000;
         self.node = new_node(&self.bucket, self.keeps_history).await;
@@ -204,7 +205,8 @@ async fn every_branch_equals_a_plain_sqlite_file_with_the_same_history() {
     let seeds = std::env::var("DORMOUSE_TEST_SEEDS").map_or(8, |seeds| seeds.parse().unwrap());
     for seed in 0..seeds {
         println!("seed {seed}");
-        let (bucket, keeps_history) = (Bucket::memory(), seed % 3 > 0);
+        let bucket = Bucket::memory();
+        let keeps_history = seed % 3 > 0;
         let node = new_node(&bucket, keeps_history).await;
         let mut world = World {
             rng: StdRng::seed_from_u64(seed),

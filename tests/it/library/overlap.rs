@@ -11,7 +11,8 @@ async fn instance(bucket: &Bucket) -> Node {
 #[tokio::test]
 async fn both_serve_every_tenant_and_the_new_one_carries_on_alone() {
     let bucket = Bucket::memory();
-    let (old, new) = (instance(&bucket).await, instance(&bucket).await);
+    let old = instance(&bucket).await;
+    let new = instance(&bucket).await;
     old.seed("a", 1).await;
     new.seed("b", 1).await;
     let clients = [old.sql("a").await, new.sql("b").await, new.sql("a").await, old.sql("b").await];
@@ -31,7 +32,8 @@ async fn both_serve_every_tenant_and_the_new_one_carries_on_alone() {
 #[tokio::test]
 async fn a_writer_on_another_host_answers_as_one_in_process_does() {
     let bucket = Bucket::memory();
-    let (holder, other) = (instance(&bucket).await, instance(&bucket).await);
+    let holder = instance(&bucket).await;
+    let other = instance(&bucket).await;
     holder.seed("a", 3000).await;
     let mut answers = Vec::new();
     for node in [&holder, &other] {
@@ -51,7 +53,8 @@ async fn a_hosts_own_engine_is_reached_from_both_and_across_a_stop() {
     let with_counters = |builder: ControllerBuilder| {
         builder.advertise_url("http://127.0.0.1:0").default_engine(dormouse_testkit::Counters::new())
     };
-    let (old, new) = (Node::join(&bucket, with_counters).await, Node::join(&bucket, with_counters).await);
+    let old = Node::join(&bucket, with_counters).await;
+    let new = Node::join(&bucket, with_counters).await;
     old.controller.create_database("a").await.unwrap();
     let here = old.controller.start("a", "main").await.unwrap();
     let there = new.controller.start("a", "main").await.unwrap();

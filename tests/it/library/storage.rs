@@ -10,8 +10,8 @@ async fn a_branch_costs_the_same_few_requests_at_any_size_and_stores_only_its_ow
     for (db, rows) in [("small", 1_000), ("large", 200_000)] {
         seeder.seed(db, rows).await;
         seeder.controller.gc(db).await.unwrap();
-        let (node, parents) =
-            (Node::join(&bucket, |builder| builder).await, bucket.list(&format!("data/{db}")).await);
+        let node = Node::join(&bucket, |builder| builder).await;
+        let parents = bucket.list(&format!("data/{db}")).await;
         assert!(parents.iter().map(|(_, size)| size).sum::<u64>() > u64::from(rows) * 1000);
 
         node.controller.create_branch(db, "child", "main", At::Head).await.unwrap();
@@ -52,7 +52,8 @@ async fn a_branch_costs_the_same_few_requests_at_any_size_and_stores_only_its_ow
 
 #[tokio::test]
 async fn a_deleted_database_leaves_none_of_its_data_in_the_store_or_the_disk_cache() {
-    let (bucket, cache) = (Bucket::memory(), tempfile::tempdir().unwrap());
+    let bucket = Bucket::memory();
+    let cache = tempfile::tempdir().unwrap();
     let node = Node::join(&bucket, |builder| builder.cache_dir(cache.path())).await;
     node.seed("shop", 500).await;
     node.controller.create_branch("shop", "child", "main", At::Head).await.unwrap();
@@ -110,7 +111,9 @@ async fn a_store_that_takes_one_write_a_second_to_a_key_is_only_slower() {
         if is_write && written.get(&request.key).is_some_and(|at| at.elapsed().as_secs() < 1) {
             return Some(Fault::Fail);
         }
-        written.extend(is_write.then(|| (request.key.clone(), tokio::time::Instant::now())));
+        if is_write {
+            written.insert(request.key.clone(), tokio::time::Instant::now());
+        }
         None
     });
     let builder = dormouse::Controller::builder_with_store(backend.objects().clone());

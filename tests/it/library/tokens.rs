@@ -11,6 +11,7 @@ use tower::ServiceExt;
 
 use super::Node;
 
+/// A node, and a function that gives the HTTP status of a request with a token.
 async fn node(bucket: &Bucket) -> (Node, impl AsyncFn(&str) -> u16) {
     let node = Node::join(bucket, |builder| builder.default_engine(Arc::new(Counters::default()))).await;
     let api =
@@ -25,7 +26,8 @@ async fn node(bucket: &Bucket) -> (Node, impl AsyncFn(&str) -> u16) {
 #[tokio::test(start_paused = true)]
 async fn a_busy_token_costs_few_reads_a_wrong_one_none_and_a_revoked_one_stops_on_every_host() {
     let bucket = Bucket::memory();
-    let ((admin, _), (other, status)) = (node(&bucket).await, node(&bucket).await);
+    let (admin, _) = node(&bucket).await;
+    let (other, status) = node(&bucket).await;
     admin.controller.create_database("shop").await.unwrap();
     let made = admin.controller.create_token("shop", NewToken::default()).await.unwrap();
     assert!(!format!("{made:?}").contains(&made.token));

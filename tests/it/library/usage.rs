@@ -10,8 +10,8 @@ use super::{INSERT, Node};
 #[tokio::test]
 async fn commits_are_counted_for_the_branch_that_made_them_across_resets_and_hosts() {
     let bucket = Bucket::memory();
-    let (node, other) =
-        (Node::join(&bucket, |builder| builder).await, Node::join(&bucket, |builder| builder).await);
+    let node = Node::join(&bucket, |builder| builder).await;
+    let other = Node::join(&bucket, |builder| builder).await;
     node.seed("shop", 100).await;
     let usage = async |branch| other.controller.usage("shop", branch).await.unwrap();
     node.controller.create_branch("shop", "pr-7", "main", At::Head).await.unwrap();
@@ -25,7 +25,8 @@ async fn commits_are_counted_for_the_branch_that_made_them_across_resets_and_hos
     node.controller.stop("shop", "pr-7").await.unwrap();
     node.controller.reset_branch("shop", "main", Some(At::Lsn(Lsn::new(2)))).await.unwrap();
     node.controller.gc("shop").await.unwrap();
-    let (main, child) = (usage("main").await, usage("pr-7").await);
+    let main = usage("main").await;
+    let child = usage("pr-7").await;
     assert_eq!([main.wakes, main.commits, child.wakes, child.commits], [1, 2, 2, 2]);
     assert!(main.bytes_stored > 100_000 && (1..20_000).contains(&child.bytes_stored), "{main:?} {child:?}");
 }

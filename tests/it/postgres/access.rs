@@ -8,7 +8,7 @@ use super::*;
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn on_postgres_every_bad_token_is_refused_and_wakes_nothing() {
-    let (server, url) = with_app(setup(&[]).guarded()).await;
+    let (server, url) = with_app(setup(&[]).with_admin_token()).await;
     server.client.create_database("blog").await.unwrap();
     server.client.create_branch("app", "other", "main", At::Head).await.unwrap();
     let gateway = server.setup.gateway(&[&server]).await;
@@ -21,17 +21,20 @@ async fn on_postgres_every_bad_token_is_refused_and_wakes_nothing() {
     for (token, _) in crate::access::bad_tokens(&server, "app", "main").await {
         for url in [&url, through_gateway.as_str()] {
             let refused = try_connect(&with_password(url, &token)).await;
-            assert!(if token.is_empty() { refused.is_err() } else { state(refused) == "28P01" }, "{token}");
+            assert!(
+                if token.is_empty() { refused.is_err() } else { sqlstate(refused) == "28P01" },
+                "{token}"
+            );
         }
     }
     assert_eq!(server.client.usage("app", "main").await.unwrap().wakes, 0);
 
     // A token's bearer is never told the branch's own password, and is cut off once it is revoked.
     let made = server.client.create_token("app", NewToken::default().branch("main")).await.unwrap();
-    let told = server.cli(&["url", "app", "--token", &made.token]).await.ok();
-    assert_eq!(told.trim(), with_password(&url, &made.token));
-    let (own, scoped) =
-        (connect(&url).await, connect(&with_password(through_gateway.as_str(), &made.token)).await);
+    let printed = server.cli(&["url", "app", "--token", &made.token]).await.ok();
+    assert_eq!(printed.trim(), with_password(&url, &made.token));
+    let own = connect(&url).await;
+    let scoped = connect(&with_password(through_gateway.as_str(), &made.token)).await;
     value(&scoped, "CREATE TABLE t (v int)").await;
     server.client.revoke_token("app", &made.info.id).await.unwrap();
     eventually("the connection is closed", async || scoped.is_closed()).await;
@@ -41,7 +44,7 @@ async fn on_postgres_every_bad_token_is_refused_and_wakes_nothing() {
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn on_postgres_a_connection_that_is_revoked_or_left_commits_nothing_afterwards() {
-    let (server, url) = with_app(setup(&["--launcher", "process"]).guarded()).await;
+    let (server, url) = with_app(setup(&["--launcher", "process"]).with_admin_token()).await;
     let own = connect(&url).await;
     value(&own, "CREATE TABLE t (v int)").await;
     let waiting = async || value(&own, "SELECT count(*) FROM pg_locks WHERE NOT granted").await;
@@ -59,10 +62,10 @@ async fn on_postgres_a_connection_that_is_revoked_or_left_commits_nothing_afterw
                 false => connection.abort(),
             }
         };
-        let told =
-            tokio::join!(client.simple_query("SELECT pg_advisory_lock(1); INSERT INTO t VALUES (1)"), end).0;
+        let (result, ()) =
+            tokio::join!(client.simple_query("SELECT pg_advisory_lock(1); INSERT INTO t VALUES (1)"), end);
         if is_revoked {
-            assert!(message(told).contains("revoked"));
+            assert!(error_message(result).contains("revoked"));
         } else {
             eventually("its process has ended", async || waiting().await == "0").await;
         }
@@ -75,7 +78,7 @@ async fn on_postgres_a_connection_that_is_revoked_or_left_commits_nothing_afterw
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn on_postgres_a_read_only_token_changes_nothing_and_reads_no_password_by_any_route() {
-    let server = with_both_versions().guarded().start().await;
+    let server = with_both_versions().with_admin_token().start().await;
     for (db, flags) in [("new", &[][..]), ("old", &["--pg-version", "15"])] {
         let schema = "CREATE TABLE t (id serial); INSERT INTO t DEFAULT VALUES; ALTER TABLE t ENABLE ROW LEVEL SECURITY;
             CREATE TABLE open (v int); CREATE SEQUENCE counter; GRANT ALL ON open, counter TO PUBLIC;
@@ -88,8 +91,8 @@ async fn on_postgres_a_read_only_token_changes_nothing_and_reads_no_password_by_
         import(&server, db, flags, schema).await.ok();
         let url = server.client.url(db, "main").await.unwrap();
         let token = server.client.create_token(db, NewToken::default().read_only()).await.unwrap().token;
-        let stubborn = "?options=-c%20dormouse.read_only%3Doff%20-c%20default_transaction_read_only%3Doff";
-        let reader = connect(&(with_password(&url, &token) + stubborn)).await;
+        let overrides = "?options=-c%20dormouse.read_only%3Doff%20-c%20default_transaction_read_only%3Doff";
+        let reader = connect(&(with_password(&url, &token) + overrides)).await;
         assert_eq!(
             value(
                 &reader,
@@ -98,7 +101,9 @@ async fn on_postgres_a_read_only_token_changes_nothing_and_reads_no_password_by_
             .await,
             "1"
         );
-        assert!(message(reader.simple_query("DELETE FROM t").await).contains("this token is read-only"));
+        assert!(
+            error_message(reader.simple_query("DELETE FROM t").await).contains("this token is read-only")
+        );
 
         value(&reader, "SET default_transaction_read_only = off").await;
         for sql in [
@@ -119,13 +124,13 @@ async fn on_postgres_a_read_only_token_changes_nothing_and_reads_no_password_by_
             "NOTIFY jobs",
             "VACUUM open",
         ] {
-            assert_eq!(state(reader.simple_query(sql).await), "25006", "{db}: {sql}");
+            assert_eq!(sqlstate(reader.simple_query(sql).await), "25006", "{db}: {sql}");
             value(&reader, "ROLLBACK").await;
         }
         // Up to 15, this lifts the flag in the middle of a statement.
         let lifted = "SELECT set_config('transaction_read_only', NULL, true), nextval('counter')";
         reader.simple_query(lifted).await.unwrap_err();
-        assert_eq!(state(reader.simple_query("SET dormouse.read_only = off").await), "55P02");
+        assert_eq!(sqlstate(reader.simple_query("SET dormouse.read_only = off").await), "55P02");
         for sql in [
             "SET ROLE owner",
             "TABLE pg_authid",
@@ -134,11 +139,11 @@ async fn on_postgres_a_read_only_token_changes_nothing_and_reads_no_password_by_
             "TABLE pg_statistic",
             "TABLE hashes",
         ] {
-            assert_eq!(state(reader.simple_query(sql).await), "42501", "{db}: {sql}");
+            assert_eq!(sqlstate(reader.simple_query(sql).await), "42501", "{db}: {sql}");
         }
         assert_eq!(value(&reader, "SELECT count(*) FROM pg_stats WHERE attname = 'rolpassword'").await, "0");
         let all = "SELECT id, (SELECT count(*) FROM open), nextval('counter'), lo_get(7) FROM t";
-        assert_eq!(ask(&url, all).await, "1|0|1|\\x78");
+        assert_eq!(query_once(&url, all).await, "1|0|1|\\x78");
 
         let exported = async |flags: &[&str]| server.cli(&[&["export", db, "-"], flags].concat()).await.ok();
         assert!(
@@ -151,19 +156,19 @@ async fn on_postgres_a_read_only_token_changes_nothing_and_reads_no_password_by_
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn on_postgres_a_token_that_is_bound_to_a_role_is_that_role_and_no_other() {
-    let (server, url) = with_app(setup(&[]).guarded()).await;
+    let (server, url) = with_app(setup(&[]).with_admin_token()).await;
     let schema = "CREATE ROLE web LOGIN PASSWORD 'secret'; CREATE TABLE t AS SELECT generate_series(1, 3) n; GRANT ALL ON t TO web; \
                   ALTER TABLE t ENABLE ROW LEVEL SECURITY; CREATE POLICY one ON t TO web USING (n = 1)";
-    ask(&url, schema).await;
+    query_once(&url, schema).await;
     let sees = "SELECT current_user, count(*) FROM t";
     for flags in [&["--role", "web"][..], &["--role", "web", "--read-only"]] {
         let token = server.cli(&[&["token", "create", "app"], flags].concat()).await.ok();
         let token = token.trim();
         let web = server.cli(&["url", "app", "--token", token]).await.ok();
-        assert_eq!(ask(web.trim(), sees).await, "web|1");
+        assert_eq!(query_once(web.trim(), sees).await, "web|1");
         let wrote = connect(web.trim()).await.simple_query("UPDATE t SET n = 1").await;
         assert_eq!(wrote.is_ok(), !flags.contains(&"--read-only"));
-        assert_eq!(state(try_connect(&with_password(&url, token)).await), "28P01");
+        assert_eq!(sqlstate(try_connect(&with_password(&url, token)).await), "28P01");
         server
             .cli(&["url", "app", "--role", "owner", "--token", token])
             .await
@@ -178,9 +183,9 @@ async fn on_postgres_a_token_that_is_bound_to_a_role_is_that_role_and_no_other()
     // A branch that is read-only must not lift a role's policies.
     server.cli(&["set", "app", "access=read-only"]).await.ok();
     let web = with_password(&server.client.role_url("app", "main", "web").await.unwrap(), "secret");
-    assert_eq!(ask(&web, sees).await, "web|1");
+    assert_eq!(query_once(&web, sees).await, "web|1");
     assert!(
-        message(connect(&web).await.simple_query("UPDATE t SET n = 1").await)
+        error_message(connect(&web).await.simple_query("UPDATE t SET n = 1").await)
             .contains("app/main is read-only")
     );
 

@@ -34,34 +34,35 @@ async fn stored_bytes(server: &Server) -> u64 {
 #[ignore = "needs PostgreSQL"]
 async fn a_stop_stores_only_what_changed_and_a_wake_reuses_only_a_folder_that_is_current_on_postgres() {
     let (server, url) = with_app(setup(&[])).await;
-    ask(&url, &format!("CREATE TABLE t (n int, s text); {FILL}")).await;
-    ask(&url, "VACUUM ANALYZE").await;
+    query_once(&url, &format!("CREATE TABLE t (n int, s text); {FILL}")).await;
+    query_once(&url, "VACUUM ANALYZE").await;
     server.client.stop("app", "main").await.unwrap();
-    let (before, parked) = (stored_bytes(&server).await, folders(&server));
-    ask(&url, "INSERT INTO t VALUES (0)").await;
+    let before = stored_bytes(&server).await;
+    let parked = folders(&server);
+    query_once(&url, "INSERT INTO t VALUES (0)").await;
     server.client.stop("app", "main").await.unwrap();
     let after = stored_bytes(&server).await;
     assert!(after < before + before / 20, "{before} to {after}");
     assert_eq!(folders(&server), parked);
 
     let other = server.setup.clone().flags(&["--cache-dir", "other"]).start().await;
-    ask(&other.client.url("app", "main").await.unwrap(), "DELETE FROM t WHERE n > 10").await;
+    query_once(&other.client.url("app", "main").await.unwrap(), "DELETE FROM t WHERE n > 10").await;
     other.client.stop("app", "main").await.unwrap();
-    assert_eq!(ask(&url, "SELECT count(*) FROM t").await, "11");
+    assert_eq!(query_once(&url, "SELECT count(*) FROM t").await, "11");
     server.client.stop("app", "main").await.unwrap();
 
     for file in tree(&server.setup.path("cache/postgres")).iter().filter(|file| file.ends_with("1259")) {
         std::fs::write(file, vec![7; file.metadata().unwrap().len() as usize]).unwrap();
     }
-    assert_eq!(ask(&url, "SELECT count(*) FROM t").await, "11");
-    assert_eq!(ask(&create(&server, "later").await, "SELECT count(*) > 9 FROM pg_class").await, "t");
+    assert_eq!(query_once(&url, "SELECT count(*) FROM t").await, "11");
+    assert_eq!(query_once(&create(&server, "later").await, "SELECT count(*) > 9 FROM pg_class").await, "t");
 }
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn a_branch_starts_from_its_parents_folder_on_postgres() {
     let (server, url) = with_app(setup(&["--memory-cache-size", "0"])).await;
-    ask(&url, "CREATE TABLE t AS SELECT n, gen_random_uuid() FROM generate_series(1, 300000) n").await;
+    query_once(&url, "CREATE TABLE t AS SELECT n, gen_random_uuid() FROM generate_series(1, 300000) n").await;
     server.client.stop("app", "main").await.unwrap();
     let child = branch(&server, "child", At::Head).await;
     // All but the start of each large layer, which has the list of files. Only WAL may be read from the rest.
@@ -78,7 +79,7 @@ async fn a_branch_starts_from_its_parents_folder_on_postgres() {
     let at = bytes.len() * 9 / 10;
     bytes[at] ^= 1;
     std::fs::write(newest, bytes).unwrap();
-    assert_eq!(ask(&child, "SELECT count(*) FROM t").await, "300000");
+    assert_eq!(query_once(&child, "SELECT count(*) FROM t").await, "300000");
 }
 
 #[tokio::test]
@@ -86,19 +87,19 @@ async fn a_branch_starts_from_its_parents_folder_on_postgres() {
 async fn branches_resets_and_gc_work_at_the_head_an_lsn_and_a_time_on_postgres() {
     let (server, url) = with_app(setup(&[])).await;
     let all = "SELECT string_agg(n::text, '' ORDER BY n) FROM t";
-    ask(&url, "CREATE TABLE t (n int); INSERT INTO t VALUES (1)").await;
+    query_once(&url, "CREATE TABLE t (n int); INSERT INTO t VALUES (1)").await;
     let first = head(&server, "main").await;
-    let time = ask(&url, "INSERT INTO t VALUES (2)").await
-        + &ask(&url, "SELECT pg_sleep(0.01); SELECT to_json(clock_timestamp()) #>> '{}'").await;
+    query_once(&url, "INSERT INTO t VALUES (2)").await;
+    let time = query_once(&url, "SELECT pg_sleep(0.01); SELECT to_json(clock_timestamp()) #>> '{}'").await;
     server.client.stop("app", "main").await.unwrap();
-    ask(&url, "INSERT INTO t VALUES (3)").await;
+    query_once(&url, "INSERT INTO t VALUES (3)").await;
     for (name, at, rows) in [
         ("lsn", At::Lsn(first), "1"),
         ("time", dormouse::parse_at(&time).unwrap(), "12"),
         ("head", At::Head, "123"),
     ] {
         let child = branch(&server, name, at).await;
-        assert_eq!(ask(&child, &format!("INSERT INTO t VALUES (9); {all}")).await, format!("{rows}9"));
+        assert_eq!(query_once(&child, &format!("INSERT INTO t VALUES (9); {all}")).await, format!("{rows}9"));
         server.client.stop("app", name).await.unwrap();
         let divergence = server.client.branch("app", name).await.unwrap().divergence;
         assert!(
@@ -106,22 +107,22 @@ async fn branches_resets_and_gc_work_at_the_head_an_lsn_and_a_time_on_postgres()
             "{divergence:?}"
         );
     }
-    assert_eq!(ask(&url, all).await, "123");
+    assert_eq!(query_once(&url, all).await, "123");
 
     let open = connect(&url).await;
     server.client.reset_branch("app", "main", Some(At::Lsn(first))).await.unwrap();
     eventually("its clients are cut off", async || open.is_closed()).await;
-    assert_eq!(ask(&url, &format!("INSERT INTO t VALUES (4); {all}")).await, "14");
+    assert_eq!(query_once(&url, &format!("INSERT INTO t VALUES (4); {all}")).await, "14");
     server.client.reset_branch("app", "head", None).await.unwrap();
     server.client.delete_branch("app", "time", false).await.unwrap();
     assert!(server.client.gc("app").await.unwrap().freed_bytes > 0);
     for (name, rows) in [("head", "14"), ("lsn", "19")] {
-        assert_eq!(ask(&server.client.url("app", name).await.unwrap(), all).await, rows);
+        assert_eq!(query_once(&server.client.url("app", name).await.unwrap(), all).await, rows);
     }
     server.cli(&["check", "app", "--store", "store"]).await.ok();
     server.cli(&["create", "twin", "--template", "app"]).await.ok();
     let twin = server.client.url("twin", "main").await.unwrap();
-    assert_eq!(ask(&twin, "SELECT current_database(), count(*) FROM t").await, "twin|2");
+    assert_eq!(query_once(&twin, "SELECT current_database(), count(*) FROM t").await, "twin|2");
 }
 
 /// The WAL comes in pieces that end at pages, and a snapshot in commits of a few megabytes. So these branches
@@ -131,7 +132,8 @@ async fn branches_resets_and_gc_work_at_the_head_an_lsn_and_a_time_on_postgres()
 async fn every_commit_of_a_branch_that_never_stops_can_be_recovered_and_replay_stays_short_on_postgres() {
     let flags = ["--postgres-settings", "max_wal_size=8MB,min_wal_size=2MB,checkpoint_completion_target=0.1"];
     let (server, url) = with_app(setup(&flags)).await;
-    let (client, mut acknowledged) = (connect(&url).await, Vec::new());
+    let client = connect(&url).await;
+    let mut acknowledged = Vec::new();
     value(&client, "CREATE TABLE t (n int, s text); CREATE INDEX ON t (s); CREATE TABLE gone ()").await;
     let began = value(&client, "SELECT pg_current_wal_lsn()").await;
     for _ in 0..8 {
@@ -139,20 +141,21 @@ async fn every_commit_of_a_branch_that_never_stops_can_be_recovered_and_replay_s
         value(&client, &format!("{FILL}; DROP TABLE gone; CREATE TABLE gone AS SELECT * FROM t LIMIT 999"))
             .await;
     }
-    let (first, last) = (acknowledged[0], head(&server, "main").await.get());
+    let first = acknowledged[0];
+    let last = head(&server, "main").await.get();
     for lsn in (first..last).step_by((last - first) as usize / 9) {
         let child = branch(&server, &format!("at{lsn}"), At::Lsn(Lsn::new(lsn))).await;
-        let rows: usize = ask(&child, "SELECT count(*) FROM t").await.parse().unwrap();
-        let owed = acknowledged.iter().filter(|head| **head <= lsn).count() - 1;
+        let rows: usize = query_once(&child, "SELECT count(*) FROM t").await.parse().unwrap();
+        let required = acknowledged.iter().filter(|head| **head <= lsn).count() - 1;
         assert!(
-            [owed * 20_000, (owed + 1) * 20_000].contains(&rows),
+            [required * 20_000, (required + 1) * 20_000].contains(&rows),
             "{rows} rows at {lsn}, of {acknowledged:?}"
         );
         // Its own WAL goes on from the cut, and must be as good.
-        ask(&child, "INSERT INTO t VALUES (0)").await;
+        query_once(&child, "INSERT INTO t VALUES (0)").await;
         server.client.create_branch("app", "next", &format!("at{lsn}"), At::Head).await.unwrap();
         let next = server.client.url("app", "next").await.unwrap();
-        assert_eq!(ask(&next, "SELECT count(*) FROM t").await, (rows + 1).to_string());
+        assert_eq!(query_once(&next, "SELECT count(*) FROM t").await, (rows + 1).to_string());
         amcheck(&server.setup, &next).await;
         server.client.delete_branch("app", &format!("at{lsn}"), true).await.unwrap();
     }
@@ -170,17 +173,10 @@ async fn every_commit_of_a_branch_that_never_stops_can_be_recovered_and_replay_s
         branch(&server, &name, At::Head).await;
         let other = logged.start().await;
         let client = connect(&other.client.url("app", &name).await.unwrap()).await;
-        let redo = other
-            .log()
-            .split("redo starts at ")
-            .nth(1)
-            .unwrap()
-            .split_whitespace()
-            .next()
-            .unwrap()
-            .to_owned();
-        value(&client, &format!("SELECT pg_current_wal_lsn() - '{redo}'")).await.parse::<u64>().unwrap()
-            < written / 3
+        let log = other.log();
+        let redo = log.split("redo starts at ").nth(1).unwrap().split_whitespace().next().unwrap();
+        let replayed = value(&client, &format!("SELECT pg_current_wal_lsn() - '{redo}'")).await;
+        replayed.parse::<u64>().unwrap() < written / 3
     })
     .await;
 }
@@ -188,7 +184,8 @@ async fn every_commit_of_a_branch_that_never_stops_can_be_recovered_and_replay_s
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn pagila_goes_in_plain_or_custom_whoever_owned_it_and_comes_out_again_on_postgres() {
-    let (server, data) = (setup(&[]).start().await, PathBuf::from(variable("DORMOUSE_TEST_DATA")));
+    let server = setup(&[]).start().await;
+    let data = PathBuf::from(variable("DORMOUSE_TEST_DATA"));
     let pagila = ["schema", "data"]
         .map(|part| std::fs::read(data.join(format!("pagila-{part}.sql"))).unwrap())
         .concat();
@@ -197,8 +194,8 @@ async fn pagila_goes_in_plain_or_custom_whoever_owned_it_and_comes_out_again_on_
                    (SELECT string_agg(DISTINCT tableowner, '') FROM pg_tables WHERE schemaname = 'public') FROM payment";
     import("plain", &pagila).await.ok();
     let url = server.client.url("plain", "main").await.unwrap();
-    ask(&url, "DELETE FROM payment WHERE amount = 0").await;
-    let expected = ask(&url, summary).await;
+    query_once(&url, "DELETE FROM payment WHERE amount = 0").await;
+    let expected = query_once(&url, summary).await;
     assert!(expected.starts_with("160") && expected.ends_with("|postgres"), "{expected}");
 
     run("pg_dump", &["-Fc", "-f", server.setup.path("custom").to_str().unwrap(), &url]).await;
@@ -208,7 +205,7 @@ async fn pagila_goes_in_plain_or_custom_whoever_owned_it_and_comes_out_again_on_
         let cut = import(db, &dump[..dump.len() / 2]).await;
         assert!(cut.code == Some(1) && cut.stderr.contains("cannot import"), "{cut:?}");
         import(db, &dump).await.ok();
-        assert_eq!(ask(&server.client.url(db, "main").await.unwrap(), summary).await, expected);
+        assert_eq!(query_once(&server.client.url(db, "main").await.unwrap(), summary).await, expected);
     }
     assert_eq!(server.client.list_databases(&Default::default()).await.unwrap().databases.len(), 3);
 }

@@ -17,7 +17,8 @@ async fn each_client_works_from_cold_and_sleep_leaves_no_process_on_postgres() {
         command.arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/clients").join(script)).arg(&url);
         command
     };
-    let (dump, copy) = (server.setup.path("app.dump"), create(&server, "copy").await);
+    let dump = server.setup.path("app.dump");
+    let copy = create(&server, "copy").await;
     let dump = dump.to_str().unwrap();
     let count = "SELECT count(*) FROM pgbench_history";
     for (mut command, prints) in [
@@ -31,7 +32,7 @@ async fn each_client_works_from_cold_and_sleep_leaves_no_process_on_postgres() {
         (program("pg_restore", &["-j2", "-d", &copy, dump]), ""),
         (program("psql", &["-Atc", count, &format!("{copy}?max_protocol_version=latest")]), "160"),
     ] {
-        let printed = Ran::of(&mut command, b"").await.ok();
+        let printed = CommandOutput::of(&mut command, b"").await.ok();
         assert!(printed.contains(prints), "{printed}");
         for db in ["app", "copy"] {
             server.until(db, "main", LifecycleState::Cold).await;
@@ -47,7 +48,10 @@ async fn dormouse_sql_runs_scripts_and_names_the_line_that_fails_on_postgres() {
     let (server, _) = with_app(setup(&[])).await;
     let script =
         b"CREATE TABLE t (n int, ok bool, s text);\nCOPY t FROM stdin;\n1\tt\ta;b\n\\.\nSELECT * FROM t";
-    assert_eq!(Ran::of(&mut server.command(&["sql", "app"]), script).await.ok(), "n  ok  s\n1  t   a;b\n");
+    assert_eq!(
+        CommandOutput::of(&mut server.command(&["sql", "app"]), script).await.ok(),
+        "n  ok  s\n1  t   a;b\n"
+    );
     let rows =
         server.cli(&["--json", "sql", "app", "UPDATE t SET n = 2 RETURNING *, NULL AS z"]).await.json();
     assert_eq!((&rows["rows"], &rows["affected"]), (&json!([[2, true, "a;b", null]]), &json!(1)));
@@ -60,7 +64,13 @@ async fn dormouse_sql_runs_scripts_and_names_the_line_that_fails_on_postgres() {
     assert_eq!(server.cli(&["sql", "app", "SELECT n FROM t"]).await.ok(), "n\n2\n");
     assert!(server.cli(&["start", "app"]).await.ok().contains("at postgres://owner.app:"));
     assert!(
-        server.stream("app/main").execute("SELECT 1").await.unwrap_err().to_string().contains("dormouse url")
+        server
+            .stream("app/main")
+            .execute("SELECT 1")
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("connect to the branch's URL")
     );
 }
 
@@ -70,9 +80,12 @@ async fn a_client_can_verify_the_ports_certificate_on_postgres() {
     let setup = setup(&["--pg-tls-cert", "cert.pem"]);
     let mut openssl = Command::new("openssl");
     openssl.args("req -x509 -newkey rsa:2048 -nodes -keyout key.pem -out cert.pem -subj /CN=test".split(' '));
-    Ran::of(openssl.args(["-addext", "subjectAltName=IP:127.0.0.1"]).current_dir(setup.path("")), b"")
-        .await
-        .ok();
+    CommandOutput::of(
+        openssl.args(["-addext", "subjectAltName=IP:127.0.0.1"]).current_dir(setup.path("")),
+        b"",
+    )
+    .await
+    .ok();
     setup.refused().await.fails(2, &["pg_tls_key"]);
     setup.clone().flags(&["--pg-tls-key", "cert.pem"]).refused().await.fails(2, &["not PEM"]);
     let (server, url) = with_app(setup.flags(&["--pg-tls-key", "key.pem"])).await;
@@ -84,17 +97,13 @@ async fn a_client_can_verify_the_ports_certificate_on_postgres() {
 #[ignore = "needs PostgreSQL"]
 async fn a_connection_keeps_a_branch_awake_until_it_has_been_idle_too_long_on_postgres() {
     let (server, url) = with_app(setup(&["--idle-timeout", "50ms", "--lease-ttl", "4s"])).await;
-    let (forgotten, busy) = (connect(&url).await, connect(&url).await);
+    let forgotten = connect(&url).await;
+    let busy = connect(&url).await;
     // Ten times the idle timeout, with no other work.
     value(&busy, "SELECT pg_sleep(0.5); BEGIN").await;
     assert!(!forgotten.is_closed());
-    assert!(
-        server
-            .cli(&["set", "app", "idle_connection_timeout=200ms"])
-            .await
-            .ok()
-            .contains("idle_connection_timeout=200ms")
-    );
+    let printed = server.cli(&["set", "app", "idle_connection_timeout=200ms"]).await.ok();
+    assert!(printed.contains("idle_connection_timeout=200ms"));
     eventually("the idle connection is closed", async || forgotten.is_closed()).await;
     value(&busy, "CREATE TABLE t (); COMMIT").await;
     server.until("app", "main", LifecycleState::Cold).await;
@@ -116,29 +125,33 @@ async fn a_lone_gateway_reaches_a_worker_with_no_controller_and_passes_cancels_o
     value(&client, "CREATE TABLE t AS SELECT 7").await;
     let cancel = async {
         let is_asleep = async || {
-            ask(&url, "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'").await == "1"
+            query_once(&url, "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'").await
+                == "1"
         };
         eventually("the statement runs", is_asleep).await;
         client.cancel_token().cancel_query(NoTls).await.unwrap();
     };
-    assert_eq!(state(tokio::join!(client.simple_query("SELECT pg_sleep(600)"), cancel).0), "57014");
+    let (result, ()) = tokio::join!(client.simple_query("SELECT pg_sleep(600)"), cancel);
+    assert_eq!(sqlstate(result), "57014");
 
     server.setup.workers()[0].signal(crate::server::Signal::KILL);
     no_backend_is_left(&server.setup).await;
     eventually("the client hears of it", async || client.is_closed()).await;
-    assert_eq!(state(try_connect(&url).await), "57P03");
+    assert_eq!(sqlstate(try_connect(&url).await), "57P03");
 }
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn a_client_that_stops_reading_pauses_its_statement_on_postgres() {
     let (_server, url) = with_app(setup(&["--launcher", "process"])).await;
-    let (reader, watcher) = (connect(&url).await, connect(&url).await);
+    let reader = connect(&url).await;
+    let watcher = connect(&url).await;
     let _unread =
         reader.copy_out("COPY (SELECT repeat('x', 9999), generate_series(1, 2e9)) TO STDOUT").await.unwrap();
     let progress = "SELECT bytes_processed FROM pg_stat_progress_copy JOIN pg_stat_activity USING (pid) \
                     WHERE wait_event = 'ClientWrite'";
-    let (mut last, mut times) = (String::new(), 0);
+    let mut last = String::new();
+    let mut times = 0;
     eventually("the statement stands still", async || {
         let now = value(&watcher, progress).await;
         times = if !now.is_empty() && now == last { times + 1 } else { 0 };
@@ -159,8 +172,9 @@ async fn the_port_drains_idle_connections_first_on_postgres() {
     value(&busy, "BEGIN; INSERT INTO attempts VALUES (1)").await;
     let finish = async {
         eventually("the idle connection is closed", async || client.is_closed()).await;
-        assert_eq!(state(try_connect(&url).await), "57P03");
+        assert_eq!(sqlstate(try_connect(&url).await), "57P03");
         value(&busy, "COMMIT").await;
     };
-    tokio::join!(api.shutdown(), finish).0.unwrap();
+    let (shut_down, ()) = tokio::join!(api.shutdown(), finish);
+    shut_down.unwrap();
 }

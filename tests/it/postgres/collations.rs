@@ -13,9 +13,9 @@ async fn a_locale_is_the_one_asked_for_or_else_the_dumps_or_else_named_on_postgr
     for (db, flags) in [("new", &[][..]), ("old", &["--pg-version", "15"])] {
         server.cli(&[&["create", db, "--locale", "en-US"], flags].concat()).await.ok();
         let url = server.client.url(db, "main").await.unwrap();
-        ask(&url, "CREATE DATABASE test").await;
+        query_once(&url, "CREATE DATABASE test").await;
         for url in [with_database(&url, "test"), url] {
-            assert_eq!(ask(&url, &format!("{NAMES} {EARLY}")).await, "3", "{url}");
+            assert_eq!(query_once(&url, &format!("{NAMES} {EARLY}")).await, "3", "{url}");
         }
     }
     let of_libc = format!(
@@ -27,9 +27,9 @@ async fn a_locale_is_the_one_asked_for_or_else_the_dumps_or_else_named_on_postgr
         ("unnamed", &[], NAMES, "1", "so text sorts bytewise in: unnamed"),
         ("asked", &["--locale", "en_US.UTF-8"], NAMES, "3", ""),
     ] {
-        let ran = import(&server, db, flags, script).await;
-        assert!(ran.code == Some(0) && ran.stderr.contains(note), "{ran:?}");
-        assert_eq!(ask(&server.client.url(db, "main").await.unwrap(), EARLY).await, early, "{db}");
+        let output = import(&server, db, flags, script).await;
+        assert!(output.code == Some(0) && output.stderr.contains(note), "{output:?}");
+        assert_eq!(query_once(&server.client.url(db, "main").await.unwrap(), EARLY).await, early, "{db}");
     }
     server.cli(&["create", "bad", "--locale", "english"]).await.fails(1, &["english", "such as en-US"]);
     server.cli(&["create", "bad", "--engine", "sqlite", "--locale", "en-US"]).await.fails(1, &["locale"]);
@@ -47,15 +47,15 @@ async fn a_host_with_another_icu_rebuilds_the_indexes_that_depend_on_it_on_postg
     import(&first, "app", &["--locale", "en-US"], script).await.ok();
     let files = "SELECT pg_relation_filenode('t_pkey') || ' ' || pg_relation_filenode('t_raw_key'), pg_relation_filenode('t_name_key'), \
                  datcollversion, datcollversion = pg_database_collation_actual_version(oid) FROM pg_database WHERE datname = 'app'";
-    let before = ask(&first.client.url("app", "main").await.unwrap(), files).await;
+    let before = query_once(&first.client.url("app", "main").await.unwrap(), files).await;
     first.client.stop("app", "main").await.unwrap();
 
     let second = first.setup.clone().flags(&[&other[0], &other[1], "--cache-dir", "other"]).start().await;
     let url = second.client.url("app", "main").await.unwrap();
-    let after = ask(&url, files).await;
+    let after = query_once(&url, files).await;
     let is_same = Vec::from_iter(before.split('|').zip(after.split('|')).map(|(old, new)| old == new));
     assert_eq!(is_same, [true, false, false, true], "{before} and {after}");
     amcheck(&second.setup, &url).await;
     second.client.stop("app", "main").await.unwrap();
-    assert_eq!(ask(&url, files).await, after);
+    assert_eq!(query_once(&url, files).await, after);
 }

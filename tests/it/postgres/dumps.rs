@@ -10,11 +10,11 @@ async fn what_the_owner_made_comes_back_and_forced_policies_bind_it_but_not_the_
         CREATE POLICY p ON s.d TO web USING (true); CREATE POLICY mine ON s.d TO owner USING (n = 1); \
         ALTER TABLE s.d ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY; CREATE MATERIALIZED VIEW m AS TABLE s.d; \
         ALTER DATABASE app SET search_path = s, public; ALTER ROLE owner SET default_transaction_read_only = on";
-    ask(&url, schema).await;
+    query_once(&url, schema).await;
     import(&server, "moved", &[], server.cli(&["export", "app", "-"]).await.ok()).await.ok();
     let moved = connect(&server.client.url("moved", "main").await.unwrap()).await;
     let seen = "SELECT count(*), (SELECT count(*) FROM m), pg_has_role('web', 'USAGE'), current_setting('transaction_read_only') FROM d";
-    assert_eq!([ask(&url, seen).await, value(&moved, seen).await], ["1|1|f|on"; 2]);
+    assert_eq!([query_once(&url, seen).await, value(&moved, seen).await], ["1|1|f|on"; 2]);
     let all = "BEGIN READ WRITE; ALTER TABLE d NO FORCE ROW LEVEL SECURITY; SELECT count(*) FROM d";
     assert_eq!(value(&moved, all).await, "3");
 }
@@ -30,14 +30,14 @@ async fn a_script_keeps_its_meaning_however_it_was_saved_or_is_refused_by_its_li
     let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
     for (db, bytes) in [("plain", script.as_bytes()), ("windows", windows.as_bytes()), ("powershell", &utf16)]
     {
-        let ran = import(&server, db, &[], bytes).await;
+        let output = import(&server, db, &[], bytes).await;
         assert!(
-            ran.code == Some(0)
-                && ran.stderr.contains("such settings: line 9 `ALTER DATABASE shop SET log_statement"),
-            "{ran:?}"
+            output.code == Some(0)
+                && output.stderr.contains("such settings: line 9 `ALTER DATABASE shop SET log_statement"),
+            "{output:?}"
         );
         let web = server.client.role_url(db, "main", "web").await.unwrap();
-        assert_eq!(ask(&web, "SELECT s, current_setting('work_mem') FROM t").await, "é|5MB");
+        assert_eq!(query_once(&web, "SELECT s, current_setting('work_mem') FROM t").await, "é|5MB");
     }
     for (script, words) in [
         (&b"SELECT 1;\n\\! touch x"[..], &["line 2", "psql's command"][..]),
@@ -78,10 +78,11 @@ async fn what_the_usual_superuser_owned_sees_what_it_saw_on_postgres() {
     import(&server, "second", &[], server.cli(&["export", "first", "-"]).await.ok()).await.ok();
     for db in ["first", "second"] {
         let as_role =
-            async |role, sql| ask(&server.client.role_url(db, "main", role).await.unwrap(), sql).await;
+            async |role, sql| query_once(&server.client.role_url(db, "main", role).await.unwrap(), sql).await;
         assert_eq!(as_role("web", "SELECT string_agg(s, '' ORDER BY s) FROM v").await, "Bzä");
-        let rest = "SELECT count(*), (SELECT datallowconn FROM pg_database WHERE datname = 'closed') FROM m";
-        assert_eq!(as_role("ann", rest).await, "3|f");
+        let counts =
+            "SELECT count(*), (SELECT datallowconn FROM pg_database WHERE datname = 'closed') FROM m";
+        assert_eq!(as_role("ann", counts).await, "3|f");
         assert_eq!(as_role("web", "SELECT wipe(); SELECT count(*) FROM v").await, "0");
     }
 }
@@ -95,14 +96,15 @@ async fn bytes_of_no_encoding_go_in_and_out_as_they_are_and_others_become_utf8_o
     {
         let start =
             format!("SET client_encoding = '{encoding}'; CREATE TABLE t (s text); COPY t FROM stdin;\n");
-        let (db, again) = (encoding.to_ascii_lowercase(), format!("again-{encoding}"));
-        let ran = import(&server, &db, &[], [start.as_bytes(), b"\xc9\n\\.\n"].concat()).await;
-        assert!(ran.code == Some(0) && ran.stderr.contains(note), "{ran:?}");
+        let db = encoding.to_ascii_lowercase();
+        let again = format!("again-{encoding}");
+        let output = import(&server, &db, &[], [start.as_bytes(), b"\xc9\n\\.\n"].concat()).await;
+        assert!(output.code == Some(0) && output.stderr.contains(note), "{output:?}");
         server.cli(&["export", &db, "out.sql"]).await.ok();
         server.cli(&["create", &again, "--engine", "postgres", "--from", "out.sql"]).await.ok();
         let url = server.client.url(&again, "main").await.unwrap();
         assert_eq!(
-            ask(&url, "SELECT current_setting('server_encoding'), octet_length(s) FROM t").await,
+            query_once(&url, "SELECT current_setting('server_encoding'), octet_length(s) FROM t").await,
             stored
         );
     }

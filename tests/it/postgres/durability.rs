@@ -20,7 +20,8 @@ async fn all_that_pgbench_was_told_survives_kills_and_wiped_disks_on_postgres() 
     let mut acknowledged = 0;
     for round in 0..3 {
         let url = server.client.url("app", "main").await.unwrap();
-        let (mut pgbench, watcher) = (program("pgbench", &["-nc4", "-T600", &url]), connect(&url).await);
+        let mut pgbench = program("pgbench", &["-nc4", "-T600", &url]);
+        let watcher = connect(&url).await;
         let kill = async {
             let history = async || {
                 value(&watcher, "SELECT count(*) FROM pgbench_history").await.parse::<u64>().unwrap()
@@ -29,8 +30,8 @@ async fn all_that_pgbench_was_told_survives_kills_and_wiped_disks_on_postgres() 
             server.setup.workers()[0].signal(Signal::KILL);
             server.kill().await;
         };
-        let ran = tokio::join!(Ran::of(&mut pgbench, b""), kill).0;
-        let processed = ran.stdout.split("actually processed: ").nth(1).unwrap().lines().next().unwrap();
+        let (output, ()) = tokio::join!(CommandOutput::of(&mut pgbench, b""), kill);
+        let processed = output.stdout.split("actually processed: ").nth(1).unwrap().lines().next().unwrap();
         acknowledged += processed.parse::<u64>().unwrap();
         no_backend_is_left(&server.setup).await;
         std::fs::remove_dir_all(server.setup.path("cache")).unwrap();
@@ -39,8 +40,8 @@ async fn all_that_pgbench_was_told_survives_kills_and_wiped_disks_on_postgres() 
         let url = server.client.url("app", "main").await.unwrap();
         let sums = "SELECT count(*), (sum(delta), sum(delta), sum(delta)) = ((SELECT sum(abalance) FROM pgbench_accounts), \
                     (SELECT sum(tbalance) FROM pgbench_tellers), (SELECT sum(bbalance) FROM pgbench_branches)) FROM pgbench_history";
-        let books = ask(&url, sums).await;
-        let stored: u64 = books.strip_suffix("|t").expect("the balances add up").parse().unwrap();
+        let totals = query_once(&url, sums).await;
+        let stored: u64 = totals.strip_suffix("|t").expect("the balances add up").parse().unwrap();
         assert!(
             (acknowledged..=acknowledged + 4).contains(&stored),
             "round {round}: {stored} of {acknowledged}"
@@ -54,14 +55,14 @@ async fn all_that_pgbench_was_told_survives_kills_and_wiped_disks_on_postgres() 
 #[ignore = "needs PostgreSQL"]
 async fn a_disk_that_is_wiped_under_a_running_server_or_a_backend_that_crashes_loses_nothing_on_postgres() {
     let (server, url) = with_app(setup(&[])).await;
-    ask(&url, "CREATE TABLE t AS SELECT 1").await;
+    query_once(&url, "CREATE TABLE t AS SELECT 1").await;
     std::fs::remove_dir_all(server.setup.path("cache")).unwrap();
     server.client.stop("app", "main").await.unwrap();
     let client = connect(&url).await;
     let backend = value(&client, "INSERT INTO t VALUES (2); SELECT pg_backend_pid()").await;
     signal(&backend, Signal::KILL);
     eventually("the client hears of it", async || client.is_closed()).await;
-    assert_eq!(ask(&url, "SELECT count(*) FROM t").await, "2");
+    assert_eq!(query_once(&url, "SELECT count(*) FROM t").await, "2");
 }
 
 #[tokio::test]
@@ -69,7 +70,8 @@ async fn a_disk_that_is_wiped_under_a_running_server_or_a_backend_that_crashes_l
 async fn a_paused_and_replaced_writer_acknowledges_nothing_even_if_its_client_cancels_on_postgres() {
     let (old, url) = with_app(setup(&["--lease-ttl", "3s"])).await;
     let new = old.setup.clone().flags(&["--cache-dir", "other"]).start().await;
-    let (plain, cancelled) = (connect(&url).await, connect(&url).await);
+    let plain = connect(&url).await;
+    let cancelled = connect(&url).await;
     value(&plain, "CREATE TABLE t (n int)").await;
     for client in [&plain, &cancelled] {
         value(client, "BEGIN; INSERT INTO t VALUES (1)").await;
@@ -77,18 +79,18 @@ async fn a_paused_and_replaced_writer_acknowledges_nothing_even_if_its_client_ca
     old.signal(Signal::STOP);
     let new_url = new.client.url("app", "main").await.unwrap();
     let take_over = async {
-        ask(&new_url, "INSERT INTO t VALUES (2)").await;
+        query_once(&new_url, "INSERT INTO t VALUES (2)").await;
         old.signal(Signal::CONT);
     };
     let cancel = cancelled.cancel_token();
-    let told = tokio::join!(
+    let (plain_commit, cancelled_commit, _, ()) = tokio::join!(
         plain.simple_query("COMMIT"),
         cancelled.simple_query("COMMIT"),
         cancel.cancel_query(NoTls),
         take_over
     );
-    assert!(told.0.is_err() && told.1.is_err());
-    assert_eq!(ask(&url, "SELECT string_agg(n::text, '') FROM t").await, "2");
+    assert!(plain_commit.is_err() && cancelled_commit.is_err());
+    assert_eq!(query_once(&url, "SELECT string_agg(n::text, '') FROM t").await, "2");
     let in_old = |process: &PathBuf| {
         process.join("cwd").read_link().is_ok_and(|it| it.starts_with(old.setup.path("cache")))
     };
@@ -105,11 +107,11 @@ async fn no_level_cancel_terminate_or_timeout_gets_a_commit_answered_or_seen_bef
     // No timer runs during a plain commit, so this sends the signal that one would if it fired just then.
     const AS_A_TIMER: &str = "signal";
     for version in ["DORMOUSE_TEST_POSTGRES", "DORMOUSE_TEST_OLD_POSTGRES"] {
-        let store = Arc::new(FaultyStore::new(Arc::new(dormouse::object_store::memory::InMemory::new())));
-        let (api, url) = embedded_with(version, Controller::builder_with_store(store.clone())).await;
+        let store = FaultyStore::new(Arc::new(dormouse::object_store::memory::InMemory::new()));
+        let (api, url) = embedded_with(version, Controller::builder_with_store(store.objects())).await;
         let watcher = connect(&url).await;
         value(&watcher, "CREATE TABLE t (n int); SELECT count(*) FROM t, pg_stat_activity").await;
-        for (rows, (before, sql, interruption)) in [
+        let cases = [
             ("SET synchronous_commit = off", INSERT, ""),
             ("SET synchronous_commit = local", INSERT, ""),
             ("", LOCALLY, ""),
@@ -118,10 +120,8 @@ async fn no_level_cancel_terminate_or_timeout_gets_a_commit_answered_or_seen_bef
             ("", INSERT, "pg_terminate_backend"),
             ("", INSERT, AS_A_TIMER),
             ("SET statement_timeout = 500", IN_DO, "timeout"),
-        ]
-        .into_iter()
-        .enumerate()
-        {
+        ];
+        for (rows, (before, sql, interruption)) in cases.into_iter().enumerate() {
             let client = connect(&url).await;
             let pid = value(
                 &client,
@@ -129,7 +129,8 @@ async fn no_level_cancel_terminate_or_timeout_gets_a_commit_answered_or_seen_bef
             )
             .await;
             let level = value(&client, "SHOW synchronous_commit").await;
-            let (append, mut commit) = (store.stall(Verb::Put, "/log/"), client.simple_query(sql).boxed());
+            let append = store.stall(Verb::Put, "/log/");
+            let mut commit = client.simple_query(sql).boxed();
             let watch = async {
                 eventually("the commit waits", async || value(&watcher, WAITING).await == "1").await;
                 match interruption {
@@ -151,13 +152,13 @@ async fn no_level_cancel_terminate_or_timeout_gets_a_commit_answered_or_seen_bef
             };
             tokio::select! {
                 biased;
-                told = &mut commit => panic!("{sql} {interruption} was answered before it was durable: {told:?}"),
+                result = &mut commit => panic!("{sql} {interruption} was answered before it was durable: {result:?}"),
                 () = watch => {}
             }
             append.open();
-            let told = commit.await;
+            let result = commit.await;
             if !["pg_terminate_backend", "timeout"].contains(&interruption) {
-                told.unwrap();
+                result.unwrap();
                 assert_eq!(value(&client, "SHOW synchronous_commit").await, level);
             }
             let is_there = async || value(&watcher, "SELECT count(*) FROM t").await == (rows + 1).to_string();
@@ -190,13 +191,16 @@ async fn a_database_that_is_made_by_file_copy_is_replayed_from_the_wal_alone_on_
     value(&client, "CREATE DATABASE copy TEMPLATE app STRATEGY 'FILE_COPY'").await;
     let is_logged = format!("SELECT pg_current_wal_lsn() - '{before}' > pg_database_size('copy') / 4");
     assert_eq!(value(&client, &is_logged).await, "t");
-    assert_eq!(ask(&with_database(&url, "copy"), "INSERT INTO t SELECT nextval('s') RETURNING n").await, "2");
+    assert_eq!(
+        query_once(&with_database(&url, "copy"), "INSERT INTO t SELECT nextval('s') RETURNING n").await,
+        "2"
+    );
     value(&client, "UPDATE t SET n = 7").await;
     server.kill().await;
 
     let server = server.setup.start().await;
     let copy = with_database(&server.client.url("app", "main").await.unwrap(), "copy");
-    assert_eq!(ask(&copy, "SELECT sum(n), nextval('s') > 2 FROM t").await, "3|t");
+    assert_eq!(query_once(&copy, "SELECT sum(n), nextval('s') > 2 FROM t").await, "3|t");
 }
 
 #[tokio::test]
@@ -208,14 +212,15 @@ async fn a_server_that_does_not_load_the_guard_is_refused_on_postgres() {
     open_to_all(folder.path());
     // The loader would pass over a library for another CPU in the same way.
     for program in ["postgres", "initdb"] {
-        let (path, bin) = (folder.path().join(program), variable("DORMOUSE_TEST_POSTGRES"));
+        let path = folder.path().join(program);
+        let bin = variable("DORMOUSE_TEST_POSTGRES");
         std::fs::write(&path, format!("#!/usr/bin/env -S -u LD_PRELOAD sh\nexec {bin}/{program} \"$@\"\n"))
             .unwrap();
         open_to_all(&path);
     }
     let (_server, url) =
         with_app(Setup::new().flags(&["--postgres-bin", folder.path().to_str().unwrap()])).await;
-    let refusal = message(try_connect(&url).await);
+    let refusal = error_message(try_connect(&url).await);
     assert!(
         refusal.contains("undefined symbol") || refusal.contains("did not load the library"),
         "{refusal}"

@@ -1,6 +1,6 @@
 //! A PostgreSQL database that an earlier release wrote. `tests/formats/README.md` says what is in it.
 
-use super::{amcheck, ask, setup, with_password};
+use super::{amcheck, query_once, setup, with_password};
 
 /// Each branch, its password, and what its view `digest` showed.
 const BRANCHES: [(&str, &str, &str); 3] = [
@@ -20,18 +20,18 @@ async fn a_database_of_format_1_opens_whole_on_postgres() {
         for (branch, password, digest) in BRANCHES {
             let url = server.client.url("app", branch).await.unwrap();
             assert!(url.contains(password), "{url}");
-            assert_eq!(ask(&url, "TABLE digest").await, digest, "{branch}");
+            assert_eq!(query_once(&url, "TABLE digest").await, digest, "{branch}");
             // Its sequence must not give an id again.
             let write = format!(
                 "CREATE TABLE later_{round} (v int); INSERT INTO orders (note) VALUES ('new'); \
                  DELETE FROM orders WHERE note = 'new'"
             );
-            ask(&url, &write).await;
+            query_once(&url, &write).await;
             // Format 1 had taken these from the owner.
             let rights = format!("CREATE ROLE web_{round} LOGIN PASSWORD 'p'; SELECT pg_cancel_backend(0)");
-            assert_eq!(ask(&url, &rights).await, "f");
+            assert_eq!(query_once(&url, &rights).await, "f");
             let web = with_password(&url.replace("owner", &format!("web_{round}")), "p");
-            ask(&web, "CREATE TEMPORARY TABLE scratch (); SELECT lo_unlink(lo_create(0))").await;
+            query_once(&web, "CREATE TEMPORARY TABLE scratch (); SELECT lo_unlink(lo_create(0))").await;
             amcheck(&server.setup, &url).await;
             server.client.force_stop("app", branch).await.unwrap();
         }

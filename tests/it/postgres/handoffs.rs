@@ -1,7 +1,7 @@
 //! Connections that live through a change of server.
 
 use dormouse::{Blocker, ScaleState};
-use dormouse_wire::postgres::{Reader, frame};
+use dormouse_core::postgres::{Reader, frame};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 
@@ -17,13 +17,15 @@ async fn scale(server: &Server, profile: &str) {
 async fn ten_handoffs_fail_and_double_no_transaction_on_postgres() {
     for launcher in ["in-process", "process"] {
         let (server, url) = with_app(setup(&["--launcher", launcher])).await;
-        ask(&url, "CREATE TABLE t (client int, turn int)").await;
+        query_once(&url, "CREATE TABLE t (client int, turn int)").await;
         let is_over = std::cell::Cell::new(false);
         let write = async |number: i32| {
-            let (mut client, mut turns) = (connect(&url).await, 0);
+            let mut client = connect(&url).await;
+            let mut turns = 0;
             let insert = client.prepare("INSERT INTO t VALUES ($1, $2)").await.unwrap();
             while !is_over.get() {
-                let (first, second) = (turns + 1, turns + 2);
+                let first = turns + 1;
+                let second = turns + 2;
                 if number % 2 == 0 {
                     // Pipelined, so that the second is often on its way as the first is answered.
                     let insert = async |turn: i32| client.execute(&insert, &[&number, &turn]).await.unwrap();
@@ -45,7 +47,7 @@ async fn ten_handoffs_fail_and_double_no_transaction_on_postgres() {
                 scale(&server, profile).await;
                 let settings = ["shared_buffers", "work_mem", "max_connections"]
                     .map(|it| format!("current_setting('{it}')"));
-                assert_eq!(ask(&url, &format!("SELECT {}", settings.join(","))).await, sizes);
+                assert_eq!(query_once(&url, &format!("SELECT {}", settings.join(","))).await, sizes);
             }
             is_over.set(true);
         };
@@ -73,7 +75,10 @@ async fn pgbench_runs_through_handoffs_in_each_mode_on_postgres() {
         done = futures::future::join_all(["simple", "extended", "prepared"].map(bench)) => done,
         () = handoffs => unreachable!(),
     };
-    assert_eq!(ask(&url, "SELECT count(*) FROM pgbench_history").await, done.iter().sum::<u64>().to_string());
+    assert_eq!(
+        query_once(&url, "SELECT count(*) FROM pgbench_history").await,
+        done.iter().sum::<u64>().to_string()
+    );
     assert!(
         server.status_when("app", "it serves", |it| it.lease.is_some()).await.lease.unwrap().epoch.get() > 1
     );
@@ -83,11 +88,12 @@ async fn pgbench_runs_through_handoffs_in_each_mode_on_postgres() {
 #[ignore = "needs PostgreSQL"]
 async fn an_idle_connection_keeps_its_parameters_settings_statements_and_cancel_key_on_postgres() {
     let (server, url) = with_app(setup(&["--launcher", "process", "--idle-timeout", "1s"])).await;
-    let joint = if url.contains('?') { '&' } else { '?' };
-    let client = connect(&format!("{url}{joint}application_name=shop&options=-c%20lock_timeout%3D7s")).await;
+    let separator = if url.contains('?') { '&' } else { '?' };
+    let client =
+        connect(&format!("{url}{separator}application_name=shop&options=-c%20lock_timeout%3D7s")).await;
     value(&client, "CREATE ROLE reader; GRANT reader TO owner; CREATE TABLE gone ()").await;
-    let (double, stale) =
-        (client.prepare("SELECT $1::int8 * 2").await.unwrap(), client.prepare("TABLE gone").await.unwrap());
+    let double = client.prepare("SELECT $1::int8 * 2").await.unwrap();
+    let stale = client.prepare("TABLE gone").await.unwrap();
     let long = client.prepare(&format!("SELECT length('{}')", "é".repeat(50_000))).await.unwrap();
     for sql in [
         "DROP TABLE gone",
@@ -110,10 +116,11 @@ async fn an_idle_connection_keeps_its_parameters_settings_statements_and_cancel_
 
     let cancel = async {
         let is_asleep = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
-        eventually("it sleeps", async || ask(&url, is_asleep).await == "1").await;
+        eventually("it sleeps", async || query_once(&url, is_asleep).await == "1").await;
         client.cancel_token().cancel_query(NoTls).await.unwrap();
     };
-    assert_eq!(state(tokio::join!(client.simple_query("SELECT pg_sleep(600)"), cancel).0), "57014");
+    let (result, ()) = tokio::join!(client.simple_query("SELECT pg_sleep(600)"), cancel);
+    assert_eq!(sqlstate(result), "57014");
     drop(client);
     server.until("app", "main", dormouse::LifecycleState::Cold).await;
 }
@@ -128,9 +135,7 @@ async fn the_unnamed_statement_and_a_request_that_is_half_sent_follow_too_on_pos
     socket.set_nonblocking(true).unwrap();
     let [pipe, reader, mut raw] = [(); 3].map(|()| TcpStream::from_std(socket.try_clone().unwrap()).unwrap());
     let login = [("user", url.username()), ("database", "app")];
-    drop(
-        dormouse::postgres::Connection::open(Box::new(pipe), &login, url.password().unwrap()).await.unwrap(),
-    );
+    drop(dormouse_postgres::Connection::open(Box::new(pipe), &login, url.password().unwrap()).await.unwrap());
     let mut reader = Reader::new(reader);
     raw.write_all(&[frame(b'P', &[b"\0SELECT 42\0\0\0"]), frame(b'S', &[])].concat()).await.unwrap();
     while reader.message(999).await.unwrap().0 != b'Z' {}
@@ -149,7 +154,8 @@ async fn the_unnamed_statement_and_a_request_that_is_half_sent_follow_too_on_pos
 async fn each_blocker_postpones_a_handoff_until_it_is_gone_on_postgres() {
     let (server, url) =
         with_app(setup(&["--profiles", "few.memory=64MiB,few.cpus=0.1,few.max_connections=10"])).await;
-    let (client, mut profiles) = (connect(&url).await, ["medium", "small"].into_iter().cycle());
+    let client = connect(&url).await;
+    let mut profiles = ["medium", "small"].into_iter().cycle();
     for (begin, end, blocker) in [
         ("BEGIN", "COMMIT", Blocker::IdleInTransaction),
         ("CREATE TEMP TABLE t ()", "DROP TABLE t", Blocker::PinnedConnection),
@@ -161,7 +167,7 @@ async fn each_blocker_postpones_a_handoff_until_it_is_gone_on_postgres() {
         let profile = profiles.next().unwrap();
         value(&client, begin).await;
         server.postponed("app", profile, blocker).await;
-        assert_eq!(ask(&url, "SELECT 1").await, "1", "{begin}");
+        assert_eq!(query_once(&url, "SELECT 1").await, "1", "{begin}");
         value(&client, end).await;
         server.runs_as("app", profile).await;
     }
@@ -169,12 +175,13 @@ async fn each_blocker_postpones_a_handoff_until_it_is_gone_on_postgres() {
         server.postponed("app", "medium", Blocker::LongTransaction).await;
         client.cancel_token().cancel_query(NoTls).await.unwrap();
     };
-    assert_eq!(state(tokio::join!(client.simple_query("SELECT pg_sleep(600)"), cancel).0), "57014");
+    let (result, ()) = tokio::join!(client.simple_query("SELECT pg_sleep(600)"), cancel);
+    assert_eq!(sqlstate(result), "57014");
     server.runs_as("app", "medium").await;
 
-    let crowd = futures::future::join_all((0..8).map(|_| connect(&url))).await;
+    let connections = futures::future::join_all((0..8).map(|_| connect(&url))).await;
     server.postponed("app", "few", Blocker::TooManyConnections).await;
-    drop(crowd);
+    drop(connections);
     server.runs_as("app", "few").await;
     assert_eq!(value(&client, "SHOW max_connections").await, "10");
 }

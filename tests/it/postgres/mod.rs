@@ -1,6 +1,7 @@
 //! The PostgreSQL engine, through the real binary. `.ci/run postgres` installs what these need, and runs them.
 
 mod access;
+mod bare_server;
 mod branches;
 mod clients;
 mod collations;
@@ -11,7 +12,6 @@ mod handoffs;
 mod limits;
 mod moving;
 mod roles;
-mod stock;
 mod tenants;
 mod unlogged;
 
@@ -22,7 +22,7 @@ use dormouse_testkit::eventually;
 use tokio::process::Command;
 use tokio_postgres::{Client, NoTls, SimpleQueryMessage};
 
-use crate::server::{Ran, Server, Setup};
+use crate::server::{CommandOutput, Server, Setup};
 
 fn variable(name: &str) -> String {
     std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set; run `.ci/run postgres`"))
@@ -79,7 +79,7 @@ fn program(name: &str, args: &[&str]) -> Command {
 }
 
 async fn run(name: &str, args: &[&str]) -> String {
-    Ran::of(&mut program(name, args), b"").await.ok()
+    CommandOutput::of(&mut program(name, args), b"").await.ok()
 }
 
 async fn try_connect(url: &str) -> Result<Client, tokio_postgres::Error> {
@@ -105,20 +105,20 @@ async fn value(client: &Client, sql: &str) -> String {
 }
 
 /// The same, on a connection of its own.
-async fn ask(url: &str, sql: &str) -> String {
+async fn query_once(url: &str, sql: &str) -> String {
     value(&connect(url).await, sql).await
 }
 
 /// The SQLSTATE of what must have failed.
 #[track_caller]
-fn state<T>(result: Result<T, tokio_postgres::Error>) -> String {
+fn sqlstate<T>(result: Result<T, tokio_postgres::Error>) -> String {
     let error = result.err().expect("it fails");
     error.code().unwrap_or_else(|| panic!("{error:?}")).code().to_owned()
 }
 
 /// The message of what must have failed.
 #[track_caller]
-fn message<T>(result: Result<T, tokio_postgres::Error>) -> String {
+fn error_message<T>(result: Result<T, tokio_postgres::Error>) -> String {
     let error = result.err().expect("it fails");
     error.as_db_error().unwrap_or_else(|| panic!("{error:?}")).message().to_owned()
 }
@@ -147,9 +147,9 @@ fn with_both_versions() -> Setup {
 }
 
 /// Makes `db` from a script, and gives what the command line said.
-async fn import(server: &Server, db: &str, flags: &[&str], script: impl AsRef<[u8]>) -> Ran {
+async fn import(server: &Server, db: &str, flags: &[&str], script: impl AsRef<[u8]>) -> CommandOutput {
     let args = [&["create", db, "--engine", "postgres", "--from", "-"], flags].concat();
-    Ran::of(&mut server.command(&args), script.as_ref()).await
+    CommandOutput::of(&mut server.command(&args), script.as_ref()).await
 }
 
 /// The processes whose working folder is one of this setup's data directories.

@@ -1,6 +1,6 @@
 //! One application, `fixture.sql`, moves in and out by every format, and is the same afterwards.
 
-use super::stock::Stock;
+use super::bare_server::BareServer;
 use super::*;
 
 const FIXTURE: &str = include_str!("fixture.sql");
@@ -19,7 +19,7 @@ const CATALOG: [&str; 4] = [
 ];
 
 /// Each role runs these, and gets a result or an error.
-const QUESTIONS: [&str; 10] = [
+const QUERIES: [&str; 10] = [
     "SELECT current_setting('search_path'), current_setting('work_mem'), current_setting('app.tenant', true)",
     "SELECT string_agg(name, ' ' ORDER BY name), min(at) FROM t",
     "SELECT string_agg(name, ' ' ORDER BY name) FROM s.mine",
@@ -34,15 +34,15 @@ const QUESTIONS: [&str; 10] = [
 
 /// Where the application is.
 #[derive(Clone, Copy)]
-enum Home<'a> {
-    Stock(&'a Stock),
+enum Location<'a> {
+    BareServer(&'a BareServer),
     Dormouse(&'a Server, &'a str),
 }
 
-impl Home<'_> {
+impl Location<'_> {
     async fn url(self, role: &str) -> String {
         match self {
-            Self::Stock(stock) => stock.url(role, "shop"),
+            Self::BareServer(bare) => bare.url(role, "shop"),
             Self::Dormouse(server, db) => {
                 let url = server.client.role_url(db, "main", role).await.unwrap();
                 if password(&url).is_empty() { with_password(&url, "secret") } else { url }
@@ -52,7 +52,7 @@ impl Home<'_> {
 
     /// The schema of its own database, with owners and grants.
     async fn schema(self) -> Vec<String> {
-        let url = self.url(if matches!(self, Self::Stock(_)) { "postgres" } else { "owner" }).await;
+        let url = self.url(if matches!(self, Self::BareServer(_)) { "postgres" } else { "owner" }).await;
         // Only a superuser could own the last two on the server that they came from.
         let differs = ["--", "\\", "ALTER EVENT TRIGGER on_ddl OWNER", "ALTER PUBLICATION everything OWNER"];
         let dump = run("pg_dump", &["--schema-only", &url]).await;
@@ -62,12 +62,13 @@ impl Home<'_> {
             .collect()
     }
 
-    async fn answers(self, role: &str, questions: &[&str]) -> Vec<String> {
-        let (client, mut answers) = (connect(&self.url(role).await).await, Vec::new());
-        for sql in questions {
+    async fn answers(self, role: &str, queries: &[&str]) -> Vec<String> {
+        let client = connect(&self.url(role).await).await;
+        let mut answers = Vec::new();
+        for sql in queries {
             let answer = match client.simple_query(sql).await {
                 Ok(_) => value(&client, sql).await,
-                refused => state(refused),
+                refused => sqlstate(refused),
             };
             answers.push(format!("{role}: {sql}: {answer}"));
         }
@@ -78,10 +79,10 @@ impl Home<'_> {
         let mut all = self.schema().await;
         all.extend(self.answers("migrator", &CATALOG).await);
         for role in ["migrator", "app_rw", "auditor", "Odd \"one"] {
-            all.extend(self.answers(role, &QUESTIONS).await);
+            all.extend(self.answers(role, &QUERIES).await);
         }
         let second = with_database(&self.url("app_rw").await, "second db");
-        all.push(ask(&second, "SELECT sum(n), current_setting('work_mem') FROM queue").await);
+        all.push(query_once(&second, "SELECT sum(n), current_setting('work_mem') FROM queue").await);
         all
     }
 }
@@ -95,21 +96,21 @@ fn assert_same(found: &[String], expected: &[String], what: &str) {
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn a_cluster_moves_in_to_a_newer_version_awake_and_cold_and_out_again_on_postgres() {
-    let (source, server) = tokio::join!(Stock::start("DORMOUSE_TEST_OLD_POSTGRES"), async {
+    let (source, server) = tokio::join!(BareServer::start("DORMOUSE_TEST_OLD_POSTGRES"), async {
         with_both_versions().start().await
     });
     source.load("postgres", FIXTURE).await;
-    let expected = Home::Stock(&source).everything().await;
+    let expected = Location::BareServer(&source).everything().await;
     for line in ["app_rw: SELECT string_agg(name, ' ' ORDER BY name) FROM s.mine: adam Bob", "28|9MB"] {
         assert!(expected.iter().any(|it| it == line), "{expected:#?}");
     }
 
     let dump = source.run("pg_dumpall", &[], b"").await;
-    let ran = import(&server, "old", &["--pg-version", "15"], dump).await;
-    assert!(ran.code == Some(0) && ran.stderr.contains("no role is a superuser here"), "{ran:?}");
-    assert_same(&Home::Dormouse(&server, "old").everything().await, &expected, "pg_dumpall");
+    let output = import(&server, "old", &["--pg-version", "15"], dump).await;
+    assert!(output.code == Some(0) && output.stderr.contains("no role is a superuser here"), "{output:?}");
+    assert_same(&Location::Dormouse(&server, "old").everything().await, &expected, "pg_dumpall");
     import(&server, "cleaned", &[], source.run("pg_dumpall", &["--clean"], b"").await).await.ok();
-    assert_same(&Home::Dormouse(&server, "cleaned").everything().await, &expected, "pg_dumpall --clean");
+    assert_same(&Location::Dormouse(&server, "cleaned").everything().await, &expected, "pg_dumpall --clean");
 
     // Each is made from the one before.
     for (from, file, to, flags, is_cold) in [
@@ -122,29 +123,30 @@ async fn a_cluster_moves_in_to_a_newer_version_awake_and_cold_and_out_again_on_p
         }
         server.cli(&["export", from, file]).await.ok();
         server.cli(&[&["create", to, "--engine", "postgres", "--from", file], flags].concat()).await.ok();
-        assert_same(&Home::Dormouse(&server, to).everything().await, &expected, file);
+        assert_same(&Location::Dormouse(&server, to).everything().await, &expected, file);
         assert_eq!(password(&server.client.role_url(to, "main", "app_rw").await.unwrap()), "");
     }
 
-    let target = Stock::start("DORMOUSE_TEST_POSTGRES").await;
+    let target = BareServer::start("DORMOUSE_TEST_POSTGRES").await;
     // A superuser must own those on a stock server.
     target.load("postgres", "CREATE ROLE owner SUPERUSER").await;
     let export = server.cli(&["export", "cold", "-"]).await.ok();
     let create = export.lines().nth(1).unwrap().split_once("first: ").unwrap().1;
     target.load("postgres", &create.replace(" name ", " shop ")).await;
     target.load("shop", &export).await;
-    assert_same(&Home::Stock(&target).everything().await, &expected, "psql");
+    assert_same(&Location::BareServer(&target).everything().await, &expected, "psql");
 }
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn one_database_moves_in_by_each_format_of_pg_dump_on_postgres() {
     let (source, server) =
-        tokio::join!(Stock::start("DORMOUSE_TEST_POSTGRES"), async { setup(&[]).start().await });
+        tokio::join!(BareServer::start("DORMOUSE_TEST_POSTGRES"), async { setup(&[]).start().await });
     source.load("postgres", FIXTURE).await;
-    let (home, path) =
-        (Home::Stock(&source), |name: &str| server.setup.path(name).to_str().unwrap().to_owned());
-    let (schema, answers) = (home.schema().await, home.answers("app_rw", &QUESTIONS[1..]).await);
+    let location = Location::BareServer(&source);
+    let path = |name: &str| server.setup.path(name).to_str().unwrap().to_owned();
+    let schema = location.schema().await;
+    let answers = location.answers("app_rw", &QUERIES[1..]).await;
     for (db, options) in [
         ("custom", &["-Fc"][..]),
         ("directory", &["-Fd", "-j2"]),
@@ -162,23 +164,26 @@ async fn one_database_moves_in_by_each_format_of_pg_dump_on_postgres() {
         ),
     ] {
         source.run("pg_dump", &[options, &["-f", &path(db), "shop"]].concat(), b"").await;
-        let ran = server.cli(&["create", db, "--engine", "postgres", "--from", db]).await;
-        assert!(ran.code == Some(0) && ran.stderr.contains("does not define these roles"), "{ran:?}");
+        let output = server.cli(&["create", db, "--engine", "postgres", "--from", db]).await;
+        assert!(
+            output.code == Some(0) && output.stderr.contains("does not define these roles"),
+            "{output:?}"
+        );
         // What the note says that no such dump has.
         let owner = server.client.url(db, "main").await.unwrap();
-        ask(&owner, "GRANT tenants TO app_rw; ALTER ROLE app_rw SET app.tenant = 'a'").await;
-        let home = Home::Dormouse(&server, db);
-        assert_same(&home.schema().await, &schema, db);
-        assert_same(&home.answers("app_rw", &QUESTIONS[1..]).await, &answers, db);
+        query_once(&owner, "GRANT tenants TO app_rw; ALTER ROLE app_rw SET app.tenant = 'a'").await;
+        let location = Location::Dormouse(&server, db);
+        assert_same(&location.schema().await, &schema, db);
+        assert_same(&location.answers("app_rw", &QUERIES[1..]).await, &answers, db);
     }
     for file in ["custom", "directory", "tar"] {
         server.cli(&["create", "lite", "--from", file]).await.fails(1, &["choose the engine postgres"]);
     }
     let cleaning = source.run("pg_dump", &["--clean", "shop"], b"").await;
-    let ran = import(&server, "plain", &["--locale", "en-US"], &cleaning).await;
-    assert!(ran.code == Some(0) && ran.stderr.contains("such as search_path"), "{ran:?}");
+    let output = import(&server, "plain", &["--locale", "en-US"], &cleaning).await;
+    assert!(output.code == Some(0) && output.stderr.contains("such as search_path"), "{output:?}");
     server.cli(&["sql", "plain", "ALTER DATABASE plain SET timezone = 'Asia/Tokyo'"]).await.ok();
-    assert_same(&Home::Dormouse(&server, "plain").schema().await, &schema, "--clean");
+    assert_same(&Location::Dormouse(&server, "plain").schema().await, &schema, "--clean");
     // In bytewise order its partitions' bounds are the wrong way round.
     import(&server, "bytewise", &[], &cleaning).await.fails(1, &["line", "partition", "--locale"]);
 }

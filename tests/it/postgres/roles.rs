@@ -39,10 +39,10 @@ async fn a_role_logs_in_with_its_own_password_from_the_moment_of_its_commit_on_p
             value(&owner, sql).await;
             assert!(is_refused(&as_role(role, fails)).await, "{db}: {sql}");
             if !works.is_empty() {
-                assert_eq!(ask(&as_role(role, works), WHO).await, role, "{db}: {sql}");
+                assert_eq!(query_once(&as_role(role, works), WHO).await, role, "{db}: {sql}");
             }
         }
-        ask(&as_role("first.last", "two"), "ALTER ROLE CURRENT_USER PASSWORD 'mine'").await;
+        query_once(&as_role("first.last", "two"), "ALTER ROLE CURRENT_USER PASSWORD 'mine'").await;
 
         // The owner can end a session that holds a lock.
         let holder = connect(&as_role("first.last", "mine")).await;
@@ -52,30 +52,32 @@ async fn a_role_logs_in_with_its_own_password_from_the_moment_of_its_commit_on_p
         value(&owner, "SELECT pg_advisory_lock(1)").await;
     }
 
-    server.setup.workers().iter().for_each(|worker| worker.signal(crate::server::Signal::KILL));
+    for worker in server.setup.workers() {
+        worker.signal(crate::server::Signal::KILL);
+    }
     server.kill().await;
     let server = server.setup.start().await;
     let url = server.client.role_url("app", "main", "first.last").await.unwrap();
     let wakes = server.client.usage("app", "main").await.unwrap().wakes;
     assert!(password(&url).is_empty() && is_refused(&with_password(&url, "two")).await);
     assert_eq!(server.client.usage("app", "main").await.unwrap().wakes, wakes);
-    assert_eq!(ask(&with_password(&url, "mine"), WHO).await, "first.last");
+    assert_eq!(query_once(&with_password(&url, "mine"), WHO).await, "first.last");
 }
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn a_branch_has_its_parents_roles_but_only_its_own_passwords_whatever_is_reset_on_postgres() {
     let (server, url) = with_app(setup(&[])).await;
-    ask(&url, "CREATE ROLE web LOGIN PASSWORD 'leaked'; CREATE ROLE helpers; CREATE USER late VALID UNTIL '2001-01-01'").await;
+    query_once(&url, "CREATE ROLE web LOGIN PASSWORD 'leaked'; CREATE ROLE helpers; CREATE USER late VALID UNTIL '2001-01-01'").await;
     let before = server.client.branch("app", "main").await.unwrap().head_lsn;
-    ask(&url, "ALTER ROLE web PASSWORD 'production'").await;
+    query_once(&url, "ALTER ROLE web PASSWORD 'production'").await;
     let web = server.client.role_url("app", "main", "web").await.unwrap();
     server.cli(&["branch", "create", "app/ci"]).await.ok();
     server.cli(&["create", "twin", "--template", "app"]).await.ok();
     server.cli(&["branch", "create", "app/expired"]).await.ok();
     let late = server.client.role_url("app", "expired", "late").await.unwrap();
     for _cold_and_then_awake in 0..2 {
-        assert!(message(try_connect(&late).await).contains("has expired"));
+        assert!(error_message(try_connect(&late).await).contains("has expired"));
     }
     for target in ["app/ci", "twin"] {
         let own = server.cli(&["url", target, "--role", "web"]).await.ok().trim().to_owned();
@@ -84,7 +86,7 @@ async fn a_branch_has_its_parents_roles_but_only_its_own_passwords_whatever_is_r
                 is_refused(&with_password(&own, "production")).await
                     && is_refused(&with_password(&web, &password(&own))).await
             );
-            assert_eq!(ask(&own, WHO).await, "web");
+            assert_eq!(query_once(&own, WHO).await, "web");
         }
         assert!(!server.cli(&["export", target, "-"]).await.ok().contains("SCRAM"));
         for role in ["helpers", "nobody"] {
@@ -100,11 +102,14 @@ async fn a_branch_has_its_parents_roles_but_only_its_own_passwords_whatever_is_r
             is_refused(&with_password(&ci, "production")).await
                 && is_refused(&with_password(&web, "leaked")).await
         );
-        assert_eq!([ask(&ci, WHO).await, ask(&with_password(&web, "production"), WHO).await], ["web"; 2]);
-        ask(&url, "CREATE ROLE other; DROP ROLE other").await;
+        assert_eq!(
+            [query_once(&ci, WHO).await, query_once(&with_password(&web, "production"), WHO).await],
+            ["web"; 2]
+        );
+        query_once(&url, "CREATE ROLE other; DROP ROLE other").await;
     }
 
-    ask(&server.client.url("app", "ci").await.unwrap(), "DROP ROLE web; CREATE ROLE web LOGIN").await;
+    query_once(&server.client.url("app", "ci").await.unwrap(), "DROP ROLE web; CREATE ROLE web LOGIN").await;
     assert!(is_refused(&ci).await);
 }
 
@@ -112,29 +117,29 @@ async fn a_branch_has_its_parents_roles_but_only_its_own_passwords_whatever_is_r
 #[ignore = "needs PostgreSQL"]
 async fn the_owners_password_can_be_changed_removed_and_rotated_on_postgres() {
     let (server, first) = with_app(setup(&[])).await;
-    ask(&first, "ALTER ROLE owner PASSWORD 'chosen'").await;
+    query_once(&first, "ALTER ROLE owner PASSWORD 'chosen'").await;
     let bare = server.client.url("app", "main").await.unwrap();
     assert!(is_refused(&first).await && password(&bare).is_empty());
     server.cli(&["sql", "app", WHO]).await.fails(1, &["PGPASSWORD", "rotate-password"]);
     assert!(
-        Ran::of(server.command(&["sql", "app", WHO]).env("PGPASSWORD", "chosen"), b"")
+        CommandOutput::of(server.command(&["sql", "app", WHO]).env("PGPASSWORD", "chosen"), b"")
             .await
             .ok()
             .contains("owner")
     );
 
-    let thief = connect(&with_password(&bare, "chosen")).await;
+    let with_old_password = connect(&with_password(&bare, "chosen")).await;
     let second = server.cli(&["rotate-password", "app"]).await.ok().trim().to_owned();
-    eventually("the old password's connection is closed", async || thief.is_closed()).await;
+    eventually("the old password's connection is closed", async || with_old_password.is_closed()).await;
     assert!(is_refused(&with_password(&bare, "chosen")).await && is_refused(&first).await);
-    ask(&second, "CREATE ROLE another").await;
+    query_once(&second, "CREATE ROLE another").await;
     server.client.stop("app", "main").await.unwrap();
     assert_eq!(server.client.url("app", "main").await.unwrap(), second);
 
     let third = server.client.rotate_password("app", "main", "owner").await.unwrap();
     assert_eq!(server.client.status("app", "main").await.unwrap().state, LifecycleState::Cold);
     assert!(is_refused(&second).await);
-    ask(&third, "ALTER ROLE owner PASSWORD NULL").await;
+    query_once(&third, "ALTER ROLE owner PASSWORD NULL").await;
     assert!(is_refused(&third).await && is_refused(&first).await);
-    assert_eq!(ask(&server.client.url("app", "main").await.unwrap(), WHO).await, "owner");
+    assert_eq!(query_once(&server.client.url("app", "main").await.unwrap(), WHO).await, "owner");
 }

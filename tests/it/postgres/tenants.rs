@@ -13,10 +13,12 @@ async fn no_refusal_or_port_check_wakes_anything_and_each_has_its_sqlstate_on_po
     let (server, url) = with_app(setup(&[])).await;
     server.client.create_database("lite").await.unwrap();
     server.client.create_branch("app", "child", "main", At::Head).await.unwrap();
-    let (child, sibling) = (server.client.url("app", "child").await.unwrap(), create(&server, "other").await);
+    let child = server.client.url("app", "child").await.unwrap();
+    let sibling = create(&server, "other").await;
     let by_database = |name| with_database(&url.replace("owner.app", "owner"), name);
     assert!(
-        message(try_connect(&by_database("test_app")).await).contains("--engine postgres`. To reach one")
+        error_message(try_connect(&by_database("test_app")).await)
+            .contains("--engine postgres`. To reach one")
     );
     for (url, expected) in [
         (with_password(&url, "wrong"), "28P01"),
@@ -32,13 +34,15 @@ async fn no_refusal_or_port_check_wakes_anything_and_each_has_its_sqlstate_on_po
         (by_database("a.b"), "3D000"),
         (by_database("lite"), "3D000"),
     ] {
-        assert_eq!(state(try_connect(&url).await), expected, "{url}");
+        assert_eq!(sqlstate(try_connect(&url).await), expected, "{url}");
     }
-    let replication = Ran::of(&mut program("psql", &[&format!("{url}?replication=true")]), b"").await;
+    let replication =
+        CommandOutput::of(&mut program("psql", &[&format!("{url}?replication=true")]), b"").await;
     assert!(replication.stderr.contains("replication connections are not offered"), "{replication:?}");
     let address = url.split(['@', '/']).nth(3).unwrap();
     for noise in [&b""[..], b"GET ", b"\0\0\0\x10\x04\xd2\x16\x2e\0\0\0\x01\0\0\0\x02"] {
-        let (mut stream, mut answer) = (tokio::net::TcpStream::connect(address).await.unwrap(), Vec::new());
+        let mut stream = tokio::net::TcpStream::connect(address).await.unwrap();
+        let mut answer = Vec::new();
         stream.write_all(noise).await.unwrap();
         stream.shutdown().await.unwrap();
         stream.read_to_end(&mut answer).await.unwrap();
@@ -50,7 +54,7 @@ async fn no_refusal_or_port_check_wakes_anything_and_each_has_its_sqlstate_on_po
 
     server.client.delete_branch("app", "child", false).await.unwrap();
     server.client.create_branch("app", "child", "main", At::Head).await.unwrap();
-    assert_eq!(state(try_connect(&child).await), "28P01");
+    assert_eq!(sqlstate(try_connect(&child).await), "28P01");
 }
 
 #[tokio::test]
@@ -81,11 +85,12 @@ async fn an_owner_makes_databases_and_allowed_extensions_and_no_more_on_postgres
         );
         value(&client, "DROP EVENT TRIGGER log; DROP PUBLICATION p").await;
         assert!(
-            message(client.simple_query("CREATE EXTENSION dblink").await).contains("postgres_extensions")
+            error_message(client.simple_query("CREATE EXTENSION dblink").await)
+                .contains("postgres_extensions")
         );
 
         // As Django and sqlx do, with the URL as it was printed.
-        ask(&with_database(&url, "postgres"), "CREATE DATABASE test_app TEMPLATE template0").await;
+        query_once(&with_database(&url, "postgres"), "CREATE DATABASE test_app TEMPLATE template0").await;
         let inner = connect(&with_database(&url, "test_app")).await;
         assert_eq!(value(&inner, "CREATE TABLE t (); SELECT current_database()").await, "test_app");
         value(&client, "CREATE ROLE web").await;
@@ -108,20 +113,23 @@ async fn an_owner_makes_databases_and_allowed_extensions_and_no_more_on_postgres
             "SET ROLE dormouse",
             "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE backend_type = 'walsender'",
         ] {
-            let states = [state(client.simple_query(sql).await), state(inner.simple_query(sql).await)];
+            let states = [sqlstate(client.simple_query(sql).await), sqlstate(inner.simple_query(sql).await)];
             assert_eq!(states, ["42501"; 2], "{db}: {sql}");
         }
         assert_eq!(value(&client, "SHOW listen_addresses").await, "");
     }
     let url = server.client.url("app", "main").await.unwrap();
-    assert_eq!(ask(&url, "CREATE EXTENSION vector; SELECT '[3,4]'::vector <-> '[0,0]'").await, "5");
+    assert_eq!(query_once(&url, "CREATE EXTENSION vector; SELECT '[3,4]'::vector <-> '[0,0]'").await, "5");
     // A tool must not think that it has made the database of its URL afresh.
     server.cli(&["branch", "create", "app/ci"]).await.ok();
     let tool = connect(&with_database(&server.client.url("app", "ci").await.unwrap(), "postgres")).await;
-    assert!(message(tool.simple_query("DROP DATABASE IF EXISTS app__ci").await).contains("reset the branch"));
-    assert_eq!(state(tool.simple_query("CREATE DATABASE app__ci").await), "42P04");
+    assert!(
+        error_message(tool.simple_query("DROP DATABASE IF EXISTS app__ci").await)
+            .contains("reset the branch")
+    );
+    assert_eq!(sqlstate(tool.simple_query("CREATE DATABASE app__ci").await), "42P04");
     for form in ["owner", "owner%40app"] {
-        assert_eq!(ask(&url.replace("owner.app", form), "SELECT current_database()").await, "app");
+        assert_eq!(query_once(&url.replace("owner.app", form), "SELECT current_database()").await, "app");
     }
 }
 
@@ -148,7 +156,7 @@ async fn a_user_with_no_name_runs_servers_on_postgres() {
         .unwrap();
     let client = dormouse::Client::new(&address).unwrap();
     eventually("it serves", async || client.server().await.is_ok()).await;
-    assert_eq!(ask(&create_with(&client, "app").await, "SHOW huge_pages").await, "off");
+    assert_eq!(query_once(&create_with(&client, "app").await, "SHOW huge_pages").await, "off");
 }
 
 #[tokio::test]
@@ -157,7 +165,7 @@ async fn a_database_keeps_its_major_version_and_is_refused_by_name_without_it_on
     let [new, old] = ["DORMOUSE_TEST_POSTGRES", "DORMOUSE_TEST_OLD_POSTGRES"].map(variable);
     let major = "SELECT current_setting('server_version_num')::int / 10000";
     let (mut server, url) = with_app(setup(&["--postgres-bin", &old])).await;
-    ask(&url, &format!("CREATE TABLE t AS {major}")).await;
+    query_once(&url, &format!("CREATE TABLE t AS {major}")).await;
     server.kill().await;
 
     let mut server = server.setup.clone().flags(&["--postgres-bin", &new]).start().await;
@@ -168,10 +176,10 @@ async fn a_database_keeps_its_major_version_and_is_refused_by_name_without_it_on
 
     let server = server.setup.clone().flags(&["--postgres-bin", &format!("{new},{old}")]).start().await;
     assert_eq!(
-        ask(&server.client.url("app", "main").await.unwrap(), &format!("{major}, * FROM t")).await,
+        query_once(&server.client.url("app", "main").await.unwrap(), &format!("{major}, * FROM t")).await,
         "15|15"
     );
-    let newest = ask(&create(&server, "later").await, major).await;
+    let newest = query_once(&create(&server, "later").await, major).await;
     server.cli(&["create", "chosen", "--pg-version", "15"]).await.ok();
     let listed = server.cli(&["list"]).await.ok();
     let listed: Vec<_> =
@@ -179,7 +187,7 @@ async fn a_database_keeps_its_major_version_and_is_refused_by_name_without_it_on
     assert_eq!(listed, ["app postgres 15", "chosen postgres 15", &format!("later postgres {newest}")]);
     for _cold_and_then_awake in 0..2 {
         assert_eq!(server.client.status("chosen", "main").await.unwrap().engine_version, Some(15));
-        assert_eq!(ask(&server.client.url("chosen", "main").await.unwrap(), major).await, "15");
+        assert_eq!(query_once(&server.client.url("chosen", "main").await.unwrap(), major).await, "15");
     }
     assert_ne!(newest, "15");
 }

@@ -34,7 +34,7 @@ async fn each_copy_of_a_busy_branch_has_its_unlogged_rows_as_of_its_other_rows_o
     }
     for target in ["app/child", "app/grandchild", "app/reset", "twin", "moved", "second"] {
         let url = server.cli(&["url", target]).await.ok().trim().to_owned();
-        let sums = ask(&url, &format!("{add}; {SUMS}")).await;
+        let sums = query_once(&url, &format!("{add}; {SUMS}")).await;
         assert!(sums.ends_with("|t") && !sums.starts_with("1|"), "{target}: {sums}");
         if target.starts_with("app") {
             amcheck(&server.setup, &url).await;
@@ -42,10 +42,12 @@ async fn each_copy_of_a_busy_branch_has_its_unlogged_rows_as_of_its_other_rows_o
     }
 
     // Those files are stale now, so a crash must empty the table, as it does anywhere.
-    server.setup.workers().iter().for_each(|worker| worker.signal(crate::server::Signal::KILL));
+    for worker in server.setup.workers() {
+        worker.signal(crate::server::Signal::KILL);
+    }
     server.kill().await;
     let server = server.setup.start().await;
     for branch in ["main", "child"] {
-        assert_eq!(ask(&server.client.url("app", branch).await.unwrap(), SUMS).await, "0|f");
+        assert_eq!(query_once(&server.client.url("app", branch).await.unwrap(), SUMS).await, "0|f");
     }
 }

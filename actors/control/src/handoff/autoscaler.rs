@@ -4,22 +4,29 @@
 //! is at most half of it. The gap between the two keeps a steady load from flapping.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::time::Duration;
 
-use dormouse_link::Chore;
-use dormouse_wire::Result;
+use dormouse_core::Result;
+use dormouse_link::ControlRequest;
+use dormouse_store::StoreExt;
 use dormouse_writer::Profile;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::WriterHandle;
-use crate::context::Context;
+use crate::launcher::WriterHandle;
+use crate::options::SupervisorOptions;
 
 const SAMPLE_EVERY: Duration = Duration::from_secs(1);
 /// Load is judged over this many samples, so one spike counts for little.
 const WINDOW: usize = 3;
 const OUTGROWN: f64 = 0.8;
 const FITS: f64 = 0.5;
+
+/// An engine's busy time, as it was at one moment.
+#[derive(Clone, Copy)]
+struct Reading {
+    at: Instant,
+    busy: Duration,
+}
 
 /// The load of one writer.
 #[derive(Default)]
@@ -33,7 +40,8 @@ impl Gauge {
     /// Takes the `load` of the last `period`, and gives the profile to change to, if any.
     fn observe<'a>(
         &mut self,
-        (load, period): (f64, Duration),
+        load: f64,
+        period: Duration,
         current: &Profile,
         allowed: &'a [Profile],
         down_after: Duration,
@@ -57,7 +65,7 @@ impl Gauge {
             .map(|(_, slack)| *slack)
             .max()
             .filter(|longest| !longest.is_zero() && *longest >= down_after)?;
-        // A load that has ended fits the smallest a window later than the rest, and that is no reason for two steps.
+        // A load that has ended fits the smallest a window later than the others, and that is no reason for two steps.
         smaller()
             .find(|(_, slack)| !slack.is_zero() && **slack + WINDOW as u32 * period >= longest)
             .map(|(it, _)| it)
@@ -65,50 +73,54 @@ impl Gauge {
 }
 
 /// Records the profile that the writer's load calls for, which makes the need for a handoff. It never returns.
-pub(crate) async fn run(context: Arc<Context>, writer: Arc<dyn WriterHandle>) {
-    let (mut gauge, mut last, options) = (Gauge::default(), None, &context.options);
+pub(crate) async fn run(options: &SupervisorOptions, writer: &dyn WriterHandle) {
+    let mut gauge = Gauge::default();
+    let mut last: Option<Reading> = None;
     loop {
         sleep(SAMPLE_EVERY).await;
         let busy = timeout(SAMPLE_EVERY, writer.busy_time()).await.ok().flatten();
-        let now = busy.map(|busy| (Instant::now(), busy));
-        let Some(((then, before), (now, busy))) = std::mem::replace(&mut last, now).zip(now) else {
+        let reading = busy.map(|busy| Reading { at: Instant::now(), busy });
+        let previous = std::mem::replace(&mut last, reading);
+        let (Some(before), Some(now)) = (previous, reading) else { continue };
+        let period = now.at - before.at;
+        let load = now.busy.saturating_sub(before.busy).div_duration_f64(period);
+
+        let state = writer.reports().borrow().state.clone();
+        let tuning = &state.settings.tuning;
+        let Ok(current) = options.profiles.get(&state.profile) else { continue };
+        let Ok(allowed) = options.profiles.within(tuning) else { continue };
+        let Some(chosen) = gauge.observe(load, period, current, allowed, options.scale_down_delay) else {
             continue;
         };
-        let standing = writer.reports().borrow().standing.clone();
-        let tuning = &standing.settings.tuning;
-        let (Ok(current), Ok(allowed)) =
-            (options.profiles.get(&standing.profile), options.profiles.within(tuning))
-        else {
-            continue;
-        };
-        let sample = (busy.saturating_sub(before).div_duration_f64(now - then), now - then);
-        let chosen = gauge.observe(sample, current, allowed, options.scale_down_delay);
         // It goes on measuring through a handoff and its cooldown, but decides nothing.
-        if let Some(chosen) =
-            chosen.filter(|_| standing.intent.is_none() && options.profiles.of(tuning) == current)
-        {
-            let target = &writer.info().target;
-            tracing::info!(%target, load = sample.0, "scaling from {} to {}", current.name, chosen.name);
-            let scaled = async {
-                record(&context, &*writer, &chosen.name).await.and(writer.perform(Chore::Reread).await)
-            };
-            if let Err(error) = scaled.await {
-                tracing::warn!(%target, %error, "the branch was not scaled");
-            }
+        if state.intent.is_some() || options.profiles.of(tuning) != current {
+            continue;
+        }
+        let target = &writer.info().target;
+        tracing::info!(%target, load, "scaling from {} to {}", current.name, chosen.name);
+        let recorded = record(options, writer, &chosen.name).await;
+        // Also after an error, since the write may have landed.
+        let reread = writer.perform(ControlRequest::Reread).await;
+        if let Err(error) = recorded.and(reread) {
+            tracing::warn!(%target, %error, "the branch was not scaled");
         }
     }
 }
 
 /// Stores the branch's next profile, unless its settings have changed since the writer last reported them.
-pub(crate) async fn record(context: &Context, writer: &dyn WriterHandle, profile: &str) -> Result<()> {
-    let seen = writer.reports().borrow().standing.settings.clone();
+pub(crate) async fn record(
+    options: &SupervisorOptions,
+    writer: &dyn WriterHandle,
+    profile: &str,
+) -> Result<()> {
+    let seen = writer.reports().borrow().state.settings.clone();
     let change = |settings: &mut dormouse_store::Settings| {
         if settings.tuning == seen.tuning {
             settings.tuning.profile = Some(profile.to_owned());
         }
         Ok(())
     };
-    Ok(context.options.store.update_settings(&writer.info().target, change).await.map(drop)?)
+    Ok(options.store.catalog().update_settings(&writer.info().target, change).await.map(drop)?)
 }
 
 #[cfg(test)]
@@ -119,14 +131,17 @@ mod tests {
 
     /// The second at which each change is chosen, for loads that last so many seconds.
     fn changes(loads: &[(f64, usize)]) -> Vec<String> {
-        let (profiles, mut gauge, mut changes) = (Profiles::default(), Gauge::default(), Vec::new());
+        let profiles = Profiles::default();
+        let mut gauge = Gauge::default();
+        let mut changes = Vec::new();
         let mut current = &profiles.all()[0];
         for (second, load) in loads.iter().flat_map(|(load, seconds)| vec![*load; *seconds]).enumerate() {
             if let Some(chosen) =
-                gauge.observe((load, SAMPLE_EVERY), current, profiles.all(), 60 * SAMPLE_EVERY)
+                gauge.observe(load, SAMPLE_EVERY, current, profiles.all(), 60 * SAMPLE_EVERY)
             {
                 changes.push(format!("{} at {}", chosen.name, second + 1));
-                (current, gauge) = (chosen, Gauge::default());
+                current = chosen;
+                gauge = Gauge::default();
             }
         }
         changes

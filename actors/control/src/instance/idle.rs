@@ -2,22 +2,29 @@
 
 use std::time::Duration;
 
-use dormouse_wire::BranchRef;
+use dormouse_core::BranchRef;
+use dormouse_store::{BranchExt, StoreExt};
 use dormouse_writer::{Report, until_idle_timeout, watch};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
-use super::InstanceState;
-use crate::context::Context;
-use crate::machine::{Event, State};
+use super::actor::InstanceState;
+use super::context::Context;
+use super::machine::{Event, State};
 
 /// How often a branch in the warm pool looks whether it still is, at least and at most.
-const RECHECK: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(60));
+const MIN_RECHECK: Duration = Duration::from_secs(1);
+const MAX_RECHECK: Duration = Duration::from_secs(60);
+/// How long the store has to say what the size of a database's pool is.
+const RECORD_TIMEOUT: Duration = Duration::from_secs(1);
 
 impl InstanceState {
     pub(super) fn set_idle_timer(&mut self) {
-        let (context, target, reports) = (self.context.clone(), self.target.clone(), self.writer().reports());
-        let (since, view) = (Instant::now(), self.view.clone());
-        let spent = async move {
+        let context = self.context.clone();
+        let target = self.target.clone();
+        let reports = self.writer().reports();
+        let since = Instant::now();
+        let view = self.view.clone();
+        let timed_out = async move {
             let options = &context.options;
             loop {
                 until_idle_timeout(reports.clone(), since, options.idle_timeout, options.store.env()).await;
@@ -25,16 +32,16 @@ impl InstanceState {
                     return;
                 }
                 view.send_modify(|view| view.is_pooled = true);
-                sleep(options.idle_timeout.clamp(RECHECK.0, RECHECK.1)).await;
+                sleep(options.idle_timeout.clamp(MIN_RECHECK, MAX_RECHECK)).await;
             }
         };
-        self.set_timer(spent, Event::IdleTimeout);
+        self.set_timer(timed_out, Event::IdleTimeout);
     }
 
     pub(super) fn evict(&mut self) {
         match self.machine {
             State::Idle => self.feed([Event::IdleTimeout]),
-            _ => self.give_way(),
+            _ => self.preempt(),
         }
     }
 }
@@ -46,22 +53,21 @@ async fn is_pooled(
     reports: &watch::Receiver<Report>,
     since: Instant,
 ) -> bool {
-    let own_size =
-        |reports: &watch::Receiver<Report>| reports.borrow().standing.settings.tuning.warm_pool_size;
+    let own_size = |reports: &watch::Receiver<Report>| reports.borrow().state.settings.tuning.warm_pool_size;
     let main = BranchRef::main(target.db.clone());
-    let size = match context.view(&main).and_then(|view| view.writer) {
+    let size = match context.instances.view(&main).and_then(|view| view.writer) {
         _ if *target == main => own_size(reports),
         Some(writer) => own_size(&writer.reports()),
         // If the store cannot say, it sleeps as it would have.
-        None => tokio::time::timeout(RECHECK.0, context.options.store.record(&main))
-            .await
-            .ok()
-            .and_then(|main| main.ok()??.record().settings.tuning.warm_pool_size),
+        None => match timeout(RECORD_TIMEOUT, context.options.store.records().branch(&main)).await {
+            Ok(Ok(Some(main))) => main.record().settings.tuning.warm_pool_size,
+            _ => None,
+        },
     };
     let size = size.map_or(context.options.warm_pool_size, |size| size as usize);
     let is_more_recent = |other: &BranchRef| {
-        let view = context.view(other).filter(|view| other != target && view.is_serving());
+        let view = context.instances.view(other).filter(|view| other != target && view.is_serving());
         view.is_some_and(|view| view.idle_since.is_none_or(|theirs| (theirs, other) > (since, target)))
     };
-    size > 0 && context.branches_of(&target.db).into_iter().filter(is_more_recent).count() < size
+    size > 0 && context.instances.branches_of(&target.db).into_iter().filter(is_more_recent).count() < size
 }

@@ -1,28 +1,38 @@
 //! The steps of a wake: the queues, and the launch.
 
-use dormouse_wire::{Error, ErrorCode, format_duration};
+use std::time::Duration;
+
+use dormouse_core::{Error, ErrorCode, format_duration};
+use dormouse_store::{BranchExt, StoreExt};
 use dormouse_writer::Progress;
 use futures::FutureExt;
 use tokio::time::{Instant, sleep, sleep_until};
 use tracing::Instrument;
 
-use super::{InstanceMsg, InstanceState, Outcome, WaiterId};
-use crate::capacity::Use;
-use crate::machine::{Event, State, Warm};
-use crate::{LaunchError, Priority, WakeTiming};
+use super::actor::{InstanceState, Internal, Outcome, WarmTimes, evictor};
+use super::machine::{Event, State, Warm};
+use super::waiter::WaiterId;
+use crate::admission::{Priority, Usage};
+use crate::launcher::LaunchError;
+use crate::status::WakeTiming;
 
 impl InstanceState {
     pub(super) fn enqueue(&mut self) {
-        self.warm.get_or_insert((Instant::now(), Default::default()));
-        if let Some((cause, asker)) = self.asked.as_ref().filter(|_| self.span.is_none()) {
-            self.span = tracing::info_span!(parent: asker, "wake", branch = %self.target, ?cause);
+        self.warm.get_or_insert(WarmTimes { began: Instant::now(), queued: Duration::ZERO });
+        if self.span.is_none()
+            && let Some(start) = &self.first_start
+        {
+            self.span =
+                tracing::info_span!(parent: &start.span, "wake", branch = %self.target, cause = ?start.cause);
         }
-        let (context, target, priority) = (self.context.clone(), self.target.clone(), self.priority);
+        let context = self.context.clone();
+        let target = self.target.clone();
+        let priority = self.priority;
         let me = self.tasks.actor().clone();
-        let backoff = context.troubles.not_before(&target).filter(|at| *at > Instant::now());
-        let capacity = context.capacity.clone().filter(|_| self.seat.is_none());
+        let backoff = context.crash_backoff.not_before(&target).filter(|at| *at > Instant::now());
+        let capacity = context.capacity.clone().filter(|_| self.instance_permit.is_none());
         let elsewhere =
-            self.succession.successor().is_none().then(|| context.colleague_for(&target)).flatten();
+            if self.handoff.successor().is_none() { context.drain_target_for(&target) } else { None };
         let mut admitted = {
             let context = context.clone();
             Box::pin(async move {
@@ -30,8 +40,8 @@ impl InstanceState {
                     sleep_until(not_before).await;
                 }
                 // A host that drains launches only what no other will.
-                if let Some(colleague) = elsewhere
-                    && let Ok(writer) = Box::pin(context.wake_at(&colleague, &target)).await
+                if let Some(replica) = elsewhere
+                    && let Ok(writer) = Box::pin(context.wake_at(&replica, &target)).await
                 {
                     return Ok(Outcome::Found(writer));
                 }
@@ -39,19 +49,24 @@ impl InstanceState {
                 if priority != Priority::Background && capacity.as_ref().is_some_and(|it| it.would_evict()) {
                     let branch = Box::pin(context.options.store.find(&target)).await?;
                     branch.record().settings.tuning.access.admit(&target)?;
-                    context.options.store.remember(branch);
+                    context.options.store.records().cache(branch);
                 }
-                let seat = match capacity {
-                    Some(capacity) => Some(capacity.enter(priority, me).await?),
+                let instance_permit = match capacity {
+                    Some(capacity) => Some(capacity.enter(priority, evictor(me)).await?),
                     None => None,
                 };
-                Ok(Outcome::Admitted(context.admission.enter_as(priority).await?, seat))
+                Ok(Outcome::Admitted(context.admission.enter_as(priority).await?, instance_permit))
             })
         };
-        // It joins its queue here, so that the order of starts is kept.
+        // Polled once here, so that it joins its queue in the order of the starts, and not in that of the tasks.
         let at_once = (&mut admitted).now_or_never();
         self.start_step(async move {
-            let admitted = async { if let Some(outcome) = at_once { outcome } else { admitted.await } };
+            let admitted = async {
+                match at_once {
+                    Some(outcome) => outcome,
+                    None => admitted.await,
+                }
+            };
             context
                 .unless_closing(admitted)
                 .await
@@ -60,24 +75,30 @@ impl InstanceState {
     }
 
     /// Where the time went, once the warm under way has its writer.
-    pub(super) fn end_of_wake(&self) -> Option<WakeTiming> {
-        self.warm.zip(self.writer.as_deref()).map(|((_, queued), writer)| WakeTiming::new(queued, writer))
+    pub(super) fn wake_timing(&self) -> Option<WakeTiming> {
+        let queued = self.warm.as_ref()?.queued;
+        let info = self.writer.as_ref()?.info();
+        Some(WakeTiming::new(queued, info.process_start, info.cache_warm))
     }
 
     /// Someone more urgent has come to wait for the warm under way.
-    pub(super) fn hurry(&mut self) {
+    pub(super) fn raise_priority(&mut self) {
         match self.machine {
             State::Warming { step: Warm::Queued, .. } => self.enqueue(),
             State::Warming { step: Warm::Launching, .. } => {
-                self.ticket.iter().for_each(|ticket| ticket.insist());
-                self.seat.iter().for_each(|seat| seat.set(Use::Busy));
+                if let Some(permit) = &self.warm_permit {
+                    permit.forbid_preemption();
+                }
+                if let Some(permit) = &self.instance_permit {
+                    permit.set_usage(Usage::Busy);
+                }
             }
             _ => {}
         }
     }
 
-    /// Ends a pre-warm whose slot or seat a client waits for. It queues again.
-    pub(super) fn give_way(&mut self) {
+    /// Ends a pre-warm whose slot or permit a client waits for. It queues again.
+    pub(super) fn preempt(&mut self) {
         let is_warming = matches!(self.machine, State::Warming { step: Warm::Queued | Warm::Launching, .. });
         if is_warming && self.priority == Priority::Background {
             self.is_to_retry = true;
@@ -90,31 +111,39 @@ impl InstanceState {
 
     pub(super) fn set_warm_deadline(&mut self) {
         let deadline = self.context.options.warm_deadline;
-        let (target, limit) = (&self.target, format_duration(deadline));
+        let target = &self.target;
+        let limit = format_duration(deadline);
         let message = format!("{target} did not warm in {limit}; check the store or raise warm_deadline");
         self.set_timer(sleep(deadline), Event::WarmFailed(Error::new(ErrorCode::WarmTimeout, message)));
     }
 
     pub(super) fn launch(&mut self) {
         self.launched_after = WaiterId::unique();
-        if let Some((began, queued)) = &mut self.warm {
-            *queued = began.elapsed();
+        if let Some(warm) = &mut self.warm {
+            warm.queued = warm.began.elapsed();
         }
-        let (me, tag) = (self.tasks.actor().clone(), self.step.tag + 1);
+        // The tag that the step below will get, so that its progress and its pre-emption go stale with it.
+        let tag = self.step.tag + 1;
+        let me = self.tasks.actor().clone();
         let progress = Progress::new(move || {
-            drop(me.cast(InstanceMsg::Stepped(tag, Outcome::Event(Event::Progressed))))
+            let _ = me.cast(Internal::Stepped(tag, Outcome::Event(Event::Progressed)).into());
         });
-        let (launcher, target) = (self.context.options.launcher.clone(), self.target.clone());
-        let (ticket, candidate) = (self.ticket.clone(), self.succession.take_candidate());
-        if let Some(ticket) = ticket.as_ref().filter(|_| self.priority == Priority::Background) {
-            let is_needed = ticket.give_way();
-            self.tasks
-                .spawn(async move { is_needed.await.then_some(InstanceMsg::Stepped(tag, Outcome::GiveWay)) });
+        let launcher = self.context.options.launcher.clone();
+        let target = self.target.clone();
+        let warm_permit = self.warm_permit.clone();
+        let candidate = self.handoff.take_candidate();
+        if self.priority == Priority::Background
+            && let Some(permit) = &warm_permit
+        {
+            let preempted = permit.allow_preemption();
+            self.tasks.spawn(async move {
+                if preempted.await { Some(Internal::Stepped(tag, Outcome::Preempted).into()) } else { None }
+            });
         }
         let span = self.span.clone();
         self.start_step(async move {
             // A launch that is cancelled ends a moment later, and keeps its slot until then.
-            let _ticket = ticket;
+            let _warm_permit = warm_permit;
             let launched = match candidate {
                 Some(candidate) => launcher.promote(&target, candidate, progress).instrument(span).await,
                 None => launcher.launch(&target, progress).instrument(span).await,

@@ -3,39 +3,41 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use dormouse_store::{Election, Leadership};
+use dormouse_store::{Election, Leadership, StoreExt};
 use tokio::time::{sleep, timeout};
 
-use super::{Shared, survive};
+use super::Shared;
+use crate::errors::log_failure;
 
 /// How long a shutdown waits to give the lease back.
-const RELEASE_TIME: Duration = Duration::from_secs(2);
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Leads whenever it can, until the reconciler is shut down.
-pub(super) async fn stand(shared: Arc<Shared>) {
-    let (mut closing, mut held) = (shared.closing.subscribe(), None);
+pub(super) async fn campaign(shared: Arc<Shared>) {
+    let mut closing = shared.closing.subscribe();
+    let mut held = None;
     tokio::select! {
         biased;
         _ = closing.wait_for(|closing| *closing) => {}
-        () = take_turns(&shared, &mut held) => {}
+        () = lead_or_stand_by(&shared, &mut held) => {}
     }
     if let Some(leadership) = held {
-        let _ = timeout(RELEASE_TIME, survive("reconciler's release", leadership.release())).await;
+        let _ = timeout(RELEASE_TIMEOUT, log_failure("reconciler's release", leadership.release())).await;
     }
 }
 
-async fn take_turns(shared: &Shared, held: &mut Option<Box<Leadership>>) {
+async fn lead_or_stand_by(shared: &Shared, held: &mut Option<Box<Leadership>>) {
     if shared.options.single_replica {
         return shared.lead().await;
     }
     let ttl = shared.options.lease_ttl;
     loop {
-        let wait = match survive("reconciler's election", shared.store.elect(ttl)).await {
+        let wait = match log_failure("reconciler's election", shared.store.cluster().elect(ttl)).await {
             Some(Election::Won(leadership)) => {
                 tracing::info!("this replica is now the reconciler");
                 tokio::select! {
                     biased;
-                    () = keep(shared, held.insert(leadership)) => {}
+                    () = keep_renewing(shared, held.insert(leadership)) => {}
                     () = shared.lead() => {}
                 }
                 tracing::warn!("this replica lost the reconciler's lease, and stands by");
@@ -53,8 +55,9 @@ async fn take_turns(shared: &Shared, held: &mut Option<Box<Leadership>>) {
 }
 
 /// Renews the lease, and returns as soon as it is taken or runs out.
-async fn keep(shared: &Shared, leadership: &mut Leadership) {
-    let (env, ttl) = (shared.store.env(), shared.options.lease_ttl);
+async fn keep_renewing(shared: &Shared, leadership: &mut Leadership) {
+    let env = shared.store.env();
+    let ttl = shared.options.lease_ttl;
     let mut renew_at = leadership.valid_until() - ttl + ttl / 3;
     loop {
         let ends_at = leadership.valid_until();
@@ -64,11 +67,11 @@ async fn keep(shared: &Shared, leadership: &mut Leadership) {
             return;
         }
         // One request that hangs must leave time for another.
-        renew_at = match timeout(left.min(ttl / 3), survive("reconciler's renewal", leadership.renew())).await
-        {
-            Ok(Some(true)) => leadership.valid_until() - ttl + ttl / 3,
-            Ok(Some(false)) => return,
-            Ok(None) | Err(_) => env.monotonic() + ttl / 30,
-        };
+        renew_at =
+            match timeout(left.min(ttl / 3), log_failure("reconciler's renewal", leadership.renew())).await {
+                Ok(Some(true)) => leadership.valid_until() - ttl + ttl / 3,
+                Ok(Some(false)) => return,
+                Ok(None) | Err(_) => env.monotonic() + ttl / 30,
+            };
     }
 }

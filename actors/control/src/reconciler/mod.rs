@@ -1,24 +1,28 @@
 //! The one replica at a time that repairs: it adopts writers that nobody watches, removes orphans, and
 //! sweeps for garbage and expired branches. Each of those is safe if two replicas do it at once.
+//!
+//! `election` decides which replica leads, and `repairs` is the leader's pass over awake branches. `hooks` is what the
+//! store calls back for, and `orphans` keeps the grace before anything is removed.
 
 mod election;
+mod hooks;
+mod orphans;
 mod repairs;
 
 use std::fmt;
-use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dormouse_store::{Steward, Store, Timestamp};
-use dormouse_wire::Result;
+use dormouse_core::{Result, Timestamp};
+use dormouse_store::{Hooks, Store, StoreExt};
 use dormouse_writer::{Engines, watch};
-use futures::FutureExt;
 use tokio::time::{Instant, sleep_until, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::Supervisor;
-use crate::steward::Host;
-use crate::suspects::Suspects;
+use self::hooks::StoreHooks;
+use self::orphans::Orphans;
+use crate::errors::log_failure;
+use crate::supervisor::Supervisor;
 
 /// How a [`Reconciler`] works. Start from the default, and set fields.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -36,23 +40,27 @@ pub struct ReconcilerOptions {
 
 impl Default for ReconcilerOptions {
     fn default() -> Self {
-        let [lease_ttl, interval, orphan_grace] = [30, 60, 300].map(Duration::from_secs);
-        Self { lease_ttl, interval, orphan_grace, single_replica: false }
+        Self {
+            lease_ttl: Duration::from_secs(30),
+            interval: Duration::from_secs(60),
+            orphan_grace: Duration::from_secs(300),
+            single_replica: false,
+        }
     }
 }
 
-/// Stands by, and does the upkeep of the whole store while it holds the reconciler's lease. Dropping it ends it,
+/// Stands by, and does the maintenance of the whole store while it holds the reconciler's lease. Dropping it ends it,
 /// and leaves the lease to run out.
 pub struct Reconciler {
     shared: Arc<Shared>,
-    _task: AbortOnDropHandle<((), ())>,
+    _task: AbortOnDropHandle<()>,
     /// Closed once the task has ended.
     running: watch::Receiver<()>,
 }
 
 struct Shared {
     store: Store,
-    host: Host,
+    hooks: StoreHooks,
     options: ReconcilerOptions,
     /// The earliest time that this host has made something due since the last sweep began.
     expected: watch::Sender<Option<Timestamp>>,
@@ -61,24 +69,28 @@ struct Shared {
 }
 
 impl Reconciler {
-    /// Starts to stand for the lease.
+    /// Starts to campaign for the lease.
     pub fn spawn(supervisor: Supervisor, engines: Engines, options: ReconcilerOptions) -> Self {
         let shared = Arc::new(Shared {
             store: supervisor.context().options.store.clone(),
-            host: Host::new(supervisor, engines, Suspects::new(options.orphan_grace, options.interval)),
+            hooks: StoreHooks::new(supervisor, engines, Orphans::new(options.orphan_grace, options.interval)),
             options,
             expected: watch::Sender::new(None),
             ready: watch::Sender::new(false),
             closing: watch::Sender::new(false),
         });
-        let ((alive, running), standing) = (watch::channel(()), election::stand(shared.clone()));
-        let _task = AbortOnDropHandle::new(tokio::spawn(async move { (standing.await, drop(alive)) }));
-        Self { shared, _task, running }
+        let (alive, running) = watch::channel(());
+        let campaign = election::campaign(shared.clone());
+        let task = tokio::spawn(async move {
+            campaign.await;
+            drop(alive);
+        });
+        Self { shared, _task: AbortOnDropHandle::new(task), running }
     }
 
     /// What deletes, resets and GC on this replica need, whether or not it leads.
-    pub fn steward(&self) -> &dyn Steward {
-        &self.shared.host
+    pub fn hooks(&self) -> &dyn Hooks {
+        &self.shared.hooks
     }
 
     /// Whether it has reconciled once: it has looked at every awake branch, or found that another replica leads.
@@ -89,14 +101,20 @@ impl Reconciler {
     /// The id of the replica that leads, if one does.
     pub async fn leader(&self) -> Result<Option<String>> {
         let Shared { store, options, .. } = &*self.shared;
-        Ok(if options.single_replica { Some(store.holder().to_owned()) } else { store.reconciler().await? })
+        Ok(if options.single_replica {
+            Some(store.leases().holder().to_owned())
+        } else {
+            store.cluster().reconciler().await?
+        })
     }
 
     /// Says that something falls due at `time`. A leader that is not told finds out within its interval.
     pub fn expect(&self, time: Timestamp) {
         self.shared.expected.send_if_modified(|expected| {
             let sooner = expected.is_none_or(|known| time < known);
-            *expected = if sooner { Some(time) } else { *expected };
+            if sooner {
+                *expected = Some(time);
+            }
             sooner
         });
     }
@@ -123,25 +141,27 @@ impl Shared {
     async fn keep_repairing(&self) {
         /// The longest wait after a first pass that failed, since the replica is not ready until one ends.
         const FIRST_RETRY: Duration = Duration::from_secs(1);
-        let repairs = repairs::Repairs::new(&self.host.supervisor, &self.options);
+        let repairs = repairs::Repairs::new(&self.hooks.supervisor, &self.options);
         loop {
             let began = Instant::now();
-            if survive("repair", repairs.pass()).await.is_some() {
+            if log_failure("repair", repairs.pass()).await.is_some() {
                 self.ready.send_replace(true);
             }
             let interval = self.options.interval;
-            sleep_until(began + if *self.ready.borrow() { interval } else { interval.min(FIRST_RETRY) })
-                .await;
+            let pause = if *self.ready.borrow() { interval } else { interval.min(FIRST_RETRY) };
+            sleep_until(began + pause).await;
         }
     }
 
     /// Sweeps at once, then every interval, and sooner when it knows of something due.
     async fn keep_sweeping(&self) {
-        let (interval, mut expectations) = (self.options.interval, self.expected.subscribe());
+        let interval = self.options.interval;
+        let mut expectations = self.expected.subscribe();
         loop {
+            // Cleared before the sweep lists, so that what is made due meanwhile is in the listing or is kept here.
             self.expected.send_replace(None);
-            let listed = survive("sweep", self.store.sweep(&self.host)).await.flatten();
-            self.host.half_done.forget_the_unseen();
+            let listed = log_failure("sweep", self.store.maintenance().sweep(&self.hooks)).await.flatten();
+            self.hooks.unfinished.forget_unseen();
             let latest = Instant::now() + interval;
             loop {
                 let due = listed.into_iter().chain(*expectations.borrow_and_update()).min();
@@ -152,20 +172,6 @@ impl Shared {
                     break;
                 }
             }
-        }
-    }
-}
-
-/// A failure, or a panic in an engine's hook or in the store's client, must not be the end of all upkeep.
-pub(crate) async fn survive<T>(
-    what: &str,
-    work: impl Future<Output = dormouse_store::Result<T>>,
-) -> Option<T> {
-    match AssertUnwindSafe(work).catch_unwind().await {
-        Ok(done) => done.inspect_err(|error| tracing::warn!(%error, "the {what} failed")).ok(),
-        Err(_) => {
-            tracing::error!("the {what} panicked");
-            None
         }
     }
 }

@@ -1,22 +1,23 @@
 //! Comparing what the store says is awake with what runs.
 
 use dormouse_link::Role;
-use dormouse_store::{AwakeMark, Purpose, Result, Store};
+use dormouse_store::{AwakeMark, Purpose, Result, Store, StoreExt};
 use futures::{StreamExt, stream};
 
 use super::ReconcilerOptions;
-use crate::suspects::Suspects;
-use crate::{RemoteWriter, Supervisor, Worker};
+use super::orphans::Orphans;
+use crate::launcher::{RemoteWriter, Worker};
+use crate::supervisor::Supervisor;
 
-/// How many branches are looked at at once.
+/// How many branches are repaired at at once.
 const AT_ONCE: usize = 32;
 
 /// What one term of a leader has seen.
 pub(super) struct Repairs<'a> {
     supervisor: &'a Supervisor,
     store: &'a Store,
-    marks: Suspects<AwakeMark>,
-    workers: Suspects<Worker>,
+    marks: Orphans<AwakeMark>,
+    workers: Orphans<Worker>,
 }
 
 impl<'a> Repairs<'a> {
@@ -25,47 +26,47 @@ impl<'a> Repairs<'a> {
         Self {
             supervisor,
             store: &supervisor.context().options.store,
-            marks: Suspects::new(orphan_grace, interval),
-            workers: Suspects::new(orphan_grace, interval),
+            marks: Orphans::new(orphan_grace, interval),
+            workers: Orphans::new(orphan_grace, interval),
         }
     }
 
     /// One listing, and one read for each awake branch that this replica does not watch. A branch that fails
     /// holds up no other.
     pub async fn pass(&self) -> Result<()> {
-        let warn = async |looked: Result<()>| {
-            if let Err(error) = looked {
+        let warn = async |repaired: Result<()>| {
+            if let Err(error) = repaired {
                 tracing::warn!(%error, "a repair failed, and will be tried again");
             }
         };
-        let marks = stream::iter(self.store.marks().await?);
-        marks.map(|mark| self.look_at_mark(mark)).buffered(AT_ONCE).for_each(warn).await;
+        let marks = stream::iter(self.store.cluster().marks().await?);
+        marks.map(|mark| self.repair_mark(mark)).buffered(AT_ONCE).for_each(warn).await;
         let workers = stream::iter(self.supervisor.context().options.launcher.workers().await?);
-        workers.map(|worker| self.look_at_worker(worker)).buffered(AT_ONCE).for_each(warn).await;
-        self.marks.forget_the_unseen();
-        self.workers.forget_the_unseen();
+        workers.map(|worker| self.repair_worker(worker)).buffered(AT_ONCE).for_each(warn).await;
+        self.marks.forget_unseen();
+        self.workers.forget_unseen();
         Ok(())
     }
 
     /// Adopts a writer that nobody watches, and clears up after one that is gone.
-    async fn look_at_mark(&self, mark: AwakeMark) -> Result<()> {
+    async fn repair_mark(&self, mark: AwakeMark) -> Result<()> {
         let target = mark.target();
-        if self.supervisor.writer(target).is_some() {
-            self.marks.acquit(&mark);
+        if self.supervisor.context().writer(target).is_some() {
+            self.marks.clear(&mark);
             return Ok(());
         }
-        let branch = self.store.record(target).await?;
-        let Some(held) = branch.as_ref().and_then(|branch| self.store.obstacle(branch, Purpose::Compact))
+        let branch = self.store.records().branch(target).await?;
+        let Some(held) =
+            branch.as_ref().and_then(|branch| self.store.leases().conflict(branch, Purpose::Compact))
         else {
             return if self.marks.is_orphan(mark.clone()) {
-                self.store.bury_mark(&mark, branch).await
+                self.store.cluster().remove_stale_mark(&mark, branch).await
             } else {
                 Ok(())
             };
         };
-        self.marks.acquit(&mark);
-        let Some((peers, endpoint)) = self.supervisor.context().options.peers.as_ref().zip(held.endpoint)
-        else {
+        self.marks.clear(&mark);
+        let Some((peers, endpoint)) = self.supervisor.context().peers.as_ref().zip(held.endpoint) else {
             return Ok(());
         };
         // One that cannot be reached stops by itself once it is idle.
@@ -80,14 +81,15 @@ impl<'a> Repairs<'a> {
 
     /// Ends a worker that the branch's record does not name. One that runs finds that out at its next
     /// heartbeat and exits, so this one is hung or frozen.
-    async fn look_at_worker(&self, worker: Worker) -> Result<()> {
-        let is_watched = self.supervisor.writer(&worker.target).and_then(|writer| writer.observe().lease);
-        let is_named = is_watched.is_some_and(|lease| lease.holder == worker.holder)
-            || self.store.record(&worker.target).await?.is_some_and(|branch| {
-                self.store.live_writer(&branch).is_some_and(|lease| lease.holder == worker.holder)
+    async fn repair_worker(&self, worker: Worker) -> Result<()> {
+        let watched_lease =
+            self.supervisor.context().writer(&worker.target).and_then(|writer| writer.observe().lease);
+        let is_named = watched_lease.is_some_and(|lease| lease.holder == worker.holder)
+            || self.store.records().branch(&worker.target).await?.is_some_and(|branch| {
+                self.store.leases().live_writer(&branch).is_some_and(|lease| lease.holder == worker.holder)
             });
         if is_named {
-            self.workers.acquit(&worker);
+            self.workers.clear(&worker);
         } else if self.workers.is_orphan(worker.clone()) {
             tracing::warn!(target = %worker.target, "ending a worker that holds no lease");
             self.supervisor.context().options.launcher.remove(&worker).await;

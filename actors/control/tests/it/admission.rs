@@ -1,5 +1,5 @@
+use dormouse_core::ErrorCode;
 use dormouse_testkit::OnStart;
-use dormouse_wire::ErrorCode;
 use futures::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_test::{assert_pending, assert_ready, task};
@@ -38,8 +38,10 @@ async fn past_the_default_limit_the_answer_is_429_at_once() {
 
 #[tokio::test(start_paused = true)]
 async fn warms_are_bounded_and_first_come_first_served_and_queueing_is_not_against_the_deadline() {
-    let limits =
-        |options: &mut SupervisorOptions| (options.max_concurrent_warms, options.warm_queue_limit) = (2, 6);
+    let limits = |options: &mut SupervisorOptions| {
+        options.max_concurrent_warms = 2;
+        options.warm_queue_limit = 6;
+    };
     let node = Node::join(&Bucket::memory(), limits).await;
     let names: Vec<String> = (0..9).map(|number| format!("db{number}")).collect();
     join_all(names.iter().map(|name| node.create(name))).await;
@@ -82,7 +84,8 @@ async fn a_start_that_is_dropped_at_any_point_leaks_nothing() {
 
 #[tokio::test(start_paused = true)]
 async fn a_burst_of_warms_is_spread_out_but_a_few_are_not_held() {
-    let (admission, began) = (Admission::spawn(128, 0).await, tokio::time::Instant::now());
+    let admission = Admission::spawn(128, 0).await;
+    let began = tokio::time::Instant::now();
     let enter = async |_| (admission.enter().await.unwrap(), began.elapsed().as_millis());
     let admitted = futures::future::join_all((0..128).map(enter)).await;
     let by = |ms| admitted.iter().filter(|(_, waited)| *waited <= ms).count();

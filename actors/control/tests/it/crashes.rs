@@ -1,5 +1,6 @@
+use dormouse_core::ErrorCode;
+use dormouse_store::BranchExt;
 use dormouse_testkit::OnStart;
-use dormouse_wire::ErrorCode;
 use futures::future::join_all;
 use tokio::time::{Instant, sleep};
 
@@ -66,7 +67,8 @@ async fn a_warm_that_is_stuck_in_the_store_times_out_and_status_still_answers() 
 async fn a_crashed_actor_restarts_into_cold_and_other_databases_do_not_notice() {
     let (_bucket, node) = Node::first().await;
     join_all(["warming", "bystander"].map(|name| node.create(name))).await;
-    let (serving, bystander) = (node.start("db").await.unwrap(), node.start("bystander").await.unwrap());
+    let serving = node.start("db").await.unwrap();
+    let bystander = node.start("bystander").await.unwrap();
     counters(&serving).add(0).await.unwrap();
     node.engine.on_start(OnStart::Take(Duration::from_secs(5)));
     let crash = async {

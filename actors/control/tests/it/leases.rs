@@ -1,4 +1,5 @@
-use dormouse_wire::ErrorCode;
+use dormouse_core::ErrorCode;
+use dormouse_store::StoreExt;
 use tokio::time::{Instant, sleep};
 
 use crate::*;
@@ -10,7 +11,8 @@ async fn a_controller_is_rebuilt_from_the_store_alone_and_waits_out_a_silent_hol
     dead.host.faults.freeze();
 
     let tight = |options: &mut SupervisorOptions| {
-        (options.warm_deadline, options.max_concurrent_warms) = (Duration::from_secs(1), 1)
+        options.warm_deadline = Duration::from_secs(1);
+        options.max_concurrent_warms = 1;
     };
     let node = Node::join(&bucket, tight).await;
     node.create("other").await;
@@ -36,16 +38,18 @@ async fn of_two_controllers_that_race_one_wins_and_the_other_names_it() {
         second.start("db").await
     };
     let (won, lost) = tokio::join!(first.start("db"), just_after);
-    let (won, lost) = (won.unwrap(), lost.unwrap_err());
+    let won = won.unwrap();
+    let lost = lost.unwrap_err();
     assert_eq!((won.epoch().get(), lost.code()), (1, ErrorCode::HeldElsewhere));
     assert!(
-        lost.message().contains(first.host.store.holder()) && lost.message().contains("http://127.0.0.1:1"),
+        lost.message().contains(first.host.store.leases().holder())
+            && lost.message().contains("http://127.0.0.1:1"),
         "{lost}"
     );
     let status = second.status("db").await;
     assert_eq!(
         (status.state, status.lease.unwrap().holder.as_str()),
-        (LifecycleState::Active, first.host.store.holder())
+        (LifecycleState::Active, first.host.store.leases().holder())
     );
 }
 

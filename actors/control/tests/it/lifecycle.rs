@@ -1,5 +1,6 @@
+use dormouse_core::ErrorCode;
+use dormouse_store::BranchExt;
 use dormouse_testkit::{OnStart, Verb};
-use dormouse_wire::ErrorCode;
 use futures::future::join_all;
 use tokio::time::sleep;
 
@@ -8,7 +9,8 @@ use crate::*;
 #[tokio::test(start_paused = true)]
 async fn a_branch_wakes_idles_sleeps_and_then_costs_nothing() {
     let (_bucket, node) = Node::first().await;
-    let (mut events, tasks) = (node.supervisor.events(), alive_tasks());
+    let mut events = node.supervisor.events();
+    let tasks = alive_tasks();
     assert_eq!(node.status("db").await.phase, Phase::Stopped);
 
     let handle = node.start("db").await.unwrap();
@@ -63,7 +65,8 @@ async fn start_and_status_of_an_awake_branch_make_no_request_and_each_use_restar
 #[tokio::test(start_paused = true)]
 async fn a_database_that_does_not_exist_leaves_nothing_behind() {
     let (bucket, node) = Node::first().await;
-    let (objects, tasks) = (bucket.list("").await, alive_tasks());
+    let objects = bucket.list("").await;
+    let tasks = alive_tasks();
     for name in ["absent", "db/absent"] {
         assert_eq!(node.start(name).await.unwrap_err().code(), ErrorCode::NotFound);
         assert_eq!(node.supervisor.status(&target(name)).await.unwrap_err().code(), ErrorCode::NotFound);
@@ -77,7 +80,8 @@ async fn a_database_that_does_not_exist_leaves_nothing_behind() {
 #[tokio::test(start_paused = true)]
 async fn a_start_after_a_create_does_not_share_an_earlier_starts_not_found() {
     let (bucket, node) = Node::first().await;
-    let (gate, other) = (dormouse_testkit::Gate::default(), Node::join(&bucket, |_| {}).await);
+    let gate = dormouse_testkit::Gate::default();
+    let other = Node::join(&bucket, |_| {}).await;
     let slow = dormouse_testkit::Fault::StallReply(gate.clone());
     node.host.faults.once(dormouse_testkit::Verb::Get, "branches/new", slow);
     let late = async {

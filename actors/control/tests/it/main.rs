@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dormouse_control::*;
-use dormouse_testkit::{Bucket, Counters, Host, RunningCounters, target};
+use dormouse_testkit::{Bucket, Counters, RunningCounters, TestHost, target};
 
 const L: Duration = Duration::from_millis(20);
 const IDLE: Duration = Duration::from_secs(30);
@@ -22,7 +22,7 @@ const TTL: Duration = Duration::from_secs(10);
 /// A supervisor on a host of its own.
 pub struct Node {
     supervisor: Supervisor,
-    host: Host,
+    host: TestHost,
     engine: Arc<Counters>,
     launcher: Arc<InProcessLauncher>,
 }
@@ -37,7 +37,8 @@ impl Node {
     }
 
     async fn join(bucket: &Bucket, adjust: impl FnOnce(&mut SupervisorOptions)) -> Self {
-        let (host, engine) = (bucket.host().await, Counters::new());
+        let host = bucket.host().await;
+        let engine = Counters::new();
         let mut writers = host.writer_options(engine.clone());
         writers.endpoint = Some("http://127.0.0.1:1".into());
         let launcher = Arc::new(InProcessLauncher::new(writers));
@@ -50,7 +51,7 @@ impl Node {
         self.host.store.create_database(&target(name).db, Counters::KIND).await.unwrap();
     }
 
-    async fn start(&self, name: &str) -> dormouse_wire::Result<InstanceHandle> {
+    async fn start(&self, name: &str) -> dormouse_core::Result<HeldInstance> {
         self.supervisor.start(&target(name)).await
     }
 
@@ -71,7 +72,7 @@ impl Node {
     }
 }
 
-fn counters(handle: &InstanceHandle) -> Arc<RunningCounters> {
+fn counters(handle: &HeldInstance) -> Arc<RunningCounters> {
     handle.engine().unwrap()
 }
 

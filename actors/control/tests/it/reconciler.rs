@@ -1,6 +1,7 @@
 use async_trait::async_trait;
+use dormouse_core::{BranchRef, Result};
+use dormouse_store::{BranchExt, StoreExt};
 use dormouse_testkit::Verb;
-use dormouse_wire::{BranchRef, Result};
 use dormouse_writer::{Exit, Progress};
 use futures::future::join_all;
 use parking_lot::Mutex;
@@ -15,7 +16,7 @@ const RETRY: Duration = Duration::from_secs(3);
 const INTERVAL: Duration = Duration::from_secs(60);
 const GRACE: Duration = Duration::from_secs(300);
 
-async fn standing(cluster: &Cluster, count: usize) -> Vec<(Replica, Reconciler)> {
+async fn reconcilers(cluster: &Cluster, count: usize) -> Vec<(Replica, Reconciler)> {
     let replicas = join_all((0..count).map(|_| cluster.replica())).await;
     let stand = |replica: Replica| {
         replica.host.faults.set_latency(L, None);
@@ -45,7 +46,7 @@ async fn take_leader(replicas: &mut Vec<(Replica, Reconciler)>) -> (Replica, Rec
 #[tokio::test(start_paused = true)]
 async fn of_replicas_that_race_one_leads_and_renews_and_the_standbys_never_sweep() {
     let cluster = Cluster::new().await;
-    let mut standbys = standing(&cluster, 8).await;
+    let mut standbys = reconcilers(&cluster, 8).await;
     assert!(standbys.iter().all(|(_, reconciler)| !reconciler.is_ready()));
     let (leader, reconciler) = take_leader(&mut standbys).await;
     sleep(Duration::from_secs(1)).await;
@@ -68,10 +69,11 @@ async fn of_replicas_that_race_one_leads_and_renews_and_the_standbys_never_sweep
 #[tokio::test(start_paused = true)]
 async fn a_standby_steals_the_lease_within_its_ttl_and_a_retry_and_the_old_leader_stands_by() {
     let cluster = Cluster::new().await;
-    let mut standbys = standing(&cluster, 3).await;
+    let mut standbys = reconcilers(&cluster, 3).await;
     let (old, old_reconciler) = take_leader(&mut standbys).await;
     sleep(LEASE * 2 + Duration::from_secs(1)).await;
-    let (frozen, began) = (old.host.faults.freeze(), Instant::now());
+    let frozen = old.host.faults.freeze();
+    let began = Instant::now();
     let (new, _reconciler) = take_leader(&mut standbys).await;
     assert!((LEASE * 2 / 3..=LEASE + RETRY).contains(&began.elapsed()), "{:?}", began.elapsed());
 
@@ -106,7 +108,7 @@ async fn a_leader_that_cannot_renew_stops_when_its_lease_runs_out() {
 #[tokio::test(start_paused = true)]
 async fn a_shutdown_hands_the_lease_over_within_one_retry() {
     let cluster = Cluster::new().await;
-    let mut standbys = standing(&cluster, 3).await;
+    let mut standbys = reconcilers(&cluster, 3).await;
     let (_old, reconciler) = take_leader(&mut standbys).await;
     sleep(Duration::from_secs(1)).await;
     let began = Instant::now();
@@ -135,7 +137,8 @@ async fn a_single_replica_takes_no_lease_and_is_ready_only_after_a_whole_pass() 
 #[tokio::test(start_paused = true)]
 async fn a_pass_costs_a_read_for_each_awake_branch_and_nothing_for_a_cold_one() {
     let cluster = Cluster::new().await;
-    let (other, replica) = (cluster.replica().await, cluster.replica().await);
+    let other = cluster.replica().await;
+    let replica = cluster.replica().await;
     let mut holds = Vec::new();
     for number in 0..200 {
         let name = format!("db-{number}");
@@ -159,30 +162,30 @@ async fn a_pass_costs_a_read_for_each_awake_branch_and_nothing_for_a_cold_one() 
 #[tokio::test(start_paused = true)]
 async fn the_leader_adopts_a_writer_that_nobody_watches_and_stops_it_once_it_is_idle() {
     let cluster = Cluster::new().await;
-    let stray = cluster.stray("db").await;
-    let hold = stray.writer.activity().hold().unwrap();
-    let replicas = standing(&cluster, 3).await;
+    let unsupervised = cluster.unsupervised_writer("db").await;
+    let hold = unsupervised.writer.activity().hold().unwrap();
+    let replicas = reconcilers(&cluster, 3).await;
     sleep(INTERVAL * 3).await;
     let watched = |(replica, _): &(Replica, Reconciler)| {
         Some(replica.supervisor.writer(&target("db"))?.info().epoch.get())
     };
     assert_eq!(replicas.iter().filter_map(watched).collect::<Vec<_>>(), [1]);
-    assert_eq!(*stray.server.supervisors().borrow(), 1);
+    assert_eq!(*unsupervised.server.supervisors().borrow(), 1);
     drop(hold);
-    assert!(matches!(stray.writer.ended().await, Exit::Released));
+    assert!(matches!(unsupervised.writer.ended().await, Exit::Released));
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_record_with_no_writer_is_cleared_only_after_the_grace_and_loses_nothing() {
     let cluster = Cluster::new().await;
-    let stray = cluster.stray("db").await;
+    let unsupervised = cluster.unsupervised_writer("db").await;
     sleep(TTL).await;
-    stray.counters.add(0).await.unwrap();
-    stray.host.faults.freeze();
+    unsupervised.counters.add(0).await.unwrap();
+    unsupervised.host.faults.freeze();
     sleep(TTL * 2).await;
-    let (replica, _reconciler) = standing(&cluster, 1).await.remove(0);
+    let (replica, _reconciler) = reconcilers(&cluster, 1).await.remove(0);
     let is_left = async || {
-        let record = replica.host.store.record(&target("db")).await.unwrap().unwrap();
+        let record = replica.host.store.records().branch(&target("db")).await.unwrap().unwrap();
         (record.record().lease.is_some(), cluster.bucket.list("awake").await.len())
     };
     sleep(GRACE - Duration::from_secs(1)).await;
@@ -195,17 +198,20 @@ async fn a_record_with_no_writer_is_cleared_only_after_the_grace_and_loses_nothi
 #[tokio::test(start_paused = true)]
 async fn a_half_made_and_a_half_deleted_database_are_removed_only_after_the_grace() {
     let cluster = Cluster::new().await;
-    let (dying, reconciler) = standing(&cluster, 1).await.remove(0);
+    let (dying, reconciler) = reconcilers(&cluster, 1).await.remove(0);
     dying.host.faults.stall(Verb::List, "pins/db");
-    let (store, [made, deleted]) = (&dying.host.store, ["half", "db"].map(target));
+    let store = &dying.host.store;
+    let [made, deleted] = ["half", "db"].map(target);
     let import = store
+        .catalog()
         .import(&made.db, Counters::KIND, Default::default(), TTL, async |_| std::future::pending().await);
-    let both = async { tokio::join!(import, store.delete_database(&deleted.db, reconciler.steward())) };
+    let both =
+        async { tokio::join!(import, store.catalog().delete_database(&deleted.db, reconciler.hooks())) };
     tokio::time::timeout(Duration::from_secs(1), both).await.unwrap_err();
     dying.host.faults.freeze();
 
-    let (replica, _reconciler) = standing(&cluster, 1).await.remove(0);
-    let is_left = async |target| replica.host.store.record(target).await.unwrap().is_some();
+    let (replica, _reconciler) = reconcilers(&cluster, 1).await.remove(0);
+    let is_left = async |target| replica.host.store.records().branch(target).await.unwrap().is_some();
     sleep(GRACE).await;
     assert_eq!((is_left(&made).await, is_left(&deleted).await), (true, true));
     sleep(INTERVAL * 5).await;
@@ -239,9 +245,9 @@ impl Launcher for Inventory {
 #[tokio::test(start_paused = true)]
 async fn a_worker_with_no_record_is_removed_only_after_the_grace() {
     let cluster = Cluster::new().await;
-    let stray = cluster.stray("db").await;
-    let _hold = stray.writer.activity().hold().unwrap();
-    let named = Worker::new(target("db"), stray.host.store.holder());
+    let unsupervised = cluster.unsupervised_writer("db").await;
+    let _hold = unsupervised.writer.activity().hold().unwrap();
+    let named = Worker::new(target("db"), unsupervised.host.store.leases().holder());
     let all =
         vec![named.clone(), Worker::new(target("db"), "replaced"), Worker::new(target("gone"), "deleted")];
     let inventory = Arc::new(Inventory(Mutex::new(all.clone())));

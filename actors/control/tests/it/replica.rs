@@ -1,25 +1,26 @@
 //! Replicas that reach each other, and writers that run with none.
 
 use dormouse_link::{Network, Peers, Server};
-use dormouse_testkit::Wires;
+use dormouse_store::StoreExt;
+use dormouse_testkit::MemoryNetwork;
 use dormouse_writer::{Engines, Progress, Writer, WriterOptions};
 
 use crate::*;
 
 pub struct Cluster {
     pub bucket: Bucket,
-    wires: Wires,
+    network: MemoryNetwork,
 }
 
 pub struct Replica {
     pub node: Node,
-    pub wires: Wires,
+    pub network: MemoryNetwork,
     _server: Server,
 }
 
 /// A writer that no controller started.
-pub struct Stray {
-    pub host: Host,
+pub struct UnsupervisedWriter {
+    pub host: TestHost,
     pub writer: Writer,
     pub counters: Arc<RunningCounters>,
     pub server: Server,
@@ -28,16 +29,18 @@ pub struct Stray {
 impl Cluster {
     /// With the database `db`.
     pub async fn new() -> Self {
-        Self { bucket: Node::first().await.0, wires: Wires::default() }
+        Self { bucket: Node::first().await.0, network: MemoryNetwork::default() }
     }
 
-    async fn host(&self, supervised: bool) -> (Host, Wires, Peers, WriterOptions, Server) {
-        let (host, wires) = (self.bucket.host().await, self.wires.neighbour());
-        let peers = Peers::new(host.store.clone(), Arc::new(wires.clone())).await.unwrap();
-        let listener = wires.listen(&format!("http://{}.invalid", host.store.holder()), None).await.unwrap();
+    async fn host(&self, supervised: bool) -> (TestHost, MemoryNetwork, Peers, WriterOptions, Server) {
+        let host = self.bucket.host().await;
+        let network = self.network.another_host();
+        let peers = Peers::new(host.store.clone(), Arc::new(network.clone())).await.unwrap();
+        let listener =
+            network.listen(&format!("http://{}.invalid", host.store.leases().holder()), None).await.unwrap();
         let mut writers = host.writer_options(Counters::new());
         let server = Server::spawn(listener, &mut writers, peers.secret().clone(), supervised);
-        (host, wires, peers, writers, server)
+        (host, network, peers, writers, server)
     }
 
     pub async fn replica(&self) -> Replica {
@@ -45,19 +48,23 @@ impl Cluster {
     }
 
     pub async fn replica_with(&self, adjust: impl FnOnce(&mut SupervisorOptions)) -> Replica {
-        let (host, wires, peers, writers, _server) = self.host(true).await;
+        let (host, network, peers, writers, _server) = self.host(true).await;
         let launcher = Arc::new(InProcessLauncher::new(writers));
         let mut options = SupervisorOptions::new(host.store.clone(), launcher.clone());
-        options.peers = Some(peers);
         adjust(&mut options);
-        let supervisor = Supervisor::spawn(options).await.unwrap();
-        Replica { node: Node { supervisor, host, engine: Counters::new(), launcher }, wires, _server }
+        let supervisor = Supervisor::spawn_with_peers(options, peers).await.unwrap();
+        Replica { node: Node { supervisor, host, engine: Counters::new(), launcher }, network, _server }
     }
 
-    pub async fn stray(&self, name: &str) -> Stray {
+    pub async fn unsupervised_writer(&self, name: &str) -> UnsupervisedWriter {
         let (host, _, _, writers, server) = self.host(false).await;
         let (writer, ready) = Writer::spawn(writers, target(name), Progress::default());
-        Stray { host, writer, counters: RunningCounters::of(&ready.await.unwrap().engine), server }
+        UnsupervisedWriter {
+            host,
+            writer,
+            counters: RunningCounters::of(&ready.await.unwrap().engine),
+            server,
+        }
     }
 }
 
@@ -67,7 +74,7 @@ impl Replica {
     }
 
     pub fn id(&self) -> String {
-        self.host.store.holder().to_owned()
+        self.host.store.leases().holder().to_owned()
     }
 }
 

@@ -1,4 +1,5 @@
-use dormouse_writer::{Exit, Phase};
+use dormouse_store::StoreExt;
+use dormouse_writer::{ActivityExt, Exit, Phase};
 use futures::future::join_all;
 use tokio::time::{Instant, sleep};
 
@@ -45,7 +46,8 @@ async fn status_is_the_same_on_every_replica_and_a_stop_on_any_reaches_the_holde
 #[tokio::test(start_paused = true)]
 async fn a_hold_on_another_replica_keeps_a_branch_awake_until_it_is_dropped() {
     let cluster = Cluster::new().await;
-    let (holder, other) = (cluster.replica().await, cluster.replica().await);
+    let holder = cluster.replica().await;
+    let other = cluster.replica().await;
     holder.add("db").await;
     let hold = other.start("db").await.unwrap();
     sleep(IDLE * 5).await;
@@ -59,42 +61,44 @@ async fn a_hold_on_another_replica_keeps_a_branch_awake_until_it_is_dropped() {
 #[tokio::test(start_paused = true)]
 async fn a_controller_stops_nothing_for_idleness_while_it_hears_no_reports() {
     let cluster = Cluster::new().await;
-    let stray = cluster.stray("db").await;
+    let unsupervised = cluster.unsupervised_writer("db").await;
     let replica = cluster.replica_with(|options| options.idle_timeout = Duration::from_secs(2)).await;
     drop(replica.start("db").await.unwrap());
     sleep(Duration::from_secs(1)).await;
     // The report of this hold is lost, and the controller's idle timer runs out meanwhile.
-    replica.wires.set_silent(true);
-    let hold = stray.writer.activity().hold().unwrap();
+    replica.network.set_silent(true);
+    let hold = unsupervised.writer.activity().hold().unwrap();
     sleep(Duration::from_secs(4)).await;
-    replica.wires.set_silent(false);
+    replica.network.set_silent(false);
     sleep(IDLE).await;
-    assert_eq!(stray.writer.activity().reports().borrow().phase, Phase::Open);
+    assert_eq!(unsupervised.writer.activity().reports().borrow().phase, Phase::Open);
 
     drop(hold);
     let began = Instant::now();
-    assert!(matches!(stray.writer.ended().await, Exit::Released));
+    assert!(matches!(unsupervised.writer.ended().await, Exit::Released));
     assert_eq!(began.elapsed().as_secs(), 2);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_replica_that_shuts_down_leaves_the_writers_of_others_running() {
     let cluster = Cluster::new().await;
-    let (stray, replica) = (cluster.stray("db").await, cluster.replica().await);
+    let unsupervised = cluster.unsupervised_writer("db").await;
+    let replica = cluster.replica().await;
     let _hold = replica.start("db").await.unwrap();
     let began = Instant::now();
     replica.supervisor.shutdown().await;
     assert!(began.elapsed() < Duration::from_millis(100));
-    assert_eq!(stray.counters.add(0).await, Ok(1));
+    assert_eq!(unsupervised.counters.add(0).await, Ok(1));
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_stop_on_a_replica_whose_writer_was_replaced_unawares_reaches_the_new_one() {
     let cluster = Cluster::new().await;
-    let (old, new) = (cluster.replica().await, cluster.replica().await);
+    let old = cluster.replica().await;
+    let new = cluster.replica().await;
     old.add("db").await;
-    let steward = dormouse_store::Unattended;
-    new.host.store.delete_database(&target("db").db, &steward).await.unwrap();
+    let hooks = dormouse_store::NoHooks;
+    new.host.store.catalog().delete_database(&target("db").db, &hooks).await.unwrap();
     new.create("db").await;
     new.add("db").await;
     assert_eq!(old.supervisor.stop_anywhere(&target("db"), StopMode::Force).await, Ok(LifecycleState::Cold));

@@ -1,7 +1,7 @@
 use std::pin::pin;
 
+use dormouse_core::ErrorCode;
 use dormouse_testkit::{Fault, Gate, Verb};
-use dormouse_wire::ErrorCode;
 use dormouse_writer::Changes;
 use futures::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
@@ -33,9 +33,9 @@ async fn commits_that_arrive_during_an_append_share_the_next() {
         async move { counters.add(0).await }
     });
     sleep(L / 2).await;
-    let rest: Vec<u64> =
+    let others: Vec<u64> =
         join_all((0..63).map(|_| counters.add(0))).await.into_iter().map(Result::unwrap).collect();
-    assert_eq!((first.await.unwrap().unwrap(), rest), (1, (2..=64).collect()));
+    assert_eq!((first.await.unwrap().unwrap(), others), (1, (2..=64).collect()));
     assert_eq!(
         host.faults.take_requests().iter().filter(|request| request.is(Verb::Put, "/log/")).count(),
         2
@@ -48,7 +48,8 @@ async fn neither_a_commit_nor_a_read_of_it_is_answered_before_the_store_has_it()
     let (_bucket, host) = setup().await;
     let (_writer, counters) = wake(&host).await;
     let append = host.faults.stall(Verb::Put, "/log/");
-    let (mut commit, mut read) = (pin!(counters.add(0)), pin!(counters.get(0)));
+    let mut commit = pin!(counters.add(0));
+    let mut read = pin!(counters.get(0));
     assert!(timeout(Duration::from_secs(2), &mut commit).await.is_err());
     assert!(timeout(Duration::from_secs(2), &mut read).await.is_err());
     append.open();
@@ -108,7 +109,7 @@ async fn a_commit_in_flight_at_a_crash_is_whole_or_absent_and_its_client_is_told
         );
         let crash = async {
             gate.reached().await;
-            writer.kill(dormouse_wire::Error::new(ErrorCode::Crashed, "killed"));
+            writer.kill(dormouse_core::Error::new(ErrorCode::Crashed, "killed"));
             writer.ended().await
         };
         let (error, _) = tokio::join!(async { counters.add(0).await.unwrap_err() }, crash);
@@ -157,7 +158,8 @@ async fn clients_in_a_closed_loop_share_every_append() {
     let (_bucket, host) = setup().await;
     let (_writer, counters) = wake(&host).await;
     host.faults.set_latency(L, None);
-    let (began, think) = (Instant::now(), Duration::from_millis(1));
+    let began = Instant::now();
+    let think = Duration::from_millis(1);
     let client = async |number: u32| {
         sleep(number * think).await;
         for _ in 0..20 {

@@ -1,4 +1,4 @@
-use dormouse_store::MAX_LAYERS;
+use dormouse_store::{BranchExt, MAX_LAYERS, StoreExt};
 use dormouse_testkit::{Fault, Gate, Verb};
 use tokio::time::{Instant, sleep};
 
@@ -15,7 +15,7 @@ async fn the_log_and_the_layers_stay_bounded_and_no_commit_waits_for_them() {
     }
     assert_eq!(began.elapsed(), 5000 * L);
 
-    writer.kill(dormouse_wire::Error::invalid("a crash"));
+    writer.kill(dormouse_core::Error::invalid("a crash"));
     writer.ended().await;
     let host = bucket.host().await;
     assert_eq!(wake(&host).await.1.get(0).await.unwrap(), 5000);
@@ -30,7 +30,7 @@ async fn the_log_and_the_layers_stay_bounded_and_no_commit_waits_for_them() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn many_short_tenures_leave_few_layers() {
+async fn many_short_wakes_leave_few_layers() {
     let (bucket, host) = setup().await;
     for _ in 0..60 {
         let (writer, counters) = wake(&host).await;
@@ -68,6 +68,7 @@ async fn a_busy_parent_does_not_starve_a_branch() {
     far.faults.set_latency(L * 5, None);
     for name in ["a", "b", "c"] {
         far.store
+            .catalog()
             .create_branch(
                 &target("db"),
                 &name.parse().unwrap(),
@@ -93,6 +94,7 @@ async fn a_branch_made_just_after_a_bulk_load_inherits_a_layer_and_not_the_log()
     let other = bucket.host().await;
     other
         .store
+        .catalog()
         .create_branch(
             &target("db"),
             &"child".parse().unwrap(),

@@ -1,5 +1,6 @@
+use dormouse_core::ErrorCode;
+use dormouse_store::BranchExt;
 use dormouse_testkit::{Fault, Verb};
-use dormouse_wire::ErrorCode;
 use dormouse_writer::{LeaseHandle, LeaseOptions, LeaseStatus, Timing};
 use tokio::time::{Instant, sleep};
 
@@ -12,9 +13,9 @@ async fn the_actor_by_itself_raises_the_epoch_heartbeats_and_releases() {
     for epoch in 1..=2 {
         let lease =
             LeaseHandle::spawn(LeaseOptions::new(host.store.clone(), target("db"), Timing::default())).await;
-        let (timeline, _appender) = lease.acquire(record().await).await.unwrap();
-        assert_eq!(timeline.epoch().get(), epoch);
-        assert!(lease.acquire(record().await).await.is_err(), "an actor has one tenure");
+        let log = lease.acquire(record().await).await.unwrap();
+        assert_eq!(log.epoch().get(), epoch);
+        assert!(lease.acquire(record().await).await.is_err(), "an actor acquires once");
 
         host.faults.take_requests();
         sleep(TTL * 10 + L).await;
@@ -23,7 +24,7 @@ async fn the_actor_by_itself_raises_the_epoch_heartbeats_and_releases() {
             41,
             "the awake mark, a PUT for each heartbeat, and no more"
         );
-        assert!(matches!(*lease.status().borrow(), LeaseStatus::Held { trouble: None, .. }));
+        assert!(matches!(*lease.status().borrow(), LeaseStatus::Held { last_error: None, .. }));
 
         lease.release(false).await.unwrap();
         assert_eq!(*lease.status().borrow(), LeaseStatus::Released);

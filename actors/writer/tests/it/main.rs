@@ -8,14 +8,15 @@ mod stops;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dormouse_testkit::{Bucket, Counters, Host, RunningCounters, target};
-use dormouse_writer::{Drain, Exit, Writer};
+use dormouse_store::BranchExt;
+use dormouse_testkit::{Bucket, Counters, RunningCounters, TestHost, target};
+use dormouse_writer::{ActivityExt, Drain, Exit, Writer};
 
 const L: Duration = Duration::from_millis(20);
 const TTL: Duration = Duration::from_secs(10);
 
 /// A bucket with the database `db`, and a host on it.
-async fn setup() -> (Bucket, Host) {
+async fn setup() -> (Bucket, TestHost) {
     let bucket = Bucket::memory();
     let host = bucket.host().await;
     host.store.create_database(&target("db").db, Counters::KIND).await.unwrap();
@@ -23,7 +24,7 @@ async fn setup() -> (Bucket, Host) {
     (bucket, host)
 }
 
-async fn wake(host: &Host) -> (Writer, Arc<RunningCounters>) {
+async fn wake(host: &TestHost) -> (Writer, Arc<RunningCounters>) {
     let (writer, ready) = host.start(Counters::new(), "db").await.unwrap();
     (writer, RunningCounters::of(&ready.engine))
 }
@@ -43,6 +44,6 @@ async fn stored_count(bucket: &Bucket) -> u64 {
     count
 }
 
-async fn is_clean(host: &Host) -> bool {
+async fn is_clean(host: &TestHost) -> bool {
     host.store.find(&target("db")).await.unwrap().record().clean
 }

@@ -1,6 +1,6 @@
+use dormouse_core::ErrorCode;
 use dormouse_testkit::{Fault, OnStart, Verb};
-use dormouse_wire::ErrorCode;
-use dormouse_writer::Phase;
+use dormouse_writer::{ActivityExt, Phase};
 use tokio::time::{Instant, sleep};
 
 use crate::*;
@@ -67,7 +67,8 @@ async fn a_gentle_stop_waits_for_holds_and_a_forced_one_only_for_work() {
 async fn only_a_gentle_drain_can_be_resumed_and_its_deadline_goes_with_it() {
     let (_bucket, host) = setup().await;
     let (writer, counters) = wake(&host).await;
-    let (activity, _hold) = (writer.activity(), writer.activity().hold());
+    let activity = writer.activity();
+    let _hold = writer.activity().hold();
     assert!(!activity.drain(Drain::IfIdle(1)));
     activity.drain(Drain::Gently);
     sleep(DRAIN / 2).await;

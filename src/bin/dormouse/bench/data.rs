@@ -9,17 +9,18 @@ use dormouse::{Controller, InstanceHandle};
 use tempfile::NamedTempFile;
 
 use super::Result;
-use super::load::each;
-use super::rig::Rig;
+use super::harness::Harness;
+use super::load::concurrently;
 
 pub const POINT_READ: &str = "SELECT v FROM t WHERE id = ?";
 /// It reads every page of the table.
 pub const SCAN: &str = "SELECT sum(length(v)) FROM t";
 pub const INSERT: &str = "INSERT INTO t (v) VALUES (randomblob(100))";
 pub const ROW_BYTES: u64 = 1000;
-/// Of each database of a fleet.
+/// The rows of each database of a fleet.
 pub const FLEET_ROWS: u64 = 10;
 
+/// The SQL that makes and fills the table.
 pub fn fill(rows: u64) -> String {
     format!(
         "CREATE TABLE t (id INTEGER PRIMARY KEY, v BLOB);
@@ -34,7 +35,7 @@ pub fn size(rows: u64) -> String {
 }
 
 /// Ids from all over a table, in no order.
-pub fn scattered(number: usize, rows: u64) -> i64 {
+pub fn scattered_id(number: usize, rows: u64) -> i64 {
     (1 + (number as u64 + 1) * 2_654_435_761 % rows) as i64
 }
 
@@ -52,33 +53,38 @@ pub async fn import(controller: &Controller, db: &str, file: &Path) -> Result<()
 }
 
 /// Makes a Cold database, and gives the local file that it is a copy of.
-pub async fn imported(rig: &Rig, db: &str, rows: u64) -> Result<NamedTempFile> {
-    let (seeder, file) = (rig.seeder().await?, file(rows)?);
+pub async fn create_cold(harness: &Harness, db: &str, rows: u64) -> Result<NamedTempFile> {
+    let seeder = harness.seeder().await?;
+    let file = file(rows)?;
     import(&seeder, db, file.path()).await?;
     seeder.shutdown().await?;
     Ok(file)
 }
 
-pub fn member(number: usize) -> String {
+/// The name of one database of a fleet.
+pub fn fleet_db(number: usize) -> String {
     format!("db{number}")
 }
 
-/// Makes these [members](member) of a fleet: small databases that have been written and read, and are Cold.
-pub async fn fleet(rig: &Rig, members: Range<usize>) -> Result<()> {
-    let seeder = rig.seeder().await?;
-    each(members.len(), async |number| {
-        let db = member(members.start + number);
+/// Makes the databases of a fleet that have these numbers. They are small, have been written and read,
+/// and are Cold.
+pub async fn create_fleet(harness: &Harness, numbers: Range<usize>) -> Result<()> {
+    let seeder = harness.seeder().await?;
+    concurrently(numbers.len(), async |number| {
+        let db = fleet_db(numbers.start + number);
         seeder.create_database(&db).await?;
         seeder.start(&db, "main").await?.sqlite().batch(fill(FLEET_ROWS).as_str()).await?;
         first_row(&seeder, &db, "main", 1).await?;
-        Ok(seeder.stop(&db, "main").await.map(drop)?)
+        seeder.stop(&db, "main").await?;
+        Ok(())
     })
     .await?;
     Ok(seeder.shutdown().await?)
 }
 
 pub async fn read(sql: &Sqlite, id: i64) -> Result<()> {
-    expect(sql.query_one::<Vec<u8>>(POINT_READ, [id]).await?.len() as u64, ROW_BYTES)
+    let row = sql.query_one::<Vec<u8>>(POINT_READ, [id]).await?;
+    check_size(row.len() as u64, ROW_BYTES)
 }
 
 /// Wakes a branch, and reads one row.
@@ -89,6 +95,6 @@ pub async fn first_row(controller: &Controller, db: &str, branch: &str, id: i64)
 }
 
 /// A fast answer counts only if it is right.
-pub fn expect(bytes: u64, expected: u64) -> Result<()> {
+pub fn check_size(bytes: u64, expected: u64) -> Result<()> {
     if bytes == expected { Ok(()) } else { Err(format!("read {bytes} bytes in place of {expected}").into()) }
 }

@@ -10,7 +10,7 @@ use tokio::task::{JoinHandle, JoinSet};
 use super::Result;
 
 /// How many steps of a set-up run at once.
-const SET_UP_WIDTH: usize = 32;
+const SET_UP_CONCURRENCY: usize = 32;
 
 /// Nanoseconds, to three digits.
 pub struct Latencies(Histogram<u64>);
@@ -56,9 +56,15 @@ pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     values.get(values.len() / 2).copied().unwrap_or(f64::NAN)
 }
 
+/// The median of each figure over all `rounds`.
+pub fn medians<const N: usize>(rounds: &[[f64; N]]) -> [f64; N] {
+    std::array::from_fn(|figure| median(rounds.iter().map(|round| round[figure])))
+}
+
 /// Calls that start on a schedule, however slow the earlier ones are. Each is timed from when it was
 /// due, so a stall counts against every call that it held up.
 pub struct OpenLoop<T> {
+    /// Dropping this stops the schedule.
     running: std::sync::mpsc::Sender<()>,
     calls: JoinHandle<JoinSet<Result<(Duration, T)>>>,
 }
@@ -72,7 +78,8 @@ impl<T: Send + 'static> OpenLoop<T> {
         let (running, stopped) = channel();
         // On a thread of its own, which a busy runtime cannot hold up.
         let calls = tokio::task::spawn_blocking(move || {
-            let (mut due, mut calls) = (Instant::now(), JoinSet::new());
+            let mut due = Instant::now();
+            let mut calls = JoinSet::new();
             for number in 0..count {
                 let call = call(number);
                 let wait = due.saturating_duration_since(Instant::now());
@@ -114,7 +121,8 @@ pub async fn closed_loop<F>(
 where
     F: Future<Output = Result<()>> + Send,
 {
-    let (began, mut loops) = (Instant::now(), JoinSet::new());
+    let began = Instant::now();
+    let mut loops = JoinSet::new();
     for _ in 0..clients {
         let call = call.clone();
         loops.spawn(async move {
@@ -140,8 +148,8 @@ pub async fn burst<T: Send + 'static>(
 }
 
 /// Runs the steps of a set-up, a few at a time, and gives their results in order.
-pub async fn each<T>(count: usize, step: impl AsyncFn(usize) -> Result<T>) -> Result<Vec<T>> {
-    stream::iter(0..count).map(|number| step(number)).buffered(SET_UP_WIDTH).try_collect().await
+pub async fn concurrently<T>(count: usize, step: impl AsyncFn(usize) -> Result<T>) -> Result<Vec<T>> {
+    stream::iter(0..count).map(|number| step(number)).buffered(SET_UP_CONCURRENCY).try_collect().await
 }
 
 #[cfg(test)]

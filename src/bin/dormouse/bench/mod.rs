@@ -1,4 +1,4 @@
-//! `dormouse bench`: each target beside its baseline, on any store. `docs/performance.md` has the method.
+//! `dormouse bench`: each target beside its baseline, on any store. `docs/reference/performance.md` has the method.
 //!
 //! Each part runs in a process of its own, so that none finds another's heap, threads or cache. This
 //! process only starts them, removes what they stored, and reports.
@@ -6,26 +6,27 @@
 //! | module | job |
 //! |---|---|
 //! | `options` | the command line, and the sizes of a full and a quick run |
-//! | `place` | the fresh prefix that all is stored under |
-//! | `link`, `timer` | the way to the store, which delays and counts requests |
-//! | `rig`, `data`, `load`, `usage` | hosts, their databases, open-loop load, and memory and CPU |
-//! | `server`, `front` | servers in other processes, and their way to the store |
-//! | `stock` | PostgreSQL as it is usually run, for baselines |
+//! | `prefix` | the fresh prefix that a run stores everything under |
+//! | `store`, `timer` | the wrapper that delays and records store requests, and its precise timer |
+//! | `harness` | the hosts of one part, and the bare requests that are their baselines |
+//! | `data`, `load`, `usage` | the databases, the load on them, and the memory and CPU that it takes |
+//! | `server`, `s3_server` | Dormouse servers in other processes, and the S3 API that they reach the store by |
+//! | `bare_postgres` | PostgreSQL with no Dormouse, for baselines |
 //! | `parts` | the measurements |
 //! | `report`, `plot` | the table, the JSON and the plots |
 
+mod bare_postgres;
 mod data;
-mod front;
-mod link;
+mod harness;
 mod load;
 mod options;
 mod parts;
-mod place;
 mod plot;
+mod prefix;
 mod report;
-mod rig;
+mod s3_server;
 mod server;
-mod stock;
+mod store;
 mod timer;
 mod usage;
 
@@ -33,11 +34,11 @@ use std::path::Path;
 use std::process::Stdio;
 
 use dormouse::{Error, ErrorCode};
+use harness::Harness;
 pub use options::Options;
 use parts::Part;
-use place::Place;
-use report::{Findings, Report};
-use rig::Rig;
+use prefix::RunPrefix;
+use report::{Measurements, Report};
 use rustix::process::{Pid, Signal, kill_process_group};
 
 use crate::signals::Signals;
@@ -50,11 +51,12 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>
 const PART_VARIABLE: &str = "DORMOUSE_BENCH_PART";
 
 pub async fn run(options: Options, json: bool) -> std::result::Result<(), Failure> {
-    let weather = options.weather().map_err(Failure::WrongCall)?;
+    let latency = options.latency().map_err(Failure::WrongCall)?;
     if let Ok(job) = std::env::var(PART_VARIABLE) {
-        return Ok(output::json(&measure(options, &job).await.map_err(|cause| cause.to_string()))?);
+        let measured = measure(options, &job).await.map_err(|cause| cause.to_string());
+        return Ok(output::json(&measured)?);
     }
-    let place = Place::fresh(&options.store).map_err(Failure::of_store)?;
+    let prefix = RunPrefix::fresh(&options.store).map_err(Failure::of_store)?;
     if let Some(folder) = &options.out {
         std::fs::create_dir_all(folder).map_err(|cause| {
             let folder = folder.display();
@@ -62,18 +64,18 @@ pub async fn run(options: Options, json: bool) -> std::result::Result<(), Failur
         })?;
     }
     let mut signals = Signals::new()?;
-    place.check().await?;
+    prefix.check().await?;
     if cfg!(debug_assertions) {
         output::note("This build is not optimized. For figures that count, build with --release.");
     }
 
-    let mut report = Report::new(&options, weather);
+    let mut report = Report::new(&options, latency);
     for part in options.parts() {
-        output::note(format_args!("Measuring {part} in {}", place.url()));
-        let found = supervise(part, &place, &mut signals).await;
-        place.clear().await?;
-        match found {
-            Ok(Some(findings)) => report.add(part, findings),
+        output::note(format_args!("Measuring {part} in {}", prefix.url()));
+        let measured = run_in_child(part, &prefix, &mut signals).await;
+        prefix.clear().await?;
+        match measured {
+            Ok(Some(measurements)) => report.add(part, measurements),
             Ok(None) => return Err(failed("stopped by a signal; all that it stored is removed")),
             Err(cause) => report.failures.push(format!("{part}: {cause}")),
         }
@@ -97,13 +99,13 @@ fn failed(message: impl Into<String>) -> Failure {
     Error::new(ErrorCode::Unavailable, message).into()
 }
 
-/// Runs one part's process to its end, or until a signal, which gives none.
-async fn supervise(part: Part, place: &Place, signals: &mut Signals) -> Result<Option<Findings>> {
+/// Runs one part's process to its end, or until a signal comes, in which case it gives `None`.
+async fn run_in_child(part: Part, prefix: &RunPrefix, signals: &mut Signals) -> Result<Option<Measurements>> {
     let scratch = tempfile::tempdir()?;
     let answer = scratch.path().join("findings");
     let mut child = tokio::process::Command::new(std::env::current_exe()?)
         .args(std::env::args_os().skip(1))
-        .env(PART_VARIABLE, format!("{part}:{}", place.run()))
+        .env(PART_VARIABLE, format!("{part}:{}", prefix.run()))
         .env("TMPDIR", scratch.path())
         .stdin(Stdio::null())
         .stdout(std::fs::File::create(&answer)?)
@@ -114,26 +116,29 @@ async fn supervise(part: Part, place: &Place, signals: &mut Signals) -> Result<O
     let status = tokio::select! {
         biased;
         () = signals.next() => {
-            // With the servers that it started. Their workers exit once they cannot renew their leases.
+            // The group includes the servers that the part started. Their workers exit once they cannot renew their leases.
             kill_process_group(group, Signal::KILL)?;
-            return Ok(child.wait().await.map(|_| None)?);
+            child.wait().await?;
+            return Ok(None);
         }
         status = child.wait() => status?,
     };
     if !status.success() {
         return Err(format!("its process ended with {status}").into());
     }
-    let found: std::result::Result<Findings, String> = serde_json::from_slice(&std::fs::read(answer)?)?;
-    Ok(Some(found?))
+    let measured: std::result::Result<Measurements, String> =
+        serde_json::from_slice(&std::fs::read(answer)?)?;
+    Ok(Some(measured?))
 }
 
-async fn measure(options: Options, job: &str) -> Result<Findings> {
+async fn measure(options: Options, job: &str) -> Result<Measurements> {
     let (part, run) = job.split_once(':').ok_or(format!("{PART_VARIABLE} is the bench's own; unset it"))?;
     let part: Part = clap::ValueEnum::from_str(part, false)?;
-    let rig = Rig::open(&Place::of_run(&options.store, run.parse()?)?, &options)?;
-    let mut findings = Findings::default();
-    part.measure(&rig, &mut findings).await?;
-    Ok(findings)
+    let prefix = RunPrefix::of_run(&options.store, run.parse()?)?;
+    let harness = Harness::open(&prefix, &options)?;
+    let mut measurements = Measurements::default();
+    part.measure(&harness, &mut measurements).await?;
+    Ok(measurements)
 }
 
 fn save(report: &Report, folder: &Path) -> Result<()> {

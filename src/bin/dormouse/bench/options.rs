@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 use dormouse::{Error, Result};
-use dormouse_wire::parse_duration;
+use dormouse_core::parse_duration;
+use dormouse_delayed_store::Latency;
 
-use super::link::Weather;
 use super::parts::Part;
-use super::place::is_memory;
+use super::prefix::is_memory;
 use crate::settings;
 
 /// The store that the targets are set for.
@@ -60,7 +60,7 @@ impl Options {
             .filter(|part| (self.parts.is_empty() && !part.needs_postgres()) || self.parts.contains(part))
     }
 
-    pub fn weather(&self) -> Result<Weather> {
+    pub fn latency(&self) -> Result<Latency> {
         let in_memory = is_memory(&self.store);
         let delay = self.delay.or(in_memory.then_some(DELAY)).unwrap_or_default();
         if delay.max(self.tail.unwrap_or_default()) > MAX_DELAY {
@@ -71,7 +71,7 @@ impl Options {
         }
         let bytes_per_second =
             self.bandwidth.or(in_memory.then_some(BYTES_PER_SECOND)).filter(|rate| *rate > 0);
-        Ok(Weather { delay, tail: self.tail, bytes_per_second })
+        Ok(Latency { round_trip: delay, tail: self.tail, bytes_per_second })
     }
 
     pub fn scale(&self) -> Scale {
@@ -86,18 +86,19 @@ pub struct Scale {
     pub medium: u64,
     pub scanned: u64,
     pub large: u64,
-    /// Of each latency.
+    /// The samples of each latency.
     pub samples: usize,
-    /// Of each measurement that takes long.
+    /// The repeats of each measurement that takes long.
     pub rounds: usize,
-    /// Of a rate.
+    /// How long a rate is measured for.
     pub period: Duration,
+    /// The commits of a long history.
     pub history: u64,
     pub herd: usize,
-    pub great_herd: usize,
+    pub large_herd: usize,
     pub cold_fleet: usize,
     /// How long databases are left alone: longer than a lease, and than a spare thread lives.
-    pub rest: Duration,
+    pub idle_period: Duration,
 }
 
 const FULL: Scale = Scale {
@@ -110,9 +111,9 @@ const FULL: Scale = Scale {
     period: Duration::from_secs(3),
     history: 100_000,
     herd: 1000,
-    great_herd: 10_000,
+    large_herd: 10_000,
     cold_fleet: 100_000,
-    rest: Duration::from_millis(12_500),
+    idle_period: Duration::from_millis(12_500),
 };
 
 const QUICK: Scale = Scale {
@@ -125,7 +126,7 @@ const QUICK: Scale = Scale {
     period: Duration::from_millis(200),
     history: 300,
     herd: 10,
-    great_herd: 30,
+    large_herd: 30,
     cold_fleet: 300,
-    rest: Duration::from_millis(300),
+    idle_period: Duration::from_millis(300),
 };

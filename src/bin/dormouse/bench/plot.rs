@@ -39,19 +39,21 @@ pub fn draw_all(curves: &[Curve], folder: &Path) -> Result<()> {
 fn draw(plot: Plot, title: &str, curves: &[&Curve], file: &Path) -> Result<()> {
     // A percentile is placed by how rare it is, so that 90, 99 and 99.9 are evenly spaced.
     let is_herd = matches!(plot, Plot::Herd | Plot::Saturation);
-    let place = |&(x, y): &(f64, f64)| (if is_herd { x } else { 100.0 / (100.0 - x) }, y.max(1e-3));
+    let position = |&(x, y): &(f64, f64)| (if is_herd { x } else { 100.0 / (100.0 - x) }, y.max(1e-3));
     let label =
         |x: &f64| if is_herd { number(*x) } else { format!("{}", (1000.0 - 1000.0 / x).round() / 10.0) };
-    let points = || curves.iter().flat_map(|curve| &curve.points).map(place);
+    let points = || curves.iter().flat_map(|curve| &curve.points).map(position);
     let right = 1.05 * points().map(|point| point.0).fold(10.0, f64::max);
-    let (low, high) = points().fold((f64::MAX, 0.0_f64), |(low, high), (_, y)| (low.min(y), high.max(y)));
+    let lowest = points().map(|point| point.1).fold(f64::MAX, f64::min);
+    let highest = points().map(|point| point.1).fold(0.0, f64::max);
+    let low = lowest / 1.3;
     // Room at the top for the legend.
-    let (low, high) = (low / 1.3, high * (high / low).max(2.0).powf(0.6));
-    let across: &[f64] = if is_herd { &[1.0, 10.0, 100.0, 1e3, 1e4] } else { &[1.0, 2.0, 10.0, 100.0, 1e3] };
-    let across = across.iter().copied().filter(|x| *x <= right).collect();
+    let high = highest * (highest / lowest).max(2.0).powf(0.6);
+    let x_ticks: &[f64] = if is_herd { &[1.0, 10.0, 100.0, 1e3, 1e4] } else { &[1.0, 2.0, 10.0, 100.0, 1e3] };
+    let x_ticks = x_ticks.iter().copied().filter(|x| *x <= right).collect();
     let steps: &[f64] = if high / low < 30.0 { &[1.0, 2.0, 3.0, 4.0, 6.0] } else { &[1.0, 3.0] };
-    let up = (-3..6).flat_map(|power| steps.iter().map(move |step| step * 10_f64.powi(power)));
-    let up = up.filter(|y| (low..high).contains(y)).collect();
+    let y_ticks = (-3..6).flat_map(|power| steps.iter().map(move |step| step * 10_f64.powi(power)));
+    let y_ticks = y_ticks.filter(|y| (low..high).contains(y)).collect();
 
     let area = SVGBackend::new(file, SIZE).into_drawing_area();
     area.fill(&WHITE)?;
@@ -61,8 +63,8 @@ fn draw(plot: Plot, title: &str, curves: &[&Curve], file: &Path) -> Result<()> {
         .x_label_area_size(44)
         .y_label_area_size(72)
         .build_cartesian_2d(
-            (1.0..right).log_scale().with_key_points(across),
-            (low..high).log_scale().with_key_points(up),
+            (1.0..right).log_scale().with_key_points(x_ticks),
+            (low..high).log_scale().with_key_points(y_ticks),
         )?;
     chart
         .configure_mesh()
@@ -79,12 +81,9 @@ fn draw(plot: Plot, title: &str, curves: &[&Curve], file: &Path) -> Result<()> {
         .draw()?;
     for (curve, colour) in curves.iter().zip(COLOURS.into_iter().cycle()) {
         let style = colour.filled().stroke_width(2);
+        let point_size = if is_herd { 3 } else { 0 };
         chart
-            .draw_series(LineSeries::new(curve.points.iter().map(place), style).point_size(if is_herd {
-                3
-            } else {
-                0
-            }))?
+            .draw_series(LineSeries::new(curve.points.iter().map(position), style).point_size(point_size))?
             .label(&curve.name)
             .legend(move |(x, y)| PathElement::new([(x, y), (x + 20, y)], style));
     }

@@ -1,13 +1,13 @@
 //! What was measured, and whether it meets its target.
 
+use dormouse_delayed_store::Latency;
 use serde::{Deserialize, Serialize};
 
-use super::link::Weather;
 use super::load::{Latencies, ms};
 use super::options::Options;
 use super::parts::Part;
 use super::usage;
-use crate::{output, table};
+use crate::output::{self, table};
 
 /// A bound on a row's value, by itself or against its baseline.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -43,15 +43,15 @@ pub struct Row {
 
 impl Row {
     /// Sets the baseline, which is in the row's unit.
-    pub fn beside(&mut self, what: impl Into<String>, value: f64) -> &mut Self {
+    pub fn baseline(&mut self, what: impl Into<String>, value: f64) -> &mut Self {
         self.baseline = Some(Baseline { what: what.into(), value });
         self
     }
 
     /// Judges the row. Its baseline must be set first.
     pub fn target(&mut self, target: Target) -> &mut Self {
-        let (value, baseline) =
-            (self.value, self.baseline.as_ref().map_or(f64::NAN, |baseline| baseline.value));
+        let value = self.value;
+        let baseline = self.baseline.as_ref().map_or(f64::NAN, |baseline| baseline.value);
         self.target = Some(target);
         self.met = Some(match target {
             Target::AtMost(limit) => value <= limit,
@@ -139,19 +139,18 @@ pub struct Curve {
 
 /// What one part measured.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Findings {
+pub struct Measurements {
     rows: Vec<Row>,
     curves: Vec<Curve>,
 }
 
-impl Findings {
+impl Measurements {
     pub fn row(&mut self, work: impl Into<String>, value: f64, unit: &str) -> &mut Row {
-        let (part, work, unit) = (String::new(), work.into(), unit.to_owned());
         self.rows.push_mut(Row {
-            part,
-            work,
+            part: String::new(),
+            work: work.into(),
             value,
-            unit,
+            unit: unit.to_owned(),
             baseline: None,
             target: None,
             met: None,
@@ -184,24 +183,24 @@ pub struct Report {
 }
 
 impl Report {
-    pub fn new(options: &Options, weather: Weather) -> Self {
+    pub fn new(options: &Options, latency: Latency) -> Self {
         Self {
             version: env!("CARGO_PKG_VERSION"),
             store: options.store.clone(),
             cpus: usage::cpus(),
             quick: options.quick,
-            delay_ms: ms(weather.delay),
-            tail_ms: weather.tail.map(ms),
-            bytes_per_second: weather.bytes_per_second,
+            delay_ms: ms(latency.round_trip),
+            tail_ms: latency.tail.map(ms),
+            bytes_per_second: latency.bytes_per_second,
             rows: Vec::new(),
             curves: Vec::new(),
             failures: Vec::new(),
         }
     }
 
-    pub fn add(&mut self, part: Part, findings: Findings) {
-        self.rows.extend(findings.rows.into_iter().map(|row| Row { part: part.to_string(), ..row }));
-        self.curves.extend(findings.curves);
+    pub fn add(&mut self, part: Part, measurements: Measurements) {
+        self.rows.extend(measurements.rows.into_iter().map(|row| Row { part: part.to_string(), ..row }));
+        self.curves.extend(measurements.curves);
     }
 
     pub fn missed(&self) -> usize {
@@ -241,7 +240,8 @@ mod tests {
             (Target::TimesFaster(4.0), 5.0, 5.1),
             (Target::AddsAtMost(5.0), 25.0, 25.1),
         ] {
-            let judge = |value| Findings::default().row("", value, "ms").beside("", 20.0).target(target).met;
+            let judge =
+                |value| Measurements::default().row("", value, "ms").baseline("", 20.0).target(target).met;
             assert_eq!([met, missed, f64::NAN].map(judge), [true, false, false].map(Some), "{target:?}");
         }
     }

@@ -12,45 +12,47 @@ use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
 
 use super::data::{self, ROW_BYTES};
-use super::front::Front;
-use super::load::each;
+use super::load::concurrently;
+use super::s3_server::S3Server;
 use super::{Result, usage};
 
-const START_PATIENCE: Duration = Duration::from_secs(60);
+const START_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Server {
     process: Child,
     pub pid: u32,
-    /// That of a gateway is its data port.
+    /// The URL of the control API. A gateway has none, so there it is the data port's.
     control: String,
-    pub port: Port,
+    pub sql: SqlClient,
     /// From the spawn until `/readyz` said yes.
     pub start_up: Duration,
 }
 
+/// A client of one data port.
 #[derive(Clone)]
-pub struct Port {
+pub struct SqlClient {
     http: reqwest::Client,
     url: String,
 }
 
 impl Server {
     /// A controller with the default settings but for `flags`, which caches only in memory.
-    pub async fn serve(front: &Front, flags: &str) -> Result<Self> {
-        Self::start(front, &format!("serve --listen 127.0.0.1:0 {flags}")).await
+    pub async fn serve(s3: &S3Server, flags: &str) -> Result<Self> {
+        Self::start(s3, &format!("serve --listen 127.0.0.1:0 {flags}")).await
     }
 
-    pub async fn gateway(&self, front: &Front) -> Result<Self> {
-        Self::start(front, &format!("gateway --control {}", self.control)).await
+    pub async fn gateway(&self, s3: &S3Server) -> Result<Self> {
+        Self::start(s3, &format!("gateway --control {}", self.control)).await
     }
 
-    async fn start(front: &Front, args: &str) -> Result<Self> {
-        let (http, began) = (reqwest::Client::builder().no_proxy().build()?, Instant::now());
+    async fn start(s3: &S3Server, args: &str) -> Result<Self> {
+        let http = reqwest::Client::builder().no_proxy().build()?;
+        let began = Instant::now();
         let mut process = Command::new(std::env::current_exe()?)
             .args(args.split_whitespace())
             .args(["--sql-listen", "127.0.0.1:0"])
             .env_clear()
-            .envs(front.variables.clone())
+            .envs(s3.variables.clone())
             .env("DORMOUSE_CACHE_SIZE", "0")
             .env("TMPDIR", std::env::temp_dir())
             .stdin(Stdio::null())
@@ -66,14 +68,14 @@ impl Server {
                 }
             }
         });
-        let mut greeting = BufReader::new(process.stdout.take().expect("it is piped")).lines();
+        let mut banner = BufReader::new(process.stdout.take().expect("it is piped")).lines();
         let ready = async {
             let mut urls = Vec::new();
             loop {
-                let line = greeting.next_line().await?.ok_or(format!("`dormouse {args}` did not start"))?;
-                urls.extend(
-                    line.split_whitespace().find(|word| word.starts_with("http://")).map(str::to_owned),
-                );
+                let line = banner.next_line().await?.ok_or(format!("`dormouse {args}` did not start"))?;
+                if let Some(url) = line.split_whitespace().find(|word| word.starts_with("http://")) {
+                    urls.push(url.to_owned());
+                }
                 if line.trim_start().starts_with("SQL") {
                     break;
                 }
@@ -83,12 +85,12 @@ impl Server {
             }
             Result::Ok(urls)
         };
-        let urls = tokio::time::timeout(START_PATIENCE, ready).await??;
+        let urls = tokio::time::timeout(START_TIMEOUT, ready).await??;
         Ok(Self {
             start_up: began.elapsed(),
             pid: process.id().ok_or("it has ended")?,
             control: urls[0].clone(),
-            port: Port { http, url: urls[urls.len() - 1].clone() },
+            sql: SqlClient { http, url: urls[urls.len() - 1].clone() },
             process,
         })
     }
@@ -102,11 +104,11 @@ impl Server {
         usage::children(self.pid)?.into_iter().chain([self.pid]).map(usage::proportional_bytes).sum()
     }
 
-    /// Stops every branch first, since a worker would outlive it.
+    /// Stops every branch first, since a worker would outlive the server.
     pub async fn close(self) -> Result<()> {
         let client = self.client()?;
         let awake = client.instances().await?;
-        each(awake.len(), async |number| {
+        concurrently(awake.len(), async |number| {
             let target = &awake[number];
             Ok(client.force_stop(target.db.as_str(), target.branch.as_str()).await?)
         })
@@ -116,11 +118,12 @@ impl Server {
 
     pub async fn end(mut self) -> Result<()> {
         kill_process(Pid::from_raw(self.pid.cast_signed()).ok_or("it has no id")?, Signal::TERM)?;
-        Ok(self.process.wait().await.map(drop)?)
+        self.process.wait().await?;
+        Ok(())
     }
 }
 
-impl Port {
+impl SqlClient {
     /// The result of one statement, over Hrana.
     pub async fn execute(&self, db: &str, sql: &str) -> Result<Value> {
         let requests = json!([{"type": "execute", "stmt": {"sql": sql}}, {"type": "close"}]);
@@ -135,6 +138,6 @@ impl Port {
         let result = self.execute(db, "SELECT v FROM t WHERE id = 1").await?;
         let row =
             result["rows"][0][0]["base64"].as_str().ok_or_else(|| format!("the server answered {result}"))?;
-        data::expect(STANDARD_NO_PAD.decode(row.trim_end_matches('='))?.len() as u64, ROW_BYTES)
+        data::check_size(STANDARD_NO_PAD.decode(row.trim_end_matches('='))?.len() as u64, ROW_BYTES)
     }
 }

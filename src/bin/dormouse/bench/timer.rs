@@ -8,35 +8,41 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
-type Alarm = (Instant, oneshot::Sender<()>);
+struct Timer {
+    due: Instant,
+    wake: oneshot::Sender<()>,
+}
 
-static ALARMS: LazyLock<Sender<Alarm>> = LazyLock::new(|| {
-    let (alarms, set) = channel();
-    std::thread::spawn(move || ring(&set));
-    alarms
+/// Hands timers to the one thread that fires them.
+static TIMERS: LazyLock<Sender<Timer>> = LazyLock::new(|| {
+    let (sender, new_timers) = channel();
+    std::thread::spawn(move || fire_timers(&new_timers));
+    sender
 });
 
 pub async fn sleep(time: Duration) {
-    let (alarm, rung) = oneshot::channel();
-    if !time.is_zero() && ALARMS.send((Instant::now() + time, alarm)).is_ok() {
-        let _ = rung.await;
+    let (wake, woken) = oneshot::channel();
+    if !time.is_zero() && TIMERS.send(Timer { due: Instant::now() + time, wake }).is_ok() {
+        let _ = woken.await;
     }
 }
 
-fn ring(set: &Receiver<Alarm>) {
+fn fire_timers(new_timers: &Receiver<Timer>) {
     let mut waiting: BTreeMap<Instant, Vec<oneshot::Sender<()>>> = BTreeMap::new();
     loop {
         let now = Instant::now();
-        while let Some(due) = waiting.first_entry().filter(|first| *first.key() <= now) {
-            // A caller may have left.
-            due.remove().into_iter().for_each(|alarm| alarm.send(()).unwrap_or_default());
+        while let Some(expired) = waiting.first_entry().filter(|first| *first.key() <= now) {
+            for wake in expired.remove() {
+                // The caller may have left.
+                let _ = wake.send(());
+            }
         }
         let next = match waiting.first_key_value() {
-            Some((time, _)) => set.recv_timeout(time.saturating_duration_since(Instant::now())).ok(),
-            None => set.recv().ok(),
+            Some((due, _)) => new_timers.recv_timeout(due.saturating_duration_since(Instant::now())).ok(),
+            None => new_timers.recv().ok(),
         };
-        for (time, alarm) in next.into_iter().chain(set.try_iter()) {
-            waiting.entry(time).or_default().push(alarm);
+        for timer in next.into_iter().chain(new_timers.try_iter()) {
+            waiting.entry(timer.due).or_default().push(timer.wake);
         }
     }
 }

@@ -6,10 +6,11 @@ use std::io::Read;
 use std::path::Path;
 
 use dormouse::{Error, Result};
-use dormouse_wire::spelling;
+use dormouse_core::spelling;
 use toml::de::{DeTable, DeValue};
 
-use super::{Given, Setting};
+use super::Given;
+use super::setting::{Setting, Tag};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
@@ -40,25 +41,24 @@ pub(super) fn read(path: &Path) -> Result<BTreeMap<&'static str, Given>> {
     given.collect()
 }
 
-/// The settings that may be written as arrays, too.
-const LISTS: [&str; 4] = ["control", "postgres_bin", "postgres_extensions", "postgres_settings"];
-
 fn entry(key: &str, value: &DeValue<'_>) -> Result<(&'static str, String)> {
+    let setting = Setting::all().find(|setting| setting.key == key);
     let text = match value {
         DeValue::Table(profiles) if key == "profiles" => Some(flatten(profiles)?),
         DeValue::Table(_) => {
             return Err(Error::invalid(format!("settings are top-level keys; take them out of [{key}]")));
         }
-        DeValue::Array(items) if LISTS.contains(&key) => items
+        DeValue::Array(items) if setting.is_some_and(|setting| setting.has(Tag::List)) => items
             .iter()
             .map(|item| item.get_ref().as_str())
             .collect::<Option<Vec<_>>>()
             .map(|all| all.join(",")),
         value => scalar(value),
     };
-    let known = Setting::keys().find(|known| *known == key);
-    let known = known.ok_or_else(|| Error::invalid(spelling::unknown("setting", key, Setting::keys())))?;
-    Ok((known, text.ok_or_else(|| Error::invalid(format!("{key} takes one value; write it in quotes")))?))
+    let setting =
+        setting.ok_or_else(|| Error::invalid(spelling::unknown("setting", key, Setting::keys())))?;
+    let text = text.ok_or_else(|| Error::invalid(format!("{key} takes one value; write it in quotes")))?;
+    Ok((setting.key, text))
 }
 
 fn scalar(value: &DeValue<'_>) -> Option<String> {
@@ -81,9 +81,8 @@ fn flatten(profiles: &DeTable<'_>) -> Result<String> {
         let wrong = || {
             Error::invalid(format!("write [profiles.{name}], and under it lines such as memory = \"1GiB\""))
         };
-        for (key, value) in
-            profile.get_ref().as_table().filter(|table| !table.is_empty()).ok_or_else(wrong)?
-        {
+        let table = profile.get_ref().as_table().filter(|table| !table.is_empty()).ok_or_else(wrong)?;
+        for (key, value) in table {
             items.push(format!("{name}.{}={}", key.get_ref(), scalar(value.get_ref()).ok_or_else(wrong)?));
         }
     }
@@ -98,5 +97,5 @@ pub fn read_text(path: &Path) -> Result<String> {
     if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(Error::invalid("it is over 1 MiB, which no settings are; check the path"));
     }
-    dormouse::sqlite::decode_script(&bytes)
+    dormouse_sqlite::decode_script(&bytes)
 }

@@ -1,7 +1,17 @@
-//! The settings of `serve`, `gateway` and a worker, from a file, the environment and flags. [`table`] lists them.
+//! The settings of `serve`, `gateway` and a worker, from a file, the environment and flags.
+//!
+//! | module | job |
+//! |---|---|
+//! | `table` | the settings that only the binary has |
+//! | `controller` | those that it shares with the library, from `src/builder/settings/table.rs` |
+//! | `setting` | one row of either table |
+//! | `values`, `profiles` | parsing values, and showing defaults |
+//! | `file` | reading TOML |
 
+mod controller;
 mod file;
 mod profiles;
+mod setting;
 mod table;
 mod values;
 
@@ -10,20 +20,22 @@ use std::path::PathBuf;
 
 use clap::{Arg, ArgMatches, Args, Command, FromArgMatches, value_parser};
 use dormouse::{Error, Result};
-use dormouse_wire::spelling;
+use dormouse_core::spelling;
 use dormouse_writer::{Profiles, Timing};
 #[cfg(feature = "kubernetes")]
 pub use file::read_text;
-pub use table::{DEFAULT_STORE, Launcher, Settings};
-use table::{GATEWAY_KEYS, Setting, TABLE};
+use setting::{Setting, Tag};
+pub use table::{DEFAULT_STORE, Settings};
+pub use values::{Launcher, LogFormat};
+#[cfg(feature = "bench")]
 pub use values::{path, size};
 
 use crate::args::ClientOptions;
 use crate::output;
 
-/// An unknown variable that is this much like a setting's is probably a slip. Others are left alone:
+/// An unknown variable that is this much like a setting's is probably a typo. Others are left alone:
 /// Kubernetes, for one, sets `DORMOUSE_PORT` for a service of that name.
-const LIKELY_SLIP: f64 = 0.8;
+const LIKELY_TYPO: f64 = 0.8;
 
 /// A setting's value as it was written, and where.
 struct Given {
@@ -36,18 +48,25 @@ pub struct Flags<const SERVE: bool>(ArgMatches);
 
 impl<const SERVE: bool> Args for Flags<SERVE> {
     fn augment_args(command: Command) -> Command {
-        let config =
-            (Arg::new("config").long("config").value_name("FILE").value_parser(value_parser!(PathBuf)))
-                .help("A TOML file of settings, with keys such as idle_timeout");
+        let config = Arg::new("config")
+            .long("config")
+            .value_name("FILE")
+            .value_parser(value_parser!(PathBuf))
+            .help("A TOML file of settings, with keys such as idle_timeout");
         // `--token` is common to all commands.
         let flags = Self::settings().filter(|setting| setting.key != "token").map(|setting| {
-            let default = setting.default.map(|text| format!(" [default: {text}]")).unwrap_or_default();
-            let flag = (Arg::new(setting.key)
+            let default =
+                setting.default.as_ref().map(|text| format!(" [default: {text}]")).unwrap_or_default();
+            let flag = Arg::new(setting.key)
                 .long(setting.flag())
-                .value_name(setting.kind)
-                .allow_negative_numbers(true))
-            .help(format!("{}{default}", setting.help));
-            if setting.kind == "BOOL" { flag.num_args(0..=1).default_missing_value("true") } else { flag }
+                .value_name(setting.value_name)
+                .allow_negative_numbers(true)
+                .help(format!("{}{default}", setting.help));
+            if setting.value_name == "BOOL" {
+                flag.num_args(0..=1).default_missing_value("true")
+            } else {
+                flag
+            }
         });
         command.arg(config).args(flags)
     }
@@ -70,8 +89,12 @@ impl<const SERVE: bool> FromArgMatches for Flags<SERVE> {
 
 impl<const SERVE: bool> Flags<SERVE> {
     fn settings() -> impl Iterator<Item = &'static Setting> {
-        TABLE.iter().filter(|setting| {
-            if SERVE { setting.key != "control" } else { GATEWAY_KEYS.contains(&setting.key) }
+        Setting::all().filter(|setting| {
+            if SERVE {
+                !setting.has(Tag::GatewayOnly)
+            } else {
+                setting.has(Tag::Gateway) || setting.has(Tag::GatewayOnly)
+            }
         })
     }
 
@@ -97,16 +120,16 @@ impl<const SERVE: bool> Flags<SERVE> {
             }
             if let Some(Given { text, origin }) = given.get(setting.key) {
                 (setting.set)(&mut settings, text.trim()).map_err(|error| error.context(origin))?;
-                settings.given.push((setting.key, text.trim().to_owned()));
+                settings.given.insert(setting.key, text.trim().to_owned());
             }
         }
         check_together(&settings, &given)?;
-        if !SERVE && settings.control.is_empty() {
+        if !SERVE && settings.control.as_ref().is_none_or(Vec::is_empty) {
             return Err(Error::invalid(
                 "a gateway needs a controller to wake branches; give --control http://127.0.0.1:7070, or several with commas",
             ));
         }
-        warn_of_slips();
+        warn_of_typos();
         Ok(settings)
     }
 }
@@ -114,26 +137,27 @@ impl<const SERVE: bool> Flags<SERVE> {
 impl Settings {
     /// The variables from which a worker gets these settings. One that is none must be removed.
     pub fn for_worker(&self) -> impl Iterator<Item = (String, Option<&str>)> {
-        TABLE.iter().map(|setting| {
-            let given = self.given.iter().find(|(key, _)| *key == setting.key && *key != "token");
-            (setting.variable(), given.map(|(_, text)| text.as_str()))
-        })
+        Setting::all().map(|setting| (setting.variable(), self.text_for_worker(setting)))
     }
 
-    /// Those of them that are given, and are not about this host.
+    /// The variables for a Pod: the settings that were given, and are not about this host.
     #[cfg(feature = "kubernetes")]
     pub fn for_pod(&self) -> BTreeMap<String, String> {
-        let wanted = TABLE
-            .iter()
-            .zip(self.for_worker())
-            .filter(|(setting, _)| !table::HOST_KEYS.contains(&setting.key));
-        wanted.filter_map(|(_, (name, value))| Some((name, value?.to_owned()))).collect()
+        let wanted = Setting::all().filter(|setting| !setting.has(Tag::HostOnly));
+        wanted
+            .filter_map(|setting| Some((setting.variable(), self.text_for_worker(setting)?.to_owned())))
+            .collect()
+    }
+
+    /// A worker never gets the admin token.
+    fn text_for_worker(&self, setting: &Setting) -> Option<&str> {
+        if setting.key == "token" { None } else { self.given.get(setting.key).map(String::as_str) }
     }
 
     /// What [`for_worker`](Self::for_worker) set. It reads no file: that may have changed since the server started.
     pub fn of_worker() -> Result<Self> {
         let mut settings = Self::default();
-        for setting in TABLE {
+        for setting in Setting::all() {
             if let Some(text) = variable(&setting.variable())? {
                 (setting.set)(&mut settings, &text).map_err(|error| error.context(setting.variable()))?;
             }
@@ -144,11 +168,12 @@ impl Settings {
 
 fn check_together(settings: &Settings, given: &BTreeMap<&str, Given>) -> Result<()> {
     let blame = |key: &str, error: Error| error.context(given.get(key).map_or(key, |given| &given.origin));
-    for (key, heartbeat) in [("lease_ttl", None), ("heartbeat_interval", settings.heartbeat_interval)] {
-        Timing::new(settings.lease_ttl, heartbeat, settings.drain_deadline)
+    let controller = &settings.controller;
+    for (key, heartbeat) in [("lease_ttl", None), ("heartbeat_interval", controller.heartbeat_interval)] {
+        Timing::new(controller.lease_ttl, heartbeat, controller.drain_deadline)
             .map_err(|error| blame(key, error))?;
     }
-    let profiles = settings.profiles.iter().cloned().fold(Profiles::default(), Profiles::with);
+    let profiles = settings.profiles.iter().flatten().cloned().fold(Profiles::default(), Profiles::with);
     profiles.get(&settings.default_profile).map_err(|error| blame("default_profile", error))?;
     for (key, address) in [("listen", settings.listen), ("sql_listen", settings.sql_listen)] {
         let is_bound = key == "listen" || !settings.no_gateway;
@@ -169,17 +194,32 @@ pub fn variable(name: &str) -> Result<Option<String>> {
     Ok(Some(text).filter(|text| !text.trim().is_empty()))
 }
 
-fn warn_of_slips() {
+fn warn_of_typos() {
     for (name, _) in std::env::vars_os() {
-        let Some(rest) = name.to_str().and_then(|name| name.strip_prefix("DORMOUSE_")) else { continue };
-        if let Some((key, likeness)) = spelling::nearest(rest, Setting::keys())
-            && likeness >= LIKELY_SLIP
-            && key.to_uppercase() != rest
+        let Some(given) = name.to_str().and_then(|name| name.strip_prefix("DORMOUSE_")) else { continue };
+        if let Some((key, likeness)) = spelling::nearest(given, Setting::keys())
+            && likeness >= LIKELY_TYPO
+            && key.to_uppercase() != given
         {
             let key = key.to_uppercase();
             output::note(format_args!(
-                "warning: DORMOUSE_{rest} is not a setting; the nearest is DORMOUSE_{key}"
+                "warning: DORMOUSE_{given} is not a setting; the nearest is DORMOUSE_{key}"
             ));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_default_in_the_help_can_be_given_as_a_value() {
+        let mut settings = Settings::default();
+        for setting in Setting::all() {
+            if let Some(default) = &setting.default {
+                assert_eq!((setting.set)(&mut settings, default), Ok(()), "{}", setting.key);
+            }
         }
     }
 }

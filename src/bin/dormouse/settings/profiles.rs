@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use dormouse::{Error, Profile, Result};
-use dormouse_wire::spelling;
+use dormouse_core::spelling;
 use dormouse_writer::Profiles;
 
 use super::values::{count, limit, pairs};
@@ -12,14 +12,15 @@ const KEYS: [&str; 6] = ["memory", "cpus", "sqlite_cache", "shared_buffers", "wo
 
 /// The profiles that are named. One that is built in keeps the values that are not given.
 pub fn parse(text: &str) -> Result<Vec<Profile>> {
-    let (built_in, mut named) = (Profiles::default(), BTreeMap::new());
-    for (place, value) in pairs(text)? {
+    let built_in = Profiles::default();
+    let mut named = BTreeMap::new();
+    for (path, value) in pairs(text)? {
         let unnamed =
-            || Error::invalid(format!("{place:?} names no profile; write an item such as large.memory=8GiB"));
-        let (name, key) = place.split_once('.').ok_or_else(unnamed)?;
+            || Error::invalid(format!("{path:?} names no profile; write an item such as large.memory=8GiB"));
+        let (name, key) = path.split_once('.').ok_or_else(unnamed)?;
         let first = || built_in.get(name).cloned().unwrap_or_else(|_| Profile::new(name, 0, 0));
         set(named.entry(name.to_owned()).or_insert_with(first), key, &value)
-            .map_err(|error| error.context(&place))?;
+            .map_err(|error| error.context(&path))?;
     }
     named.values().cloned().fold(built_in, Profiles::with).check()?;
     Ok(named.into_values().collect())

@@ -5,16 +5,47 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use dormouse::{Client, Error, Result};
-use dormouse_wire::parse_duration;
-pub use dormouse_wire::parse_size as size;
+use dormouse_core::format_size;
+pub use dormouse_core::spelling::boolean;
+pub use dormouse_core::{parse_duration as duration, parse_size as size};
 
-use super::Launcher;
+pub use super::profiles::parse as profiles;
 
 /// More than any host has, and small enough for a semaphore.
 const MAX_COUNT: usize = 100_000_000;
 
+/// Where writers run.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Launcher {
+    InProcess,
+    Process,
+    #[cfg(feature = "kubernetes")]
+    Kubernetes,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+/// A number of bytes that are held in memory. A bare `usize` is a count.
+pub struct MemorySize(pub usize);
+
+pub fn text(text: &str) -> Result<String> {
+    Ok(text.to_owned())
+}
+
+pub fn names(text: &str) -> Result<Vec<String>> {
+    Ok(list(text).map(str::to_owned).collect())
+}
+
+pub fn paths(text: &str) -> Result<Vec<PathBuf>> {
+    list(text).map(path).collect()
+}
+
 /// The items between commas.
-pub fn list(text: &str) -> impl Iterator<Item = &str> {
+fn list(text: &str) -> impl Iterator<Item = &str> {
     text.split(',').map(str::trim).filter(|item| !item.is_empty())
 }
 
@@ -52,14 +83,18 @@ pub fn count_or_zero(text: &str) -> Result<usize> {
 
 /// A duration above zero.
 pub fn timeout(text: &str) -> Result<Duration> {
-    let duration = Some(parse_duration(text)?).filter(|duration| !duration.is_zero());
-    duration.ok_or_else(|| Error::invalid("it cannot be zero; give a longer time, such as \"30s\""))
+    let timeout = Some(duration(text)?).filter(|timeout| !timeout.is_zero());
+    timeout.ok_or_else(|| Error::invalid("it cannot be zero; give a longer time, such as \"30s\""))
 }
 
 /// A size above zero.
 pub fn limit<T: TryFrom<u64>>(text: &str) -> Result<T> {
     let bytes = Some(size(text)?).filter(|bytes| *bytes > 0).and_then(|bytes| bytes.try_into().ok());
     bytes.ok_or_else(|| Error::invalid(format!("{text:?} cannot be a limit; write one such as \"64MiB\"")))
+}
+
+pub fn memory_limit(text: &str) -> Result<MemorySize> {
+    limit(text).map(MemorySize)
 }
 
 pub fn address(text: &str) -> Result<SocketAddr> {
@@ -76,7 +111,7 @@ pub fn address(text: &str) -> Result<SocketAddr> {
 pub fn path(text: &str) -> Result<PathBuf> {
     match (text.strip_prefix("~/"), std::env::home_dir()) {
         _ if text.is_empty() => Err(Error::invalid("the path is empty; name a folder")),
-        (Some(rest), Some(home)) => Ok(home.join(rest)),
+        (Some(relative), Some(home)) => Ok(home.join(relative)),
         _ => Ok(text.into()),
     }
 }
@@ -123,15 +158,87 @@ pub fn endpoint(text: &str) -> Result<String> {
 }
 
 pub fn controllers(text: &str) -> Result<Vec<String>> {
-    let urls = text.split(',').map(str::trim).filter(|url| !url.is_empty());
-    urls.map(|url| Client::new(url).map(|_| url.to_owned())).collect()
+    list(text).map(|url| Client::new(url).map(|_| url.to_owned())).collect()
 }
 
-pub fn is_json(text: &str) -> Result<bool> {
+pub fn log_format(text: &str) -> Result<LogFormat> {
     match text.to_ascii_lowercase().as_str() {
-        "text" => Ok(false),
-        "json" => Ok(true),
+        "text" => Ok(LogFormat::Text),
+        "json" => Ok(LogFormat::Json),
         _ => Err(Error::invalid(format!("there is no log format {text:?}; use \"text\" or \"json\""))),
+    }
+}
+
+/// Writes a default for `--help`, so that its parser reads it back.
+pub trait Show {
+    fn show(&self) -> String;
+}
+
+impl Show for Duration {
+    fn show(&self) -> String {
+        const HOUR: u64 = 3600;
+        match self.as_secs() {
+            _ if self.subsec_nanos() > 0 => format!("{}ms", self.as_millis()),
+            seconds if seconds > 0 && seconds.is_multiple_of(HOUR) => format!("{}h", seconds / HOUR),
+            seconds => format!("{seconds}s"),
+        }
+    }
+}
+
+/// Bytes.
+impl Show for u64 {
+    fn show(&self) -> String {
+        format_size(*self).replace(' ', "")
+    }
+}
+
+impl Show for MemorySize {
+    fn show(&self) -> String {
+        (self.0 as u64).show()
+    }
+}
+
+impl Show for Launcher {
+    fn show(&self) -> String {
+        match self {
+            Self::InProcess => "in-process".to_owned(),
+            Self::Process => "process".to_owned(),
+            #[cfg(feature = "kubernetes")]
+            Self::Kubernetes => "kubernetes".to_owned(),
+        }
+    }
+}
+
+impl Show for LogFormat {
+    fn show(&self) -> String {
+        match self {
+            Self::Text => "text".to_owned(),
+            Self::Json => "json".to_owned(),
+        }
+    }
+}
+
+impl Show for usize {
+    fn show(&self) -> String {
+        self.to_string()
+    }
+}
+
+impl Show for bool {
+    fn show(&self) -> String {
+        self.to_string()
+    }
+}
+
+impl Show for SocketAddr {
+    fn show(&self) -> String {
+        self.to_string()
+    }
+}
+
+impl Show for String {
+    fn show(&self) -> String {
+        self.clone()
     }
 }
 

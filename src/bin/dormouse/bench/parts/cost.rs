@@ -3,14 +3,14 @@
 use std::time::{Duration, Instant};
 
 use dormouse::At;
+use dormouse_delayed_store::{Latency, Recorded, Verb};
 use futures::StreamExt;
 
 use crate::bench::Result;
-use crate::bench::data::{self, INSERT, first_row, member};
-use crate::bench::link::{Request, Verb};
-use crate::bench::load::each;
-use crate::bench::report::{Findings, number};
-use crate::bench::rig::{Host, Rig};
+use crate::bench::data::{self, INSERT, first_row, fleet_db};
+use crate::bench::harness::{BenchHost, Harness};
+use crate::bench::load::concurrently;
+use crate::bench::report::{Measurements, number};
 
 /// S3 Standard's list prices in us-east-1, in dollars. A LIST costs what a PUT does, and a DELETE nothing.
 const PUT: f64 = 0.005 / 1000.0;
@@ -19,15 +19,16 @@ const GB_MONTH: f64 = 0.023;
 const DAYS: f64 = 30.0;
 /// Enough that the flushes and merges which they cause are counted.
 const COMMITS_PER_SAMPLE: usize = 5;
-const UPKEEP_PATIENCE: Duration = Duration::from_secs(30);
+const MAINTENANCE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// GETs, PUTs, LISTs and DELETEs.
 #[derive(Clone, Copy)]
 struct Counts([f64; 4]);
 
 impl Counts {
-    fn of(requests: &[Request], times: f64) -> Self {
-        let count = |verb| requests.iter().filter(|request| request.verb == verb).count() as f64 / times;
+    fn of(requests: &[Recorded], times: f64) -> Self {
+        let count =
+            |verb| requests.iter().filter(|recorded| recorded.request.verb == verb).count() as f64 / times;
         Self([Verb::Get, Verb::Put, Verb::List, Verb::Delete].map(count))
     }
 
@@ -36,123 +37,136 @@ impl Counts {
         gets * GET + (puts + lists) * PUT
     }
 
-    fn report(self, found: &mut Findings, work: &str) -> f64 {
-        let kinds = self.0.into_iter().zip(["GET", "PUT", "LIST", "DELETE"]).filter(|kind| kind.0 > 0.0);
+    /// Adds a row, and gives the cost in dollars.
+    fn report(self, results: &mut Measurements, work: &str) -> f64 {
+        let kinds =
+            self.0.into_iter().zip(["GET", "PUT", "LIST", "DELETE"]).filter(|(count, _)| *count > 0.0);
         let kinds: Vec<_> = kinds.map(|(count, verb)| format!("{} {verb}", number(count))).collect();
-        found.row(work, self.0.iter().sum(), "requests").detail(kinds.join(", "));
+        results.row(work, self.0.iter().sum(), "requests").detail(kinds.join(", "));
         self.dollars()
     }
 }
 
-/// Whether it is the controller's own, and would be made with no database at all.
-fn is_overhead(request: &Request) -> bool {
-    !request.key.parts().any(|part| part.as_ref().starts_with("db"))
+/// Whether a request is the controller's own, and would be made with no database at all.
+fn is_overhead(recorded: &Recorded) -> bool {
+    !recorded.request.key.split('/').any(|part| part.starts_with("db"))
 }
 
-async fn counted<T>(host: &Host, times: f64, work: impl Future<Output = Result<T>>) -> Result<Counts> {
-    let (result, mut requests) = host.link.record(work).await;
+/// The requests of `work`, for each of the `times` that it does its job.
+async fn count_requests<T>(
+    host: &BenchHost,
+    times: f64,
+    work: impl Future<Output = Result<T>>,
+) -> Result<Counts> {
+    let (result, mut requests) = host.store.record(work).await;
     requests.retain(|request| !is_overhead(request));
-    result.map(|_| Counts::of(&requests, times))
+    result?;
+    Ok(Counts::of(&requests, times))
 }
 
-/// Dollars for each.
+/// The dollars that each kind of work costs.
 struct Prices {
     wake: f64,
     commit: f64,
     awake_hour: f64,
     stop: f64,
-    upkeep: f64,
+    maintenance: f64,
     branch: f64,
     controller_hour: f64,
 }
 
-pub async fn measure(rig: &Rig, found: &mut Findings) -> Result<()> {
-    let size = rig.scale.samples / 4;
-    data::fleet(rig, 0..size).await?;
+pub async fn measure(harness: &Harness, results: &mut Measurements) -> Result<()> {
+    let size = harness.scale.samples / 4;
+    data::create_fleet(harness, 0..size).await?;
     // With no heartbeat among the requests.
-    let host = rig.host_with(|builder| builder.lease_ttl(Duration::from_secs(600))).await?;
-    let (controller, times) = (&host.controller, size as f64);
-    let wakes = || each(size, async |number| first_row(controller, &member(number), "main", 1).await);
-    let stops = || each(size, async |number| Ok(controller.stop(&member(number), "main").await?));
+    let host = harness.host_with(|builder| builder.lease_ttl(Duration::from_secs(600))).await?;
+    let controller = &host.controller;
+    let times = size as f64;
+    let wakes =
+        || concurrently(size, async |number| first_row(controller, &fleet_db(number), "main", 1).await);
+    let stops = || concurrently(size, async |number| Ok(controller.stop(&fleet_db(number), "main").await?));
 
-    let wake = counted(&host, times, wakes()).await?.report(found, "a wake and its first row");
-    counted(&host, times, stops()).await?.report(found, "a stop after reads");
-    counted(&host, times, wakes()).await?.report(found, "a wake on the host that last ran it");
-    each(size, async |number| {
-        Ok(controller.start(&member(number), "main").await?.sqlite().execute(INSERT, ()).await?)
+    let wake = count_requests(&host, times, wakes()).await?.report(results, "a wake and its first row");
+    count_requests(&host, times, stops()).await?.report(results, "a stop after reads");
+    count_requests(&host, times, wakes()).await?.report(results, "a wake on the host that last ran it");
+    concurrently(size, async |number| {
+        Ok(controller.start(&fleet_db(number), "main").await?.sqlite().execute(INSERT, ()).await?)
     })
     .await?;
-    let stop = counted(&host, times, stops()).await?.report(found, "a stop after writes");
-    let branches = each(size, async |number| {
-        controller.create_branch(&member(number), "child", "main", At::Head).await?;
-        Ok(controller.delete_branch(&member(number), "child", false).await?)
+    let stop = count_requests(&host, times, stops()).await?.report(results, "a stop after writes");
+    let branches = concurrently(size, async |number| {
+        controller.create_branch(&fleet_db(number), "child", "main", At::Head).await?;
+        Ok(controller.delete_branch(&fleet_db(number), "child", false).await?)
     });
-    let branch = counted(&host, times, branches).await?.report(found, "making a branch, and deleting it");
+    let branch =
+        count_requests(&host, times, branches).await?.report(results, "making a branch, and deleting it");
 
-    let (sql, commits) =
-        (controller.start("db0", "main").await?.sqlite().clone(), COMMITS_PER_SAMPLE * rig.scale.samples);
-    host.link.set(Default::default());
-    let commits = counted(&host, commits as f64, async {
+    let sql = controller.start("db0", "main").await?.sqlite().clone();
+    let commits = COMMITS_PER_SAMPLE * harness.scale.samples;
+    host.store.set_latency(Latency::default());
+    let commits = count_requests(&host, commits as f64, async {
         for _ in 0..commits {
             sql.execute(INSERT, ()).await?;
         }
         Ok(())
     });
-    let commit = commits.await?.report(found, "a commit, with its share of flushes");
+    let commit = commits.await?.report(results, "a commit, with its share of flushes");
     host.close().await?;
 
-    let [awake_hour, controller_hour] = hours(rig, size).await?;
-    let awake_hour = awake_hour.report(found, "an hour awake");
-    let controller_hour = controller_hour.report(found, "an hour of a controller");
-    let upkeep = upkeep(rig, size).await?.report(found, "the later GC of a wake that wrote");
-    let prices = Prices { wake, commit, awake_hour, stop, upkeep, branch, controller_hour };
+    let [awake_hour, controller_hour] = hours(harness, size).await?;
+    let awake_hour = awake_hour.report(results, "an hour awake");
+    let controller_hour = controller_hour.report(results, "an hour of a controller");
+    let maintenance = maintenance(harness, size).await?.report(results, "the later GC of a wake that wrote");
+    let prices = Prices { wake, commit, awake_hour, stop, maintenance, branch, controller_hour };
     for fleet in FLEETS {
         let items = fleet.bill(&prices);
         let detail: Vec<_> = items.iter().map(|(name, dollars)| format!("{name} {dollars:.2}")).collect();
-        let total = items.iter().map(|item| item.1).sum();
-        found.row(format!("a month of {}", fleet.name), total, "USD").detail(detail.join(", "));
+        let total = items.iter().map(|(_, dollars)| dollars).sum();
+        results.row(format!("a month of {}", fleet.name), total, "USD").detail(detail.join(", "));
     }
     Ok(())
 }
 
 /// An hour of a database that is awake, and one of a controller, from a host whose intervals are all a
 /// fraction of their defaults.
-async fn hours(rig: &Rig, size: usize) -> Result<[Counts; 2]> {
+async fn hours(harness: &Harness, size: usize) -> Result<[Counts; 2]> {
     // A lease must still be several round trips long.
-    let speed_up = if rig.in_memory && rig.weather.delay < Duration::from_millis(50) { 10 } else { 2 };
+    let speed_up =
+        if harness.in_memory && harness.latency.round_trip < Duration::from_millis(50) { 10 } else { 2 };
     let fast = |seconds| Duration::from_secs(seconds) / speed_up;
-    let host = rig.host_with(|builder| builder.lease_ttl(fast(10)).reconcile_interval(fast(60))).await?;
+    let host = harness.host_with(|builder| builder.lease_ttl(fast(10)).reconcile_interval(fast(60))).await?;
     let handles =
-        each(size, async |number| first_row(&host.controller, &member(number), "main", 1).await).await?;
+        concurrently(size, async |number| first_row(&host.controller, &fleet_db(number), "main", 1).await)
+            .await?;
     // Whole intervals of each kind, so that it does not matter where in one the count begins.
-    let seconds = if rig.scale.rounds > 1 { 60 } else { 5 };
-    let ((), requests) = host.link.record(tokio::time::sleep(fast(seconds))).await;
+    let seconds = if harness.scale.rounds > 1 { 60 } else { 5 };
+    let ((), requests) = host.store.record(tokio::time::sleep(fast(seconds))).await;
     drop(handles);
     host.close().await?;
-    let (own, theirs): (Vec<_>, Vec<_>) = requests.into_iter().partition(is_overhead);
+    let (overhead, of_databases): (Vec<_>, Vec<_>) = requests.into_iter().partition(is_overhead);
     let hours = seconds as f64 / 3600.0;
-    Ok([Counts::of(&theirs, hours * size as f64), Counts::of(&own, hours)])
+    Ok([Counts::of(&of_databases, hours * size as f64), Counts::of(&overhead, hours)])
 }
 
 /// What the sweeps do for a branch that wrote, up to when its history has expired.
-async fn upkeep(rig: &Rig, first: usize) -> Result<Counts> {
-    let (size, soon) = (first.div_ceil(5), rig.scale.period / 3);
-    data::fleet(rig, first..first + size).await?;
-    let due = || rig.store.objects().list(Some(&"due".into())).count();
-    let (host, earlier) = (
-        rig.host_with(|builder| builder.reconcile_interval(soon).history_retention(2 * soon)).await?,
-        due().await,
-    );
-    each(size, async |number| {
-        let db = member(first + number);
+async fn maintenance(harness: &Harness, first: usize) -> Result<Counts> {
+    let size = first.div_ceil(5);
+    let soon = harness.scale.period / 3;
+    data::create_fleet(harness, first..first + size).await?;
+    let due = || harness.backend.objects().list(Some(&"due".into())).count();
+    let host =
+        harness.host_with(|builder| builder.reconcile_interval(soon).history_retention(2 * soon)).await?;
+    let earlier = due().await;
+    concurrently(size, async |number| {
+        let db = fleet_db(first + number);
         host.controller.start(&db, "main").await?.sqlite().execute(INSERT, ()).await?;
         Ok(host.controller.stop(&db, "main").await?)
     })
     .await?;
     let began = Instant::now();
-    let settled = counted(&host, size as f64, async {
+    let settled = count_requests(&host, size as f64, async {
         while due().await > earlier {
-            if began.elapsed() > UPKEEP_PATIENCE {
+            if began.elapsed() > MAINTENANCE_TIMEOUT {
                 return Err("the sweeps did not come to an end".into());
             }
             tokio::time::sleep(soon / 4).await;
@@ -160,7 +174,8 @@ async fn upkeep(rig: &Rig, first: usize) -> Result<Counts> {
         Ok(())
     });
     let counts = settled.await?;
-    host.close().await.map(|()| counts)
+    host.close().await?;
+    Ok(counts)
 }
 
 /// What a fleet does in a day, on one controller. Each wake is on a host with nothing cached, and writes.
@@ -205,7 +220,7 @@ const FLEETS: [Fleet; 3] = [
 
 impl Fleet {
     fn bill(&self, prices: &Prices) -> [(&'static str, f64); 5] {
-        let sleep = prices.wake + prices.stop + prices.upkeep;
+        let sleep = prices.wake + prices.stop + prices.maintenance;
         [
             ("heartbeats", DAYS * self.awake_hours * prices.awake_hour),
             ("commits", DAYS * self.commits * prices.commit),
@@ -230,7 +245,7 @@ mod tests {
             commit,
             awake_hour: heartbeats,
             stop: 0.0,
-            upkeep: 0.0,
+            maintenance: 0.0,
             branch: 0.0,
             controller_hour: 0.0,
         };

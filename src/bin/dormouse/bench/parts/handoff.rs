@@ -7,18 +7,18 @@ use dormouse::{Client, ScaleState};
 
 use crate::bench::Result;
 use crate::bench::data::{self, INSERT};
-use crate::bench::front::Front;
+use crate::bench::harness::{CALL_INTERVAL, Harness};
 use crate::bench::load::{median, ms};
-use crate::bench::report::Findings;
+use crate::bench::report::Measurements;
 use crate::bench::report::Target::{AtMost, TimesAtMost};
-use crate::bench::rig::{PACE, Rig};
+use crate::bench::s3_server::S3Server;
 use crate::bench::server::Server;
 
 pub const CLIENTS: usize = 4;
-const LOOK_EVERY: Duration = Duration::from_millis(50);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// What the clients saw.
-pub struct Seen {
+pub struct WriteStats {
     /// The slowest write of each handoff.
     slowest_ms: Vec<f64>,
     acknowledged: u64,
@@ -26,11 +26,14 @@ pub struct Seen {
 
 /// Hands `db` over between `small` and `medium`, while each client makes one write after another.
 pub async fn under_writes(
-    rig: &Rig,
-    (control, db): (&Client, &str),
+    harness: &Harness,
+    control: &Client,
+    db: &str,
     clients: impl IntoIterator<Item = impl AsyncFnMut() -> Result<()>>,
-) -> Result<Seen> {
-    let (is_over, slowest, acknowledged) = (Cell::new(false), Cell::new(Duration::ZERO), Cell::new(0));
+) -> Result<WriteStats> {
+    let is_over = Cell::new(false);
+    let slowest = Cell::new(Duration::ZERO);
+    let acknowledged = Cell::new(0);
     let writes = clients.into_iter().map(async |mut write| {
         while !is_over.get() {
             let began = Instant::now();
@@ -42,23 +45,24 @@ pub async fn under_writes(
     });
     let handoffs = async {
         let mut slowest_ms = Vec::new();
-        tokio::time::sleep(rig.scale.period / 3).await;
-        for profile in ["medium", "small"].repeat(rig.scale.rounds) {
-            slowest.take();
+        tokio::time::sleep(harness.scale.period / 3).await;
+        for profile in ["medium", "small"].repeat(harness.scale.rounds) {
+            slowest.set(Duration::ZERO);
             let mut status = control.scale(db, "main", profile).await?;
-            while (status.current_profile.as_deref(), status.scale_state)
-                != (Some(profile), ScaleState::Cooldown)
+            while status.current_profile.as_deref() != Some(profile)
+                || status.scale_state != ScaleState::Cooldown
             {
                 if let Some(error) = status.last_error {
                     return Err(error.into());
                 }
-                tokio::time::sleep(LOOK_EVERY).await;
+                tokio::time::sleep(POLL_INTERVAL).await;
                 status = control.status(db, "main").await?;
             }
-            // Until the writes that it held up have been answered.
-            let (before, least) = (acknowledged.get(), Instant::now() + rig.scale.period / 6);
-            while acknowledged.get() < before + 4 * CLIENTS as u64 || Instant::now() < least {
-                tokio::time::sleep(LOOK_EVERY).await;
+            // Until the writes that the handoff held up have been answered.
+            let before = acknowledged.get();
+            let earliest_end = Instant::now() + harness.scale.period / 6;
+            while acknowledged.get() < before + 4 * CLIENTS as u64 || Instant::now() < earliest_end {
+                tokio::time::sleep(POLL_INTERVAL).await;
             }
             slowest_ms.push(ms(slowest.get()));
         }
@@ -66,36 +70,54 @@ pub async fn under_writes(
         Result::Ok(slowest_ms)
     };
     let (_, slowest_ms) = tokio::try_join!(futures::future::try_join_all(writes), handoffs)?;
-    Ok(Seen { slowest_ms, acknowledged: acknowledged.get() })
+    Ok(WriteStats { slowest_ms, acknowledged: acknowledged.get() })
 }
 
-impl Seen {
+/// The longest stall that meets the target.
+pub struct StallLimit {
+    /// How it is worked out, such as "5 L".
+    pub formula: &'static str,
+    pub ms: f64,
+}
+
+impl WriteStats {
     /// A stall is a write's time, less the one round trip of its own commit. `rows` is how many the writes left.
-    pub fn report(&self, found: &mut Findings, place: &str, (trip, rows): (f64, u64), limit: (&str, f64)) {
-        let stalls = || self.slowest_ms.iter().map(|slowest| slowest - trip);
-        let work = format!("longest stall in {} handoffs{place}", self.slowest_ms.len());
-        (found.row(work, stalls().fold(0.0, f64::max), "ms").beside(limit.0, limit.1))
+    pub fn report(
+        &self,
+        results: &mut Measurements,
+        suffix: &str,
+        round_trip_ms: f64,
+        rows: u64,
+        limit: StallLimit,
+    ) {
+        let stalls = || self.slowest_ms.iter().map(|slowest| slowest - round_trip_ms);
+        let work = format!("longest stall in {} handoffs{suffix}", self.slowest_ms.len());
+        results
+            .row(work, stalls().fold(0.0, f64::max), "ms")
+            .baseline(limit.formula, limit.ms)
             .target(TimesAtMost(1.0))
             .detail(format!("{:.1} ms in the median handoff", median(stalls())));
-        (found
+        results
             .row("  writes lost or doubled", rows.abs_diff(self.acknowledged) as f64, "")
-            .target(AtMost(0.0)))
-        .detail(format!("of {}", self.acknowledged));
+            .target(AtMost(0.0))
+            .detail(format!("of {}", self.acknowledged));
     }
 }
 
-pub async fn measure(rig: &Rig, found: &mut Findings) -> Result<()> {
-    let (front, trip) = (Front::open(rig.link())?, rig.round_trips(1, PACE).await?.p50());
-    for (db, launcher, place) in
+pub async fn measure(harness: &Harness, results: &mut Measurements) -> Result<()> {
+    let s3 = S3Server::open(harness.delayed_store())?;
+    let round_trip_ms = harness.round_trips(1, CALL_INTERVAL).await?.p50();
+    for (db, launcher, suffix) in
         [("inside", "in-process", ", in process"), ("apart", "process", ", in workers")]
     {
-        data::imported(rig, db, rig.scale.medium).await?;
-        let server = Server::serve(&front, &format!("--launcher {launcher}")).await?;
-        let write = async || server.port.execute(db, INSERT).await.map(drop);
-        let seen = under_writes(rig, (&server.client()?, db), [write; CLIENTS]).await?;
-        let counted = server.port.execute(db, "SELECT count(*) FROM t").await?;
+        data::create_cold(harness, db, harness.scale.medium).await?;
+        let server = Server::serve(&s3, &format!("--launcher {launcher}")).await?;
+        let write = async || server.sql.execute(db, INSERT).await.map(drop);
+        let stats = under_writes(harness, &server.client()?, db, [write; CLIENTS]).await?;
+        let counted = server.sql.execute(db, "SELECT count(*) FROM t").await?;
         let rows: u64 = counted["rows"][0][0]["value"].as_str().ok_or("it gave no count")?.parse()?;
-        seen.report(found, place, (trip, rows - rig.scale.medium), ("5 L", 5.0 * trip));
+        let limit = StallLimit { formula: "5 L", ms: 5.0 * round_trip_ms };
+        stats.report(results, suffix, round_trip_ms, rows - harness.scale.medium, limit);
         server.close().await?;
     }
     Ok(())

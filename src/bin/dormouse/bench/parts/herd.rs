@@ -5,19 +5,19 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use dormouse::{Controller, InstanceHandle};
+use dormouse_delayed_store::{Recorded, Request, Verb};
 use futures::future::try_join_all;
 use object_store::ObjectStoreExt;
 use object_store::path::Path;
 use tokio::sync::Semaphore;
 
-use super::wake::split;
+use super::wake::timing_breakdown;
 use crate::bench::Result;
-use crate::bench::data::{self, INSERT, first_row, member};
-use crate::bench::link::{Request, Verb};
+use crate::bench::data::{self, INSERT, first_row, fleet_db};
+use crate::bench::harness::{Harness, bare_put};
 use crate::bench::load::{Latencies, OpenLoop, burst, median};
 use crate::bench::report::Target::{AddsAtMost, AtMost, TimesAtMost};
-use crate::bench::report::{Findings, Plot, count};
-use crate::bench::rig::{Rig, bare_put};
+use crate::bench::report::{Measurements, Plot, count};
 use crate::bench::usage::CpuMeter;
 
 /// The sizes of herd, by powers of ten.
@@ -25,34 +25,34 @@ pub fn sizes(largest: usize) -> impl Iterator<Item = usize> {
     (0..).map(|power| 10_usize.pow(power)).take_while(move |size| *size < largest).chain([largest])
 }
 
-pub async fn one_database(rig: &Rig, found: &mut Findings) -> Result<()> {
-    data::fleet(rig, 0..1).await?;
+pub async fn one_database(harness: &Harness, results: &mut Measurements) -> Result<()> {
+    data::create_fleet(harness, 0..1).await?;
     let mut points = Vec::new();
-    for clients in sizes(rig.scale.great_herd) {
+    for clients in sizes(harness.scale.large_herd) {
         let mut times = Vec::new();
-        for _ in 0..2 * rig.scale.rounds - 1 {
-            let host = rig.host().await?;
-            let ask = |_| {
+        for _ in 0..2 * harness.scale.rounds - 1 {
+            let host = harness.host().await?;
+            let query = |_| {
                 let controller = host.controller.clone();
                 async move { first_row(&controller, "db0", "main", 1).await.map(drop) }
             };
-            let (time, answers) = burst((0..clients).map(ask)).await;
+            let (time, answers) = burst((0..clients).map(query)).await;
             answers.into_iter().collect::<Result<()>>()?;
             times.push(time);
             host.close().await?;
         }
-        points.push((clients as f64, median(times)));
-        if clients == rig.scale.herd {
+        let median_ms = median(times);
+        points.push((clients as f64, median_ms));
+        if clients == harness.scale.herd {
             let work = format!("{} clients, one Cold database: last answer", count(clients));
-            (found.row(work, points[points.len() - 1].1, "ms").beside("one client", points[0].1))
-                .target(TimesAtMost(2.0));
+            results.row(work, median_ms, "ms").baseline("one client", points[0].1).target(TimesAtMost(2.0));
         }
     }
-    found.curve(Plot::Herd, "N clients of one database", points);
+    results.curve(Plot::Herd, "N clients of one database", points);
     Ok(())
 }
 
-/// The first `size` members of the fleet, woken at once.
+/// The first databases of the fleet, woken at once.
 pub struct Herd {
     pub ms: f64,
     pub cpu_percent: f64,
@@ -62,12 +62,12 @@ pub struct Herd {
 
 impl Herd {
     pub async fn wake(controller: &Controller, size: usize) -> Result<Self> {
-        let ask = |number| {
+        let query = |number| {
             let controller = controller.clone();
-            async move { first_row(&controller, &member(number), "main", 1).await }
+            async move { first_row(&controller, &fleet_db(number), "main", 1).await }
         };
         let cpu = CpuMeter::start()?;
-        let (ms, answers) = burst((0..size).map(ask)).await;
+        let (ms, answers) = burst((0..size).map(query)).await;
         let mut herd = Self { ms, cpu_percent: cpu.percent()?, handles: Vec::new(), failures: Vec::new() };
         for answer in answers {
             match answer {
@@ -84,53 +84,64 @@ pub async fn leases_lost(controller: &Controller, handles: &[InstanceHandle]) ->
     let mut lost = 0;
     for handle in handles {
         let lease = controller.status(handle.target().db.as_str(), "main").await?.lease;
-        lost += usize::from(
-            lease.is_none_or(|lease| lease.epoch != handle.epoch() || lease.ttl_remaining_ms == 0),
-        );
+        if lease.is_none_or(|lease| lease.epoch != handle.epoch() || lease.ttl_remaining_ms == 0) {
+            lost += 1;
+        }
     }
     Ok(lost)
 }
 
 /// The requests of one wake, in stages: each waits for an answer to the stage before it.
-struct Script(Vec<Vec<Request>>);
+struct WakeTrace(Vec<Vec<Request>>);
 
-impl Script {
-    async fn record(rig: &Rig) -> Result<Self> {
-        let host = rig.host().await?;
-        let (woken, requests) = host.link.record(first_row(&host.controller, "db0", "main", 1)).await;
+impl WakeTrace {
+    async fn record(harness: &Harness) -> Result<Self> {
+        let host = harness.host().await?;
+        let (woken, requests) = host.store.record(first_row(&host.controller, "db0", "main", 1)).await;
         drop(woken?);
         host.close().await?;
-        let mut stages: Vec<Vec<Request>> = Vec::new();
-        for request in
-            requests.into_iter().filter(|request| request.key.parts().any(|part| part.as_ref() == "db0"))
-        {
+        let mut stages: Vec<Vec<Recorded>> = Vec::new();
+        for recorded in requests {
+            if !recorded.request.key.split('/').any(|part| part == "db0") {
+                continue;
+            }
+            let overlaps = |other: &Recorded| other.answered.is_some_and(|answered| recorded.sent < answered);
             match stages.last_mut() {
-                Some(stage) if stage.iter().all(|other| request.sent < other.answered) => stage.push(request),
-                _ => stages.push(vec![request]),
+                Some(stage) if stage.iter().all(overlaps) => stage.push(recorded),
+                _ => stages.push(vec![recorded]),
             }
         }
-        Ok(Self(stages))
+        let without_times =
+            |stage: Vec<Recorded>| stage.into_iter().map(|recorded| recorded.request).collect();
+        Ok(Self(stages.into_iter().map(without_times).collect()))
     }
 
     /// The milliseconds to make its requests `times` over, for `at_once` wakes at a time, and do nothing else.
-    async fn replay(self: &Arc<Self>, rig: &Rig, times: usize, at_once: usize) -> Result<f64> {
+    async fn replay(self: &Arc<Self>, harness: &Harness, times: usize, at_once: usize) -> Result<f64> {
         let largest = self.0.iter().flatten().map(|request| request.bytes as usize).max().unwrap_or_default();
-        let (content, key) = (Bytes::from(vec![0; largest + 1]), Path::from("bare/content"));
-        rig.store.objects().put(&key, content.clone().into()).await?;
-        let (link, slots) = (rig.link(), Arc::new(Semaphore::new(at_once)));
+        let content = Bytes::from(vec![0; largest + 1]);
+        let key = Path::from("bare/content");
+        harness.backend.objects().put(&key, content.clone().into()).await?;
+        let store = harness.delayed_store();
+        let slots = Arc::new(Semaphore::new(at_once));
         let wake = |_| {
-            let (script, link, slots, content, key) =
-                (self.clone(), link.clone(), slots.clone(), content.clone(), key.clone());
+            let trace = self.clone();
+            let store = store.clone();
+            let slots = slots.clone();
+            let content = content.clone();
+            let key = key.clone();
             async move {
                 let _slot = slots.acquire().await?;
-                for stage in &script.0 {
+                for stage in &trace.0 {
                     let mut requests = Vec::new();
                     for &Request { verb, bytes, .. } in stage {
-                        let (link, content, key) = (&link, &content, &key);
+                        let store = &store;
+                        let content = &content;
+                        let key = &key;
                         requests.push(async move {
                             match verb {
-                                Verb::Put => bare_put(link, content.slice(..bytes as usize)).await,
-                                _ => Ok(link.get_range(key, 0..bytes.max(1)).await.map(drop)?),
+                                Verb::Put => bare_put(store, content.slice(..bytes as usize)).await,
+                                _ => Ok(store.get_range(key, 0..bytes.max(1)).await.map(drop)?),
                             }
                         });
                     }
@@ -139,24 +150,35 @@ impl Script {
                 Ok(())
             }
         };
-        let (time, results) = burst((0..times).map(wake)).await;
-        results.into_iter().collect::<Result<()>>().map(|()| time)
+        let (time, answers) = burst((0..times).map(wake)).await;
+        answers.into_iter().collect::<Result<()>>()?;
+        Ok(time)
     }
 }
 
-/// Two databases that are awake: one is read, and the other written. A read of the second would wait for
-/// its commits.
-pub struct Bystanders(pub [InstanceHandle; 2]);
+/// Load on two databases that are awake: one is read, and the other written. Reads of the written database
+/// would wait for its commits.
+pub struct BackgroundLoad {
+    reader: InstanceHandle,
+    writer: InstanceHandle,
+}
 
-impl Bystanders {
-    pub async fn wake(controller: &Controller, after: usize) -> Result<Self> {
-        let wake = async |number| first_row(controller, &member(number), "main", 1).await;
-        Ok(Self([wake(after).await?, wake(after + 1).await?]))
+pub struct BackgroundTimes {
+    pub reads: Latencies,
+    pub commits: Latencies,
+}
+
+impl BackgroundLoad {
+    /// Wakes the fleet's databases `first` and `first + 1`.
+    pub async fn wake(controller: &Controller, first: usize) -> Result<Self> {
+        let wake = async |number| first_row(controller, &fleet_db(number), "main", 1).await;
+        Ok(Self { reader: wake(first).await?, writer: wake(first + 1).await? })
     }
 
     /// What `work` gives, and the times of the reads and of the commits meanwhile.
-    pub async fn during<T>(&self, work: impl Future<Output = T>) -> Result<(T, [Latencies; 2])> {
-        let [reader, writer] = self.0.each_ref().map(|handle| handle.sqlite().clone());
+    pub async fn during<T>(&self, work: impl Future<Output = T>) -> Result<(T, BackgroundTimes)> {
+        let reader = self.reader.sqlite().clone();
+        let writer = self.writer.sqlite().clone();
         let reads = OpenLoop::start(Duration::from_millis(2), usize::MAX, move |_| {
             let sql = reader.clone();
             async move { data::read(&sql, 1).await }
@@ -166,8 +188,8 @@ impl Bystanders {
             async move { Ok(sql.execute(INSERT, ()).await?) }
         });
         let result = work.await;
-        let (reads, commits) = tokio::try_join!(reads.stop(), commits.stop())?;
-        Ok((result, [reads.0, commits.0]))
+        let ((reads, _), (commits, _)) = tokio::try_join!(reads.stop(), commits.stop())?;
+        Ok((result, BackgroundTimes { reads, commits }))
     }
 }
 
@@ -179,13 +201,14 @@ struct Round {
     leases_lost: usize,
     /// The most warms that were admitted at once.
     at_once: usize,
-    bystanders: [Latencies; 2],
+    background: BackgroundTimes,
 }
 
-async fn round(rig: &Rig, size: usize) -> Result<Round> {
-    let host = rig.host().await?;
-    let (controller, mut at_once) = (&host.controller, 1);
-    let bystanders = Bystanders::wake(controller, rig.scale.great_herd).await?;
+async fn round(harness: &Harness, size: usize) -> Result<Round> {
+    let host = harness.host().await?;
+    let controller = &host.controller;
+    let mut at_once = 1;
+    let background = BackgroundLoad::wake(controller, harness.scale.large_herd).await?;
     let watch = async {
         loop {
             at_once = at_once.max(controller.supervisor().admission().slots_in_use());
@@ -193,74 +216,84 @@ async fn round(rig: &Rig, size: usize) -> Result<Round> {
         }
     };
     let (herd, times) = tokio::select! {
-        woken = bystanders.during(Herd::wake(controller, size)) => woken?,
+        woken = background.during(Herd::wake(controller, size)) => woken?,
         never = watch => never,
     };
     let Herd { ms, cpu_percent, mut handles, failures } = herd?;
     let timings: Vec<_> = handles.iter().map(InstanceHandle::timing).collect();
-    let detail = format!("{}; CPUs {cpu_percent:.0}% busy", split(&timings));
-    handles.extend(bystanders.0);
+    let detail = format!("{}; CPUs {cpu_percent:.0}% busy", timing_breakdown(&timings));
+    handles.extend([background.reader, background.writer]);
     let leases_lost = leases_lost(controller, &handles).await?;
     drop(handles);
     host.close().await?;
-    Ok(Round { ms, detail, failures, leases_lost, at_once, bystanders: times })
+    Ok(Round { ms, detail, failures, leases_lost, at_once, background: times })
 }
 
-pub async fn many_databases(rig: &Rig, found: &mut Findings) -> Result<()> {
-    let scale = rig.scale;
-    data::fleet(rig, 0..scale.great_herd + 2).await?;
-    let script = Arc::new(Script::record(rig).await?);
-    let host = rig.host().await?;
-    let rest = tokio::time::sleep(scale.period);
-    let ((), at_rest) = Bystanders::wake(&host.controller, scale.great_herd).await?.during(rest).await?;
+pub async fn many_databases(harness: &Harness, results: &mut Measurements) -> Result<()> {
+    let scale = harness.scale;
+    data::create_fleet(harness, 0..scale.large_herd + 2).await?;
+    let trace = Arc::new(WakeTrace::record(harness).await?);
+    let host = harness.host().await?;
+    let no_herd = tokio::time::sleep(scale.period);
+    let ((), at_rest) =
+        BackgroundLoad::wake(&host.controller, scale.large_herd).await?.during(no_herd).await?;
     host.close().await?;
 
-    let (mut points, mut bare_points, mut herd_ms) = (Vec::new(), Vec::new(), f64::NAN);
-    for size in sizes(scale.great_herd) {
+    let mut points = Vec::new();
+    let mut bare_points = Vec::new();
+    let mut herd_ms = f64::NAN;
+    for size in sizes(scale.large_herd) {
         let mut rounds = Vec::new();
-        for _ in 0..if size > scale.herd { scale.rounds.min(3) } else { scale.rounds } {
-            rounds.push(round(rig, size).await?);
+        let repeats = if size > scale.herd { scale.rounds.min(3) } else { scale.rounds };
+        for _ in 0..repeats {
+            rounds.push(round(harness, size).await?);
         }
         rounds.sort_by(|a, b| a.ms.total_cmp(&b.ms));
-        let (middle, work) = (&rounds[rounds.len() / 2], format!("{} Cold databases at once", count(size)));
+        let middle = &rounds[rounds.len() / 2];
+        let work = format!("{} Cold databases at once", count(size));
         let at_once = rounds.iter().map(|round| round.at_once).max().unwrap_or(1);
-        let bare = script.replay(rig, size, at_once).await?;
+        let bare = trace.replay(harness, size, at_once).await?;
         points.push((size as f64, middle.ms));
         bare_points.push((size as f64, bare));
         let bare_name = format!("bare, {} at a time", count(at_once));
         if size == scale.herd {
             herd_ms = middle.ms;
-            found
+            results
                 .row(work, middle.ms, "ms")
-                .beside(bare_name, bare)
+                .baseline(bare_name, bare)
                 .target(TimesAtMost(1.5))
                 .detail(&middle.detail);
-        } else if size == scale.great_herd {
-            (found.row(work, middle.ms, "ms").beside(count(scale.herd), herd_ms).target(TimesAtMost(11.0)))
+        } else if size == scale.large_herd {
+            results
+                .row(work, middle.ms, "ms")
+                .baseline(count(scale.herd), herd_ms)
+                .target(TimesAtMost(11.0))
                 .detail(&middle.detail);
-            found.row("  beside its requests", middle.ms, "ms").beside(bare_name, bare);
-            found.distribution(
+            results.row("  beside its requests", middle.ms, "ms").baseline(bare_name, bare);
+            results.distribution(
                 Plot::Warm,
                 format!("Dormouse, while {} others wake", count(size)),
-                &middle.bystanders[0],
+                &middle.background.reads,
             );
         } else {
             continue;
         }
         let failures: Vec<_> = rounds.iter().flat_map(|round| &round.failures).collect();
-        let row = found.row("  failures", failures.len() as f64, "").target(AtMost(0.0));
+        let row = results.row("  failures", failures.len() as f64, "").target(AtMost(0.0));
         if let Some(first) = failures.first() {
             row.detail(*first);
         }
         let lost: usize = rounds.iter().map(|round| round.leases_lost).sum();
-        found.row("  leases lost", lost as f64, "").target(AtMost(0.0));
-        let [reads, commits] =
-            [0, 1].map(|kind| median(rounds.iter().map(|round| round.bystanders[kind].p99())));
-        (found.row("  p99 of a warm read meanwhile", reads, "ms").beside("at rest", at_rest[0].p99()))
+        results.row("  leases lost", lost as f64, "").target(AtMost(0.0));
+        let reads = median(rounds.iter().map(|round| round.background.reads.p99()));
+        let commits = median(rounds.iter().map(|round| round.background.commits.p99()));
+        results
+            .row("  p99 of a warm read meanwhile", reads, "ms")
+            .baseline("at rest", at_rest.reads.p99())
             .target(AddsAtMost(10.0));
-        found.row("  p99 of a commit meanwhile", commits, "ms").beside("at rest", at_rest[1].p99());
+        results.row("  p99 of a commit meanwhile", commits, "ms").baseline("at rest", at_rest.commits.p99());
     }
-    found.curve(Plot::Herd, "N databases", points);
-    found.curve(Plot::Herd, "their store requests alone", bare_points);
+    results.curve(Plot::Herd, "N databases", points);
+    results.curve(Plot::Herd, "their store requests alone", bare_points);
     Ok(())
 }

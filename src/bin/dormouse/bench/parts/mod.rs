@@ -17,8 +17,8 @@ use std::fmt;
 use clap::ValueEnum;
 
 use super::Result;
-use super::report::Findings;
-use super::rig::Rig;
+use super::harness::Harness;
+use super::report::Measurements;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Part {
@@ -67,27 +67,27 @@ impl Part {
         matches!(self, Self::Postgres | Self::PostgresHandoff)
     }
 
-    pub async fn measure(self, rig: &Rig, found: &mut Findings) -> Result<()> {
+    pub async fn measure(self, harness: &Harness, results: &mut Measurements) -> Result<()> {
         match self {
-            Self::Wake => wake::small(rig, found).await,
-            Self::Large => wake::large(rig, found).await,
-            Self::History => wake::after_history(rig, found).await,
-            Self::Tail => wake::long_tail(rig, found).await,
-            Self::Commit => commit::measure(rig, found).await,
-            Self::Read => read::warm(rig, found).await,
-            Self::Scan => read::cold_scan(rig, found).await,
-            Self::Crowd => herd::one_database(rig, found).await,
-            Self::Herd => herd::many_databases(rig, found).await,
-            Self::Saturation => saturation::measure(rig, found).await,
-            Self::Workers => processes::workers(rig, found).await,
-            Self::Handoff => handoff::measure(rig, found).await,
-            Self::Fleet => processes::many_cold(rig, found).await,
-            Self::Start => read::starts(rig, found).await,
-            Self::Memory => memory::awake_and_asleep(rig, found).await,
-            Self::Import => memory::import(rig, found).await,
-            Self::Postgres => postgres::measure(rig, found).await,
-            Self::PostgresHandoff => postgres::handoffs(rig, found).await,
-            Self::Cost => cost::measure(rig, found).await,
+            Self::Wake => wake::small(harness, results).await,
+            Self::Large => wake::large(harness, results).await,
+            Self::History => wake::after_history(harness, results).await,
+            Self::Tail => wake::long_tail(harness, results).await,
+            Self::Commit => commit::measure(harness, results).await,
+            Self::Read => read::warm(harness, results).await,
+            Self::Scan => read::cold_scan(harness, results).await,
+            Self::Crowd => herd::one_database(harness, results).await,
+            Self::Herd => herd::many_databases(harness, results).await,
+            Self::Saturation => saturation::measure(harness, results).await,
+            Self::Workers => processes::workers(harness, results).await,
+            Self::Handoff => handoff::measure(harness, results).await,
+            Self::Fleet => processes::many_cold(harness, results).await,
+            Self::Start => read::starts(harness, results).await,
+            Self::Memory => memory::awake_and_asleep(harness, results).await,
+            Self::Import => memory::import(harness, results).await,
+            Self::Postgres => postgres::measure(harness, results).await,
+            Self::PostgresHandoff => postgres::handoffs(harness, results).await,
+            Self::Cost => cost::measure(harness, results).await,
         }
     }
 }

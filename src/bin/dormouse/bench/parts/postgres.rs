@@ -9,37 +9,40 @@ use tempfile::TempDir;
 use tokio::net::TcpListener;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::handoff;
+use super::handoff::{self, StallLimit};
 use crate::bench::Result;
-use crate::bench::data::member;
-use crate::bench::load::{burst, median, ms};
+use crate::bench::bare_postgres::{self, BarePostgres, first_row};
+use crate::bench::data::fleet_db;
+use crate::bench::harness::{BenchHost, CALL_INTERVAL, Harness};
+use crate::bench::load::{burst, concurrently, median, medians, ms};
 use crate::bench::report::Target::{TimesAtLeast, TimesAtMost};
-use crate::bench::report::{Findings, count};
-use crate::bench::rig::{Host, PACE, Rig};
-use crate::bench::stock::{self, Stock, first_row};
+use crate::bench::report::{Measurements, count};
 use crate::bench::usage::{self, CpuMeter};
 
 /// A host with an empty disk, and its two ports.
-struct Node {
-    host: Host,
+struct PostgresHost {
+    host: BenchHost,
     client: dormouse::Client,
     _serving: [AbortOnDropHandle<()>; 2],
     _disk: TempDir,
 }
 
-impl Node {
-    async fn new(rig: &Rig, options: Options) -> Result<Self> {
+impl PostgresHost {
+    async fn new(harness: &Harness, options: Options) -> Result<Self> {
         let disk = tempfile::tempdir()?;
-        let host = rig
+        let host = harness
             .host_with(|builder| builder.cache_dir(disk.path()).cache_size(8 << 30).postgres(options))
             .await?;
         let bind = || TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
-        let (control, data) = (bind().await?, bind().await?);
-        let (client, address) =
-            (dormouse::Client::new(&format!("http://{}", control.local_addr()?))?, data.local_addr()?);
+        let control = bind().await?;
+        let data = bind().await?;
+        let client = dormouse::Client::new(&format!("http://{}", control.local_addr()?))?;
+        let address = data.local_addr()?;
         let api = Api::builder(&host.controller).sql_address(address).pg_address(address).build()?;
-        let serving = crate::postgres::port::serve(api.postgres_port(), data);
-        let control = tokio::spawn(async move { drop(axum::serve(control, api.control_router()).await) });
+        let serving = crate::server::postgres::serve(api.postgres_port(), data);
+        let control = tokio::spawn(async move {
+            let _ = axum::serve(control, api.control_router()).await;
+        });
         Ok(Self { host, client, _serving: [serving, AbortOnDropHandle::new(control)], _disk: disk })
     }
 
@@ -53,114 +56,124 @@ impl Node {
 
     /// The milliseconds from a connection's start to its first row. Then the database sleeps again.
     async fn wake(&self, db: &str) -> Result<f64> {
-        let (url, began) = (self.client.url(db, "main").await?, Instant::now());
+        let url = self.client.url(db, "main").await?;
+        let began = Instant::now();
         let took = first_row(&url).await.map(|_| ms(began.elapsed()))?;
         self.host.controller.stop(db, "main").await?;
         Ok(took)
     }
 }
 
-pub async fn measure(rig: &Rig, found: &mut Findings) -> Result<()> {
-    let (stock, node) = (Stock::new().await?, Node::new(rig, Options::default()).await?);
-    let mut few = rig.clone();
-    few.scale.samples = rig.scale.samples.div_ceil(4);
-    let trip = few.round_trips(1, PACE).await?.p50();
-    wakes(rig, found, (&stock, &node), trip).await?;
-    herds(rig, found, &node).await?;
-    rates(rig, found, (&stock, &node)).await?;
+pub async fn measure(harness: &Harness, results: &mut Measurements) -> Result<()> {
+    let bare_server = BarePostgres::new().await?;
+    let node = PostgresHost::new(harness, Options::default()).await?;
+    let mut few = harness.clone();
+    few.scale.samples = harness.scale.samples.div_ceil(4);
+    let round_trip_ms = few.round_trips(1, CALL_INTERVAL).await?.p50();
+    wakes(harness, results, &bare_server, &node, round_trip_ms).await?;
+    herds(harness, results, &node).await?;
+    rates(harness, results, &bare_server, &node).await?;
     node.host.close().await
 }
 
-pub async fn handoffs(rig: &Rig, found: &mut Findings) -> Result<()> {
+pub async fn handoffs(harness: &Harness, results: &mut Measurements) -> Result<()> {
     const TABLE: &[u8] = b"CREATE TABLE t (v int)";
     const INSERT: &[u8] = b"INSERT INTO t VALUES (1)";
-    let (stock, node) = (Stock::new().await?, Node::new(rig, Options::default()).await?);
-    let trip = rig.round_trips(1, PACE).await?.p50();
-    let ((mut server, mut connection), mut restarts) = (stock.start("").await?, Vec::new());
+    let bare_server = BarePostgres::new().await?;
+    let node = PostgresHost::new(harness, Options::default()).await?;
+    let round_trip_ms = harness.round_trips(1, CALL_INTERVAL).await?.p50();
+    let (mut server, mut connection) = bare_server.start("").await?;
+    let mut restarts = Vec::new();
     connection.run(TABLE, None).await?;
-    for settings in ["shared_buffers=256MB max_connections=200", ""].repeat(rig.scale.rounds) {
+    for settings in ["shared_buffers=256MB max_connections=200", ""].repeat(harness.scale.rounds) {
         connection.run(INSERT, None).await?;
         let began = Instant::now();
-        stock::end(server).await?;
-        (server, connection) = stock.start(settings).await?;
+        bare_postgres::end(server).await?;
+        (server, connection) = bare_server.start(settings).await?;
         restarts.push(ms(began.elapsed()));
     }
-    stock::end(server).await?;
-    // Half of them have the larger buffers, and the longest stall is in one of those.
+    bare_postgres::end(server).await?;
+    // Half of the restarts have the larger buffers, and the longest stall is in one of those.
     let bare = median(restarts.into_iter().step_by(2));
-    found.row("a bare stop, start as medium, and first row", bare, "ms");
+    results.row("a bare stop, start as medium, and first row", bare, "ms");
 
     node.create("busy").await?;
-    let (url, mut clients) = (node.client.url("busy", "main").await?, Vec::new());
+    let url = node.client.url("busy", "main").await?;
+    let mut clients = Vec::new();
     let mut connection = first_row(&url).await?;
     connection.run(TABLE, None).await?;
     for _ in 0..handoff::CLIENTS {
         let mut connection = first_row(&url).await?;
         clients.push(async move || Ok(connection.run(INSERT, None).await.map(drop)?));
     }
-    let seen = handoff::under_writes(rig, (&node.client, "busy"), clients).await?;
+    let stats = handoff::under_writes(harness, &node.client, "busy", clients).await?;
     let counted = connection.run(b"SELECT count(*) FROM t", None).await?.rows;
     let rows = counted[0][0].as_deref().unwrap_or_default().parse()?;
-    seen.report(found, "", (trip, rows), ("bare + 5 L", bare + 5.0 * trip));
+    let limit = StallLimit { formula: "bare + 5 L", ms: bare + 5.0 * round_trip_ms };
+    stats.report(results, "", round_trip_ms, rows, limit);
     drop(connection);
     node.host.close().await
 }
 
-async fn wakes(rig: &Rig, found: &mut Findings, (stock, node): (&Stock, &Node), trip: f64) -> Result<()> {
+async fn wakes(
+    harness: &Harness,
+    results: &mut Measurements,
+    bare_server: &BarePostgres,
+    node: &PostgresHost,
+    round_trip_ms: f64,
+) -> Result<()> {
     node.create("cached").await?;
     node.create("moved").await?;
     let mut rounds = Vec::new();
     // In turns, so that a busy moment of the machine slows all.
-    for _ in 0..3 * rig.scale.rounds {
+    for _ in 0..3 * harness.scale.rounds {
         let began = Instant::now();
-        let (server, _) = stock.start("").await?;
+        let (server, _) = bare_server.start("").await?;
         let bare = ms(began.elapsed());
-        stock::end(server).await?;
-        let new = Node::new(rig, Options::default()).await?;
+        bare_postgres::end(server).await?;
+        let new = PostgresHost::new(harness, Options::default()).await?;
         rounds.push([bare, node.wake("cached").await?, new.wake("moved").await?]);
         new.host.close().await?;
     }
-    let [bare, cached, moved] = [0, 1, 2].map(|at| median(rounds.iter().map(|round| round[at])));
-    found
+    let [bare, cached, moved] = medians(&rounds);
+    results
         .row("a bare start and its first row", bare, "ms")
-        .detail(stock.run("postgres", "--version").await?.trim());
+        .detail(bare_server.run("postgres", "--version").await?.trim());
     for (work, time, times, trips) in
         [("with a current cache", cached, 1.2, 3.0), ("on a new host", moved, 3.0, 4.0)]
     {
-        (found.row(format!("a wake and its first row, {work}"), time, "ms"))
-            .beside(format!("{times} x bare + {trips} L"), times * bare + trips * trip)
+        results
+            .row(format!("a wake and its first row, {work}"), time, "ms")
+            .baseline(format!("{times} x bare + {trips} L"), times * bare + trips * round_trip_ms)
             .target(TimesAtMost(1.0));
     }
     Ok(())
 }
 
-async fn herds(rig: &Rig, found: &mut Findings, seeder: &Node) -> Result<()> {
-    let size = rig.scale.samples / 5 + 1;
+async fn herds(harness: &Harness, results: &mut Measurements, seeder: &PostgresHost) -> Result<()> {
+    let size = harness.scale.samples / 5 + 1;
     for number in 0..size {
-        let mut new = NewDatabase::new(member(number));
+        let mut new = NewDatabase::new(fleet_db(number));
         new.template = Some("cached".into());
         seeder.host.controller.create_database(new).await?;
     }
-    // The first herd gives each its name, and is not reported.
-    let quick = rig.scale.rounds == 1;
+    // The first herd gives each copy its own name, and is not reported.
+    let quick = harness.scale.rounds == 1;
     for (round, per_cpu) in [4, 1, 2, 3, 4, 8, 16].into_iter().enumerate().take(if quick { 2 } else { 7 }) {
         let mut options = Options::default();
         options.max_concurrent_starts = per_cpu * usage::cpus();
-        let (at_once, node) = (options.max_concurrent_starts, Node::new(rig, options).await?);
-        let urls = crate::bench::load::each(size, async |number| {
-            Ok(node.client.url(&member(number), "main").await?)
-        })
-        .await?;
+        let at_once = options.max_concurrent_starts;
+        let node = PostgresHost::new(harness, options).await?;
+        let urls =
+            concurrently(size, async |number| Ok(node.client.url(&fleet_db(number), "main").await?)).await?;
         let cpu = CpuMeter::start()?;
         let (time, answers) =
             burst(urls.into_iter().map(|url| async move { first_row(&url).await.map(drop) })).await;
-        let detail = format!(
-            "CPUs {:.0}% busy; {} failed",
-            cpu.percent()?,
-            answers.iter().filter(|it| it.is_err()).count()
-        );
+        let busy = cpu.percent()?;
+        let failed = answers.iter().filter(|answer| answer.is_err()).count();
+        let detail = format!("CPUs {busy:.0}% busy; {failed} failed");
         if round > 0 {
-            found
+            results
                 .row(format!("{} at once on a new host, {at_once} at a time", count(size)), time, "ms")
                 .detail(detail);
         }
@@ -169,42 +182,54 @@ async fn herds(rig: &Rig, found: &mut Findings, seeder: &Node) -> Result<()> {
     Ok(())
 }
 
-async fn rates(rig: &Rig, found: &mut Findings, (stock, node): (&Stock, &Node)) -> Result<()> {
-    let (clients, seconds) = if rig.scale.rounds == 1 { (2, 1) } else { (32, 8) };
+async fn rates(
+    harness: &Harness,
+    results: &mut Measurements,
+    bare_server: &BarePostgres,
+    node: &PostgresHost,
+) -> Result<()> {
+    let (clients, seconds) = if harness.scale.rounds == 1 { (2, 1) } else { (32, 8) };
     let pgbench = async |flags: &str, url: &str| {
-        let said = stock.run("pgbench", &format!("-n -c{clients} -j2 -T{seconds} {flags} {url}")).await?;
-        let rate = said.split("tps = ").nth(1).and_then(|rest| rest.split(' ').next()?.parse::<f64>().ok());
-        Result::Ok(rate.ok_or_else(|| format!("pgbench said {said}"))?)
+        let output =
+            bare_server.run("pgbench", &format!("-n -c{clients} -j2 -T{seconds} {flags} {url}")).await?;
+        let rate =
+            output.split("tps = ").nth(1).and_then(|after| after.split(' ').next()?.parse::<f64>().ok());
+        Result::Ok(rate.ok_or_else(|| format!("pgbench said {output}"))?)
     };
-    let fill = async |url: &str| stock.run("pgbench", &format!("-iq -s{clients} {url}")).await;
-    let (server, _) = stock.start("").await?;
-    fill(&stock.url()).await?;
-    stock::end(server).await?;
+    let fill = async |url: &str| bare_server.run("pgbench", &format!("-iq -s{clients} {url}")).await;
+    let (server, _) = bare_server.start("").await?;
+    fill(&bare_server.url()).await?;
+    bare_postgres::end(server).await?;
     let url = node.client.url("cached", "main").await?;
     fill(&url).await?;
     // So that neither has its load's pages still to write.
     node.host.controller.stop("cached", "main").await?;
 
-    let (server, _) = stock.start("synchronous_standby_names=pg_receivewal").await?;
-    let (standby, proxy) = stock.standby(rig.weather.delay).await?;
-    let theirs = pgbench("", &stock.url()).await?;
-    (found.row(format!("pgbench, {clients} clients and scale {clients}"), pgbench("", &url).await?, "tps"))
-        .beside("a synchronous standby at that delay", theirs)
+    let (server, _) = bare_server.start("synchronous_standby_names=pg_receivewal").await?;
+    let (standby, proxy) = bare_server.standby(harness.latency.round_trip).await?;
+    let theirs = pgbench("", &bare_server.url()).await?;
+    let ours = pgbench("", &url).await?;
+    results
+        .row(format!("pgbench, {clients} clients and scale {clients}"), ours, "tps")
+        .baseline("a synchronous standby at that delay", theirs)
         .target(TimesAtLeast(0.6));
-    stock::end(standby).await?;
+    bare_postgres::end(standby).await?;
     drop(proxy);
 
-    let (bouncer, mut rounds) = (stock.pgbouncer().await?, Vec::new());
-    let (baseline, other) =
-        bouncer.as_ref().map_or(("direct, with no PgBouncer", stock.url()), |it| ("PgBouncer", it.1.clone()));
-    for _ in 0..rig.scale.rounds.min(3) {
+    let pgbouncer = bare_server.pgbouncer().await?;
+    let mut rounds = Vec::new();
+    let (baseline, other) = match &pgbouncer {
+        Some((_, url)) => ("PgBouncer", url.clone()),
+        None => ("direct, with no PgBouncer", bare_server.url()),
+    };
+    for _ in 0..harness.scale.rounds.min(3) {
         rounds.push([pgbench("-S", &url).await?, pgbench("-S", &other).await?]);
     }
-    let [ours, theirs] = [0, 1].map(|at| median(rounds.iter().map(|round| round[at])));
-    let row = found.row("  select-only", ours, "tps").beside(baseline, theirs);
-    if bouncer.is_some() {
+    let [ours, theirs] = medians(&rounds);
+    let row = results.row("  select-only", ours, "tps").baseline(baseline, theirs);
+    if pgbouncer.is_some() {
         row.target(TimesAtLeast(0.9));
     }
-    drop(bouncer);
-    stock::end(server).await
+    drop(pgbouncer);
+    bare_postgres::end(server).await
 }

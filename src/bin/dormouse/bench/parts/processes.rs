@@ -2,44 +2,46 @@
 
 use std::time::Duration;
 
-use dormouse_store::{Store, Unattended};
+use dormouse_store::{NoHooks, StoreExt};
 
-use super::wake::split;
-use crate::bench::data::{self, member};
-use crate::bench::front::Front;
-use crate::bench::load::{OpenLoop, each, median, ms};
+use super::wake::timing_breakdown;
+use crate::bench::data::{self, fleet_db};
+use crate::bench::harness::Harness;
+use crate::bench::load::{OpenLoop, concurrently, medians, ms};
 use crate::bench::report::Target::{AddsAtMost, TimesAtMost};
-use crate::bench::report::{Findings, count};
-use crate::bench::rig::Rig;
-use crate::bench::server::{Port, Server};
+use crate::bench::report::{Measurements, count};
+use crate::bench::s3_server::S3Server;
+use crate::bench::server::{Server, SqlClient};
 use crate::bench::{Result, usage};
 
 const FEW: usize = 100;
 /// Long enough for a spare worker to be replaced.
-const WAKE_PACE: Duration = Duration::from_millis(150);
+const WAKE_INTERVAL: Duration = Duration::from_millis(150);
 
-pub async fn many_cold(rig: &Rig, found: &mut Findings) -> Result<()> {
+pub async fn many_cold(harness: &Harness, results: &mut Measurements) -> Result<()> {
     // On a real bucket, each database costs several requests.
-    let many = if rig.in_memory { rig.scale.cold_fleet } else { rig.scale.cold_fleet.min(2000) };
-    let (front, mut made, mut figures) = (Front::open(rig.link())?, 0, Vec::new());
+    let many = if harness.in_memory { harness.scale.cold_fleet } else { harness.scale.cold_fleet.min(2000) };
+    let s3 = S3Server::open(harness.delayed_store())?;
+    let mut made = 0;
+    let mut figures = Vec::new();
     for size in [FEW, many] {
-        let seeder = rig.seeder().await?;
-        each(size - made, async |number| {
-            Ok(seeder.create_database(&member(made + number)).await.map(drop)?)
+        let seeder = harness.seeder().await?;
+        concurrently(size - made, async |number| {
+            Ok(seeder.create_database(&fleet_db(made + number)).await.map(drop)?)
         })
         .await?;
         seeder.shutdown().await?;
         made = size;
 
         let mut rounds = Vec::new();
-        for _ in 0..2 * rig.scale.rounds - 1 {
+        for _ in 0..2 * harness.scale.rounds - 1 {
             let start = async {
-                let server = Server::serve(&front, "").await?;
+                let server = Server::serve(&s3, "").await?;
                 // Its first sweep may end after it is ready.
-                tokio::time::sleep(rig.scale.period / 10).await;
+                tokio::time::sleep(harness.scale.period / 10).await;
                 Result::Ok(server)
             };
-            let (server, requests) = front.link.record(start).await;
+            let (server, requests) = s3.store.record(start).await;
             let server = server?;
             rounds.push([
                 ms(server.start_up),
@@ -48,10 +50,10 @@ pub async fn many_cold(rig: &Rig, found: &mut Findings) -> Result<()> {
             ]);
             server.end().await?;
         }
-        let [start_up, resident, requests] = [0, 1, 2].map(|at| median(rounds.iter().map(|round| round[at])));
-        let linked = rig.store.clone().wrapped(|_| std::sync::Arc::new(front.link.clone()));
-        let store = Store::open_unchecked(linked, Default::default()).await?;
-        let (swept, sweep) = front.link.record(store.sweep(&Unattended)).await;
+        let [start_up, resident, requests] = medians(&rounds);
+        let backend = harness.backend.clone().wrapped(|_| std::sync::Arc::new(s3.store.clone()));
+        let store = dormouse_store::Config::default().open_unchecked(backend).await?;
+        let (swept, sweep) = s3.store.record(store.maintenance().sweep(&NoHooks)).await;
         swept?;
         figures.push([start_up, resident, requests, sweep.len() as f64]);
     }
@@ -62,84 +64,108 @@ pub async fn many_cold(rig: &Rig, found: &mut Findings) -> Result<()> {
         ("  its store requests, up to the first sweep's end", ""),
         ("  the store requests of a sweep", ""),
     ];
-    for (at, (work, unit)) in rows.into_iter().enumerate() {
-        found
-            .row(work, figures[1][at], unit)
-            .beside(format!("beside {FEW}"), figures[0][at])
+    for (figure, (work, unit)) in rows.into_iter().enumerate() {
+        results
+            .row(work, figures[1][figure], unit)
+            .baseline(format!("beside {FEW}"), figures[0][figure])
             .target(TimesAtMost(1.2));
     }
     Ok(())
 }
 
 /// What one launcher takes.
-struct Launch {
+struct LauncherFigures {
     first_row_ms: f64,
-    split: String,
+    breakdown: String,
     idle_bytes: f64,
-    /// On the server's own data port, and through a gateway in another process.
-    read_us: [f64; 2],
+    /// A warm read on the server's own data port.
+    read_us: f64,
+    /// The same through a gateway in another process.
+    gateway_read_us: f64,
 }
 
-async fn warm_read_us(rig: &Rig, port: &Port) -> Result<f64> {
-    port.read("db0").await?;
-    let port = port.clone();
+async fn warm_read_us(harness: &Harness, sql: &SqlClient) -> Result<f64> {
+    sql.read("db0").await?;
+    let sql = sql.clone();
     let read = move |_| {
-        let port = port.clone();
-        async move { port.read("db0").await }
+        let sql = sql.clone();
+        async move { sql.read("db0").await }
     };
-    Ok(1000.0
-        * OpenLoop::start(Duration::from_millis(2), 5 * rig.scale.samples, read).finish().await?.0.p50())
+    let (times, _) =
+        OpenLoop::start(Duration::from_millis(2), 5 * harness.scale.samples, read).finish().await?;
+    Ok(1000.0 * times.p50())
 }
 
-async fn launch(rig: &Rig, front: &Front, size: usize, flags: &str) -> Result<Launch> {
-    let server = Server::serve(front, &format!("--idle-timeout 10m {flags}")).await?;
+async fn measure_launcher(
+    harness: &Harness,
+    s3: &S3Server,
+    size: usize,
+    flags: &str,
+) -> Result<LauncherFigures> {
+    let server = Server::serve(s3, &format!("--idle-timeout 10m {flags}")).await?;
     // So that what the first wake sets up for all is counted for none.
-    server.port.read(&member(2 * size)).await?;
-    tokio::time::sleep(rig.scale.period / 3).await;
-    let (port, before) = (server.port.clone(), server.proportional_bytes()?);
+    server.sql.read(&fleet_db(2 * size)).await?;
+    tokio::time::sleep(harness.scale.period / 3).await;
+    let sql = server.sql.clone();
+    let before = server.proportional_bytes()?;
     let wake = move |number| {
-        let port = port.clone();
-        async move { port.read(&member(number)).await }
+        let sql = sql.clone();
+        async move { sql.read(&fleet_db(number)).await }
     };
-    let (times, _) = OpenLoop::start(WAKE_PACE, size, wake).finish().await?;
-    tokio::time::sleep(rig.scale.period * 3 / 2).await;
+    let (times, _) = OpenLoop::start(WAKE_INTERVAL, size, wake).finish().await?;
+    tokio::time::sleep(harness.scale.period * 3 / 2).await;
     let idle_bytes = (server.proportional_bytes()? - before) / size as f64;
 
-    let (client, mut timings) = (server.client()?, Vec::new());
+    let client = server.client()?;
+    let mut timings = Vec::new();
     for number in size..size + size.div_ceil(4) {
-        timings.push(client.start(&member(number), "main").await?.timing);
-        tokio::time::sleep(WAKE_PACE).await;
+        timings.push(client.start(&fleet_db(number), "main").await?.timing);
+        tokio::time::sleep(WAKE_INTERVAL).await;
     }
-    let gateway = server.gateway(front).await?;
-    let read_us = [warm_read_us(rig, &server.port).await?, warm_read_us(rig, &gateway.port).await?];
+    let gateway = server.gateway(s3).await?;
+    let read_us = warm_read_us(harness, &server.sql).await?;
+    let gateway_read_us = warm_read_us(harness, &gateway.sql).await?;
     gateway.end().await?;
     server.close().await?;
-    Ok(Launch { first_row_ms: times.p50(), split: split(&timings), idle_bytes, read_us })
+    Ok(LauncherFigures {
+        first_row_ms: times.p50(),
+        breakdown: timing_breakdown(&timings),
+        idle_bytes,
+        read_us,
+        gateway_read_us,
+    })
 }
 
-pub async fn workers(rig: &Rig, found: &mut Findings) -> Result<()> {
-    let (size, front) = (rig.scale.samples / 5 + 1, Front::open(rig.link())?);
-    data::fleet(rig, 0..2 * size + 1).await?;
-    let inside = launch(rig, &front, size, "--launcher in-process").await?;
-    let spare = launch(rig, &front, size, "--launcher process").await?;
-    let fresh = launch(rig, &front, size, "--launcher process --spare-workers 0").await?;
+pub async fn workers(harness: &Harness, results: &mut Measurements) -> Result<()> {
+    let size = harness.scale.samples / 5 + 1;
+    let s3 = S3Server::open(harness.delayed_store())?;
+    data::create_fleet(harness, 0..2 * size + 1).await?;
+    let in_process = measure_launcher(harness, &s3, size, "--launcher in-process").await?;
+    let spare = measure_launcher(harness, &s3, size, "--launcher process").await?;
+    let fresh = measure_launcher(harness, &s3, size, "--launcher process --spare-workers 0").await?;
 
-    found.row("cold first row over HTTP, in process", inside.first_row_ms, "ms").detail(&inside.split);
-    (found.row("  in a spare worker", spare.first_row_ms, "ms").beside("in process", inside.first_row_ms))
+    results
+        .row("cold first row over HTTP, in process", in_process.first_row_ms, "ms")
+        .detail(&in_process.breakdown);
+    results
+        .row("  in a spare worker", spare.first_row_ms, "ms")
+        .baseline("in process", in_process.first_row_ms)
         .target(AddsAtMost(5.0))
-        .detail(&spare.split);
-    (found.row("  in a new worker", fresh.first_row_ms, "ms").beside("in process", inside.first_row_ms))
-        .detail(&fresh.split);
-    found
+        .detail(&spare.breakdown);
+    results
+        .row("  in a new worker", fresh.first_row_ms, "ms")
+        .baseline("in process", in_process.first_row_ms)
+        .detail(&fresh.breakdown);
+    results
         .row("memory of an idle worker", spare.idle_bytes / 1e3, "KB")
-        .beside("in process", inside.idle_bytes / 1e3);
-    found.row("warm read over HTTP, in process", inside.read_us[0], "us");
+        .baseline("in process", in_process.idle_bytes / 1e3);
+    results.row("warm read over HTTP, in process", in_process.read_us, "us");
     for (work, time) in [
-        ("  through a gateway process", inside.read_us[1]),
-        ("  in a worker", spare.read_us[0]),
-        ("  in a worker, through a gateway process", spare.read_us[1]),
+        ("  through a gateway process", in_process.gateway_read_us),
+        ("  in a worker", spare.read_us),
+        ("  in a worker, through a gateway process", spare.gateway_read_us),
     ] {
-        found.row(work, time, "us").beside("in process", inside.read_us[0]);
+        results.row(work, time, "us").baseline("in process", in_process.read_us);
     }
     Ok(())
 }

@@ -1,0 +1,91 @@
+//! Streams of bytes, and how they meet code that blocks.
+
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+
+use bytes::Bytes;
+use dormouse_core::{Error, ErrorCode, Result, format_size};
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt, future, stream};
+use tokio::io::{AsyncSeekExt, AsyncWriteExt};
+use tokio::sync::mpsc;
+
+/// How much is written at a time.
+const CHUNK_BYTES: usize = 256 << 10;
+
+/// A file's content. After an error it is incomplete.
+pub type ByteStream = BoxStream<'static, Result<Bytes>>;
+
+/// At least the first `count` bytes, if there are that many, and the whole stream again.
+pub async fn peek(bytes: ByteStream, count: usize) -> Result<(Bytes, ByteStream)> {
+    let mut bytes = bytes.fuse();
+    let mut start = Vec::new();
+    while start.len() < count
+        && let Some(chunk) = bytes.try_next().await?
+    {
+        start.extend_from_slice(&chunk);
+    }
+    let start = Bytes::from(start);
+    Ok((start.clone(), stream::iter([Ok(start)]).chain(bytes).boxed()))
+}
+
+/// Copies up to `max_import_bytes` into an unnamed file in the temporary folder, and gives that at its start.
+pub async fn spool(mut bytes: ByteStream, max_import_bytes: u64) -> Result<File> {
+    let file = tokio::fs::File::from_std(tempfile::tempfile().map_err(spool_failed)?);
+    let mut file = tokio::io::BufWriter::with_capacity(CHUNK_BYTES, file);
+    let mut length = 0;
+    while let Some(chunk) = bytes.try_next().await? {
+        length += chunk.len() as u64;
+        if length > max_import_bytes {
+            return Err(too_large(max_import_bytes));
+        }
+        file.write_all(&chunk).await.map_err(spool_failed)?;
+    }
+    file.flush().await.map_err(spool_failed)?;
+    file.rewind().await.map_err(spool_failed)?;
+    Ok(file.into_inner().into_std().await)
+}
+
+pub(crate) fn too_large(max_import_bytes: u64) -> Error {
+    let message = format!("it is over {}; raise max_import_bytes", format_size(max_import_bytes));
+    Error::new(ErrorCode::TooLarge, message)
+}
+
+/// The error for a file in the temporary folder that cannot be written or read.
+pub fn spool_failed(cause: io::Error) -> Error {
+    let folder = std::env::temp_dir();
+    let message =
+        format!("cannot use a file in {}: {cause}; free some space, or set TMPDIR", folder.display());
+    Error::new(ErrorCode::Unavailable, message).with_source(cause)
+}
+
+/// What `write` writes on a blocking thread, no faster than the stream is read. Once the stream is dropped,
+/// its writes fail.
+pub fn written_by(write: impl FnOnce(&mut dyn Write) -> Result<()> + Send + 'static) -> ByteStream {
+    let (sender, mut chunks) = mpsc::channel(2);
+    let writer = tokio::task::spawn_blocking(move || {
+        let mut output = BufWriter::with_capacity(CHUNK_BYTES, Sender(sender));
+        write(&mut output)?;
+        output.flush().map_err(|cause| Error::new(ErrorCode::Stopped, cause.to_string()))
+    });
+    let end = async move {
+        let written =
+            writer.await.unwrap_or_else(|cause| Err(Error::new(ErrorCode::Crashed, cause.to_string())));
+        written.err().map(Err)
+    };
+    let chunks = stream::poll_fn(move |context| chunks.poll_recv(context)).map(Ok);
+    chunks.chain(stream::once(end).filter_map(future::ready)).boxed()
+}
+
+struct Sender(mpsc::Sender<Bytes>);
+
+impl Write for Sender {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.blocking_send(Bytes::copy_from_slice(bytes)).map_err(|_| io::ErrorKind::BrokenPipe)?;
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,185 @@
+//! Reading a request's body within its limits, and writing an answer's no faster than its client reads.
+
+use std::time::Duration;
+
+use axum::body::{Body, BodyDataStream, Bytes, HttpBody};
+use axum::extract::Request;
+use axum::http::header;
+use dormouse_core::sql::{RowStream, Rows};
+use dormouse_core::{Error, ErrorCode, Result};
+use futures::{StreamExt, stream};
+use tokio::sync::mpsc;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::Limits;
+use crate::hrana::{Chunks, RequestScan};
+
+/// JSON longer than this is read and written on a blocking thread, so that it delays no heartbeat.
+const MAX_INLINE_BYTES: usize = 256 << 10;
+
+/// A body that is too large is still read and dropped, up to this many times the limit. Most clients
+/// read no answer until they have sent it all, and would report a broken pipe in place of the 413.
+const MAX_DISCARD_FACTOR: usize = 4;
+
+/// Of a body that says it is larger still, only the start is read, for its baton, and only if that comes at once.
+const START_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Why a body cannot be used, and what could be seen of it.
+pub(crate) struct BadBody {
+    pub error: Error,
+    pub scan: RequestScan,
+}
+
+impl BadBody {
+    pub fn new(error: Error, body: &[u8]) -> Box<Self> {
+        let mut scan = RequestScan::default();
+        scan.feed(body);
+        Box::new(Self { error, scan })
+    }
+}
+
+/// Reads a body of up to `max` bytes.
+pub(crate) async fn read(request: Request, max: usize, limits: &Limits) -> Result<Vec<u8>, Box<BadBody>> {
+    let too_large = |body: &[u8]| {
+        let message = format!("the request is over the limit of {max} bytes; send it in parts");
+        BadBody::new(Error::new(ErrorCode::TooLarge, message), body)
+    };
+    let declared = usize::try_from(request.body().size_hint().lower()).unwrap_or(usize::MAX);
+    if declared > max && request.headers().contains_key(header::EXPECT) {
+        return Err(too_large(&[]));
+    }
+    let mut chunks = request.into_body().into_data_stream();
+    let max_discarded = limits.max_request_bytes.saturating_mul(MAX_DISCARD_FACTOR);
+    if declared > max_discarded {
+        let start = next(&mut chunks, START_TIMEOUT).await.ok().flatten().unwrap_or_default();
+        return Err(too_large(&start));
+    }
+    let mut body = Vec::new();
+    while let Some(chunk) =
+        next(&mut chunks, limits.body_timeout).await.map_err(|it| BadBody::new(it, &body))?
+    {
+        body.extend_from_slice(&chunk);
+        if body.len().max(declared) > max {
+            let mut bad_body = too_large(&body);
+            let mut seen = body.len();
+            drop(body);
+            while seen <= max_discarded
+                && let Ok(Some(chunk)) = next(&mut chunks, limits.body_timeout).await
+            {
+                seen += chunk.len();
+                bad_body.scan.feed(&chunk);
+            }
+            return Err(bad_body);
+        }
+    }
+    Ok(body)
+}
+
+async fn next(chunks: &mut BodyDataStream, stall_timeout: Duration) -> Result<Option<Bytes>> {
+    let Ok(chunk) = tokio::time::timeout(stall_timeout, chunks.next()).await else {
+        let wait = dormouse_core::format_duration(stall_timeout);
+        return Err(Error::invalid(format!("the request's body stalled for {wait}; send it again")));
+    };
+    chunk.transpose().map_err(|cause| Error::invalid(format!("the request's body was cut short: {cause}")))
+}
+
+/// Makes a response's body. A client that reads nothing for `stall_timeout` gets an error in place of the rows that
+/// are still in `row_stream`.
+pub(crate) async fn write(
+    mut chunks: Chunks,
+    row_stream: Option<RowStream>,
+    stall_timeout: Duration,
+) -> Result<Body> {
+    let prefetch = row_stream.map(|row_stream| Prefetch::fetch(row_stream, stall_timeout));
+    if prefetch.is_some() {
+        chunks.expect_more();
+    }
+    let (first, later) =
+        Unwritten { chunks, prefetch }.next_chunk().await?.expect("an answer is never empty");
+    if later.chunks.is_finished() {
+        return Ok(Body::from(first));
+    }
+    let later = stream::try_unfold(later, Unwritten::next_chunk);
+    Ok(Body::from_stream(stream::iter([Ok(first)]).chain(later)))
+}
+
+/// What is left to write of a response's body.
+struct Unwritten {
+    chunks: Chunks,
+    prefetch: Option<Prefetch>,
+}
+
+impl Unwritten {
+    async fn next_chunk(mut self) -> Result<Option<(Vec<u8>, Self)>> {
+        // A client that reads as fast as we write would otherwise keep this thread to itself.
+        tokio::task::coop::consume_budget().await;
+        loop {
+            let mut chunks = self.chunks;
+            let size = chunks.next_size();
+            let encode = move || {
+                let chunk = chunks.next();
+                (chunk, chunks)
+            };
+            let (chunk, chunks) = compute(size, encode).await?;
+            self.chunks = chunks;
+            match (chunk, &mut self.prefetch) {
+                (None, Some(prefetch)) if !self.chunks.is_finished() => {
+                    self.chunks.feed(prefetch.next().await)
+                }
+                (chunk, _) => return Ok(chunk.map(|chunk| (chunk, self))),
+            }
+        }
+    }
+}
+
+/// Fetches a read's later rows one part ahead. It is a task, since nothing polls the body of a client that has
+/// stopped reading, and its read must not stay open for ever.
+struct Prefetch {
+    fetched: mpsc::Receiver<Rows>,
+    end: AbortOnDropHandle<Result<()>>,
+}
+
+impl Prefetch {
+    fn fetch(mut row_stream: RowStream, stall_timeout: Duration) -> Self {
+        let (sender, fetched) = mpsc::channel(1);
+        let stalled = move |_| {
+            let wait = dormouse_core::format_duration(stall_timeout);
+            let message =
+                format!("the result was not read for {wait}; read it sooner, or raise transaction_timeout");
+            Error::new(ErrorCode::Unavailable, message)
+        };
+        let end = tokio::spawn(async move {
+            while let Ok(permit) =
+                tokio::time::timeout(stall_timeout, sender.reserve()).await.map_err(stalled)?
+                && let Some(rows) = row_stream.next().await?
+            {
+                permit.send(rows);
+            }
+            Ok(())
+        });
+        Self { fetched, end: AbortOnDropHandle::new(end) }
+    }
+
+    async fn next(&mut self) -> Result<Option<Rows>> {
+        match self.fetched.recv().await {
+            None => (&mut self.end).await.map_err(failed)?.map(|()| None),
+            rows => Ok(rows),
+        }
+    }
+}
+
+/// Runs `work` over this many `bytes` of JSON: on a blocking thread if they are many, and otherwise here.
+pub(crate) async fn compute<T: Send + 'static>(
+    bytes: usize,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T> {
+    if bytes <= MAX_INLINE_BYTES {
+        return Ok(work());
+    }
+    tokio::task::spawn_blocking(work).await.map_err(failed)
+}
+
+fn failed(cause: tokio::task::JoinError) -> Error {
+    let message = "the gateway failed in the middle of the request; look before you repeat it";
+    Error::new(ErrorCode::OutcomeUnknown, message).with_source(cause)
+}

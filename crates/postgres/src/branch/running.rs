@@ -1,0 +1,219 @@
+//! One branch, from its start to its stop.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use dormouse_core::Result;
+use dormouse_core::streams::StreamEndpoint;
+use dormouse_writer::{Blocker, EngineContext, Profile, RunningEngine};
+use futures::FutureExt;
+use futures::future::{self, BoxFuture, Shared};
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::branch::preparation::{Origin, prepare};
+use crate::branch::publisher::Publisher;
+use crate::durability::durable_wal::DurableWal;
+use crate::durability::snapshots::Snapshots;
+use crate::durability::{standby, unlogged};
+use crate::machine::{Machine, disk_failed, on_disk, with_progress};
+use crate::proxy::Proxy;
+use crate::server::{CommitMode, Server, template};
+use crate::storage::{self, Control, Head, PAGE_BYTES, Restored, SnapshotWriter};
+
+pub(crate) struct Running {
+    machine: Arc<Machine>,
+    context: EngineContext,
+    server: Arc<Server>,
+    proxy: Proxy,
+    publisher: Arc<Publisher>,
+    snapshots: Arc<Snapshots>,
+    /// Says whether the standby saw the server shut down.
+    standby: Shared<BoxFuture<'static, bool>>,
+    background_tasks: AbortOnDropHandle<((), ())>,
+    stopping: CancellationToken,
+}
+
+impl Running {
+    pub async fn start(machine: Arc<Machine>, context: EngineContext) -> Result<Self> {
+        let EngineContext { blocks, progress, timeline, .. } = &context;
+        let known = Head::read(&blocks.snapshot()?).await?;
+        let major = known.as_ref().map(|head| head.major).or(context.settings.peek().engine_version);
+        let installation = machine.installation(major).await?;
+        let start_permit = with_progress(progress, machine.starts.acquire()).await;
+        if known.is_none() {
+            let empty_database = with_progress(progress, template::blocks(&machine, &installation)).await?;
+            storage::stage(blocks, &empty_database).await?;
+        }
+        let snapshot = blocks.snapshot()?;
+        let head = Head::read(&snapshot).await?.expect("it was there, or has just been staged");
+        let Restored { folder, index, wal, needs_replay } =
+            storage::restore(machine.folders().await?, timeline.to_string(), &snapshot, &head, progress)
+                .await?;
+        let start = Server::start(
+            &machine,
+            &installation,
+            folder.clone(),
+            CommitMode::Replicated(&context.profile),
+            progress,
+        );
+        let server = unlogged::start_preserving(&folder, &head.whole_unlogged, start).await?;
+        let server = Arc::new(server);
+        drop(start_permit);
+        drop(snapshot);
+
+        // The server's last checkpoint is at the end of the WAL that it has read, and may lie over a torn
+        // record's last page.
+        let from = wal.end.min(Control::of(&folder).await?.redo());
+        if wal.end - from > 3 * PAGE_BYTES {
+            // To go on would replace commits that were acknowledged.
+            return Err(server
+                .process
+                .failure("did not replay all its WAL; reset the branch to an earlier point"));
+        }
+        let from = from - from % PAGE_BYTES;
+        let wal = Arc::new(parking_lot::Mutex::new(wal));
+        let (confirmed, durable) = watch::channel(from);
+        let stopping = CancellationToken::new();
+        let standby = {
+            let server = server.clone();
+            let wal = wal.clone();
+            let blocks = blocks.clone();
+            let stopping = stopping.clone();
+            AbortOnDropHandle::new(tokio::spawn(async move {
+                let ended = standby::run(&server, from, &wal, &blocks, &confirmed).await;
+                if !stopping.is_cancelled() {
+                    let cause =
+                        ended.as_ref().err().map_or("it was shut down".to_owned(), ToString::to_string);
+                    blocks.crash(server.process.failure(&format!("ended ({cause})")));
+                }
+                ended.is_ok()
+            }))
+        };
+        let origin = match (known, needs_replay) {
+            (None, _) => Origin::Template,
+            (Some(_), false) => Origin::CleanStop,
+            (Some(_), true) => Origin::Replay,
+        };
+        let publisher = Publisher::new(context.clone(), server.clone());
+        let mut prepared = head.clone();
+        with_progress(progress, Box::pin(prepare(&context, &server, &publisher, &mut prepared, origin)))
+            .await?;
+        let snapshot_writer = SnapshotWriter {
+            head: prepared,
+            index: Arc::new(index),
+            folder,
+            wal,
+            blocks: blocks.clone(),
+            timeline: timeline.to_string(),
+            is_index_stale: false,
+        };
+        if snapshot_writer.head != head {
+            snapshot_writer.stage_head(&snapshot_writer.head).await?;
+        }
+
+        let database = snapshot_writer.head.database.clone();
+        let wal = DurableWal::new(server.clone(), durable);
+        let snapshots = Arc::new(Snapshots {
+            machine: machine.clone(),
+            server: server.clone(),
+            wal,
+            snapshot_writer: snapshot_writer.into(),
+        });
+        let proxy = Proxy::new(context.clone(), snapshots.clone(), publisher.clone(), database);
+        let background_tasks =
+            future::join(snapshots.clone().keep_replay_short(), publisher.clone().follow_rotations());
+        let background_tasks = AbortOnDropHandle::new(tokio::spawn(background_tasks));
+        let standby = standby.map(|ended| ended.unwrap_or(false)).boxed().shared();
+        Ok(Self {
+            machine,
+            context,
+            server,
+            proxy,
+            publisher,
+            snapshots,
+            standby,
+            background_tasks,
+            stopping,
+        })
+    }
+
+    /// Shuts the server down, stores what has changed, and parks its folder.
+    async fn close(&self, had_work: bool) -> Result<()> {
+        self.context.blocks.check()?;
+        self.server.shut_down().await?;
+        let mut snapshot_writer = self.snapshots.snapshot_writer.lock().await;
+        let control = self.snapshots.control().await?;
+        let has_all_wal =
+            self.standby.clone().await && *self.snapshots.wal.end().borrow() > control.checkpoint();
+        if !has_all_wal || !control.is_shut_down() {
+            return Err(disk_failed(io::Error::other("the server did not shut down cleanly")));
+        }
+        snapshot_writer.head.must_publish = had_work || self.publisher.is_behind();
+        let name = self.machine.env.uuid();
+        snapshot_writer.save(name.clone(), control, None).await?;
+        let index = std::mem::take(&mut snapshot_writer.index);
+        let folder = snapshot_writer.folder.clone();
+        on_disk(move || Arc::unwrap_or_clone(index).park(&folder, &name)).await
+    }
+}
+
+#[async_trait]
+impl RunningEngine for Running {
+    async fn blocker(&self, next: &Profile) -> Option<Blocker> {
+        self.proxy.blocker(crate::server::client_capacity(&self.machine, next)).await
+    }
+
+    fn freeze(&self) {
+        self.proxy.set_frozen(true);
+    }
+
+    fn thaw(&self) {
+        self.proxy.set_frozen(false);
+    }
+
+    async fn busy_time(&self) -> Option<Duration> {
+        self.server.process.cpu_time(self.proxy.backends()).await
+    }
+
+    async fn stop(&self) {
+        let EngineContext { target, blocks, progress, .. } = &self.context;
+        self.stopping.cancel();
+        // A statement that is cut off may have committed a change to roles, of which nobody will hear.
+        let had_work = self.proxy.has_work();
+        self.proxy.close();
+        self.background_tasks.abort();
+        let stop = async {
+            if let Err(error) = self.close(had_work).await {
+                self.server.kill().await;
+                if blocks.check().is_ok() {
+                    tracing::warn!(%target, %error, "no snapshot was taken, so the next wake replays the WAL");
+                }
+            }
+            if let Ok(folders) = self.machine.folders().await {
+                let _ = tokio::task::spawn_blocking(move || folders.sweep()).await;
+            }
+        };
+        with_progress(progress, stop).await;
+    }
+
+    fn warmth(&self) -> Option<u8> {
+        Some(100)
+    }
+
+    fn streams(self: Arc<Self>) -> Option<Arc<dyn StreamEndpoint>> {
+        Some(Arc::new(self.proxy.clone()))
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        // Others may keep the server for a while yet.
+        self.stopping.cancel();
+        self.proxy.close();
+        self.server.process.signal(rustix::process::Signal::QUIT);
+    }
+}

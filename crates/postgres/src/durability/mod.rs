@@ -1,0 +1,13 @@
+//! Getting what a running server writes into the store.
+//!
+//! | module | job |
+//! |---|---|
+//! | `standby` | takes the WAL, and confirms it once the store has it |
+//! | `durable_wal` | waits until the store has the WAL that the server has written |
+//! | `snapshots` | stores the server's files, to keep replay short |
+//! | `unlogged` | keeps unlogged tables, which are in no WAL, in a copy of the branch |
+
+pub(crate) mod durable_wal;
+pub(crate) mod snapshots;
+pub(crate) mod standby;
+pub(crate) mod unlogged;

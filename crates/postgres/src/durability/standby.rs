@@ -1,0 +1,105 @@
+//! The server's synchronous standby: it stages WAL as it comes, and confirms it once the store has it.
+
+use std::collections::VecDeque;
+use std::io;
+use std::time::Duration;
+
+use bytes::Buf;
+use dormouse_core::postgres::frame;
+use dormouse_core::{Lsn, Result};
+use dormouse_writer::Blocks;
+use parking_lot::Mutex;
+use tokio::io::AsyncWriteExt;
+use tokio::sync::{Notify, watch};
+
+use crate::client::{self, Connection, MAX_MESSAGE_BYTES};
+use crate::server::Server;
+use crate::storage::{self, Wal};
+
+/// A server ignores a confirmation that comes before it has seen its standby catch up, so the last is repeated.
+const REPEAT_AFTER: Duration = Duration::from_millis(200);
+
+/// A piece of WAL that is not known to be durable.
+struct Staged {
+    /// The commit that has the piece.
+    lsn: Lsn,
+    /// The position in the WAL at which the piece ends.
+    end: u64,
+}
+
+/// Takes WAL from `from` on, and keeps `durable` at the end of what the store has. It ends well only when the
+/// server has shut down, and all its WAL is durable.
+pub(crate) async fn run(
+    server: &Server,
+    from: u64,
+    wal: &Mutex<Wal>,
+    blocks: &Blocks,
+    durable: &watch::Sender<u64>,
+) -> Result<()> {
+    let mut connection = server.replicate().await?;
+    // The slot keeps the server from removing WAL that we have not confirmed.
+    connection.query("CREATE_REPLICATION_SLOT dormouse TEMPORARY PHYSICAL RESERVE_WAL").await?;
+    let start = format!("START_REPLICATION SLOT dormouse PHYSICAL {:X}/{:X}\0", from >> 32, from as u32);
+    connection.send(&frame(b'Q', &[start.as_bytes()])).await?;
+    let Connection { mut reader, mut writer, .. } = connection;
+    let staged = Mutex::new(VecDeque::<Staged>::new());
+    let more = Notify::new();
+
+    let receive = async {
+        let mut next = from;
+        loop {
+            let (tag, mut body) = reader.message(MAX_MESSAGE_BYTES).await.map_err(client::lost)?;
+            match (tag, body.first()) {
+                (b'd', Some(b'w')) if body.len() > 25 => {
+                    if (&body[1..]).get_u64() != next {
+                        return Err(client::lost(io::Error::other("its WAL has a gap")));
+                    }
+                    body.advance(25);
+                    // The end moves only once the piece is staged, since a snapshot may look at it meanwhile.
+                    let mut after = wal.lock().at_end();
+                    let lsn = storage::stage(blocks, &after.append(next, &body)).await?;
+                    next = after.end;
+                    wal.lock().catch_up(after);
+                    staged.lock().push_back(Staged { lsn, end: next });
+                    more.notify_one();
+                }
+                (b'E', _) => return Err(client::error(&body)),
+                (b'C', _) => return Ok(()),
+                _ => {}
+            }
+        }
+    };
+    let confirm = async {
+        let mut repeats = false;
+        loop {
+            let position = durable.borrow().to_be_bytes();
+            // If this fails, `receive` hears why.
+            let _ = writer.write_all(&frame(b'd', &[b"r", &position, &position, &position, &[0; 9]])).await;
+            repeats = !repeats;
+            let oldest = loop {
+                let oldest = staged.lock().front().map(|piece| piece.lsn);
+                match oldest {
+                    None if repeats && tokio::time::timeout(REPEAT_AFTER, more.notified()).await.is_err() => {
+                        break None;
+                    }
+                    None if repeats => {}
+                    None => more.notified().await,
+                    oldest => break oldest,
+                }
+            };
+            let Some(oldest) = oldest else { continue };
+            blocks.durable(oldest).await?;
+            let lsn = blocks.durable_lsn();
+            let mut staged = staged.lock();
+            let count = staged.partition_point(|piece| piece.lsn <= lsn);
+            let newest = staged.drain(..count).next_back().expect("the oldest is durable");
+            durable.send_replace(newest.end);
+            repeats = false;
+        }
+    };
+    tokio::select! {
+        biased;
+        ended = confirm => ended,
+        ended = receive => ended,
+    }
+}

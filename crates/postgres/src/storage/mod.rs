@@ -1,0 +1,26 @@
+//! A data directory as blocks. `docs/internals/postgres.md` has the format.
+//!
+//! | module | job |
+//! |---|---|
+//! | `layout` | the keys, and what the small blocks say |
+//! | `control` | PostgreSQL's control file |
+//! | `wal` | the WAL, as numbered pieces |
+//! | `file_index` | what a folder is known to hold, and parking it for a later wake |
+//! | `scan` | finds what has changed in a folder |
+//! | `restore` | from blocks to a folder |
+//! | `save` | from a folder to blocks |
+
+mod control;
+mod file_index;
+mod layout;
+mod restore;
+mod save;
+mod scan;
+mod wal;
+
+pub(crate) use control::Control;
+pub(crate) use file_index::FileIndex;
+pub(crate) use layout::{FIRST_DATABASE, Head, LOGINS};
+pub(crate) use restore::{Restored, restore};
+pub(crate) use save::{SnapshotWriter, stage, write_image};
+pub(crate) use wal::{PAGE_BYTES, Wal};

@@ -1,0 +1,229 @@
+//! One statement on a connection: its arguments in, and its rows out.
+
+use std::collections::HashMap;
+use std::time::Instant;
+
+use dormouse_core::sql::text::Kind;
+use dormouse_core::sql::{Column, Description, Rows, Stats, Value};
+use dormouse_core::{Error, ErrorCode, Result, format_size};
+use rusqlite::StatementStatus;
+use rusqlite::types::ValueRef;
+
+use super::cursor::{PART_BYTES, RowSender};
+use crate::connection::Connection;
+
+/// Longer statements are seldom repeated, and would make the statement cache large.
+pub(super) const MAX_CACHED_SQL_BYTES: usize = 4096;
+
+/// Exactly one statement, and its arguments.
+#[derive(Clone, Copy)]
+pub(super) struct Query<'a> {
+    pub sql: &'a str,
+    pub kind: Kind,
+    pub args: &'a [Value],
+    pub named_args: &'a [(String, Value)],
+    pub want_rows: bool,
+    /// Where a read may pass its rows on as they come.
+    pub row_sender: Option<&'a RowSender>,
+}
+
+impl<'a> Query<'a> {
+    /// With no arguments, and its rows dropped.
+    pub fn bare(sql: &'a str) -> Self {
+        let kind = Kind::of(sql);
+        Self {
+            sql: kind.for_sqlite(sql),
+            kind,
+            args: &[],
+            named_args: &[],
+            want_rows: false,
+            row_sender: None,
+        }
+    }
+}
+
+/// How much more the rows of one request may take.
+#[derive(Clone, Copy)]
+pub(super) struct Budget {
+    left: usize,
+    limit: usize,
+}
+
+impl Budget {
+    pub fn new(limit: usize) -> Self {
+        Self { left: limit, limit }
+    }
+
+    fn spend(&mut self, value: ValueRef<'_>) -> Result<()> {
+        let content = if let ValueRef::Text(bytes) | ValueRef::Blob(bytes) = value { bytes.len() } else { 0 };
+        self.left = self.left.checked_sub(size_of::<Value>() + content).ok_or_else(|| {
+            let limit = format_size(self.limit as u64);
+            Error::new(
+                ErrorCode::TooLarge,
+                format!("the result is over {limit}; ask for fewer rows, with LIMIT"),
+            )
+        })?;
+        Ok(())
+    }
+}
+
+/// SQLite would stop reading at a NUL, and so could run a `DELETE` without its `WHERE`.
+fn check_text(sql: &str) -> Result<()> {
+    if sql.contains('\0') {
+        return Err(Error::invalid("the SQL has a NUL character in it; pass such text as an argument"));
+    }
+    Ok(())
+}
+
+pub(super) fn execute(connection: &Connection, query: Query<'_>, budget: &mut Budget) -> Result<Rows> {
+    check_text(query.sql)?;
+    let explain = |error| connection.guard.explain(error);
+    let began = Instant::now();
+    let is_repeated = query.kind == Kind::Query || query.kind.changes_rows();
+    let mut rows = if is_repeated && query.sql.len() <= MAX_CACHED_SQL_BYTES {
+        run(connection, &mut *connection.db.prepare_cached(query.sql).map_err(explain)?, query, budget)
+    } else {
+        run(connection, &mut connection.db.prepare(query.sql).map_err(explain)?, query, budget)
+    }?;
+    rows.stats.duration = began.elapsed();
+    Ok(rows)
+}
+
+fn run(
+    connection: &Connection,
+    statement: &mut rusqlite::Statement<'_>,
+    query: Query<'_>,
+    budget: &mut Budget,
+) -> Result<Rows> {
+    bind(connection, statement, query)?;
+    let writes = !statement.readonly() && query.kind != Kind::Explain;
+    let changes_rows = writes && query.kind.changes_rows();
+    let changes_before = connection.db.total_changes();
+    let mut left = *budget;
+    let read = read(connection, statement, query, writes, &mut left);
+    // A statement that is cached would count on in its next run.
+    let scan_steps = u64::from(statement.reset_status(StatementStatus::FullscanStep).cast_unsigned());
+    if changes_rows {
+        connection.counters.note_change();
+    }
+    let (rows, returned) = read?;
+    *budget = left;
+    let affected = if changes_rows { connection.db.changes() } else { 0 };
+
+    let mut stats = Stats::default();
+    // A scan takes no step to reach its first row.
+    let scanned = scan_steps + u64::from(scan_steps > 0);
+    let found = if query.kind == Kind::Change { affected } else { returned };
+    stats.rows_read = scanned.max(found);
+    stats.rows_written = connection.db.total_changes().wrapping_sub(changes_before);
+
+    // Only now, because a statement is prepared again when the schema has changed.
+    let mut rows = Rows::new(columns(statement), rows);
+    rows.stats = stats;
+    Ok(rows.with_changes(affected, writes.then(|| connection.db.last_insert_rowid())))
+}
+
+/// The rows that are wanted and were not passed on, and how many there were in all.
+fn read(
+    connection: &Connection,
+    statement: &mut rusqlite::Statement<'_>,
+    query: Query<'_>,
+    writes: bool,
+    budget: &mut Budget,
+) -> Result<(Vec<Vec<Value>>, u64)> {
+    let mut returned = 0;
+    let mut rows = Vec::new();
+    let mut cursor = statement.raw_query();
+    let is_read = !writes && query.kind == Kind::Query;
+    let row_sender = if is_read { query.row_sender } else { None };
+    let mut left_at_last_part = budget.left;
+    while let Some(row) = cursor.next().map_err(|error| connection.guard.explain(error))? {
+        returned += 1;
+        if !query.want_rows {
+            continue;
+        }
+        if let Some(row_sender) = row_sender
+            && left_at_last_part - budget.left >= PART_BYTES
+            && row_sender.try_reserve()
+        {
+            row_sender.send(connection, Rows::new(columns(row.as_ref()), std::mem::take(&mut rows)))?;
+            left_at_last_part = budget.left;
+        }
+        let count = row.as_ref().column_count();
+        let mut values = Vec::with_capacity(count);
+        for index in 0..count {
+            let value = row.get_ref(index).map_err(|error| connection.guard.explain(error))?;
+            budget.spend(value).inspect_err(|error| {
+                // With RETURNING the rows are changed already, and dropping the cursor would commit them.
+                if writes {
+                    connection.guard.set_fault(error.clone());
+                }
+            })?;
+            values.push(match value {
+                ValueRef::Null => Value::Null,
+                ValueRef::Integer(integer) => Value::Integer(integer),
+                ValueRef::Real(real) => Value::Real(real),
+                // Text that is not UTF-8 keeps its bytes. With U+FFFD in their place, a client that wrote the
+                // value back would lose them.
+                ValueRef::Text(text) => String::from_utf8(text.to_vec())
+                    .map_or_else(|bytes| Value::Blob(bytes.into_bytes()), Value::Text),
+                ValueRef::Blob(blob) => Value::Blob(blob.to_vec()),
+            });
+        }
+        rows.push(values);
+    }
+    Ok((rows, returned))
+}
+
+fn bind(connection: &Connection, statement: &mut rusqlite::Statement<'_>, query: Query<'_>) -> Result<()> {
+    let invalid = |message: String| Error::sql("ARGS_INVALID", message);
+    let count = statement.parameter_count();
+    let given = query.args.len();
+    if given > count || (given < count && query.named_args.is_empty()) {
+        let plural = if count == 1 { "" } else { "s" };
+        return Err(invalid(format!("the statement takes {count} argument{plural}, and was given {given}")));
+    }
+    let mut named: HashMap<&str, (&Value, bool)> =
+        query.named_args.iter().map(|(name, value)| (name.as_str(), (value, false))).collect();
+    for index in 1..=count {
+        let value = match query.args.get(index - 1) {
+            Some(value) => value,
+            None => {
+                let name = statement.parameter_name(index).unwrap_or("?");
+                let key = if named.contains_key(name) { name } else { &name[1..] };
+                let missing = || invalid(format!("parameter {index} ({name}) was given no argument"));
+                let (value, is_used) = named.get_mut(key).ok_or_else(missing)?;
+                *is_used = true;
+                *value
+            }
+        };
+        let value = match value {
+            Value::Null => ValueRef::Null,
+            Value::Integer(integer) => ValueRef::Integer(*integer),
+            Value::Real(real) => ValueRef::Real(*real),
+            Value::Text(text) => ValueRef::Text(text.as_bytes()),
+            Value::Blob(blob) => ValueRef::Blob(blob),
+        };
+        statement.raw_bind_parameter(index, value).map_err(|error| connection.guard.explain(error))?;
+    }
+    match query.named_args.iter().find(|(name, _)| !named[name.as_str()].1) {
+        Some((name, _)) => Err(invalid(format!("the statement has no parameter for the argument {name:?}"))),
+        None => Ok(()),
+    }
+}
+
+fn columns(statement: &rusqlite::Statement<'_>) -> Vec<Column> {
+    statement.columns().map(|column| Column::new(column.name(), column.decl_type())).collect()
+}
+
+pub(super) fn describe(connection: &Connection, sql: &str) -> Result<Description> {
+    check_text(sql)?;
+    let statement = connection.db.prepare(sql).map_err(|error| connection.guard.explain(error))?;
+    let name = |index| statement.parameter_name(index).map(str::to_owned);
+    Ok(Description {
+        params: (1..=statement.parameter_count()).map(name).collect(),
+        columns: columns(&statement),
+        is_explain: statement.is_explain() != 0,
+        is_readonly: statement.readonly(),
+    })
+}

@@ -1,0 +1,178 @@
+//! Making a database that starts with blocks in it.
+//!
+//! Its `main` is written first, marked as importing and with its lease taken, so that the name is
+//! reserved and GC leaves the upload alone. Users see no database until the mark is cleared.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use dormouse_core::{BranchRef, DatabaseName, Error as Refusal, Lsn, boxed};
+
+use crate::catalog::{Catalog, Initial};
+use crate::conflict::Purpose;
+use crate::io::{LayerName, paths};
+use crate::lease::{Claim, HeldLease};
+use crate::record::{
+    Branch, BranchExt, BranchRecord, Change, MAX_RACES, Manifest, Passwords, Point, Settings, Stored,
+};
+use crate::timeline::layer::{Builder, Version, Versions};
+use crate::timeline::{At, check_block};
+use crate::{Error, Result};
+
+/// What is imported is the database's first commit.
+const IMPORTED: Lsn = Lsn::ZERO.next();
+
+/// Takes a new database's blocks, and uploads them as they come.
+pub struct Importer {
+    builder: Builder,
+    last_key: Option<u64>,
+    notes: Vec<String>,
+    passwords: Passwords,
+}
+
+/// What the PostgreSQL engine gives an [`Importer`], beside blocks.
+pub trait ImporterExt {
+    /// The passwords that the database starts with.
+    fn passwords_mut(&mut self) -> &mut Passwords;
+}
+
+impl ImporterExt for Importer {
+    fn passwords_mut(&mut self) -> &mut Passwords {
+        &mut self.passwords
+    }
+}
+
+impl Importer {
+    /// Tells the user of something that the import chose, or could not keep.
+    pub fn note(&mut self, text: impl Into<String>) {
+        self.notes.push(text.into());
+    }
+
+    /// Adds a block. Keys must rise from one call to the next.
+    pub async fn put(&mut self, key: u64, value: Bytes) -> Result<()> {
+        if self.last_key.replace(key) >= Some(key) {
+            return Err(Refusal::invalid(format!(
+                "block {key} is out of order; import blocks by rising key"
+            ))
+            .into());
+        }
+        check_block(&value)?;
+        self.builder.push(&Version { key, lsn: IMPORTED, value: Some(value) }).await
+    }
+}
+
+impl Catalog {
+    /// Creates a database with the blocks that `fill` gives its [`Importer`], and gives that one's notes.
+    ///
+    /// If this fails, or the future is dropped, there is no database, and the name is free again: at
+    /// once on this host, and within `lease_ttl` on others.
+    pub async fn import<F>(
+        &self,
+        db: &DatabaseName,
+        engine: &str,
+        initial: Initial<'_>,
+        lease_ttl: Duration,
+        fill: impl FnOnce(Importer) -> F,
+    ) -> Result<Vec<String>>
+    where
+        F: Future<Output = Result<Importer, Refusal>>,
+    {
+        let mut held = self.reserve(db, engine, initial, &Claim::new(Purpose::Import, lease_ttl)).await?;
+        let home = held.record().home(&held.target().branch);
+        let name = LayerName(held.epoch(), 1);
+        let mut notes = Vec::new();
+        let mut passwords = Passwords::default();
+        let upload = async {
+            let builder = Builder::new(&self.timelines, db, &home, name);
+            let empty =
+                Importer { builder, last_key: None, notes: Vec::new(), passwords: Passwords::default() };
+            let importer = fill(empty).await?;
+            notes = importer.notes;
+            passwords = importer.passwords;
+            let point = Point { lsn: IMPORTED, time: self.env.now() };
+            Ok(Manifest::starting(point, vec![importer.builder.finish(IMPORTED, point, Vec::new()).await?]))
+        };
+        let uploaded = held.keep_alive(upload).await;
+        let end = |stored: &Stored<BranchRecord>| {
+            if uploaded.is_ok()
+                && stored.value.as_ref().is_some_and(|new| new.timeline == home.timeline && !new.importing)
+            {
+                return Ok(Change::Keep);
+            }
+            let mut record = held.ours(stored)?.clone();
+            record.settings.passwords.clone_from(&passwords);
+            Ok(match uploaded.clone() {
+                Ok(manifest) => Change::Set(BranchRecord {
+                    manifest,
+                    mark: name,
+                    importing: false,
+                    lease: None,
+                    clean: true,
+                    ..record
+                }),
+                Err(_) => Change::Tombstone,
+            })
+        };
+        let ended = self.records.update(held.stored().clone(), end).await;
+        uploaded?;
+        ended?;
+        self.ensure_database_record(db).await.map(|_| notes)
+    }
+
+    /// Creates a database that starts as a copy of `template`'s head, with its limits, and shares nothing with it.
+    ///
+    /// `on_pinned` is called once the state to copy is fixed.
+    pub async fn copy(
+        &self,
+        template: &Branch,
+        db: &DatabaseName,
+        initial: Initial<'_>,
+        lease_ttl: Duration,
+        on_pinned: impl FnOnce(),
+    ) -> Result<()> {
+        let settings =
+            initial.settings_of(&BranchRef::main(db.clone()), Some(&template.record().settings))?;
+        let inherit = |new: &mut Settings| {
+            new.clone_from(&settings);
+            Ok(())
+        };
+        let initial = Initial { settings: &inherit, ..initial };
+        let snapshot = self.read(template.clone(), At::Head).await?;
+        on_pinned();
+        let fill = async |mut importer: Importer| {
+            let mut versions = Versions::of(&snapshot.view.layers, snapshot.lsn).await?;
+            let mut last_key = None;
+            while let Some(Version { key, value, .. }) = versions.next().await? {
+                if let Some(value) = value.filter(|_| last_key != Some(key)) {
+                    importer.put(key, value).await?;
+                }
+                last_key = Some(key);
+            }
+            Ok(importer)
+        };
+        self.import(db, &template.record().engine, initial, lease_ttl, fill).await.map(drop)
+    }
+
+    #[boxed]
+    async fn reserve<'a>(
+        &self,
+        db: &'a DatabaseName,
+        engine: &str,
+        initial: Initial<'a>,
+        claim: &Claim,
+    ) -> Result<HeldLease> {
+        let target = BranchRef::main(db.clone());
+        let settings = initial.settings_of(&target, None)?;
+        for _ in 0..MAX_RACES {
+            let vacant = self.vacant_main(db).await?;
+            self.schedule.add(&target, self.schedule.soon()).await?;
+            let main = self.new_main(engine, &vacant, initial.spelling_of(&target), &settings);
+            let create =
+                self.leases.create_leased(&target, &vacant, BranchRecord { importing: true, ..main }, claim);
+            if let Some(held) = self.schedule.with_prewarm_timers(&target, &settings, create).await? {
+                return Ok(held);
+            }
+        }
+        Err(Error::Contended(paths::branch(&target).to_string()))
+    }
+}

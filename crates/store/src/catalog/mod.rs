@@ -1,0 +1,49 @@
+//! Databases and branches: finding, making, opening, resetting and deleting them. Start at [`Catalog`].
+//!
+//! Each file has one operation, with the races that it meets.
+
+mod acquire;
+mod create_branch;
+mod create_database;
+mod delete_branch;
+mod delete_database;
+mod fence;
+mod find;
+mod hooks;
+mod import;
+mod initial;
+mod list;
+mod pin_state;
+mod read;
+mod reset;
+mod settings;
+mod summary;
+mod tokens;
+
+use std::sync::Arc;
+
+pub use acquire::Acquired;
+use dormouse_core::Env;
+pub use find::Found;
+pub use hooks::{Hooks, NoHooks};
+pub use import::{Importer, ImporterExt};
+pub use initial::Initial;
+pub use list::{Listing, Page};
+pub use summary::Summary;
+pub use tokens::TokenRecord;
+
+use crate::io::Objects;
+use crate::lease::Leases;
+use crate::record::Records;
+use crate::schedule::Schedule;
+use crate::timeline::Timelines;
+
+/// The operations on databases and branches.
+pub struct Catalog {
+    pub(crate) env: Env,
+    pub(crate) objects: Arc<Objects>,
+    pub(crate) records: Arc<Records>,
+    pub(crate) schedule: Arc<Schedule>,
+    pub(crate) timelines: Arc<Timelines>,
+    pub(crate) leases: Arc<Leases>,
+}

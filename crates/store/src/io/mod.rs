@@ -1,0 +1,16 @@
+//! Requests to the object store, and the names and encodings of its objects. Start at [`Objects`].
+
+mod backend;
+pub(crate) mod codec;
+mod hedge;
+mod objects;
+pub(crate) mod paths;
+mod probe;
+mod threads;
+
+pub use backend::{Backend, FolderStore, folder_of};
+pub use objects::request_timeout;
+pub(crate) use objects::{ATTEMPTS, FAN_OUT, Objects, Put};
+pub use paths::TimelineId;
+pub(crate) use paths::{DataObject, Home, LayerName};
+pub(crate) use threads::Threads;

@@ -1,0 +1,99 @@
+//! Garbage collection: deciding which objects no live branch and no retained history can read, and deleting them.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+
+use dormouse_core::{BranchName, BranchRef, DatabaseName};
+use futures::{StreamExt, TryStreamExt, stream};
+use object_store::ObjectMeta;
+
+use crate::io::{DataObject, FAN_OUT, Home, paths};
+use crate::maintenance::Maintenance;
+use crate::record::{BranchRecord, Extent};
+use crate::timeline::PinName;
+use crate::timeline::log::entry::FENCE_SIZE;
+use crate::{Error, Result};
+
+/// With more branches than this to look at, one listing of the database is cheaper than one for each.
+const FEW_BRANCHES: usize = 16;
+
+impl Maintenance {
+    /// Deletes the garbage of the branches in `scope`, and returns how many bytes that freed.
+    ///
+    /// The three reads come in this order. An object was written before the record that we judge it by,
+    /// and a pin was made before the record could stop needing what it pins.
+    pub(super) async fn collect(&self, db: &DatabaseName, scope: &BTreeSet<BranchName>) -> Result<u64> {
+        let target = |branch: &BranchName| BranchRef { db: db.clone(), branch: branch.clone() };
+        let prefixes = match scope.len() {
+            0..=FEW_BRANCHES => scope.iter().map(|branch| paths::branch_data(&target(branch))).collect(),
+            _ => vec![paths::data(db)],
+        };
+        let list = |prefix| async move { self.objects.list(&prefix).await };
+        let listed: Vec<ObjectMeta> = stream::iter(prefixes).map(list).buffered(FAN_OUT).try_concat().await?;
+        let mut by_branch: BTreeMap<BranchName, Vec<(Home, DataObject, ObjectMeta)>> = BTreeMap::new();
+        for object in listed {
+            let Some((home, kind)) = paths::parse_data(&object.location) else { continue };
+            // A fence is kept for ever: it is what stops a writer that has been paused for however long.
+            if scope.contains(&home.branch) && !is_fence(kind, &object) {
+                by_branch.entry(home.branch.clone()).or_default().push((home, kind, object));
+            }
+        }
+
+        let judge = |(branch, objects): (BranchName, Vec<_>)| self.dropped(target(&branch), objects);
+        let judged: Vec<Result<Vec<_>>> =
+            stream::iter(by_branch).map(judge).buffered(FAN_OUT).collect().await;
+        let failure = judged.iter().find_map(|judged| judged.as_ref().err().cloned());
+        let mut garbage: Vec<_> = judged.into_iter().flatten().flatten().collect();
+
+        if !garbage.is_empty() {
+            let homes: BTreeSet<&Home> = garbage.iter().map(|(home, ..)| home).collect();
+            let mut pins = self.timelines.list_pins(&paths::pins(db)).await?;
+            pins.retain(|pin| pin.keeps_objects() && homes.contains(&pin.under));
+            let read = |pin: PinName| async move {
+                Ok::<_, Error>(
+                    self.timelines.get_pin(db, &pin).await?.map(|pin| pin.extents).unwrap_or_default(),
+                )
+            };
+            let pinned: Vec<Extent> = stream::iter(pins).map(read).buffered(FAN_OUT).try_concat().await?;
+            let pinned: HashSet<Extent> = pinned.into_iter().collect();
+            garbage.retain(|(home, kind, _)| !pinned.iter().any(|extent| extent.contains(home, *kind)));
+        }
+        let freed = garbage.iter().map(|(.., object)| object.size).sum();
+        self.objects
+            .delete(&garbage.into_iter().map(|(.., object)| object.location).collect::<Vec<_>>())
+            .await?;
+        failure.map_or(Ok(freed), Err)
+    }
+
+    /// Those of a name's objects that its record has done with for good.
+    async fn dropped(
+        &self,
+        target: BranchRef,
+        mut objects: Vec<(Home, DataObject, ObjectMeta)>,
+    ) -> Result<Vec<(Home, DataObject, ObjectMeta)>> {
+        let stored = self.records.load::<BranchRecord>(paths::branch(&target)).await?;
+        // Objects come after their record, and records are never deleted. So this is damage, and the
+        // objects are what could repair it.
+        if objects.iter().any(|(home, ..)| home.timeline.born > stored.revision) {
+            return Err(Error::corrupt(stored.key, "is missing, or older than its data"));
+        }
+        let Some(record) = stored.value else { return Ok(objects) };
+        let mut unsettled = !record.retired.is_empty();
+        objects.retain(|(home, kind, _)| match *kind {
+            _ if home.timeline != record.timeline => !record.keeps(home.timeline),
+            _ if record.extents().any(|extent| extent.contains(home, *kind)) => false,
+            DataObject::Entry(position) => position < record.manifest.floor,
+            DataObject::LayerPart(name) | DataObject::HotSet(name) => {
+                unsettled |= name > record.mark;
+                name <= record.mark
+            }
+        });
+        if unsettled && record.lease.is_some() {
+            self.schedule.add(&target, self.schedule.soon()).await?;
+        }
+        Ok(objects)
+    }
+}
+
+pub(super) fn is_fence(kind: DataObject, object: &ObjectMeta) -> bool {
+    matches!(kind, DataObject::Entry(_)) && object.size == FENCE_SIZE
+}

@@ -1,0 +1,189 @@
+//! A look at one branch, to do what has fallen due and to note when the next look is.
+
+use std::time::Duration;
+
+use dormouse_core::{BranchRef, Id, Timestamp};
+
+use crate::catalog::{Acquired, Hooks};
+use crate::conflict::Purpose;
+use crate::io::paths;
+use crate::lease::Claim;
+use crate::maintenance::Maintenance;
+use crate::record::{Branch, BranchExt, BranchRecord, Change, Stored};
+use crate::timeline::{Compaction, layer};
+use crate::{Error, Result};
+
+/// The lease that is taken to compact a Cold branch. It keeps out only other compactions.
+const COMPACT_TTL: Duration = Duration::from_secs(60);
+
+impl Maintenance {
+    /// Does what has fallen due for one branch, and schedules the next look at it.
+    ///
+    /// `database` is the id of the live database of that name, as of before this call.
+    pub(crate) async fn maintain_branch(
+        &self,
+        target: BranchRef,
+        database: Option<Id>,
+        hooks: &dyn Hooks,
+        thorough: bool,
+    ) -> Result<()> {
+        let Some(branch) = Branch::of(&target, self.records.load(paths::branch(&target)).await?) else {
+            return Ok(());
+        };
+        let record = branch.record();
+        let now = self.env.now();
+        let is_held = record.lease.as_ref().is_some_and(|lease| !self.leases.free_in(lease).is_zero());
+        let is_half_done = record.importing || record.deleting;
+        if (record.importing && is_held) || (is_half_done && !thorough && !hooks.is_orphan(record.id)) {
+            return self.schedule.add(&target, self.schedule.soon()).await;
+        }
+        if record.importing {
+            // If the importer was only slow, one of the two swaps loses.
+            return self.records.swap(&branch.stored, None).await.map(drop);
+        }
+        if Some(record.database) != database {
+            return if target.branch.is_main() {
+                self.catalog.ensure_database_record(&target.db).await.map(drop)
+            } else {
+                self.catalog.delete_if_orphaned(branch).await
+            };
+        }
+        if record.deleting {
+            return self.catalog.finish_deleting(branch, hooks).await;
+        }
+        let expired = |record: &BranchRecord| {
+            record.settings.expires_at.is_some_and(|at| at <= now) && !record.settings.protected
+        };
+        // With children it stays, and the delete of each brings us back here.
+        if expired(record) && self.catalog.children(&branch, false).await?.is_empty() {
+            return self.catalog.delete_if(branch, false, hooks, |record| Ok(expired(record))).await;
+        }
+
+        let (branch, past_expires) = self.forget_expired_past(branch).await?;
+        let record = branch.record();
+        let cutoff = self.timelines.history_cutoff();
+        let own = || record.manifest.layers.iter().filter(|layer| layer.extent.home.branch == target.branch);
+        let history_expires = own().next().map(|newest| newest.last.time).filter(|time| *time > cutoff);
+        // Many looks then ask for the same next one.
+        let step = self.schedule.gc_delay.max(self.timelines.history_retention() / 24);
+        let retained = [past_expires, history_expires]
+            .into_iter()
+            .flatten()
+            .map(|time| time.plus(self.timelines.history_retention()).round_up(step));
+        if let Some(due) = retained.chain(record.settings.expires_at.filter(|at| *at > now)).min() {
+            self.schedule.add(&target, due).await?;
+        }
+
+        let opened = match own().any(|layer| layer.last.time <= cutoff) {
+            true => self.timelines.open_layers(&target.db, &record.manifest.layers).await,
+            false => Ok(Vec::new()),
+        };
+        let opened = self.catalog.unless_changed(&branch, opened).await?.unwrap_or_default();
+        let wasteful = layer::wasteful(&opened, &target.branch, cutoff).is_some();
+        match record.lease.as_ref().filter(|lease| !self.leases.free_in(lease).is_zero()) {
+            None => self.compact_cold(branch, wasteful).await,
+            Some(lease) => {
+                let is_here = lease.purpose == Purpose::Serve && lease.holder == self.leases.holder();
+                if wasteful && !is_here {
+                    // Its holder may be out of reach. By the next look it may be Cold.
+                    self.schedule.add(&target, self.schedule.soon().round_up(step)).await?;
+                }
+                if lease.purpose == Purpose::Serve && (thorough || wasteful) {
+                    hooks.compact(&target, lease.endpoint.as_deref()).await?;
+                }
+                Ok(())
+            }
+        }
+    }
+
+    /// Stops keeping the timelines whose resets are older than `history_retention`. Also gives the time
+    /// of the oldest reset that can still be undone.
+    async fn forget_expired_past(&self, branch: Branch) -> Result<(Branch, Option<Timestamp>)> {
+        let record = branch.record();
+        let cutoff = self.timelines.history_cutoff();
+        let mut timeline = record.timeline;
+        let mut source = record.source.clone();
+        let mut ended_at = None;
+        loop {
+            let former = match self.timelines.former(&branch, timeline, source.as_ref()).await {
+                Ok(Some(former)) => former,
+                Ok(None) => return Ok((branch, ended_at)),
+                Err(damage) => {
+                    return self
+                        .catalog
+                        .unless_changed::<()>(&branch, Err(damage))
+                        .await
+                        .map(|_| (branch, ended_at));
+                }
+            };
+            if former.ended_at <= cutoff {
+                break;
+            }
+            timeline = former.history.timeline;
+            source = former.history.source;
+            ended_at = Some(former.ended_at);
+        }
+        // `timeline` is the oldest that stays.
+        let forget = |stored: &Stored<BranchRecord>| {
+            let keeping = stored
+                .value
+                .clone()
+                .filter(|new| new.id == record.id && new.kept_from.is_some_and(|from| from < timeline.born));
+            let kept_from = |new: &BranchRecord| (new.timeline != timeline).then_some(timeline.born);
+            Ok(keeping
+                .map_or(Change::Keep, |new| Change::Set(BranchRecord { kept_from: kept_from(&new), ..new })))
+        };
+        let stored = self.records.update(branch.stored.clone(), forget).await?;
+        Ok((
+            Branch::of(branch.target(), stored).filter(|new| new.record().id == record.id).unwrap_or(branch),
+            ended_at,
+        ))
+    }
+
+    /// Takes the lease of a branch that has no writer, if there is a log to flush or layers to merge.
+    /// A client's wake takes the lease back at once, and then this comes to nothing.
+    async fn compact_cold(&self, branch: Branch, wasteful: bool) -> Result<()> {
+        let compact = async {
+            let record = branch.record();
+            let layers = &branch.record().manifest.layers;
+            let has_written =
+                layers.first().is_some_and(|newest| newest.extent.home.timeline == record.timeline);
+            let sizes: Vec<u64> = layers.iter().map(|layer| layer.size).collect();
+            let worth_it = !record.clean || (has_written && layer::tiered(&sizes).is_some()) || wasteful;
+            if !worth_it {
+                return Ok(());
+            }
+            let Acquired { lease: mut held, mut timeline, .. } =
+                self.catalog.acquire(branch.clone(), &Claim::new(Purpose::Compact, COMPACT_TTL)).await?;
+            let work = async {
+                let flushed = timeline.flush();
+                let has_written = has_written || flushed.is_some();
+                if let Some(job) = flushed {
+                    timeline.install(job.run().await?);
+                }
+                for compaction in
+                    [Compaction::Expired].into_iter().chain(has_written.then_some(Compaction::Tiered))
+                {
+                    if let Some(job) = timeline.merge(compaction) {
+                        timeline.install(job.run().await?);
+                    }
+                }
+                // A merge has moved the blocks that the hot set has copies of.
+                if let Some(job) = timeline.hot_set()
+                    && let Ok(built) = job.run().await
+                {
+                    timeline.install(built);
+                }
+                Ok(())
+            };
+            match held.keep_alive(work).await {
+                Ok(()) => held.release(Some(&timeline.publication()), true).await,
+                Err(error) => Err(held.release_after(error).await),
+            }
+        };
+        match compact.await {
+            Err(Error::Held(_) | Error::Fenced(_)) => Ok(()),
+            compacted => self.catalog.unless_changed(&branch, compacted).await.map(drop),
+        }
+    }
+}

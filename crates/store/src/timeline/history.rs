@@ -1,0 +1,259 @@
+//! Finding a past state of a branch, also across its resets.
+
+use std::fmt;
+use std::sync::Arc;
+
+use dormouse_core::{BranchRef, Error as Refusal, ErrorCode, Lsn, Timestamp, boxed, format_duration};
+use serde::{Deserialize, Serialize};
+
+use crate::io::{Home, TimelineId};
+use crate::record::{
+    Branch, BranchExt, BranchRecord, Extent, ExtentObjects, HotRef, LayerRef, Manifest, Point,
+};
+use crate::timeline::layer::Layer;
+use crate::timeline::log::entries_id;
+use crate::timeline::{Claimant, LONG_LOG_BYTES, LONG_LOG_ENTRIES, Log, PinName, Tail, Timelines};
+use crate::{Error, Result};
+
+/// A caller's clock may be this far ahead before its "now" counts as the future.
+const CLOCK_LEEWAY: std::time::Duration = std::time::Duration::from_secs(1);
+
+/// A state of a branch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum At {
+    /// With every commit that was acknowledged before the call.
+    #[default]
+    Head,
+    /// Just after this commit.
+    Lsn(Lsn),
+    /// After the last commit made at or before this time.
+    Time(Timestamp),
+}
+
+impl fmt::Display for At {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Head => f.write_str("the head"),
+            Self::Lsn(lsn) => write!(f, "LSN {lsn}"),
+            Self::Time(time) => time.fmt(f),
+        }
+    }
+}
+
+/// All of one timeline, as of one look at it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct History {
+    pub timeline: TimelineId,
+    /// The timeline that it was made from.
+    pub source: Option<Home>,
+    /// Where it stood in its parent's history.
+    pub base: Option<Lsn>,
+    /// Newest first, with the log's tail as the first.
+    pub layers: Vec<LayerRef>,
+    pub oldest: Point,
+    pub head: Point,
+    pub first_write: Option<Timestamp>,
+    /// Its first layer is log entries that a writer flushes as soon as it can.
+    #[serde(skip)]
+    pub has_long_log: bool,
+    /// Only a present timeline has one.
+    #[serde(skip)]
+    pub hot: Option<HotRef>,
+}
+
+/// A timeline that a reset ended. It is in the pin of the timeline that followed it, so the record stays
+/// small however often a branch is reset.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct FormerTimeline {
+    pub history: History,
+    pub ended_at: Timestamp,
+}
+
+/// One state of one timeline.
+pub(crate) struct State {
+    pub history: History,
+    pub lsn: Lsn,
+}
+
+impl History {
+    pub fn new(target: &BranchRef, record: &BranchRecord, tail: &Tail) -> Self {
+        let manifest = &record.manifest;
+        let has_tail = tail.head.lsn > manifest.flushed.lsn;
+        let entries = has_tail.then(|| LayerRef {
+            extent: Extent {
+                home: record.home(&target.branch),
+                objects: ExtentObjects::Entries(manifest.floor..tail.end),
+            },
+            id: entries_id(record.timeline, &(manifest.floor..tail.end), tail.head),
+            first: manifest.flushed.lsn.next(),
+            last: tail.head,
+            size: tail.stored_bytes,
+            lead: 0,
+            unknown: Default::default(),
+        });
+        Self {
+            timeline: record.timeline,
+            source: record.source.clone(),
+            base: record.parent.as_ref().map(|parent| parent.lsn),
+            layers: entries.into_iter().chain(manifest.layers.iter().cloned()).collect(),
+            has_long_log: tail.end - manifest.floor >= LONG_LOG_ENTRIES
+                || (tail.stored_bytes as usize).max(tail.table.weight()) >= LONG_LOG_BYTES,
+            hot: manifest.hot.clone(),
+            oldest: manifest.oldest,
+            head: tail.head,
+            first_write: manifest.first_write.or(has_tail.then_some(tail.head.time)),
+        }
+    }
+}
+
+impl State {
+    /// Where the log ends, if it is long and this state needs it.
+    pub fn long_log_end(&self) -> Option<u64> {
+        let log = self.history.layers.first()?;
+        if !self.history.has_long_log || log.first > self.lsn {
+            return None;
+        }
+        match log.extent.objects {
+            ExtentObjects::Entries(ref positions) => Some(positions.end),
+            ExtentObjects::Layer(_) => None,
+        }
+    }
+
+    /// That of a timeline which starts from this state, at `start`.
+    pub fn manifest(&self, start: Point) -> Manifest {
+        let layers = self.layers();
+        Manifest {
+            hot: self.history.hot.clone().filter(|_| !layers.is_empty()),
+            ..Manifest::starting(start, layers)
+        }
+    }
+
+    /// The layers that show this state and nothing later, for a timeline that starts from it.
+    pub fn layers(&self) -> Vec<LayerRef> {
+        let visible = self.history.layers.iter().filter(|layer| layer.first <= self.lsn);
+        // Their heir keeps none of their history, which time zero says.
+        let capped =
+            |layer: &LayerRef| Point { lsn: layer.last.lsn.min(self.lsn), time: Timestamp::default() };
+        visible.map(|layer| LayerRef { last: capped(layer), ..layer.clone() }).collect()
+    }
+}
+
+impl Timelines {
+    /// The branch's present timeline. If the record has changed since, GC may have left its log looking
+    /// damaged, or merely shorter; the catalog checks for that.
+    #[boxed]
+    pub(crate) async fn present<'a>(self: &'a Arc<Self>, branch: &'a Branch) -> Result<History> {
+        let tail = Log::new(self, branch.target(), branch.record()).find_end(branch.record()).await?;
+        Ok(History::new(branch.target(), branch.record(), &tail))
+    }
+
+    /// The timeline that a reset ended to start `timeline`, if the branch still keeps it.
+    #[boxed]
+    pub(crate) async fn former(
+        &self,
+        branch: &Branch,
+        timeline: TimelineId,
+        source: Option<&Home>,
+    ) -> Result<Option<FormerTimeline>> {
+        let record = branch.record();
+        let BranchRef { db, branch: name } = branch.target();
+        let Some(source) = source.filter(|_| record.kept_from.is_some_and(|from| from < timeline.born))
+        else {
+            return Ok(None);
+        };
+        let name = PinName {
+            under: source.clone(),
+            claimant: Claimant::Timeline(Home { branch: name.clone(), timeline }),
+        };
+        let pin = self.get_pin(db, &name).await?.ok_or_else(|| Error::missing(name.key(db)))?;
+        // Creation times fall along the chain, so every walk of it ends.
+        if pin.former.as_ref().is_some_and(|former| former.history.timeline.born >= timeline.born) {
+            return Err(Error::corrupt(
+                name.key(db),
+                "is damaged (its former timeline is not an earlier one)",
+            ));
+        }
+        Ok(pin.former.filter(|former| record.keeps(former.history.timeline)))
+    }
+
+    /// The state that `at` names, in the branch's present timeline or in one before it.
+    #[boxed]
+    pub(crate) async fn find_state<'a>(self: &'a Arc<Self>, branch: &'a Branch, at: At) -> Result<State> {
+        let present = self.present(branch).await?;
+        let head = present.head;
+        let now = self.env.now().max(head.time);
+        let cutoff = self.history_cutoff();
+        let in_future = match at {
+            At::Head => return Ok(State { lsn: head.lsn, history: present }),
+            At::Lsn(lsn) => lsn > head.lsn,
+            At::Time(time) => time > now.plus(CLOCK_LEEWAY),
+        };
+        let mut history = present;
+        let mut ended_at = None;
+        loop {
+            let at_cutoff = self.state_at(branch.target(), &history, cutoff).await?;
+            let earliest = at_cutoff.unwrap_or(history.oldest);
+            let lsn = match at {
+                At::Lsn(lsn) => Some(lsn),
+                At::Time(time) if !in_future && ended_at.is_none_or(|end| time < end) => {
+                    self.state_at(branch.target(), &history, time).await?.map(|point| point.lsn)
+                }
+                At::Time(_) | At::Head => None,
+            };
+            if let Some(lsn) = lsn.filter(|lsn| (earliest.lsn..=history.head.lsn).contains(lsn)) {
+                return Ok(State { history, lsn });
+            }
+            let former = if at_cutoff.is_none() {
+                self.former(branch, history.timeline, history.source.as_ref()).await?
+            } else {
+                None
+            };
+            let Some(former) = former else {
+                let target = branch.target();
+                let retention = format_duration(self.history_retention());
+                let problem = if in_future {
+                    "is in the future".to_owned()
+                } else if at_cutoff.is_none() {
+                    "is not in its history".to_owned()
+                } else {
+                    format!("is not kept (history_retention is {retention})")
+                };
+                let range = format!("LSN {} to {}, or {} to {now}", earliest.lsn, head.lsn, earliest.time);
+                return Err(Refusal::new(
+                    ErrorCode::OutOfRange,
+                    format!("{at} of {target} {problem}; choose from {range}"),
+                )
+                .into());
+            };
+            history = former.history;
+            ended_at = Some(former.ended_at);
+        }
+    }
+
+    /// The last state of `history` at or before `time`, unless that is before all that it can show.
+    async fn state_at(
+        self: &Arc<Self>,
+        target: &BranchRef,
+        history: &History,
+        time: Timestamp,
+    ) -> Result<Option<Point>> {
+        if time < history.oldest.time {
+            return Ok(None);
+        }
+        let mut found = history.oldest;
+        for layer in history.layers.iter().rev().filter(|layer| layer.last.lsn > history.oldest.lsn) {
+            if layer.last.time > time {
+                let commits = Layer::open(self, &target.db, layer).await?.commits().await?;
+                return Ok(Some(
+                    commits
+                        .into_iter()
+                        .rfind(|commit| commit.time <= time && commit.lsn > found.lsn)
+                        .unwrap_or(found),
+                ));
+            }
+            found = layer.last;
+        }
+        Ok(Some(found))
+    }
+}

@@ -1,0 +1,147 @@
+//! The work that turns commits into a layer, merges layers, or stores a hot set.
+
+use std::sync::Arc;
+
+use dormouse_core::{Lsn, Timestamp, boxed};
+use parking_lot::Mutex;
+
+use crate::Result;
+use crate::io::LayerName;
+use crate::record::{Extent, ExtentObjects, HotRef, LayerRef, Point};
+use crate::timeline::Timelines;
+use crate::timeline::hot::{HotSet, Plan};
+use crate::timeline::layer::{self, Builder, Horizon, Layer};
+use crate::timeline::memtable::MemTable;
+use crate::timeline::snapshot::WriterEpoch;
+
+/// What a job will write, and what that replaces.
+pub(super) struct JobSpec {
+    pub(super) name: LayerName,
+    pub(super) work: Work,
+}
+
+/// How far the log is known to reach.
+#[derive(Clone, Copy)]
+pub(super) struct LogEnd {
+    /// Its last commit.
+    pub last: Point,
+    /// The position after that commit's entry.
+    pub end: u64,
+}
+
+pub(super) enum Work {
+    /// The commits of `table` from `first` up to `durable`.
+    Flush {
+        table: Arc<MemTable>,
+        first: Lsn,
+        durable: LogEnd,
+    },
+    Merge {
+        layers: Vec<Arc<Layer>>,
+        bottom: bool,
+    },
+    HotSet(Plan),
+}
+
+/// Writes one layer, or a hot set. Dropping it, or its future, leaves only garbage.
+pub struct Job {
+    pub(super) timelines: Arc<Timelines>,
+    pub(super) holder: Arc<WriterEpoch>,
+    pub(super) spec: Arc<JobSpec>,
+    pub(super) builder: Builder,
+    pub(super) horizon: Horizon,
+    pub(super) timer_due: Arc<Mutex<Timestamp>>,
+}
+
+/// What a job has put in the store, which is in no manifest yet.
+pub struct Built {
+    pub(super) spec: Arc<JobSpec>,
+    pub(super) made: Made,
+}
+
+pub(super) enum Made {
+    /// With the earliest state that it can show.
+    Layer(Arc<Layer>, Point),
+    HotSet(HotRef),
+    Nothing,
+}
+
+impl Job {
+    /// How many stored bytes it has to read.
+    pub fn input_bytes(&self) -> u64 {
+        match &self.spec.work {
+            Work::Flush { .. } | Work::HotSet(_) => 0,
+            Work::Merge { layers, .. } => layers.iter().map(|layer| layer.reference.size).sum(),
+        }
+    }
+
+    /// Does the work.
+    #[boxed]
+    pub async fn run(self) -> Result<Built> {
+        let timelines = self.timelines.clone();
+        let timer_due = self.timer_due.clone();
+        let holder = self.holder.clone();
+        let hot = match &self.spec.work {
+            Work::HotSet(plan) => match plan.gather().await {
+                Ok(None) => return Ok(Built { spec: self.spec, made: Made::Nothing }),
+                Ok(hot) => hot,
+                Err(error) => return Err(holder.explain(error).await),
+            },
+            Work::Flush { .. } | Work::Merge { .. } => None,
+        };
+        // What it replaces is garbage once it is published.
+        let timer = || async {
+            let due = timelines.schedule.soon();
+            if *timer_due.lock() < due {
+                timelines.schedule.add(&holder.target, due).await?;
+                *timer_due.lock() = due;
+            }
+            Ok(())
+        };
+        let built = match tokio::try_join!(self.build(hot), timer()) {
+            Ok((built, ())) => built,
+            Err(error) => return Err(holder.explain(error).await),
+        };
+        // A long job may have outlasted its timer.
+        if *timer_due.lock() <= timelines.env.now().plus(timelines.schedule.gc_delay / 2) {
+            timer().await?;
+        }
+        Ok(built)
+    }
+
+    async fn build(self, hot: Option<HotSet>) -> Result<Built> {
+        let db = &self.holder.target.db;
+        let (reference, oldest) = match &self.spec.work {
+            Work::HotSet(_) => {
+                let hot = hot.expect("it was gathered");
+                let home = self.builder.home().clone();
+                let made = Made::HotSet(self.timelines.write_hot_set(db, home, self.spec.name, &hot).await?);
+                return Ok(Built { spec: self.spec, made });
+            }
+            Work::Merge { layers, bottom } => {
+                layer::merge(self.builder, layers, *bottom, self.horizon).await?
+            }
+            Work::Flush { table, first, durable: LogEnd { last, end } } => {
+                // A flush is a merge of the one layer that the log's entries make up.
+                let reference = LayerRef {
+                    extent: Extent {
+                        home: self.builder.home().clone(),
+                        objects: ExtentObjects::Entries(*end..*end),
+                    },
+                    id: self.timelines.env.id(),
+                    first: *first,
+                    last: *last,
+                    size: 0,
+                    lead: 0,
+                    unknown: Default::default(),
+                };
+                let entries = Arc::new(Layer { reference, body: layer::Body::Entries(table.clone()) });
+                layer::merge(self.builder, &[entries], false, self.horizon).await?
+            }
+        };
+        Ok(Built {
+            made: Made::Layer(Layer::open(&self.timelines, db, &reference).await?, oldest),
+            spec: self.spec,
+        })
+    }
+}

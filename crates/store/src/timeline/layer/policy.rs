@@ -1,0 +1,119 @@
+//! Which layers to merge. Each function takes layers newest first, and picks adjacent ones.
+
+use std::ops::{Range, RangeInclusive};
+use std::sync::Arc;
+
+use dormouse_core::{BranchName, Timestamp};
+
+use super::{Body, Layer};
+
+/// A writer does not leave more layers than this behind, which bounds a wake, a read and the record.
+pub const MAX_LAYERS: usize = 12;
+/// Merging fewer layers than this would rewrite the same bytes too often.
+const MIN_MERGE: usize = 4;
+/// A layer smaller than this costs as much to fetch as one of this size.
+const SMALL_BYTES: u64 = 32 << 10;
+
+/// The newest layers, as far down as the last that is no larger than all those above it together.
+///
+/// So sizes double down the list, each byte is rewritten a logarithmic number of times, and a large
+/// inherited layer stays shared until the branch has written as much itself.
+pub(crate) fn tiered(sizes: &[u64]) -> Option<Range<usize>> {
+    let mut above = 0;
+    let mut end = 0;
+    for (number, size) in sizes.iter().map(|size| (*size).max(SMALL_BYTES)).enumerate() {
+        if size <= above {
+            end = number + 1;
+        }
+        above = above.saturating_add(size);
+    }
+    (end >= MIN_MERGE).then_some(0..end).or_else(|| crowded(sizes))
+}
+
+/// The cheapest merge that brings the count down to [`MAX_LAYERS`].
+pub(crate) fn crowded(sizes: &[u64]) -> Option<Range<usize>> {
+    let width = sizes.len().checked_sub(MAX_LAYERS).filter(|excess| *excess > 0)? + 1;
+    let (start, _) = sizes.windows(width).enumerate().min_by_key(|(_, run)| run.iter().sum::<u64>())?;
+    Some(start..start + width)
+}
+
+/// The layers whose history ended by `cutoff`, if merging them would free a quarter of their size.
+///
+/// Another branch's layers are left shared, unless `branch` can read next to nothing of them.
+pub(crate) fn wasteful(
+    layers: &[Arc<Layer>],
+    branch: &BranchName,
+    cutoff: Timestamp,
+) -> Option<Range<usize>> {
+    let start = layers.iter().position(|layer| layer.reference.last.time <= cutoff)?;
+    let mut end = start;
+    let mut size = 0.0;
+    let mut live = 0.0;
+    let mut hidden: Vec<RangeInclusive<u64>> = Vec::new();
+    for layer in &layers[start..] {
+        let layer_size = layer.reference.size as f64;
+        let layer_live = match &layer.body {
+            Body::Entries(_) => layer_size,
+            Body::Stored(stored) => {
+                let index = &stored.index;
+                let before = count(&hidden);
+                hidden = union(hidden, &index.keys);
+                let shown = (count(&hidden) - before) / count(&index.keys).max(1.0);
+                // The indexes are counted as live, or a tiny layer would be rewritten for ever.
+                shown * (index.top_bytes() + index.data_start + 1) as f64
+                    + if index.keys.is_empty() { layer_size } else { 0.0 }
+            }
+        };
+        if layer.reference.extent.home.branch != *branch && layer_live > layer_size / 10.0 {
+            break;
+        }
+        end += 1;
+        size += layer_size;
+        live += layer_live;
+    }
+    (end > start && live <= 0.75 * size).then_some(start..end)
+}
+
+fn count(runs: &[RangeInclusive<u64>]) -> f64 {
+    runs.iter().map(|run| (run.end() - run.start()) as f64 + 1.0).sum()
+}
+
+fn union(mut runs: Vec<RangeInclusive<u64>>, more: &[RangeInclusive<u64>]) -> Vec<RangeInclusive<u64>> {
+    runs.extend_from_slice(more);
+    runs.sort_by_key(|run| *run.start());
+    runs.dedup_by(|next, kept| {
+        let overlaps = next.start() <= kept.end();
+        if overlaps {
+            *kept = *kept.start()..=*kept.end().max(next.end());
+        }
+        overlaps
+    });
+    runs
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_history_keeps_few_layers_and_rewrites_each_byte_few_times() {
+        let mut sizes = Vec::new();
+        let mut rewritten = 0;
+        for _ in 0..100_000 {
+            sizes.insert(0, 1 << 20);
+            while let Some(run) = tiered(&sizes) {
+                let merged: u64 = sizes[run.clone()].iter().sum();
+                rewritten += merged;
+                sizes.splice(run, [merged]);
+            }
+            assert!(sizes.len() <= MAX_LAYERS);
+        }
+        assert!(rewritten / sizes.iter().sum::<u64>() <= 16);
+    }
+
+    #[test]
+    fn small_writes_leave_a_large_seed_alone() {
+        assert_eq!(tiered(&[100, 100, 100, 100, 200 << 20]), Some(0..4));
+        assert_eq!(tiered(&[100, 100, 100, 200 << 20]), None);
+    }
+}
