@@ -23,7 +23,7 @@ pub(crate) enum Call {
     Refresh(u64),
     /// Whether the caller keeps the writer awake.
     Hold(bool),
-    /// Gets [`Reply::CommandOutput`].
+    /// Gets [`Reply::Ran`].
     Run(u64, Request),
     /// For [`RunningEngine::call`](dormouse_writer::RunningEngine::call). Gets [`Reply::Answered`].
     Ask(u64, ByteBuf),
@@ -96,7 +96,7 @@ pub(crate) enum Reply {
     /// ended comes last, and promises that no call without a reply ran.
     Status(Box<Status>),
     Done(u64, Result<(), Error>),
-    CommandOutput(u64, Result<Response, Error>),
+    Ran(u64, Result<Response, Error>),
     Answered(u64, Result<ByteBuf, Error>),
     #[serde(rename = "Gauged")]
     BusyTime(u64, Option<Duration>),
@@ -271,10 +271,10 @@ mod tests {
 
         let rows =
             json!({"columns": [], "rows": [[{"Integer": 7}]], "rows_affected": 0, "last_insert_rowid": null});
-        let ran = json!({"CommandOutput": [3, {"Ok": {"state": {}, "results": [{"Ok": {"Rows": rows}}]}}]});
+        let ran = json!({"Ran": [3, {"Ok": {"state": {}, "results": [{"Ok": {"Rows": rows}}]}}]});
         let rows = Rows::new(vec![], vec![vec![Value::Integer(7)]]);
         let response = Response::new(Default::default(), vec![Ok(Outcome::Rows(rows))]);
-        assert_eq!(read::<Reply>(ran), Reply::CommandOutput(3, Ok(response)));
+        assert_eq!(read::<Reply>(ran), Reply::Ran(3, Ok(response)));
 
         let second = json!({"secs": 1, "nanos": 0});
         let status = json!({"Status": {

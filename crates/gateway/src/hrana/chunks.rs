@@ -76,8 +76,8 @@ impl Chunks {
         let mut results = VecDeque::new();
         for answer in answers {
             match answer {
-                Ok(Reply::CommandOutput(Outcome::Rows(rows))) => results.push_back(rows.into()),
-                Ok(Reply::CommandOutput(Outcome::Batch(steps))) => {
+                Ok(Reply::Ran(Outcome::Rows(rows))) => results.push_back(rows.into()),
+                Ok(Reply::Ran(Outcome::Batch(steps))) => {
                     results.extend(steps.into_iter().flatten().flatten().map(PendingRows::from));
                 }
                 _ => {}

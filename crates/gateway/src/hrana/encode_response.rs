@@ -51,7 +51,7 @@ pub(crate) fn encode_cursor(baton: Option<&str>, answers: Vec<Answer>) -> Chunks
     let mut body = Vec::new();
     line(&mut body, Head { baton, base_url: () });
     let steps = match &answers[..] {
-        [Ok(Reply::CommandOutput(Outcome::Batch(steps)))] => &steps[..],
+        [Ok(Reply::Ran(Outcome::Batch(steps)))] => &steps[..],
         [Err(error)] => {
             line(&mut body, Entry::Error { error: error.into() });
             &[]
@@ -122,8 +122,8 @@ enum Response<'a> {
 impl<'a> From<&'a Reply> for Response<'a> {
     fn from(reply: &'a Reply) -> Self {
         match reply {
-            Reply::CommandOutput(Outcome::Rows(rows)) => Self::Execute { result: rows.into() },
-            Reply::CommandOutput(Outcome::Batch(steps)) => Self::Batch {
+            Reply::Ran(Outcome::Rows(rows)) => Self::Execute { result: rows.into() },
+            Reply::Ran(Outcome::Batch(steps)) => Self::Batch {
                 result: BatchResult {
                     step_results: steps
                         .iter()
@@ -136,8 +136,8 @@ impl<'a> From<&'a Reply> for Response<'a> {
                     replication_index: (),
                 },
             },
-            Reply::CommandOutput(Outcome::Done) => Self::Sequence,
-            Reply::CommandOutput(Outcome::Description(description)) => Self::Describe {
+            Reply::Ran(Outcome::Done) => Self::Sequence,
+            Reply::Ran(Outcome::Description(description)) => Self::Describe {
                 result: DescribeResult {
                     params: description.params.iter().map(|name| Param { name: name.as_deref() }).collect(),
                     cols: &description.columns,
@@ -145,7 +145,7 @@ impl<'a> From<&'a Reply> for Response<'a> {
                     is_readonly: description.is_readonly,
                 },
             },
-            Reply::CommandOutput(Outcome::Autocommit(is)) => Self::GetAutocommit { is_autocommit: *is },
+            Reply::Ran(Outcome::Autocommit(is)) => Self::GetAutocommit { is_autocommit: *is },
             Reply::StoredSql => Self::StoreSql,
             Reply::ClosedSql => Self::CloseSql,
             Reply::Closed => Self::Close,

@@ -55,7 +55,7 @@ pub(crate) type Answer = Result<Reply>;
 
 #[derive(Debug)]
 pub(crate) enum Reply {
-    CommandOutput(Outcome),
+    Ran(Outcome),
     StoredSql,
     ClosedSql,
     Closed,
@@ -115,9 +115,7 @@ impl Plan {
             }
             // A lost transaction still counts, so that the client goes on to end it.
             Request::GetAutocommit if self.operations.is_empty() => {
-                return Ok(Some(Reply::CommandOutput(Outcome::Autocommit(
-                    self.transaction == TransactionState::None,
-                ))));
+                return Ok(Some(Reply::Ran(Outcome::Autocommit(self.transaction == TransactionState::None))));
             }
             Request::GetAutocommit => Operation::GetAutocommit,
             Request::Execute(stmt) => Operation::Execute(stmt.resolve(|sql| self.text_of(sql))?),
@@ -175,7 +173,7 @@ impl Plan {
         let mut results = results.into_iter();
         let mut next = || {
             let result = results.next().expect("a writer gives a result for each operation");
-            result.map(Reply::CommandOutput)
+            result.map(Reply::Ran)
         };
         let mut answers: Vec<_> =
             self.answers.into_iter().map(|answer| answer.unwrap_or_else(&mut next)).collect();
@@ -183,8 +181,8 @@ impl Plan {
         // for the state after the close. Were a failed COMMIT to leave that false, they would skip their
         // next BEGIN, and its statements would autocommit.
         if let [
-            Ok(Reply::CommandOutput(Outcome::Batch(steps))),
-            Ok(Reply::CommandOutput(Outcome::Autocommit(is))),
+            Ok(Reply::Ran(Outcome::Batch(steps))),
+            Ok(Reply::Ran(Outcome::Autocommit(is))),
             Ok(Reply::Closed),
         ] = &mut answers[..]
         {

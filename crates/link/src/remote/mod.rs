@@ -232,8 +232,7 @@ impl SqlEndpoint for Remote {
     async fn run(&self, request: Request) -> Result<Response> {
         let session = request.session;
         let work = self.shared.claims.work()?;
-        let Answer::CommandOutput(response) = self.send_once(|id| Call::Run(id, request.clone())).await?
-        else {
+        let Answer::Ran(response) = self.send_once(|id| Call::Run(id, request.clone())).await? else {
             return Err(self.stopped());
         };
         let response = response?;

@@ -26,7 +26,7 @@ pub enum Ending {
 /// A call whose sender is dropped may or may not have run.
 pub(super) enum Answer {
     Done(Result<()>),
-    CommandOutput(Result<Response>),
+    Ran(Result<Response>),
     Answered(Result<Vec<u8>>),
     BusyTime(Option<std::time::Duration>),
     NotRun,
@@ -133,7 +133,7 @@ impl State {
         self.is_overdue = false;
         let (id, answer) = match reply {
             Reply::Done(id, result) => (id, Answer::Done(result)),
-            Reply::CommandOutput(id, result) => (id, Answer::CommandOutput(result)),
+            Reply::Ran(id, result) => (id, Answer::Ran(result)),
             Reply::Answered(id, result) => (id, Answer::Answered(result.map(|answer| answer.into_vec()))),
             Reply::BusyTime(id, time) => (id, Answer::BusyTime(time)),
             Reply::Warming | Reply::Refused(_) | Reply::Released(_) | Reply::Metrics(_) => return,

@@ -237,7 +237,7 @@ impl<'a> Connection<'a> {
     fn run(&mut self, id: u64, request: Request) {
         let Some(sql) = self.sql.clone() else {
             let refusal = Error::new(ErrorCode::Unsupported, "this engine does not take SQL this way");
-            return self.outbox.send(&Reply::CommandOutput(id, Err(refusal)));
+            return self.outbox.send(&Reply::Ran(id, Err(refusal)));
         };
         let session = request.session;
         let outbox = self.outbox.clone();
@@ -245,7 +245,7 @@ impl<'a> Connection<'a> {
         let abort = self.start(async move {
             // A caller that does not read its answers gets no more of them.
             outbox.room().await;
-            Reply::CommandOutput(id, catch_panic(sql.run(request)).await)
+            Reply::Ran(id, catch_panic(sql.run(request)).await)
         });
         self.requests.insert(id, InFlight { session: Some(session), abort });
     }
@@ -260,16 +260,16 @@ impl<'a> Connection<'a> {
         if matches!(reply, Reply::Done(..)) {
             self.report();
         }
-        if let Reply::CommandOutput(id, _) | Reply::Answered(id, _) = &reply {
+        if let Reply::Ran(id, _) | Reply::Answered(id, _) = &reply {
             let session = self.requests.remove(id).and_then(|request| request.session);
             match (&reply, session) {
-                (Reply::CommandOutput(_, Ok(Response { state, has_more: false, .. })), Some(session))
+                (Reply::Ran(_, Ok(Response { state, has_more: false, .. })), Some(session))
                     if state.transaction != TransactionState::Open && !state.pinned =>
                 {
                     self.sessions.remove(&session);
                 }
                 // First, so that a caller which tries again knows not to try here.
-                (Reply::CommandOutput(_, Err(_)) | Reply::Answered(_, Err(_)), _) => self.report(),
+                (Reply::Ran(_, Err(_)) | Reply::Answered(_, Err(_)), _) => self.report(),
                 _ => {}
             }
         }
