@@ -9,7 +9,8 @@ use dormouse_sqlite::SqliteExt;
 use crate::engine::RunningEngine;
 use crate::{BranchRef, Epoch, ErrorCode, Result, WakeTiming};
 
-/// A branch that is awake. It does not idle until this and its clones are dropped, also across a handoff.
+/// A branch that is awake. It does not idle until this and its clones are dropped, and that outlasts any one writer: after a
+/// handoff, a crash or a lost lease, the handle holds the next writer from when that starts. Only a stop ends its hold.
 #[derive(Clone)]
 pub struct InstanceHandle {
     instance: dormouse_control::HeldInstance,
@@ -53,7 +54,7 @@ impl InstanceHandle {
         self.instance.coalesced()
     }
 
-    /// Where the time of the wake went.
+    /// Where the time of this start went. The phases add up to what it waited.
     pub fn timing(&self) -> WakeTiming {
         self.instance.timing()
     }

@@ -34,15 +34,19 @@ mod controller;
 #[cfg(any(feature = "server", feature = "client"))]
 mod export_frames;
 mod handle;
+mod instance_control;
 #[cfg(any(feature = "server", feature = "client"))]
 mod messages;
 #[cfg(any(feature = "server", feature = "client"))]
 mod parse;
 mod storage;
+#[cfg(feature = "test-kit")]
+pub mod testing;
 mod token;
 mod types;
 mod unlogged;
 mod update;
+mod wake;
 
 #[cfg(feature = "server")]
 pub use api::{Api, ApiBuilder};
@@ -69,8 +73,10 @@ pub use dormouse_gateway::postgres::PostgresPort;
 pub use dormouse_store::{At, CheckReport, Page, Tuning};
 #[cfg(unix)]
 pub use dormouse_workers::WorkerCommand;
-pub use dormouse_writer::{Blocker, Profile};
+pub use dormouse_workers::{RunningWorker, WorkerSpawner, WorkerSpec};
+pub use dormouse_writer::{Blocker, BoxError, Profile};
 pub use handle::InstanceHandle;
+pub use instance_control::{Awake, InstanceControl};
 #[cfg(any(feature = "server", feature = "client"))]
 pub use messages::{ClusterInfo, ServerInfo, Started};
 pub use object_store;
@@ -81,6 +87,7 @@ pub use types::{
     BranchInfo, BranchList, DatabaseInfo, DatabaseList, DivergeStats, GcReport, NewBranch, NewDatabase, Usage,
 };
 pub use update::BranchUpdate;
+pub use wake::Wake;
 
 /// The SQLite engine, and the client that [`InstanceHandle::sqlite`] gives.
 #[cfg(feature = "sqlite")]
@@ -120,7 +127,7 @@ pub mod engine {
 }
 
 /// The four actors under [`Controller`], for a host that drives them itself or brings its own launcher.
-/// `examples/lifecycle.rs` drives them by messages.
+/// `examples/lifecycle.rs` drives them by messages, and `examples/supervision_tree.rs` puts them under a host's own.
 ///
 /// Only what this crate shows is public. The `dormouse-*` crates are its parts, and may change in any release.
 pub mod actors {
@@ -143,11 +150,11 @@ pub mod actors {
     /// ```
     pub mod control {
         pub use dormouse_control::{
-            Admission, AdmissionMsg, AdmissionState, Candidate, DbSupervisor, HeldInstance,
-            InProcessLauncher, InstanceActor, InstanceArgs, InstanceInternal, InstanceMsg, InstanceState,
-            LaunchError, Launcher, Priority, Retired, SpawnRequest, StopMode, Supervisor, SupervisorMsg,
-            SupervisorOptions, SupervisorState, Waiter, WaiterId, WarmAdmission, WarmPermit, Worker,
-            WriterHandle, WriterInfo,
+            Admission, AdmissionInternal, AdmissionMsg, AdmissionState, Candidate, DbSupervisor,
+            HeldInstance, InProcessLauncher, InstanceActor, InstanceArgs, InstanceInternal, InstanceMsg,
+            InstanceState, LaunchError, Launcher, Priority, Retired, StopMode, Supervisor, SupervisorArgs,
+            SupervisorInternal, SupervisorMsg, SupervisorOptions, SupervisorState, Waiter, WaiterId,
+            WarmAdmission, WarmPermit, Worker, WriterHandle, WriterInfo,
         };
     }
 

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # The dashboard: its script's lints and types, and its tests in real Chromium.
 #   browser.sh          the tests
-#   browser.sh --bench  100,000 databases against 100 with the release build, and docs/dashboard.png
+#   browser.sh --bench  100,000 databases against 100 with the release build, and docs/images/dashboard.png
 set -euo pipefail
 # shellcheck source=.ci/lib.sh
 source .ci/lib.sh

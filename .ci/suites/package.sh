@@ -17,7 +17,7 @@ fi
 
 need python3
 rm -rf "$target/doc/dormouse"
-RUSTDOCFLAGS='-D warnings' step cargo doc --no-deps
+RUSTDOCFLAGS='-D warnings' step cargo doc --no-deps --features test-kit
 python3 .ci/surface.py "$target/doc/dormouse" >"$scratch/library.txt"
 [[ -z ${UPDATE_SURFACE:-} ]] || cp "$scratch/library.txt" tests/api/
 step diff tests/api/library.txt "$scratch/library.txt" ||

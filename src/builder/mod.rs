@@ -4,12 +4,12 @@
 //! |---|---|
 //! | `settings` | the table of plain settings, and the setters that are made from it |
 //! | `placement` | where writers run |
-//! | `testing` | replacing the network, the clocks and the sizes of layers |
+//! | `simulation` | replacing the network, the clocks and the sizes of layers |
 
 mod placement;
 mod settings;
-#[cfg(feature = "testing")]
-mod testing;
+#[cfg(feature = "simulation")]
+mod simulation;
 
 use std::ffi::{OsStr, OsString};
 use std::net::SocketAddr;
@@ -22,7 +22,8 @@ use dormouse_control::{
 use dormouse_core::boxed;
 use dormouse_link::{Network, Peers, Server, Tcp};
 use dormouse_store::{Backend, Config as StoreConfig};
-use dormouse_writer::{Engines, Profile, Profiles, Timing, WriterOptions};
+use dormouse_writer::{Engines, Profile, Profiles, Timing, WakeHook, WriterOptions, WriterOptionsExt};
+use ractor::ActorCell;
 
 use self::placement::Placement;
 use self::settings::{Destination, Settings};
@@ -30,7 +31,7 @@ use self::settings::{Destination, Settings};
 use crate::WorkerCommand;
 use crate::engine::Engine;
 use crate::storage::Storage;
-use crate::{Controller, Error, Result};
+use crate::{BoxError, Controller, Error, Result, Wake, WorkerSpawner};
 
 /// A worker relies on its controller's proof of the store, and shares no cache of blocks.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -63,6 +64,8 @@ pub struct ControllerBuilder {
     advertise_url: Option<String>,
     peer_listen: Option<SocketAddr>,
     profiles: Profiles,
+    wake_hook: Option<WakeHook>,
+    parent: Option<ActorCell>,
 }
 
 impl Controller {
@@ -93,6 +96,8 @@ impl ControllerBuilder {
             advertise_url: None,
             peer_listen: None,
             profiles: Profiles::default(),
+            wake_hook: None,
+            parent: None,
         };
         #[cfg(feature = "sqlite")]
         let builder = builder.engine(Arc::new(crate::sqlite::SqliteEngine::new()));
@@ -138,6 +143,14 @@ impl ControllerBuilder {
         Self { placement: Placement::Workers(command), ..self }
     }
 
+    /// Runs each writer in a worker that the host's own `spawner` starts: a systemd unit, a container or a micro-VM.
+    ///
+    /// The worker's program calls [`run_worker`](Self::run_worker). [`warm_deadline`](Self::warm_deadline) must leave it
+    /// the time to start.
+    pub fn worker_spawner(self, spawner: Arc<dyn WorkerSpawner>) -> Self {
+        Self { placement: Placement::Hosted(spawner), ..self }
+    }
+
     /// Runs each writer in a Kubernetes Pod of its own, whose program calls [`run_worker`](Self::run_worker).
     ///
     /// The cluster is the one that `KUBECONFIG` or `~/.kube/config` names, or else the one that this process runs in.
@@ -176,6 +189,48 @@ impl ControllerBuilder {
         Self { placement: Placement::Own(Box::new(make)), ..self }
     }
 
+    /// Runs `hook` once in each new writer: under the lease, after the engine has started, and before any client is served.
+    /// Migrate a tenant's schema there. A later call replaces the hook.
+    ///
+    /// ```
+    /// # #[cfg(feature = "sqlite")]
+    /// let builder = dormouse::Controller::builder("memory://").on_wake(async |wake| {
+    ///     if let Some(db) = wake.sqlite().filter(|_| wake.is_writable()) {
+    ///         db.execute("CREATE TABLE IF NOT EXISTS orders (item TEXT)", ()).await?;
+    ///     }
+    ///     Ok(())
+    /// });
+    /// ```
+    ///
+    /// If it fails, the wake fails with its message, and the next start runs it again. What it has committed stays. It has
+    /// until [`warm_deadline`](Self::warm_deadline), and may be dropped at any await, so make each step a transaction.
+    /// It must reach its branch through the [`Wake`]: a start of that branch would wait for the hook.
+    ///
+    /// It runs where the writer does, so workers need it on their own builder. A handoff starts a new writer too.
+    pub fn on_wake<F>(self, hook: impl Fn(Wake) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<(), BoxError>> + Send + 'static,
+    {
+        let hook = WakeHook(Arc::new(move |context, engine| Box::pin(hook(Wake { context, engine }))));
+        Self { wake_hook: Some(hook), ..self }
+    }
+
+    /// Spawns the controller's tree of actors under `parent`, which is an actor of the host's.
+    ///
+    /// `parent` gets a supervision event if the tree's root ends, and can then [`restart`](Controller::restart) it. If
+    /// `parent` ends, so does the tree. `examples/supervision_tree.rs` shows both.
+    pub fn supervised_by(self, parent: ActorCell) -> Self {
+        Self { parent: Some(parent), ..self }
+    }
+
+    /// Takes the time from a test's `clock`, so that leases, `ttl` and pre-warms follow tokio's time when that is paused.
+    /// Controllers that share a store need the same clock, or [one made from it](crate::testing::TestClock::another_host).
+    #[cfg(feature = "test-kit")]
+    pub fn clock(mut self, clock: crate::testing::TestClock) -> Self {
+        self.store.env = dormouse_core::Env::for_test(clock);
+        self
+    }
+
     /// Checks the settings, opens the store, proves that it honours conditional writes, and adopts this
     /// host's running workers.
     #[boxed]
@@ -200,7 +255,7 @@ impl ControllerBuilder {
             options.max_concurrent_warms /= 8;
         }
         settings.copy_to(Destination { supervisor: Some(&mut options), ..Destination::default() });
-        let supervisor = Supervisor::spawn_with_peers(options, peers).await?;
+        let supervisor = Supervisor::spawn_with_peers(options, peers, self.parent).await?;
 
         // A single replica has no others to be found by.
         let findable = server.as_ref().filter(|_| !settings.single_replica);
@@ -297,6 +352,7 @@ impl ControllerBuilder {
         let mut writers = WriterOptions::new(storage.store.clone(), storage.engines.clone());
         writers.timing = storage.timing;
         writers.profiles = self.profiles.clone();
+        writers.set_wake_hook(self.wake_hook.clone());
         self.settings.copy_to(Destination { writers: Some(&mut writers), ..Destination::default() });
         writers
     }

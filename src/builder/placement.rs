@@ -7,7 +7,7 @@ use std::time::Duration;
 use dormouse_control::{InProcessLauncher, Launcher};
 use dormouse_link::{Peers, Tcp};
 #[cfg(unix)]
-use dormouse_workers::{WorkerCommand, pod, worker};
+use dormouse_workers::{WorkerCommand, variables, worker};
 use dormouse_writer::WriterOptions;
 
 use super::{ControllerBuilder, Opener};
@@ -21,6 +21,7 @@ pub(super) enum Placement {
     Workers(WorkerCommand),
     #[cfg(feature = "kubernetes")]
     Pods(Box<crate::kubernetes::Options>),
+    Hosted(Arc<dyn crate::WorkerSpawner>),
     Own(MakeLauncher),
 }
 
@@ -50,6 +51,9 @@ impl Placement {
         Ok(match self {
             Self::InProcess => Arc::new(InProcessLauncher::new(writers)),
             Self::Own(make) => make(writers),
+            Self::Hosted(spawner) => {
+                Arc::new(dormouse_workers::hosted_launcher(spawner, options, warm_deadline).await?)
+            }
             #[cfg(feature = "kubernetes")]
             Self::Pods(pods) => {
                 let drain_deadline = writers.timing.drain_deadline();
@@ -85,24 +89,23 @@ impl ControllerBuilder {
     /// ```
     #[cfg(unix)]
     pub async fn run_worker(mut self, shutdown: impl Future<Output = ()>) -> Result<()> {
-        let Some(pod) = pod::Environment::of_this_process()? else {
-            let channel = dormouse_workers::stdin_channel()?;
+        let Some(given) = variables::Environment::of_this_process()? else {
             let setup = async {
                 let url = self.advertise_url.as_deref().unwrap_or("http://127.0.0.1:0");
                 let (host, _) = Tcp::parse(url).map_err(|error| error.context("advertise_url"))?;
                 let address = self.peer_listen.map(|address| SocketAddr::new(address.ip(), 0));
                 self.set_up_worker(&format!("http://{host}:0"), address).await
             };
-            worker::run_as_child(channel, setup, shutdown).await?;
+            dormouse_workers::run_as_child_process(setup, shutdown).await?;
             return Ok(());
         };
-        let profile = self.profiles.get(&pod.profile)?.clone();
-        // The Pod is killed if it outgrows its profile.
+        let profile = self.profiles.get(&given.profile)?.clone();
+        // A Pod or a container is killed if it outgrows its profile.
         self.settings.memory_cache_size = self.settings.memory_cache_size.min(profile.memory / 4);
-        self.store.holder = Some(pod.holder);
-        let mut setup = self.set_up_worker(&pod.endpoint, None).await?;
+        self.store.holder = Some(given.holder);
+        let mut setup = self.set_up_worker(&given.endpoint, None).await?;
         setup.writers.fixed_profile = Some(profile);
-        worker::run_in_pod(setup, shutdown).await?;
+        worker::run_when_claimed(setup, shutdown).await?;
         Ok(())
     }
 

@@ -96,13 +96,15 @@ impl Port {
     }
 
     fn unreachable(&self, cause: reqwest::Error) -> Error {
-        let start = if self.role == Role::Control { "start a server, or " } else { "" };
-        let message = format!(
-            "cannot reach a server at {}: {}; {start}{}",
-            self.root,
-            root_cause(&cause),
-            self.advice()
-        );
+        let why = root_cause(&cause);
+        let cure = if why.contains("UnknownIssuer") {
+            "if a private authority signed its certificate, name that authority's in SSL_CERT_FILE".to_owned()
+        } else if self.role == Role::Control {
+            format!("start a server, or {}", self.advice())
+        } else {
+            self.advice().to_owned()
+        };
+        let message = format!("cannot reach a server at {}: {why}; {cure}", self.root);
         Error::new(ErrorCode::Unavailable, message).with_source(cause)
     }
 

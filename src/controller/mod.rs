@@ -6,6 +6,7 @@ mod instances;
 #[cfg(all(feature = "server", feature = "postgres"))]
 mod passwords;
 mod scaling;
+mod supervision;
 mod tokens;
 
 use std::fmt;
@@ -52,9 +53,10 @@ impl Controller {
         self.store().leases().holder()
     }
 
-    /// Whether it has reconciled once since its start, or has found that another replica does.
+    /// Whether it has reconciled once since its start, or has found that another replica does. It is false
+    /// once a shutdown has begun, and while its tree has [ended](Self::ended).
     pub fn is_ready(&self) -> bool {
-        self.0.reconciler.is_ready()
+        self.supervisor().is_running() && self.0.reconciler.is_ready()
     }
 
     /// The [`id`](Self::id) of the replica that repairs and sweeps the store. None between two of them.
@@ -70,13 +72,18 @@ impl Controller {
     /// Refuses further starts, gives open transactions until `drain_deadline`, and stops every writer in this
     /// process. Workers and other replicas' writers run on, and another replica becomes the reconciler.
     ///
-    /// Commits in flight are settled and leases are released, as far as the store allows.
+    /// Commits in flight are settled, logs are flushed and leases are released. If the store does not take one of those,
+    /// the shutdown still ends, and its error says which. No acknowledged commit is lost by that.
     pub async fn shutdown(&self) -> Result<()> {
-        futures::join!(self.0.reconciler.shutdown(), self.0.drainer.shutdown(), self.supervisor().shutdown());
+        let (resigned, (), stopped) = futures::join!(
+            self.0.reconciler.shutdown(),
+            self.0.drainer.shutdown(),
+            self.supervisor().shutdown()
+        );
         if let Some(server) = &self.0.server {
             server.close().await;
         }
-        Ok(())
+        stopped.and(resigned)
     }
 
     pub(crate) fn storage(&self) -> &Storage {

@@ -55,5 +55,5 @@ test("the screenshot", async (t) => {
   const { page } = await open(t, server);
   await page.locator("#databases").getByText("shop").click();
   for (const text of ["reports", "cores", "On average"]) await page.getByText(text).first().waitFor();
-  await page.screenshot({ path: "docs/dashboard.png" });
+  await page.screenshot({ path: "docs/images/dashboard.png" });
 });

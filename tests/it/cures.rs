@@ -2,7 +2,7 @@
 
 use dormouse::ErrorCode;
 
-use crate::server::Server;
+use crate::server::{CommandOutput, Server, Setup};
 
 #[tokio::test]
 async fn the_command_line_names_the_command_or_flag_that_cures_an_error() {
@@ -30,6 +30,14 @@ async fn the_command_line_names_the_command_or_flag_that_cures_an_error() {
     ] {
         server.cli(&command.split(' ').collect::<Vec<_>>()).await.fails(1, &[cure]);
     }
+}
+
+#[tokio::test]
+async fn a_command_with_no_token_is_told_where_to_give_one() {
+    let server = Setup::new().with_admin_token().start().await;
+    CommandOutput::of(server.command(&["list"]).env_remove("DORMOUSE_TOKEN"), b"")
+        .await
+        .fails(1, &["DORMOUSE_TOKEN"]);
 }
 
 #[tokio::test]

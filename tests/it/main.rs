@@ -44,6 +44,8 @@ mod server;
 mod settings;
 #[cfg(all(feature = "cli", target_os = "linux"))]
 mod soak;
+#[cfg(all(feature = "sqlite", target_os = "linux"))]
+mod spawner;
 #[cfg(all(feature = "cli", target_os = "linux"))]
 mod tls;
 #[cfg(all(feature = "cli", target_os = "linux"))]

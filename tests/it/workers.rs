@@ -203,3 +203,32 @@ async fn a_wrong_call_names_its_cure() {
     run(&["gateway", "--control", "ftp://x"]).await.fails(2, &["--control"]);
     run(&["gateway", "--control", "127.0.0.1:1", "--sql-listen", "0.0.0.0:0"]).await.fails(2, &["token"]);
 }
+
+/// It runs in a process of its own, which adopts orphans as a container's first process does. Under any other, the kernel
+/// itself continues a stopped orphan.
+#[tokio::test]
+async fn a_spare_that_a_signal_has_stopped_exits_when_its_controller_dies() {
+    use rustix::process::{Pid, WaitOptions, getpid, kill_process, set_child_subreaper, waitpid};
+    const ALONE: &str = "TEST_RUNS_ALONE";
+    if std::env::var_os(ALONE).is_none() {
+        let name = "workers::a_spare_that_a_signal_has_stopped_exits_when_its_controller_dies";
+        let mut again = tokio::process::Command::new(std::env::current_exe().unwrap());
+        let output = CommandOutput::of(again.args(["--exact", name]).env(ALONE, "1"), b"").await;
+        return assert!(output.code == Some(0) && output.stdout.contains("1 passed"), "{output:?}");
+    }
+    set_child_subreaper(Some(getpid())).unwrap();
+    let mut server = with_workers(&[]).start().await;
+    let status = |pid: i32| fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
+    let mut processes =
+        fs::read_dir("/proc").unwrap().filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+    let spare = processes.find(|pid| status(*pid).contains(&format!("PPid:\t{}\n", server.pid()))).unwrap();
+    let pid = Pid::from_raw(spare).unwrap();
+    kill_process(pid, Signal::STOP).unwrap();
+    eventually("the spare is stopped", async || status(spare).contains("(stopped)")).await;
+
+    server.kill().await;
+    eventually("the spare has exited", async || {
+        matches!(waitpid(Some(pid), WaitOptions::NOHANG), Ok(Some(_)))
+    })
+    .await;
+}

@@ -8,18 +8,17 @@ use async_trait::async_trait;
 use dormouse_core::{BranchRef, Error, ErrorCode, Result};
 use dormouse_link::{PeerHandler, PeerRequest};
 use dormouse_store::{ReplicaMark, StoreExt};
-use dormouse_writer::{Blocker, watch};
+use dormouse_writer::Blocker;
 use futures::future::join_all;
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
-use tokio_util::task::AbortOnDropHandle;
 
 use crate::errors::log_failure;
 use crate::instance::{Internal, View};
 use crate::status::WakeCause;
-use crate::supervisor::Supervisor;
+use crate::supervisor::{Service, Supervisor};
 
 /// How often a drain looks for other replicas, and asks again for each writer to be moved.
 const PASS_EVERY: Duration = Duration::from_secs(1);
@@ -57,14 +56,13 @@ pub struct Remaining {
 /// Drains this host when asked, and lets other replicas find it. Dropping it ends both.
 pub struct Drainer {
     shared: Arc<Shared>,
-    task: AbortOnDropHandle<()>,
+    /// None after a shutdown.
+    service: Mutex<Option<Service>>,
 }
 
 struct Shared {
     supervisor: Supervisor,
     endpoint: Option<String>,
-    /// When the drain was last asked for.
-    since: watch::Sender<Option<Instant>>,
     /// The last mark that this replica has tried to store.
     mark: Mutex<Option<ReplicaMark>>,
 }
@@ -72,17 +70,15 @@ struct Shared {
 impl Drainer {
     /// `endpoint` is where other replicas reach its [`peer_handler`](Self::peer_handler), if they do.
     pub fn spawn(supervisor: Supervisor, endpoint: Option<String>) -> Self {
-        let shared = Arc::new(Shared {
-            supervisor,
-            endpoint,
-            since: watch::Sender::new(None),
-            mark: Mutex::default(),
-        });
+        let shared = Arc::new(Shared { supervisor, endpoint, mark: Mutex::default() });
         let running = shared.clone();
-        let task = tokio::spawn(async move {
-            futures::join!(running.keep_marked(), running.keep_draining());
+        let service = shared.supervisor.supervise("drainer", move || {
+            let shared = running.clone();
+            async move {
+                futures::join!(shared.keep_marked(), shared.keep_draining());
+            }
         });
-        Self { shared, task: AbortOnDropHandle::new(task) }
+        Self { shared, service: Mutex::new(Some(service)) }
     }
 
     /// What answers other replicas.
@@ -92,18 +88,29 @@ impl Drainer {
 
     /// Starts to move or stop every writer that this host has now. Later wakes go to other replicas, if there are any.
     pub async fn begin(&self) -> Result<DrainStatus> {
-        let replicas = self.shared.find_other_replicas().await?;
         let context = self.shared.supervisor.context();
-        *context.drain_targets.lock() = replicas;
+        let cancels = context.drain.borrow().cancels;
+        let replicas = self.shared.find_other_replicas().await?;
         context.options.launcher.replace_spares();
-        self.shared.since.send_replace(Some(Instant::now()));
+        // A cancel that came while it looked for replicas is the later request, and stands.
+        context.drain.send_if_modified(|drain| {
+            let is_wanted = drain.cancels == cancels;
+            if is_wanted {
+                drain.since = Some(Instant::now());
+                drain.replicas = replicas;
+            }
+            is_wanted
+        });
         Ok(self.status())
     }
 
     /// Ends the drain. Writers that have moved stay where they are.
     pub fn cancel(&self) {
-        self.shared.since.send_replace(None);
-        self.shared.supervisor.context().drain_targets.lock().clear();
+        self.shared.supervisor.context().drain.send_modify(|drain| {
+            drain.since = None;
+            drain.replicas.clear();
+            drain.cancels += 1;
+        });
     }
 
     /// How far it has got.
@@ -112,14 +119,14 @@ impl Drainer {
             target,
             postponed_by: view.writer.and_then(|writer| writer.reports().borrow().state.blocker),
         };
-        let other_replicas = self.shared.supervisor.context().drain_targets.lock().len();
+        let drain = self.shared.supervisor.context().drain.borrow().clone();
         let remaining = self.shared.remaining().into_iter().map(remaining).collect();
-        DrainStatus { draining: self.shared.since.borrow().is_some(), other_replicas, remaining }
+        DrainStatus { draining: drain.since.is_some(), other_replicas: drain.replicas.len(), remaining }
     }
 
     /// Stops, and takes this replica off the store's list if the store allows.
     pub async fn shutdown(&self) {
-        self.task.abort();
+        self.service.lock().take();
         let mark = self.shared.mark.lock().take();
         if let Some(mark) = mark {
             let unmarked = self.shared.supervisor.context().options.store.cluster().unmark_replica(&mark);
@@ -143,15 +150,20 @@ impl Shared {
     }
 
     async fn keep_draining(&self) {
-        let mut since = self.since.subscribe();
-        while since.wait_for(Option::is_some).await.is_ok() {
+        let drain = &self.supervisor.context().drain;
+        let mut changes = drain.subscribe();
+        while changes.wait_for(|drain| drain.since.is_some()).await.is_ok() {
             let moves = stream::iter(self.remaining()).map(|(target, view)| self.move_or_stop(target, view));
             moves.buffered(MOVES_AT_ONCE).collect::<()>().await;
-            let _ = timeout(PASS_EVERY, since.changed()).await;
+            let _ = timeout(PASS_EVERY, changes.changed()).await;
             let found = log_failure("search for other replicas", self.find_other_replicas()).await;
-            if let Some(found) = found.filter(|_| self.since.borrow().is_some()) {
-                *self.supervisor.context().drain_targets.lock() = found;
-            }
+            // Under the drain's lock, so that a cancel cannot come between the look and the change. Nobody need be woken.
+            drain.send_if_modified(|drain| {
+                if let Some(found) = found.filter(|_| drain.since.is_some()) {
+                    drain.replicas = found;
+                }
+                false
+            });
         }
     }
 
@@ -172,8 +184,9 @@ impl Shared {
     /// With no other replica, a writer that was started after the drain began is where it should be.
     fn remaining(&self) -> Vec<(BranchRef, View)> {
         let context = self.supervisor.context();
-        let Some(since) = *self.since.borrow() else { return Vec::new() };
-        let is_alone = context.drain_targets.lock().is_empty();
+        let drain = context.drain.borrow().clone();
+        let Some(since) = drain.since else { return Vec::new() };
+        let is_alone = drain.replicas.is_empty();
         let is_to_go = |view: &View| {
             view.launching
                 || view.successor.is_some()
@@ -185,7 +198,8 @@ impl Shared {
 
     async fn move_or_stop(&self, target: BranchRef, view: View) {
         let context = self.supervisor.context();
-        let Some(writer) = view.writer else { return };
+        // The drain may have been cancelled since this pass began.
+        let Some(writer) = view.writer.filter(|_| context.drain.borrow().since.is_some()) else { return };
         let kept_warm =
             writer.reports().borrow().state.settings.kept_warm_for(context.options.store.env().now());
         let is_unused = view.idle_since.is_some_and(|since| since.elapsed() >= STOP_IF_IDLE_FOR);
@@ -209,7 +223,7 @@ impl PeerHandler for Shared {
     async fn handle(&self, target: &BranchRef, request: PeerRequest) -> Result<Option<String>> {
         let supervisor = &self.supervisor;
         let context = self.supervisor.context();
-        if self.since.borrow().is_some() || *context.closing.borrow() {
+        if context.drain.borrow().since.is_some() || !supervisor.is_running() {
             return Err(Error::new(ErrorCode::Unavailable, "that replica is draining too"));
         }
         let epoch = match request {
@@ -232,6 +246,6 @@ impl PeerHandler for Shared {
 
 impl fmt::Debug for Drainer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Drainer").field("since", &*self.shared.since.borrow()).finish_non_exhaustive()
+        f.debug_struct("Drainer").field("endpoint", &self.shared.endpoint).finish_non_exhaustive()
     }
 }

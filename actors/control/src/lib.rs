@@ -4,7 +4,7 @@
 //! - It holds nothing that cannot be rebuilt from the store and the launcher, and has no part in a commit.
 //! - A Cold branch has no actor, task or timer.
 //! - One warm per branch, and a bounded number at once.
-//! - No actor awaits I/O in its handler.
+//! - No actor awaits I/O in its handler, and each has a supervisor.
 //!
 //! Start at [`Supervisor`], the handle on a [`DbSupervisor`]. Each actor is in the `actor.rs` of its folder.
 //!
@@ -14,10 +14,10 @@
 //! |---|---|
 //! | `drainer` | the [`Drainer`], which empties a host before maintenance |
 //! | `reconciler` | the [`Reconciler`], which one replica at a time runs to repair and sweep |
-//! | `supervisor` | the [`DbSupervisor`], which has an instance for each live branch |
+//! | `supervisor` | the [`DbSupervisor`], the root of the tree, which restarts all the other actors |
 //! | `instance` | the [`InstanceActor`], which takes one branch from Cold to Active and back |
 //! | `handoff` | the state machine of a change of writer, and the autoscaler that calls for one |
-//! | `admission` | the [`WarmAdmission`] queue, and the cap on awake branches |
+//! | `admission` | the [`WarmAdmission`], which bounds how many branches warm and how many are awake |
 //! | `options` | the [`SupervisorOptions`] |
 //! | `launcher` | the [`Launcher`], which starts writers, and the handles on those |
 //! | `status` | the types in which users see what a branch is doing |
@@ -34,15 +34,17 @@ mod reconciler;
 mod status;
 mod supervisor;
 
-pub use admission::{Admission, AdmissionMsg, AdmissionState, Priority, WarmAdmission, WarmPermit};
+pub use admission::{
+    Admission, AdmissionInternal, AdmissionMsg, AdmissionState, Priority, WarmAdmission, WarmPermit,
+};
 pub use drainer::{DrainStatus, Drainer, Remaining};
 pub use instance::{
     HeldInstance, HeldInstanceExt, InstanceActor, InstanceArgs, InstanceInternal, InstanceMsg, InstanceState,
     Retired, StopMode, Waiter, WaiterId,
 };
 pub use launcher::{
-    Candidate, InProcessLauncher, LaunchError, Launcher, Observed, RemoteWriter, Worker, WriterControl,
-    WriterHandle, WriterInfo,
+    CLEAN_STOP_TIME, Candidate, InProcessLauncher, LaunchError, Launcher, Observed, RemoteWriter, Worker,
+    WriterControl, WriterHandle, WriterInfo,
 };
 pub use options::SupervisorOptions;
 pub use reconciler::{Reconciler, ReconcilerOptions};
@@ -50,4 +52,7 @@ pub use status::{
     AwakeReason, InstanceInfo, InstanceStatus, LeaseInfo, LifecycleEvent, LifecycleState, Phase, ScaleState,
     WakeCause, WakeTiming, as_stopped,
 };
-pub use supervisor::{DbSupervisor, SpawnRequest, Supervisor, SupervisorExt, SupervisorMsg, SupervisorState};
+pub use supervisor::{
+    DbSupervisor, Supervisor, SupervisorArgs, SupervisorExt, SupervisorInternal, SupervisorMsg,
+    SupervisorState,
+};

@@ -16,6 +16,7 @@
 //! | `engine` | the [`Engine`] trait, and what an engine is given |
 //! | `commit` | [`Blocks`], group commit, flushes and merges |
 //! | `lease` | the [`LeaseActor`], which acquires, renews and releases the lease |
+//! | `use_watcher` | which of a writer's reports are news to its supervisor |
 //! | `activity` | what keeps a writer awake, and how far its stop has gone |
 //! | `writer_state` | what a writer reports that seldom changes |
 //! | `profile`, `timing` | a writer's size, and its deadlines |
@@ -29,6 +30,7 @@ mod lease;
 mod profile;
 mod tasks;
 mod timing;
+mod use_watcher;
 pub mod watch;
 mod writer;
 mod writer_state;
@@ -47,5 +49,8 @@ pub use lease::{
 pub use profile::{Profile, Profiles};
 pub use tasks::Tasks;
 pub use timing::Timing;
-pub use writer::{Ready, Writer, WriterOptions, WriterOptionsExt, WriterRegistry, until_idle_timeout};
+pub use use_watcher::{Quiet, UseWatcher};
+pub use writer::{
+    BoxError, Ready, WakeHook, Writer, WriterOptions, WriterOptionsExt, WriterRegistry, until_idle_timeout,
+};
 pub use writer_state::{Blocker, Intent, WriterState};

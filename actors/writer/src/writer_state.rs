@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use dormouse_core::Error;
 use dormouse_store::Settings;
 use serde::{Deserialize, Serialize};
 
@@ -24,6 +25,9 @@ pub struct WriterState {
     pub blocker: Option<Blocker>,
     /// It is stopping, or has stopped, so that a candidate can take over.
     pub handed_over: bool,
+    /// Why its stop could not flush its log. Only its own process is told.
+    #[serde(skip)]
+    pub flush_error: Option<Error>,
 }
 
 impl WriterState {

@@ -9,7 +9,7 @@ use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
 use crate::process::ProcessId;
-use crate::{Id, Metrics, Timestamp};
+use crate::{Id, Metrics, TestClock, Timestamp};
 
 /// A host's two clocks. Timers are tokio's.
 pub trait Clock: Send + Sync + 'static {
@@ -69,6 +69,7 @@ pub struct Env {
     rng: Arc<Mutex<StdRng>>,
     process: Option<ProcessId>,
     metrics: Arc<Metrics>,
+    may_be_paused: bool,
 }
 
 impl Env {
@@ -79,6 +80,7 @@ impl Env {
             rng: Arc::new(Mutex::new(rand::make_rng())),
             process: ProcessId::current(),
             metrics: Arc::default(),
+            may_be_paused: false,
         }
     }
 
@@ -89,7 +91,18 @@ impl Env {
             rng: Arc::new(Mutex::new(StdRng::seed_from_u64(seed))),
             process: None,
             metrics: Arc::default(),
+            may_be_paused: false,
         }
+    }
+
+    /// A host in a test whose clock may be paused. Its leases name no process, so another host in this one waits for them.
+    pub fn for_test(clock: TestClock) -> Self {
+        Self { clock: Arc::new(clock), process: None, may_be_paused: true, ..Self::system() }
+    }
+
+    /// Whether tokio's clock may be paused, so that a blocking thread must not wait for it.
+    pub fn may_be_paused(&self) -> bool {
+        self.may_be_paused
     }
 
     /// See [`Clock::now`].

@@ -25,6 +25,7 @@ mod size;
 pub mod spelling;
 pub mod sql;
 pub mod streams;
+mod test_clock;
 mod timestamp;
 
 pub use access::{Access, Scope};
@@ -42,4 +43,5 @@ pub use metrics::{Count, Delay, Metrics, Readings};
 pub use names::{BranchName, BranchRef, DatabaseName};
 pub use process::ProcessId;
 pub use size::{format_size, parse_size};
+pub use test_clock::TestClock;
 pub use timestamp::{Timestamp, millis};

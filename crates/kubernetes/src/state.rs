@@ -68,7 +68,7 @@ impl State {
     fn unfinished(status: &PodStatus, writer: Option<&ContainerStatus>) -> Self {
         let ip = status.pod_ip.as_deref().and_then(|ip| ip.parse::<IpAddr>().ok());
         if let Some(ip) = ip.filter(|_| writer.is_some_and(|writer| writer.ready)) {
-            return Self::Running(dormouse_workers::pod::endpoint(ip));
+            return Self::Running(dormouse_workers::variables::endpoint(ip));
         }
         let containers = status.init_container_statuses.iter().chain(&status.container_statuses).flatten();
         let waits: Vec<_> = containers.filter_map(|it| it.state.as_ref()?.waiting.as_ref()).collect();

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use dormouse_core::{Error, Result};
-use dormouse_workers::pod::{ADDRESS_VARIABLE, HOLDER_VARIABLE, PORT, PROFILE_VARIABLE};
+use dormouse_workers::variables::{ADDRESS_VARIABLE, HOLDER_VARIABLE, PORT, PROFILE_VARIABLE};
 use dormouse_writer::Profile;
 use k8s_openapi::api::core::v1::{
     Capabilities, Container, ContainerPort, EmptyDirVolumeSource, EnvFromSource, EnvVar, EnvVarSource,

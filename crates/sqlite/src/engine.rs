@@ -8,12 +8,14 @@ use async_trait::async_trait;
 use dormouse_core::Result;
 use dormouse_core::sql::SqlEndpoint;
 use dormouse_writer::{
-    Blocker, Capabilities, Engine, EngineContext, Export, Import, Importer, Profile, RunningEngine, Snapshot,
+    Blocker, Capabilities, Engine, EngineContext, EngineContextExt, Export, Import, Importer, Profile,
+    RunningEngine, Snapshot,
 };
 use tokio::sync::Semaphore;
 
 use crate::branch::Branch;
 use crate::branch::threads::{Threads, permits};
+use crate::connection::setup::Setup;
 use crate::session::{Endpoint, PauseLimits};
 use crate::vfs::{Access, layout};
 use crate::{Limits, raw_connection, transfer};
@@ -28,6 +30,7 @@ pub struct SqliteEngine {
     /// How many reads may wait for their clients.
     pauses: Arc<Semaphore>,
     imports: Threads,
+    setup: Setup,
 }
 
 impl SqliteEngine {
@@ -42,7 +45,25 @@ impl SqliteEngine {
     /// The same engine with other limits.
     #[must_use]
     pub fn with_limits(self, limits: Limits) -> Self {
-        Self::limited(limits)
+        Self { setup: self.setup, ..Self::limited(limits) }
+    }
+
+    /// The same engine, which also runs `setup` on each connection that it opens. Register functions and collations there.
+    ///
+    /// Every client gets them, and so does an import, whose schema may need them. `setup` may run no SQL, and its
+    /// error fails the statement that needed the connection. Give workers the same engine as their controller.
+    ///
+    /// ```
+    /// # use dormouse_sqlite::SqliteEngine;
+    /// let engine = SqliteEngine::new().on_connection(|db| db.create_collation("length", |a, b| a.len().cmp(&b.len())));
+    /// ```
+    #[must_use]
+    pub fn on_connection(
+        mut self,
+        setup: impl Fn(&rusqlite::Connection) -> rusqlite::Result<()> + Send + Sync + 'static,
+    ) -> Self {
+        self.setup.add(Arc::new(setup));
+        self
     }
 
     fn limited(limits: Limits) -> Self {
@@ -51,7 +72,8 @@ impl SqliteEngine {
         Self {
             limits: Arc::new(limits),
             pauses,
-            imports: Threads::new(MAX_IMPORTS, threads.clone()),
+            imports: Threads::new(MAX_IMPORTS, threads.clone(), false),
+            setup: Setup::default(),
             threads,
         }
     }
@@ -92,18 +114,22 @@ impl Engine for SqliteEngine {
     async fn start(&self, context: EngineContext) -> Result<Arc<dyn RunningEngine>> {
         // The first query needs this block anyway, and a database that cannot be read should not start.
         layout::read_length(&context.blocks.snapshot()?).await?;
-        let threads = Threads::new(self.limits.max_threads_per_branch, self.threads.clone());
+        let threads = Threads::new(
+            self.limits.max_threads_per_branch,
+            self.threads.clone(),
+            context.env().may_be_paused(),
+        );
         let limits = context.profile.sqlite_cache.map_or(self.limits.clone(), |bytes| {
             Arc::new(Limits { cache_bytes: bytes.try_into().unwrap_or(usize::MAX), ..(*self.limits).clone() })
         });
-        let branch = Arc::new(Branch::new(context, limits, threads));
+        let branch = Arc::new(Branch::new(context, limits, self.setup.clone(), threads));
         let pauses =
             PauseLimits { branch: pauses(self.limits.max_threads_per_branch), engine: self.pauses.clone() };
         Ok(Arc::new(RunningSqlite { endpoint: Arc::new(Endpoint::new(branch.clone(), pauses)), branch }))
     }
 
     async fn import(&self, file: Import, blocks: &mut Importer) -> Result<()> {
-        transfer::import(file, blocks, &self.limits, &self.imports).await
+        transfer::import(file, blocks, &self.limits, self.setup.clone(), &self.imports).await
     }
 
     async fn export(&self, snapshot: Snapshot) -> Result<Export> {

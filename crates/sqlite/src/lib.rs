@@ -10,7 +10,7 @@
 //! [`SqliteEngine`] is what a writer runs, and [`RunningSqlite`] is that on one branch. [`Sqlite`] is a
 //! host's typed client. [`open_import`], [`decode_script`] and [`split_script`] read a user's files, and
 //! [`to_sql`] writes one.
-//! `docs/internals/sqlite.md` describes the behaviour.
+//! `docs/reference/sqlite.md` describes the behaviour.
 //!
 //! | module | job |
 //! |---|---|

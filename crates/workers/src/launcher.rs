@@ -6,17 +6,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use dormouse_control::{Candidate, LaunchError, Launcher, RemoteWriter, Worker, WriterHandle};
+use dormouse_control::{
+    CLEAN_STOP_TIME, Candidate, LaunchError, Launcher, RemoteWriter, Worker, WriterHandle,
+};
 use dormouse_core::{BranchRef, Error, ErrorCode, Result};
 use dormouse_link::{Ending, Peers, Remote, Role};
 use dormouse_store::{Branch, BranchExt, Store, StoreExt};
-use dormouse_writer::{Profile, Profiles, Progress};
+use dormouse_writer::{Drain, Profile, Profiles, Progress};
 use futures::StreamExt;
 use parking_lot::Mutex;
+use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout};
 
-use crate::protocol::{self, Assignment, Notice};
+use crate::protocol::{self, Assignment, Notice, Order};
 use crate::spares::Spares;
 use crate::spawner::{IdleWorker, ListedWorker, Purpose, Spawner, WorkerHandle};
 
@@ -58,8 +61,15 @@ pub struct WorkerLauncher<S: Spawner> {
 #[derive(Clone)]
 struct Running<W> {
     worker: W,
-    /// None until it is ready.
-    remote: Option<Arc<Remote>>,
+    reach: Reach,
+}
+
+/// How a worker is asked to stop.
+#[derive(Clone)]
+enum Reach {
+    /// It is not ready yet. This is closed once it has ended.
+    Channel(mpsc::Sender<Order>),
+    Link(Arc<Remote>),
 }
 
 /// What one attempt at a launch starts from.
@@ -234,30 +244,32 @@ impl<S: Spawner> WorkerLauncher<S> {
         let Attempt { branch, idle, worker_time, record_time } = attempt;
         let IdleWorker { worker, mut channel } = idle;
         let target = branch.target();
-        // Tracked before it can take the lease, so that the reclaim after a dropped launch frees that lease.
-        self.track(target, &worker, None);
         let mut assignment = Assignment::write(&branch);
         self.spawner.register(&worker, &branch, &mut assignment);
-        channel.send(&assignment).await;
-
-        // It may have hung, or lost its node, while it waited. If it runs after all, the lease decides.
-        let Ok(Some(Notice::Progress)) = timeout(ANSWER_TIME, channel.next()).await else {
-            kill_and_wait(&worker.keep()).await;
-            return Ok(None);
-        };
-        progress.report();
-        let Some(outcome) = protocol::until_ready(&mut channel, progress).await else {
-            return Err(worker.crash_error().await);
-        };
-
-        // From here on other replicas may use it, and if nobody does it stops by itself.
+        let (orders, pending_orders) = mpsc::channel(1);
+        let (noticed, mut notices) = mpsc::unbounded_channel();
+        // Tracked before it can take the lease, so that the reclaim after a dropped launch frees that lease. From here
+        // on it is the reclaim's to end, and if there is none it stops by itself.
         let worker = worker.keep();
+        self.track(target, &worker, Reach::Channel(orders));
+        channel.send(&assignment).await;
         let store = self.store.clone();
         let exiting = worker.clone();
         self.in_background(async move {
-            protocol::until_closed(channel, &store).await;
+            protocol::relay(channel, pending_orders, noticed, &store).await;
             exiting.wait().await;
         });
+
+        // It may have hung, or lost its node, while it waited. If it runs after all, the lease decides.
+        let Ok(Some(Notice::Progress)) = timeout(ANSWER_TIME, notices.recv()).await else {
+            kill_and_wait(&worker).await;
+            return Ok(None);
+        };
+        progress.report();
+        let Some(outcome) = protocol::until_ready(&mut notices, progress).await else {
+            return Err(worker.crash_error().await);
+        };
+
         let serving = match outcome {
             Ok(Some(serving)) => serving,
             // It has given back what it took, so there is nothing to reclaim.
@@ -267,18 +279,19 @@ impl<S: Spawner> WorkerLauncher<S> {
                 return refused.map(|_| None);
             }
         };
+        let began_to_connect = Instant::now();
         let remote = match self.peers.connect(target, &serving.endpoint, Role::Supervisor).await {
             Ok(remote) => remote,
             Err(_) if self.store.records().has_left(target, &serving.endpoint).await => return Ok(None),
             Err(error) => return Err(error),
         };
-        self.track(target, &worker, Some(remote.clone()));
-        let process_start = worker_time + serving.engine_start;
+        self.track(target, &worker, Reach::Link(remote.clone()));
+        let process_start = worker_time + serving.engine_start + began_to_connect.elapsed();
         Ok(Some(RemoteWriter::launched(remote, process_start, record_time + serving.cache_warm)))
     }
 
-    fn track(&self, target: &BranchRef, worker: &S::Worker, remote: Option<Arc<Remote>>) {
-        self.running.lock().insert(target.clone(), Running { worker: worker.clone(), remote });
+    fn track(&self, target: &BranchRef, worker: &S::Worker, reach: Reach) {
+        self.running.lock().insert(target.clone(), Running { worker: worker.clone(), reach });
     }
 
     /// None if the worker does not answer in time, or another has its address by now.
@@ -286,6 +299,23 @@ impl<S: Spawner> WorkerLauncher<S> {
         let connect = self.peers.connect(&listed.target, &listed.endpoint, Role::Supervisor);
         let remote = timeout(ANSWER_TIME, connect).await.ok()?.ok()?;
         (remote.status().holder == listed.holder).then_some((listed.handle, remote))
+    }
+}
+
+impl Reach {
+    /// Returns once the worker's writer has ended, or has been left running.
+    async fn ask_to_stop(&self) {
+        match self {
+            Self::Channel(orders) => {
+                let _ = orders.send(Order::Cancel).await;
+                orders.closed().await;
+            }
+            Self::Link(remote) if remote.ending().is_none() => {
+                remote.drain(Drain::Force);
+                remote.ended().await;
+            }
+            Self::Link(_) => {}
+        }
     }
 }
 
@@ -343,15 +373,20 @@ impl<S: Spawner> Launcher for WorkerLauncher<S> {
         let mut latest = BTreeMap::new();
         for (worker, remote) in found {
             let target = remote.target().clone();
-            self.track(&target, &worker, Some(remote.clone()));
+            self.track(&target, &worker, Reach::Link(remote.clone()));
             latest.insert(target, RemoteWriter::found(remote));
         }
         Ok(latest.into_values().collect())
     }
 
     async fn reclaim(&self, target: &BranchRef) {
-        let Some(Running { worker, remote }) = self.running.lock().get(target).cloned() else { return };
-        let ending = remote.and_then(|remote| remote.ending());
+        let Some(Running { worker, reach }) = self.running.lock().get(target).cloned() else { return };
+        // Asked first, so that a warm which gives way after it has the lease leaves a clean record.
+        let _ = timeout(CLEAN_STOP_TIME, reach.ask_to_stop()).await;
+        let ending = match reach {
+            Reach::Channel(_) => None,
+            Reach::Link(remote) => remote.ending(),
+        };
         // A worker that reported its end still owes its other callers that report, and then exits.
         if !matches!(ending, Some(Ending::Reported | Ending::LeftRunning)) {
             kill_and_wait(&worker).await;

@@ -5,7 +5,7 @@
 //! `dormouse-kubernetes` and the simulation each have another.
 //!
 //! It keeps these invariants:
-//! - A worker that has not become ready is killed when its launch is dropped.
+//! - A worker with no branch is killed when its launch is dropped. One that has a branch is asked to stop first.
 //! - A worker that serves outlives its launcher, and keeps its own idle timeout.
 //! - Only the lease decides who writes. A launcher that loses a race starts again from the branch's record.
 //!
@@ -15,13 +15,14 @@
 //! | `spares` | the workers that are kept started |
 //! | `spawner` | the traits that start, list and end a worker |
 //! | `process` | the spawner of local processes |
+//! | `hosted` | the spawner that a host writes itself |
 //! | [`worker`] | a worker's main loop |
-//! | [`pod`] | what a worker in a Pod is told by its environment |
+//! | [`variables`] | what a worker that is called over the network is told by its environment |
 //! | `protocol` | what a launcher and a worker say to each other |
 //! | `registry` | the files by which a restarted controller finds this host's workers |
 
+mod hosted;
 mod launcher;
-pub mod pod;
 #[cfg(unix)]
 mod process;
 mod protocol;
@@ -29,10 +30,12 @@ mod protocol;
 mod registry;
 mod spares;
 mod spawner;
+pub mod variables;
 pub mod worker;
 
+pub use hosted::{RunningWorker, WorkerSpawner, WorkerSpec, hosted_launcher};
 pub use launcher::{LauncherOptions, WorkerLauncher};
 #[cfg(unix)]
-pub use process::{WorkerCommand, process_launcher, stdin_channel};
+pub use process::{WorkerCommand, process_launcher, run_as_child_process};
 pub use protocol::Assignment;
 pub use spawner::{IdleWorker, KillOnDrop, ListedWorker, Purpose, Spawner, WorkerHandle};

@@ -10,6 +10,7 @@ use dormouse_link::Channel;
 use dormouse_store::{Branch, Store, StoreExt};
 use dormouse_writer::Progress;
 use serde::{Deserialize, Serialize};
+use tokio::sync::mpsc;
 
 /// Raised by a change that an earlier release could not skip.
 pub(crate) const VERSION: u32 = 1;
@@ -56,6 +57,12 @@ impl Assignment {
     pub(crate) fn record(&self) -> Option<Branch> {
         Branch::deserialize(&self.record).ok()
     }
+}
+
+/// From a launcher to a worker that has its branch: stop, and give back any lease.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Order {
+    Cancel,
 }
 
 /// From a worker to its launcher.
@@ -115,11 +122,11 @@ pub(crate) async fn until_warmed(channel: &mut Channel) -> Option<Result<()>> {
 
 /// Waits until a writer serves. `Ok(None)` says that it found the lease held.
 pub(crate) async fn until_ready(
-    channel: &mut Channel,
+    notices: &mut mpsc::UnboundedReceiver<Notice>,
     progress: &Progress,
 ) -> Option<Result<Option<Serving>>> {
     loop {
-        match channel.next().await? {
+        match notices.recv().await? {
             Notice::Progress => progress.report(),
             Notice::Ready(serving) => return Some(Ok(Some(serving))),
             Notice::Held => return Some(Ok(None)),
@@ -129,11 +136,25 @@ pub(crate) async fn until_ready(
     }
 }
 
-/// Waits for the worker's end, and has `store` remember the record that it left.
-pub(crate) async fn until_closed(mut channel: Channel, store: &Store) {
-    while let Some(notice) = channel.next().await {
-        if let Notice::Released(branch) = notice {
-            store.records().cache(*branch);
+/// Serves the channel of a worker that has its branch, until the worker ends. `store` remembers the record that it left.
+pub(crate) async fn relay(
+    mut channel: Channel,
+    mut orders: mpsc::Receiver<Order>,
+    notices: mpsc::UnboundedSender<Notice>,
+    store: &Store,
+) {
+    loop {
+        tokio::select! {
+                    biased;
+                    notice = channel.next() => match notice {
+                        Some(Notice::Released(branch)) => store.records().cache(*branch),
+                        // Nobody listens once the launch has ended.
+                        Some(notice) => {
+         let _ = notices.send(notice);
         }
+                        None => return,
+                    },
+                    Some(order) = orders.recv() => channel.send(&order).await,
+                }
     }
 }

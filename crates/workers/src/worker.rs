@@ -11,11 +11,11 @@ use dormouse_writer::{ActivityExt, Drain, Exit, Progress, Ready, Writer, WriterO
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
-use crate::protocol::{Assignment, Notice, Serving, VERSION};
+use crate::protocol::{Assignment, Notice, Order, Serving, VERSION};
 #[cfg(unix)]
 use crate::registry::Registry;
 
-/// How long a worker in a Pod waits for a launcher, which may have died since it made the Pod.
+/// How long a worker waits to be claimed by its launcher, which may have died since it started the worker.
 const CLAIM_TIME: Duration = Duration::from_secs(60);
 
 /// What a worker has before it knows its branch.
@@ -50,10 +50,11 @@ pub enum Outcome {
 
 /// Runs a worker that was started with a `channel` to its launcher. A `setup` that fails is reported there.
 ///
-/// When `shutdown` is ready, the writer drains and releases its lease.
+/// When `shutdown` is ready, the writer drains and releases its lease. `while_unassigned` is dropped once it has a branch.
 pub async fn run_as_child(
     mut channel: Channel,
     setup: impl Future<Output = Result<Setup>>,
+    while_unassigned: impl Sized,
     shutdown: impl Future<Output = ()>,
 ) -> Result<Outcome> {
     let mut shutdown = pin!(shutdown);
@@ -67,6 +68,7 @@ pub async fn run_as_child(
     let Some(assignment) = until_assigned(&mut writers, &mut channel, &mut shutdown).await else {
         return Ok(Outcome::Unassigned);
     };
+    drop(while_unassigned);
     let key = match &assignment.key {
         Some(key) => key,
         None => &writers.store.cluster().identity().await?.key,
@@ -77,7 +79,7 @@ pub async fn run_as_child(
 }
 
 /// As [`run_as_child`], for a worker whose launcher calls it over the network.
-pub async fn run_in_pod(setup: Setup, shutdown: impl Future<Output = ()>) -> Result<Outcome> {
+pub async fn run_when_claimed(setup: Setup, shutdown: impl Future<Output = ()>) -> Result<Outcome> {
     let mut shutdown = pin!(shutdown);
     let Setup { mut writers, listener, timeouts } = setup;
     let secret = Secret::new(&writers.store.cluster().identity().await?.key);
@@ -162,6 +164,13 @@ async fn serve(
     };
     channel.send(&notice).await;
 
+    let shutdown = async {
+        tokio::select! {
+            biased;
+            () = shutdown => {}
+            () = until_cancelled(&mut channel) => {}
+        }
+    };
     let exit = until_ended(&writer, &server, timeouts.idle_timeout, shutdown).await;
     let is_supervised = *server.supervisors().borrow() > 0;
     let has_handed_over = writer.activity().reports().borrow().state.handed_over;
@@ -188,16 +197,26 @@ async fn until_warm(
 ) -> dormouse_store::Result<Ready> {
     loop {
         tokio::select! {
-            biased;
-            ready = writer.ready() => return ready,
-            () = progressed.notified() => channel.send(&Notice::Progress).await,
-            () = sleep(deadline) => {
-                let target = writer.target();
-                let limit = format_duration(deadline);
-                let message = format!("{target} did not warm in {limit}; check the store or raise warm_deadline");
-                writer.kill(Error::new(ErrorCode::WarmTimeout, message));
-            }
+                    biased;
+                    ready = writer.ready() => return ready,
+                    () = progressed.notified() => channel.send(&Notice::Progress).await,
+                    () = until_cancelled(channel) => {
+         writer.activity().drain(Drain::Force);
         }
+                    () = sleep(deadline) => {
+                        let target = writer.target();
+                        let limit = format_duration(deadline);
+                        let message = format!("{target} did not warm in {limit}; check the store or raise warm_deadline");
+                        writer.kill(Error::new(ErrorCode::WarmTimeout, message));
+                    }
+                }
+    }
+}
+
+/// Waits until the launcher wants the writer stopped. One that has gone wants nothing.
+async fn until_cancelled(channel: &mut Channel) {
+    if channel.next::<Order>().await.is_none() {
+        std::future::pending().await
     }
 }
 

@@ -4,8 +4,10 @@
 
 use dormouse::BranchRef;
 
-/// The fields of requests, as messages quote them, and their flags.
-const FLAGS: [(&str, &str); 6] = [
+/// The fields of requests, as messages put them, and their flags.
+const FLAGS: [(&str, &str); 8] = [
+    ("send it as \"Authorization: Bearer TOKEN\"", "give it in DORMOUSE_TOKEN, or with --token"),
+    ("choose the engine postgres", "choose the engine postgres, with --engine postgres"),
     ("`at`", "--at"),
     ("`cascade`", "--cascade"),
     ("`engine_version`", "--pg-version"),

@@ -5,11 +5,15 @@ mod backpressure;
 mod branches;
 mod cluster;
 mod handoffs;
+mod hooks;
 mod lifecycle;
 mod limits;
 mod model;
 mod overlap;
+mod steady_use;
 mod storage;
+mod supervision;
+mod test_kit;
 #[cfg(feature = "server")]
 mod tokens;
 mod usage;
@@ -25,7 +29,7 @@ use dormouse_testkit::{Bucket, FaultyStore, TestClock};
 struct Node {
     controller: Controller,
     faults: FaultyStore,
-    clock: std::sync::Arc<TestClock>,
+    clock: TestClock,
 }
 
 impl Node {

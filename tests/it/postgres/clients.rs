@@ -178,3 +178,24 @@ async fn the_port_drains_idle_connections_first_on_postgres() {
     let (shut_down, ()) = tokio::join!(api.shutdown(), finish);
     shut_down.unwrap();
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_wake_hook_migrates_before_any_client_on_postgres() {
+    let builder = Controller::builder("memory://").on_wake(async |wake| {
+        let stream = wake.postgres().expect("the branch is PostgreSQL's");
+        let (client, connection) =
+            tokio_postgres::Config::new().user("owner").connect_raw(stream, NoTls).await?;
+        tokio::spawn(connection);
+        client
+            .batch_execute(
+                "CREATE TABLE IF NOT EXISTS wakes (who name); INSERT INTO wakes VALUES (current_user)",
+            )
+            .await?;
+        Ok(())
+    });
+    let (api, url) = embedded(builder).await;
+    let racing = (0..5).map(|_| query_once(&url, "SELECT count(*), min(who) FROM wakes"));
+    assert_eq!(futures::future::join_all(racing).await, ["1|owner"; 5]);
+    api.shutdown().await.unwrap();
+}

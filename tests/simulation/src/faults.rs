@@ -69,6 +69,9 @@ impl World {
         let mut back = self.rng.within(0..=latency);
         let failed = |why| Reply::Instead(Answer::Failed(why));
         self.request_sent(&request);
+        if let Some(listener) = &self.hosts[host].on_request {
+            listener.notify_waiters();
+        }
         let fault = self.fault_for(&request);
         if fault.is_some() && request.key == "records/reconciler" {
             self.hosts[host].lease_faults_until = now + 4 * LONGEST_STALL;

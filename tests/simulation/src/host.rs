@@ -103,8 +103,9 @@ async fn run(sim: Sim) {
     };
     sim.world().mark_up(sim.host, controller.id());
     tokio::spawn(crate::gateway::answer(sim.clone(), controller.clone()));
-    // This task, that one, the supervisor, its admission, the reconciler, the drainer and the link's listener.
-    let idle_tasks = 6 + usize::from(sim.plan.advertise);
+    // This task, that one, the supervisor, the task that waits for its end, and its admission; an actor and a task each for
+    // the reconciler and the drainer; and the link's listener.
+    let idle_tasks = 9 + usize::from(sim.plan.advertise);
     if crate::workload::run(&sim, &controller).await {
         return crate::audit::run(&sim, &controller, idle_tasks).await;
     }

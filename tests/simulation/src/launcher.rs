@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use dormouse::{BranchRef, Result};
 use dormouse_control::{Candidate, InProcessLauncher, LaunchError, Launcher, Worker, WriterHandle};
 use dormouse_store::{BranchExt, Store, StoreExt};
-use dormouse_writer::{Profile, Progress, WriterOptions};
+use dormouse_writer::{Profile, Progress, WriterOptions, WriterOptionsExt};
 use parking_lot::Mutex;
 
 use crate::coverage::Hit;
@@ -35,6 +35,7 @@ impl Drop for Warm<'_> {
 
 impl CountingLauncher {
     pub fn new(sim: Sim, options: WriterOptions) -> Self {
+        sim.world().hosts[sim.host].writers = options.registry().clone();
         Self {
             store: options.store.clone(),
             inner: match sim.plan.workers {

@@ -32,6 +32,7 @@ mod faults;
 mod gateway;
 mod handoffs;
 mod host;
+mod kills;
 mod launcher;
 mod network;
 mod ops;

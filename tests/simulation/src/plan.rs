@@ -101,7 +101,7 @@ const FAULTS: &[(Hit, u64)] = &[
     (Hit::Cancel, 200),
     (Hit::EnginePanic, 100),
     (Hit::EngineFailure, 150),
-    (Hit::ActorKill, 100),
+    (Hit::ActorKill, 200),
     (Hit::HandoffCrash, 200),
 ];
 

@@ -80,7 +80,7 @@ impl World {
 /// A worker's main task.
 pub(crate) async fn run(sim: Sim, Arguments { timing, stdin }: Arguments) {
     let channel = Channel::new(Box::new(ChannelEnd { sim: sim.clone(), stream: stdin }));
-    let main = run_as_child(channel, set_up(sim.clone(), timing), std::future::pending());
+    let main = run_as_child(channel, set_up(sim.clone(), timing), (), std::future::pending());
     // On a task of its own, since the store may panic. That ends the process, as any other outcome does.
     let outcome = tokio::spawn(main).await;
     let mut world = sim.world();

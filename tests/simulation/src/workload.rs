@@ -4,7 +4,6 @@ use dormouse::{At, BranchRef, Controller, ErrorCode, Lsn, Timestamp};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use crate::coverage::Hit;
 use crate::ops::{Kind, Op, perform};
 use crate::plan::Scenario;
 use crate::world::{Sim, World, sleep};
@@ -108,6 +107,7 @@ pub(crate) async fn run(sim: &Sim, controller: &Controller) -> bool {
     for _ in 0..sim.plan.clients_per_host {
         clients.spawn(client(sim.clone(), controller.clone()));
     }
+    clients.spawn(crate::kills::run(sim.clone(), controller.clone()));
     let (rivals, mut victims) = mpsc::unbounded_channel();
     sim.world().hosts[sim.host].rivals = Some(rivals);
     while sim.world().in_fault_phase() {
@@ -122,7 +122,7 @@ pub(crate) async fn run(sim: &Sim, controller: &Controller) -> bool {
             Some((victim, until)) = victims.recv() => {
                 clients.spawn(rival(sim.clone(), controller.clone(), victim, any_rival(sim), until));
             }
-            () = sleep(500) => kill_an_actor(sim, controller).await,
+            () = sleep(500) => {}
         }
     }
     clients.join_all().await;
@@ -137,17 +137,6 @@ fn any_rival(sim: &Sim) -> &'static [Choice] {
         Scenario::LostAnswers => rng.pick(Choice::OVERTAKES),
         _ => rng.pick(Choice::RIVALS),
     })
-}
-
-async fn kill_an_actor(sim: &Sim, controller: &Controller) {
-    let awake = controller.instances();
-    if !awake.is_empty() && sim.injects(Hit::ActorKill) {
-        let dormouse::InstanceInfo { db, branch, .. } = sim.random(|rng| rng.pick(&awake));
-        let target = dormouse::BranchRef { db, branch };
-        if let Ok(actor) = controller.supervisor().actor(&target).await {
-            actor.kill();
-        }
-    }
 }
 
 async fn client(sim: Sim, controller: Controller) {

@@ -78,6 +78,10 @@ pub(crate) struct HostState {
     pub leads_until: u64,
     /// A fault may keep it from writing the reconciler's lease until then.
     pub lease_faults_until: u64,
+    /// Told of each request that it sends to the store.
+    pub on_request: Option<Arc<tokio::sync::Notify>>,
+    /// The writers in its own process.
+    pub writers: dormouse_writer::WriterRegistry,
     /// Where a gateway asks it for a wake.
     pub wake_requests: Option<mpsc::UnboundedSender<WakeRequest>>,
     /// It is to be dropped, and started afresh after this long unless it is a worker.

@@ -10,14 +10,13 @@ use dormouse_writer::{Engine, Engines, Progress, Ready, Writer, WriterOptions};
 use futures::TryStreamExt;
 use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt, PutMode};
-use tokio::time::Instant;
 
 use crate::{FaultyStore, TestClock};
 
 /// A store that several hosts can share.
 pub struct Bucket {
     backend: Backend,
-    start: Instant,
+    clock: TestClock,
     hosts: AtomicU64,
 }
 
@@ -29,7 +28,7 @@ pub struct TestHost {
     /// What its requests go through.
     pub faults: FaultyStore,
     /// Its clocks.
-    pub clock: Arc<TestClock>,
+    pub clock: TestClock,
 }
 
 impl Bucket {
@@ -58,7 +57,7 @@ impl Bucket {
 
     /// Any store.
     pub fn new(backend: Backend) -> Self {
-        Self { backend, start: Instant::now(), hosts: AtomicU64::new(0) }
+        Self { backend, clock: TestClock::new(), hosts: AtomicU64::new(0) }
     }
 
     /// The store, with no faults.
@@ -68,10 +67,10 @@ impl Bucket {
 
     /// What a new host needs to open the store: a backend and an environment, and the faults and clock
     /// behind them.
-    pub fn connect(&self) -> (Backend, Env, FaultyStore, Arc<TestClock>) {
+    pub fn connect(&self) -> (Backend, Env, FaultyStore, TestClock) {
         let faults = FaultyStore::new(self.objects().clone());
-        let clock = TestClock::new(self.start);
-        let env = Env::seeded(self.hosts.fetch_add(1, Ordering::Relaxed), clock.clone());
+        let clock = self.clock.another_host();
+        let env = Env::seeded(self.hosts.fetch_add(1, Ordering::Relaxed), Arc::new(clock.clone()));
         (self.backend.clone().wrapped(|_| faults.objects()), env, faults, clock)
     }
 

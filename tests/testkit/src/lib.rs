@@ -4,22 +4,17 @@
 //! | module | job |
 //! |---|---|
 //! | `bucket` | [`Bucket`] gives each host its own faults over one shared store; start here |
-//! | `faulty` | [`FaultyStore`] records requests, and can delay one, fail it, or apply it and lose the reply |
-//! | `clock` | [`TestClock`] follows tokio's clock, which can be paused, and can be skewed |
 //! | `counters` | [`Counters`] is a small engine, which can be told to misbehave |
 //! | `network` | [`MemoryNetwork`] is a network in memory that can be cut or go silent |
 
 mod bucket;
-mod clock;
 mod counters;
-mod faulty;
 mod network;
 
 pub use bucket::{Bucket, TestHost};
-pub use clock::TestClock;
 pub use counters::{Counters, OnStart, RunningCounters};
-pub use dormouse_delayed_store::{Request, Verb};
-pub use faulty::{Fault, FaultyStore, Gate};
+pub use dormouse_core::TestClock;
+pub use dormouse_delayed_store::{Fault, FaultyStore, Gate, Request, Verb};
 pub use network::MemoryNetwork;
 
 /// Parses `DB` or `DB/BRANCH`.

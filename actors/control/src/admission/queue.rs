@@ -15,6 +15,9 @@ const MAX_RAMP: Duration = Duration::from_millis(40);
 /// How far ahead of its place a warm may start, so that a few at once are not held.
 const LEEWAY: Duration = Duration::from_millis(3);
 
+/// Says when a warm may start, or why it may not.
+pub(super) type Reply = RpcReplyPort<Result<Instant>>;
+
 /// Who goes first. Within one of these it is first come, first served.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
@@ -35,6 +38,15 @@ impl Priority {
     pub(super) const fn first_number(self) -> u64 {
         (self as u64) << SEQUENCE_BITS
     }
+
+    /// That of the caller with this number.
+    pub(super) fn of(number: u64) -> Self {
+        match number >> SEQUENCE_BITS {
+            0 => Self::Handoff,
+            1 => Self::Client,
+            _ => Self::Background,
+        }
+    }
 }
 
 /// The slots and the queue for them. Callers go by their numbers.
@@ -42,7 +54,7 @@ pub(super) struct WarmQueue {
     slots: usize,
     queue_limit: usize,
     admitted: BTreeSet<u64>,
-    waiting: BTreeMap<u64, RpcReplyPort<Result<Instant>>>,
+    waiting: BTreeMap<u64, Reply>,
     /// The holders that may be pre-empted. One with no port has been, and is about to leave.
     preemptible: BTreeMap<u64, Option<RpcReplyPort<()>>>,
     /// For each priority, when the last warm that found a slot free was to start.
@@ -69,11 +81,12 @@ impl WarmQueue {
         self.admitted.len()
     }
 
-    /// Queues a caller, and says when it may start if a slot is free now. In a full queue, the last in line is refused.
-    pub fn enter(&mut self, number: u64, reply: RpcReplyPort<Result<Instant>>, now: Instant) -> Instant {
+    /// Queues a caller, and admits it if a slot is free. In a full queue, the last in line is refused.
+    pub fn enter(&mut self, number: u64, reply: Reply, now: Instant) {
         self.waiting.insert(number, reply);
         if self.admitted.len() < self.slots {
-            return self.stagger(number, now);
+            let start_at = self.stagger(number, now);
+            return self.admit(start_at);
         }
         if self.waiting.len() > self.queue_limit
             && let Some((_, last)) = self.waiting.pop_last()
@@ -84,13 +97,16 @@ impl WarmQueue {
             );
             let _ = last.send(Err(Error::new(ErrorCode::Overloaded, message)));
         }
-        now
+    }
+
+    /// Counts a slot that an earlier actor gave.
+    pub fn occupy(&mut self, number: u64) {
+        self.admitted.insert(number);
     }
 
     fn stagger(&mut self, number: u64, now: Instant) -> Instant {
         let gap = STAGGER.min(MAX_RAMP.div_f64(self.slots as f64));
-        let priority = (number >> SEQUENCE_BITS).min(Priority::Background as u64);
-        let last = &mut self.staggered_to[priority as usize];
+        let last = &mut self.staggered_to[Priority::of(number) as usize];
         *last = (*last + gap).clamp(now, now + MAX_RAMP);
         last.checked_sub(LEEWAY).unwrap_or(now)
     }

@@ -107,12 +107,19 @@ pub(crate) async fn run(options: &SupervisorOptions, writer: &dyn WriterHandle) 
     }
 }
 
+/// Stores the smallest profile that the branch may have, unless it has that.
+pub(crate) async fn shrink(options: &SupervisorOptions, writer: &dyn WriterHandle) -> Result<()> {
+    let settings = writer.reports().borrow().state.settings.clone();
+    match options.profiles.within(&settings.tuning)? {
+        [least, ..] if options.profiles.of(&settings.tuning) != least => {
+            record(options, writer, &least.name).await
+        }
+        _ => Ok(()),
+    }
+}
+
 /// Stores the branch's next profile, unless its settings have changed since the writer last reported them.
-pub(crate) async fn record(
-    options: &SupervisorOptions,
-    writer: &dyn WriterHandle,
-    profile: &str,
-) -> Result<()> {
+async fn record(options: &SupervisorOptions, writer: &dyn WriterHandle, profile: &str) -> Result<()> {
     let seen = writer.reports().borrow().state.settings.clone();
     let change = |settings: &mut dormouse_store::Settings| {
         if settings.tuning == seen.tuning {

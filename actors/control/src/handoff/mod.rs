@@ -6,4 +6,4 @@
 pub(crate) mod autoscaler;
 mod machine;
 
-pub(crate) use machine::{Effect, Event, State, step};
+pub(crate) use machine::{Attempt, Effect, Event, State, step};

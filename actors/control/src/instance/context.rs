@@ -5,20 +5,19 @@ use std::sync::Arc;
 use dormouse_core::{BranchRef, Error, ErrorCode};
 use dormouse_link::{PeerRequest, Peers, Role, wait_for_lease};
 use dormouse_store::{LeaseConflict, StoreExt};
-use dormouse_writer::watch;
+use dormouse_writer::{Exit, Phase, watch};
 use parking_lot::Mutex;
-use tokio::sync::broadcast;
+use tokio::time::Instant;
 
 use super::crash_backoff::CrashBackoff;
+use super::events::Events;
+use super::holds::EarlierHolds;
 use super::registry::Registry;
-use crate::admission::{Admission, Capacity};
+use crate::admission::{Admission, AdmissionLimits};
 use crate::errors::shutting_down;
 use crate::launcher::{RemoteWriter, WriterHandle};
 use crate::options::SupervisorOptions;
 use crate::status::{LifecycleEvent, LifecycleState};
-
-/// How many events a subscriber may fall behind before it misses some.
-const EVENT_BACKLOG: usize = 4096;
 
 pub(crate) struct Context {
     pub options: SupervisorOptions,
@@ -26,27 +25,62 @@ pub(crate) struct Context {
     pub peers: Option<Peers>,
     pub admission: Admission,
     pub instances: Registry,
-    pub capacity: Option<Arc<Capacity>>,
-    /// While this host drains, the endpoints of the replicas that take its branches.
-    pub drain_targets: Mutex<Vec<String>>,
+    pub drain: watch::Sender<HostDrain>,
     pub crash_backoff: CrashBackoff,
-    pub events: broadcast::Sender<LifecycleEvent>,
+    pub holds: EarlierHolds,
+    pub events: Events,
     pub closing: watch::Sender<bool>,
+    /// Why writers in this process did not stop cleanly, since a shutdown began.
+    pub unclean_stops: Mutex<Vec<Error>>,
+}
+
+/// Whether this host drains. It changes as a whole, so a drain that was cancelled never has replicas.
+#[derive(Clone, Default)]
+pub(crate) struct HostDrain {
+    /// When it was last asked for, unless it has been cancelled since.
+    pub since: Option<Instant>,
+    /// The endpoints of the replicas that take this host's branches.
+    pub replicas: Vec<String>,
+    /// How often a drain has been cancelled.
+    pub cancels: u64,
 }
 
 impl Context {
-    pub async fn new(options: SupervisorOptions, peers: Option<Peers>) -> Arc<Self> {
+    pub fn new(options: SupervisorOptions, peers: Option<Peers>) -> Arc<Self> {
+        let limits = AdmissionLimits {
+            slots: options.max_concurrent_warms.max(1),
+            rooms: options.max_instances.map(|most| most.max(1)),
+            queue: options.warm_queue_limit,
+        };
         Arc::new(Self {
-            admission: Admission::spawn(options.max_concurrent_warms.max(1), options.warm_queue_limit).await,
-            capacity: options.max_instances.map(|most| Capacity::new(most.max(1), options.warm_queue_limit)),
             options,
             peers,
+            admission: Admission::new(limits),
             instances: Registry::default(),
-            drain_targets: Mutex::default(),
+            drain: watch::Sender::default(),
             crash_backoff: CrashBackoff::new(),
-            events: broadcast::Sender::new(EVENT_BACKLOG),
+            holds: EarlierHolds::default(),
+            events: Events::new(),
             closing: watch::Sender::new(false),
+            unclean_stops: Mutex::default(),
         })
+    }
+
+    /// Notes for a shutdown what a writer in this process, which has ended, failed to do.
+    pub fn note_end(&self, writer: &dyn WriterHandle) {
+        if !*self.closing.borrow() || writer.engine().is_none() {
+            return;
+        }
+        let report = writer.reports().borrow().clone();
+        let target = &writer.info().target;
+        let failure = match (report.phase, report.state.flush_error.clone()) {
+            (Phase::Ended(Exit::Failed(cause)), _) => {
+                cause.context(format_args!("{target} was not released cleanly"))
+            }
+            (_, Some(cause)) => cause.context(format_args!("the log of {target} was not flushed")),
+            (_, None) => return,
+        };
+        self.unclean_stops.lock().push(failure);
     }
 
     /// The branch's writer, if an instance here watches one.
@@ -56,7 +90,8 @@ impl Context {
 
     /// While this host drains, the replica that is to run the branch. It is the same one each time.
     pub fn drain_target_for(&self, target: &BranchRef) -> Option<String> {
-        let replicas = self.drain_targets.lock();
+        let drain = self.drain.borrow();
+        let replicas = &drain.replicas;
         if replicas.is_empty() {
             return None;
         }
@@ -76,7 +111,7 @@ impl Context {
         peers.connect(target, &endpoint, Role::Supervisor).await.map(RemoteWriter::found)
     }
 
-    /// A change of state that is still to be described and [announced](Self::announce).
+    /// A change of state that is still to be described and announced.
     pub fn event(&self, target: &BranchRef, state: LifecycleState) -> LifecycleEvent {
         LifecycleEvent {
             target: target.clone(),
@@ -87,12 +122,6 @@ impl Context {
             timing: None,
             at: self.options.store.env().now(),
         }
-    }
-
-    pub fn announce(&self, event: LifecycleEvent) {
-        tracing::debug!(branch = %event.target, state = %event.state, "changed state");
-        // Nobody need be listening.
-        let _ = self.events.send(event);
     }
 
     /// The writer that holds the lease, or none once the lease can be taken.

@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use dormouse_core::sql::Route;
 use dormouse_core::streams::StreamEndpoint;
@@ -15,7 +16,7 @@ use crate::status::WakeTiming;
 /// A branch that is awake. It does not idle until this and its clones are dropped.
 ///
 /// The handle is to one writer. If that is stopped or fenced, its engine refuses further work; start the branch again.
-/// After a handoff the same is true, but the next writer is held awake in its place.
+/// After a handoff, a crash or a lost lease, the handle holds the branch's next writer awake. A stop ends its hold.
 #[derive(Clone)]
 pub struct HeldInstance {
     writer: Arc<dyn WriterHandle>,
@@ -30,9 +31,9 @@ impl HeldInstance {
         Some(Self { hold: Arc::new(writer.hold()?), writer: writer.clone(), coalesced, timing })
     }
 
-    /// Only the hold, which keeps nothing else of the writer in memory.
-    pub(crate) fn into_hold(self) -> Arc<Hold> {
-        self.hold
+    /// Its caller has it now, after waiting this long in all.
+    pub(crate) fn received_after(self, waited: Duration) -> Self {
+        Self { timing: self.timing.stretched_to(waited), ..self }
     }
 
     pub(crate) fn writer(&self) -> &Arc<dyn WriterHandle> {
@@ -59,7 +60,7 @@ impl HeldInstance {
         self.coalesced
     }
 
-    /// Where the time of the wake went.
+    /// Where the time of this start went. The phases add up to what it waited.
     pub fn timing(&self) -> WakeTiming {
         self.timing
     }

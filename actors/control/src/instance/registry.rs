@@ -14,18 +14,29 @@ use super::view::View;
 use super::waiter::WaiterId;
 use crate::status::{LifecycleState, LoadSample};
 
+/// Held for each launch and each reclaim of one branch. One that was cancelled may still be running on another thread, and
+/// a reclaim that got ahead of it would miss the writer that it starts.
+pub(crate) type LauncherTurn = Arc<tokio::sync::Mutex<()>>;
+
 /// One live branch.
 pub(crate) struct InstanceEntry {
     pub actor: ActorRef<InstanceMsg>,
     pub view: watch::Sender<View>,
     /// Why the actor crashed, once its successor is in place.
     pub crashed: watch::Sender<Option<Error>>,
+    pub launcher_turn: LauncherTurn,
     pub samples: Mutex<VecDeque<LoadSample>>,
 }
 
 impl InstanceEntry {
-    pub fn new(actor: ActorRef<InstanceMsg>, view: watch::Sender<View>) -> Self {
-        Self { actor, view, crashed: watch::Sender::new(None), samples: Mutex::default() }
+    pub fn new(actor: ActorRef<InstanceMsg>, view: watch::Sender<View>, launcher_turn: LauncherTurn) -> Self {
+        Self { actor, view, crashed: watch::Sender::new(None), launcher_turn, samples: Mutex::default() }
+    }
+
+    /// Its actor has crashed. Nobody may go on waiting for what that showed.
+    pub fn end(&self, cause: Error) {
+        self.view.send_replace(View::default());
+        self.crashed.send_replace(Some(cause));
     }
 
     pub fn has_retired(&self) -> bool {
@@ -98,11 +109,14 @@ impl Registry {
 
     /// Every branch, in order, with its state.
     pub fn states(&self) -> Vec<(BranchRef, LifecycleState)> {
-        let state = |entry: &InstanceEntry| entry.view.borrow().state.unwrap_or(LifecycleState::Cold);
-        let mut states: Vec<_> =
-            self.entries.iter().map(|entry| (entry.key().clone(), state(&entry))).collect();
-        states.sort_by(|(a, _), (b, _)| a.cmp(b));
-        states
+        self.all().into_iter().map(|(target, entry)| (target, entry.view.borrow().lifecycle())).collect()
+    }
+
+    /// Every branch, in order.
+    pub fn all(&self) -> Vec<(BranchRef, Arc<InstanceEntry>)> {
+        let mut all: Vec<_> = self.entries.iter().map(|entry| (entry.key().clone(), entry.clone())).collect();
+        all.sort_by(|(a, _), (b, _)| a.cmp(b));
+        all
     }
 
     pub fn len(&self) -> usize {

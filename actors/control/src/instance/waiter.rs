@@ -2,6 +2,8 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use tokio::time::Instant;
+
 use crate::status::WakeCause;
 
 /// Tells one waiting start from the others, so that it can give up.
@@ -17,23 +19,23 @@ impl WaiterId {
 }
 
 /// One start that waits.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Waiter {
     /// What it gives up by.
     pub id: WaiterId,
     pub(super) cause: WakeCause,
     pub(super) span: tracing::Span,
+    pub(crate) since: Instant,
+    /// If it causes a wake, it puts that in the metrics itself, since only it knows when its wait ends.
+    pub(crate) records_wake: bool,
 }
 
 impl Waiter {
     /// A wake that it causes is traced within the present span.
     pub fn new(cause: WakeCause) -> Self {
-        Self::with_id(WaiterId::unique(), cause)
-    }
-
-    pub(crate) fn with_id(id: WaiterId, cause: WakeCause) -> Self {
-        Self { id, cause, span: tracing::Span::current() }
+        let span = tracing::Span::current();
+        Self { id: WaiterId::unique(), cause, span, since: Instant::now(), records_wake: false }
     }
 }
 

@@ -13,9 +13,10 @@ use dormouse_writer::{
     WriterOptionsExt, watch,
 };
 use parking_lot::Mutex;
+use tokio::time::timeout;
 
 use super::writer_handle::{Observed, WriterControl, WriterHandle, WriterInfo};
-use super::{Candidate, LaunchError, Launcher};
+use super::{CLEAN_STOP_TIME, Candidate, LaunchError, Launcher};
 use crate::status::LeaseInfo;
 
 /// Runs writers as tasks of this process, so they end with it. Dropping it stops them cleanly, in the background.
@@ -108,10 +109,12 @@ impl Launcher for InProcessLauncher {
         let Some(writer) = self.writers.lock().get(target).map(|launched| launched.writer.clone()) else {
             return;
         };
-        writer.kill(Error::new(
-            ErrorCode::Crashed,
-            format!("the writer of {target} was ended by its supervisor; try again"),
-        ));
+        // Asked first, so that a warm which gives way after it has the lease leaves a clean record.
+        writer.activity().drain(Drain::Force);
+        if timeout(CLEAN_STOP_TIME, writer.ended()).await.is_err() {
+            let message = format!("the writer of {target} was ended by its supervisor; try again");
+            writer.kill(Error::new(ErrorCode::Crashed, message));
+        }
         // On its way out it gives its lease back.
         writer.ended().await;
         self.writers.lock().remove(target);

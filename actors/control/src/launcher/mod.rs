@@ -9,6 +9,7 @@ mod writer_handle;
 
 use std::any::Any;
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use dormouse_core::{BranchRef, Error, Result};
@@ -19,10 +20,13 @@ pub use remote::RemoteWriter;
 pub(crate) use remote::observe_remote;
 pub use writer_handle::{Observed, WriterControl, WriterHandle, WriterInfo};
 
+/// How long a writer that is [reclaimed](Launcher::reclaim) has to stop cleanly, before it is killed.
+pub const CLEAN_STOP_TIME: Duration = Duration::from_secs(1);
+
 /// Starts and finds writers. The supervisor has at most one launch or reclaim under way for a branch.
 ///
 /// A host's own wraps an [`InProcessLauncher`], and decides whether, when and with what
-/// each writer starts.
+/// each writer starts. To run writers in processes, containers or machines of its own, a host implements `WorkerSpawner`.
 #[async_trait]
 pub trait Launcher: Send + Sync + 'static {
     /// Starts a writer, and returns once it can serve. `progress` renews `warm_deadline`.

@@ -11,7 +11,7 @@ use dormouse_link::ControlRequest;
 use dormouse_store::TimelineId;
 use dormouse_writer::{Drain, Hold, Report, RunningEngine, watch};
 
-use crate::status::LeaseInfo;
+use crate::status::{LaunchTimes, LeaseInfo};
 
 /// A writer that can serve, wherever it runs.
 ///
@@ -102,6 +102,12 @@ pub struct WriterInfo {
     pub process_start: Duration,
     /// How long its record, its lease and its first layers took.
     pub cache_warm: Duration,
+}
+
+impl WriterInfo {
+    pub(crate) fn launch_times(&self) -> LaunchTimes {
+        LaunchTimes { process_start: self.process_start, cache_warm: self.cache_warm }
+    }
 }
 
 /// What a writer is known to be doing.

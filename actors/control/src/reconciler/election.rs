@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use dormouse_core::{Error, ErrorCode};
 use dormouse_store::{Election, Leadership, StoreExt};
 use tokio::time::{sleep, timeout};
 
@@ -14,6 +15,7 @@ const RELEASE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Leads whenever it can, until the reconciler is shut down.
 pub(super) async fn campaign(shared: Arc<Shared>) {
+    let mut failure = shared.campaign.lock().await;
     let mut closing = shared.closing.subscribe();
     let mut held = None;
     tokio::select! {
@@ -22,7 +24,11 @@ pub(super) async fn campaign(shared: Arc<Shared>) {
         () = lead_or_stand_by(&shared, &mut held) => {}
     }
     if let Some(leadership) = held {
-        let _ = timeout(RELEASE_TIMEOUT, log_failure("reconciler's release", leadership.release())).await;
+        let release = log_failure("reconciler's release", leadership.release());
+        if !matches!(timeout(RELEASE_TIMEOUT, release).await, Ok(Some(()))) {
+            let message = "the store did not take the reconciler's lease back; another replica takes it once it runs out";
+            *failure = Some(Error::new(ErrorCode::Unavailable, message));
+        }
     }
 }
 

@@ -13,16 +13,16 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dormouse_core::{Result, Timestamp};
+use dormouse_core::{Error, Result, Timestamp};
 use dormouse_store::{Hooks, Store, StoreExt};
 use dormouse_writer::{Engines, watch};
-use tokio::time::{Instant, sleep_until, timeout_at};
-use tokio_util::task::AbortOnDropHandle;
+use tokio::sync::Mutex;
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
 use self::hooks::StoreHooks;
 use self::orphans::Orphans;
 use crate::errors::log_failure;
-use crate::supervisor::Supervisor;
+use crate::supervisor::{Service, Supervisor};
 
 /// How a [`Reconciler`] works. Start from the default, and set fields.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -53,9 +53,7 @@ impl Default for ReconcilerOptions {
 /// and leaves the lease to run out.
 pub struct Reconciler {
     shared: Arc<Shared>,
-    _task: AbortOnDropHandle<()>,
-    /// Closed once the task has ended.
-    running: watch::Receiver<()>,
+    _service: Service,
 }
 
 struct Shared {
@@ -66,6 +64,8 @@ struct Shared {
     expected: watch::Sender<Option<Timestamp>>,
     ready: watch::Sender<bool>,
     closing: watch::Sender<bool>,
+    /// Held by the campaign while it runs. It has why that could not give the lease back, if it could not.
+    campaign: Mutex<Option<Error>>,
 }
 
 impl Reconciler {
@@ -78,14 +78,12 @@ impl Reconciler {
             expected: watch::Sender::new(None),
             ready: watch::Sender::new(false),
             closing: watch::Sender::new(false),
+            campaign: Mutex::new(None),
         });
-        let (alive, running) = watch::channel(());
-        let campaign = election::campaign(shared.clone());
-        let task = tokio::spawn(async move {
-            campaign.await;
-            drop(alive);
-        });
-        Self { shared, _task: AbortOnDropHandle::new(task), running }
+        let running = shared.clone();
+        let _service =
+            shared.hooks.supervisor.supervise("reconciler", move || election::campaign(running.clone()));
+        Self { shared, _service }
     }
 
     /// What deletes, resets and GC on this replica need, whether or not it leads.
@@ -119,10 +117,10 @@ impl Reconciler {
         });
     }
 
-    /// Stops, and gives the lease back if the store allows.
-    pub async fn shutdown(&self) {
+    /// Stops, and gives the lease back. It fails if the store does not take that.
+    pub async fn shutdown(&self) -> Result<()> {
         self.shared.closing.send_replace(true);
-        let _ = self.running.clone().changed().await;
+        self.shared.campaign.lock().await.take().map_or(Ok(()), Err)
     }
 }
 
@@ -153,6 +151,20 @@ impl Shared {
         }
     }
 
+    /// Beside a sweep that takes long, runs the pre-warms and the expiries that fall due. It never returns.
+    async fn keep_appointments(&self) -> Option<Timestamp> {
+        const LOOK_EVERY: Duration = Duration::from_secs(1);
+        let mut looked_at = self.store.env().now();
+        loop {
+            sleep(LOOK_EVERY).await;
+            let now = self.store.env().now();
+            let kept = self.store.maintenance().run_appointments(looked_at, &self.hooks);
+            if log_failure("look for pre-warms", kept).await.is_some() {
+                looked_at = now;
+            }
+        }
+    }
+
     /// Sweeps at once, then every interval, and sooner when it knows of something due.
     async fn keep_sweeping(&self) {
         let interval = self.options.interval;
@@ -160,7 +172,11 @@ impl Shared {
         loop {
             // Cleared before the sweep lists, so that what is made due meanwhile is in the listing or is kept here.
             self.expected.send_replace(None);
-            let listed = log_failure("sweep", self.store.maintenance().sweep(&self.hooks)).await.flatten();
+            let listed = tokio::select! {
+                biased;
+                listed = log_failure("sweep", self.store.maintenance().sweep(&self.hooks)) => listed.flatten(),
+                never = self.keep_appointments() => never,
+            };
             self.hooks.unfinished.forget_unseen();
             let latest = Instant::now() + interval;
             loop {

@@ -144,22 +144,42 @@ pub struct InstanceStatus {
     pub freeze_new_checkouts: bool,
 }
 
+impl InstanceStatus {
+    /// The status of a branch of which only its state is known. A mock sets the other fields as it needs.
+    pub fn new(state: LifecycleState) -> Self {
+        let (phase, current_scale, target_scale) = match state {
+            LifecycleState::Cold => (Phase::Stopped, 0, 0),
+            LifecycleState::Warming => (Phase::Booting, 0, 1),
+            LifecycleState::Active | LifecycleState::Idle => (Phase::Ready, 1, 1),
+            LifecycleState::Stopping => (Phase::Stopping, 1, 0),
+        };
+        Self {
+            state,
+            phase,
+            engine_version: None,
+            woken_by: None,
+            awake_for: Vec::new(),
+            lease: None,
+            head_lsn: None,
+            cache_warm_pct: 0,
+            warm_queue_depth: 0,
+            last_error: None,
+            current_scale,
+            target_scale,
+            current_profile: None,
+            target_profile: None,
+            candidate_profile: None,
+            scale_state: ScaleState::Steady,
+            postponed_by: None,
+            freeze_new_checkouts: false,
+        }
+    }
+}
+
 /// `status` as it was when a stop ended, before the wake that has followed.
 pub fn as_stopped(status: InstanceStatus) -> InstanceStatus {
-    InstanceStatus {
-        state: LifecycleState::Cold,
-        phase: Phase::Stopped,
-        woken_by: None,
-        awake_for: Vec::new(),
-        lease: None,
-        cache_warm_pct: 0,
-        current_scale: 0,
-        target_scale: 0,
-        current_profile: None,
-        candidate_profile: None,
-        scale_state: ScaleState::Steady,
-        postponed_by: None,
-        freeze_new_checkouts: false,
-        ..status
-    }
+    let InstanceStatus { engine_version, head_lsn, warm_queue_depth, last_error, target_profile, .. } =
+        status;
+    let cold = InstanceStatus::new(LifecycleState::Cold);
+    InstanceStatus { engine_version, head_lsn, warm_queue_depth, last_error, target_profile, ..cold }
 }

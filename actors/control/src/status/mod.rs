@@ -11,4 +11,5 @@ pub use instance_status::{InstanceStatus, LeaseInfo, Phase, ScaleState, as_stopp
 pub use lifecycle::{LifecycleEvent, LifecycleState};
 pub use listing::InstanceInfo;
 pub(crate) use listing::LoadSample;
+pub(crate) use wake::LaunchTimes;
 pub use wake::{WakeCause, WakeTiming};

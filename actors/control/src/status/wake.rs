@@ -43,30 +43,67 @@ impl fmt::Display for WakeCause {
     }
 }
 
-/// Where the time of a wake went. All zero for a branch that was awake already.
+/// Where the time of a start went. The phases add up to what its caller waited. All zero for a branch that was awake already.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct WakeTiming {
-    /// Waiting for an admission slot, or for another holder's lease.
+    /// Waiting for its turn: for admission, for another holder's lease, or for a CPU.
     pub queued_ms: f64,
-    /// Starting the writer's process, if it has one, and its engine.
+    /// Starting the writer's process, if it has one, and its engine, and running the wake hook.
     pub process_start_ms: f64,
     /// Reading the record, taking the lease and fetching the first layers.
     pub cache_warm_ms: f64,
 }
 
-impl WakeTiming {
-    pub(crate) fn new(queued: Duration, process_start: Duration, cache_warm: Duration) -> Self {
-        let ms = |time: Duration| time.as_micros() as f64 / 1000.0;
+/// How long the parts of a launch took.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct LaunchTimes {
+    pub process_start: Duration,
+    pub cache_warm: Duration,
+}
 
-        Self { queued_ms: ms(queued), process_start_ms: ms(process_start), cache_warm_ms: ms(cache_warm) }
+fn ms(time: Duration) -> f64 {
+    time.as_micros() as f64 / 1000.0
+}
+
+impl WakeTiming {
+    /// For a caller who has `waited`, or with none for the launch alone. One who joined the launch midway gets a share
+    /// of each part.
+    pub(crate) fn of_launch(launch: LaunchTimes, waited: Option<Duration>) -> Self {
+        let whole = launch.process_start + launch.cache_warm;
+        let waited = waited.unwrap_or(whole);
+        if waited >= whole {
+            let queued_ms = ms(waited - whole);
+            return Self {
+                queued_ms,
+                process_start_ms: ms(launch.process_start),
+                cache_warm_ms: ms(launch.cache_warm),
+            };
+        }
+        let process_start = launch.process_start.mul_f64(waited.div_duration_f64(whole)).min(waited);
+        Self {
+            queued_ms: 0.0,
+            process_start_ms: ms(process_start),
+            cache_warm_ms: ms(waited - process_start),
+        }
+    }
+
+    /// The same, once the caller has also waited to be run again.
+    pub(crate) fn stretched_to(self, waited: Duration) -> Self {
+        let launch = Duration::from_secs_f64((self.process_start_ms + self.cache_warm_ms) / 1000.0);
+        Self { queued_ms: ms(waited.saturating_sub(launch)), ..self }
+    }
+
+    /// The sum of the phases.
+    pub fn total_ms(&self) -> f64 {
+        self.queued_ms + self.process_start_ms + self.cache_warm_ms
     }
 
     pub(crate) fn record(&self, metrics: &Metrics) {
         let Self { queued_ms, process_start_ms, cache_warm_ms } = *self;
         for (delay, ms) in [
-            (Delay::Wake, queued_ms + process_start_ms + cache_warm_ms),
+            (Delay::Wake, self.total_ms()),
             (Delay::WakeQueued, queued_ms),
             (Delay::WakeProcessStart, process_start_ms),
             (Delay::WakeCacheWarm, cache_warm_ms),

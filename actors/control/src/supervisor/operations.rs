@@ -9,6 +9,7 @@ use dormouse_link::{ControlRequest, Peers, Role};
 use dormouse_store::{Branch, BranchExt, Purpose, StoreExt};
 use dormouse_writer::{Exit, Phase, Report};
 use futures::future::BoxFuture;
+use ractor::ActorCell;
 use tokio::time::timeout;
 
 use super::handle::Supervisor;
@@ -32,7 +33,14 @@ fn was_fenced(report: &Report) -> bool {
 #[async_trait]
 pub trait SupervisorExt {
     /// As [`spawn`](Supervisor::spawn), with the way to reach writers that other replicas started.
-    async fn spawn_with_peers(options: SupervisorOptions, peers: Peers) -> Result<Supervisor>;
+    async fn spawn_with_peers(
+        options: SupervisorOptions,
+        peers: Peers,
+        parent: Option<ActorCell>,
+    ) -> Result<Supervisor>;
+
+    /// The name and the actor of each child that runs for as long as the root does, but for admission.
+    fn services(&self) -> Vec<(&'static str, ActorCell)>;
 
     /// What it was spawned with.
     fn options(&self) -> &SupervisorOptions;
@@ -72,8 +80,16 @@ pub trait SupervisorExt {
 
 #[async_trait]
 impl SupervisorExt for Supervisor {
-    async fn spawn_with_peers(options: SupervisorOptions, peers: Peers) -> Result<Supervisor> {
-        Supervisor::spawn_actors(options, Some(peers)).await
+    async fn spawn_with_peers(
+        options: SupervisorOptions,
+        peers: Peers,
+        parent: Option<ActorCell>,
+    ) -> Result<Supervisor> {
+        Supervisor::spawn_tree(options, Some(peers), parent).await
+    }
+
+    fn services(&self) -> Vec<(&'static str, ActorCell)> {
+        self.tree().services.actors()
     }
 
     fn options(&self) -> &SupervisorOptions {

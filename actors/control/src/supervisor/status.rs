@@ -153,36 +153,21 @@ fn describe(
     observed: Option<Observed>,
 ) -> InstanceStatus {
     let last_error = context.crash_backoff.last_error(target);
-    let (phase, current_scale, target_scale) = match state {
-        LifecycleState::Cold if last_error.as_ref().is_some_and(is_crash) => (Phase::Error, 0, 0),
-        LifecycleState::Cold => (Phase::Stopped, 0, 0),
-        LifecycleState::Warming => (Phase::Booting, 0, 1),
-        LifecycleState::Active | LifecycleState::Idle => (Phase::Ready, 1, 1),
-        LifecycleState::Stopping => (Phase::Stopping, 1, 0),
-    };
+    let has_crashed = state == LifecycleState::Cold && last_error.as_ref().is_some_and(is_crash);
+    let plain = InstanceStatus::new(state);
     InstanceStatus {
-        state,
-        phase,
-        engine_version: None,
+        phase: if has_crashed { Phase::Error } else { plain.phase },
         woken_by: context
             .instances
             .view(target)
             .and_then(|view| view.woken_by)
             .filter(|_| state != LifecycleState::Cold),
-        awake_for: Vec::new(),
         head_lsn: observed.as_ref().map(|observed| observed.head_lsn),
         cache_warm_pct: observed.as_ref().map_or(0, |observed| observed.cache_warm_pct),
         lease: observed.and_then(|observed| observed.lease),
         warm_queue_depth: context.admission.queue_depth(),
         last_error: last_error.as_ref().map(Error::to_string),
-        current_scale,
-        target_scale,
-        current_profile: None,
-        target_profile: None,
-        candidate_profile: None,
-        scale_state: ScaleState::Steady,
-        postponed_by: None,
-        freeze_new_checkouts: false,
+        ..plain
     }
 }
 

@@ -170,7 +170,7 @@ async fn a_shutdown_releases_every_lease_and_refuses_what_is_queued() {
     node.engine.on_start(OnStart::Take(Duration::from_secs(2)));
     let shut_down = async {
         sleep(Duration::from_secs(1)).await;
-        node.supervisor.shutdown().await;
+        node.supervisor.shutdown().await.unwrap();
     };
     let second = async {
         settle().await;

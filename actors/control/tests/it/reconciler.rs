@@ -112,7 +112,7 @@ async fn a_shutdown_hands_the_lease_over_within_one_retry() {
     let (_old, reconciler) = take_leader(&mut standbys).await;
     sleep(Duration::from_secs(1)).await;
     let began = Instant::now();
-    reconciler.shutdown().await;
+    reconciler.shutdown().await.unwrap();
     take_leader(&mut standbys).await;
     assert!(began.elapsed() <= RETRY + L * 4, "{:?}", began.elapsed());
 }

@@ -52,7 +52,7 @@ impl Cluster {
         let launcher = Arc::new(InProcessLauncher::new(writers));
         let mut options = SupervisorOptions::new(host.store.clone(), launcher.clone());
         adjust(&mut options);
-        let supervisor = Supervisor::spawn_with_peers(options, peers).await.unwrap();
+        let supervisor = Supervisor::spawn_with_peers(options, peers, None).await.unwrap();
         Replica { node: Node { supervisor, host, engine: Counters::new(), launcher }, network, _server }
     }
 

@@ -86,7 +86,7 @@ async fn a_replica_that_shuts_down_leaves_the_writers_of_others_running() {
     let replica = cluster.replica().await;
     let _hold = replica.start("db").await.unwrap();
     let began = Instant::now();
-    replica.supervisor.shutdown().await;
+    replica.supervisor.shutdown().await.unwrap();
     assert!(began.elapsed() < Duration::from_millis(100));
     assert_eq!(unsupervised.counters.add(0).await, Ok(1));
 }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use dormouse_core::{BranchRef, Epoch, Id, Result};
+use dormouse_core::{BranchRef, Env, Epoch, Id, Result};
 use dormouse_store::{Settings, Store, StoreExt, TimelineId};
 
 use crate::activity::Activity;
@@ -95,12 +95,19 @@ impl fmt::Debug for Progress {
 /// What only Dormouse's own engines do with an [`EngineContext`]. The `dormouse` crate does not export it.
 #[async_trait]
 pub trait EngineContextExt {
+    /// The host's clocks.
+    fn env(&self) -> &Env;
+
     /// Stores a change to settings that follow from the branch's data. Once the writer is replaced, this fails.
     async fn publish_settings(&self, change: impl for<'s> Fn(&'s mut Settings) + Send + Sync) -> Result<()>;
 }
 
 #[async_trait]
 impl EngineContextExt for EngineContext {
+    fn env(&self) -> &Env {
+        self.store.env()
+    }
+
     async fn publish_settings(&self, change: impl for<'s> Fn(&'s mut Settings) + Send + Sync) -> Result<()> {
         Ok(self.store.catalog().publish_settings(&self.target, self.timeline, self.epoch, change).await?)
     }

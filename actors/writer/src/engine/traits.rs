@@ -45,7 +45,7 @@ pub trait Engine: Send + Sync + 'static {
 
     /// Starts on one branch, whose lease is held, and returns once it can serve.
     ///
-    /// The future is dropped if `warm_deadline` passes or the lease is lost.
+    /// The future is dropped if `warm_deadline` passes, the lease is lost, or a pre-warm gives way to a client.
     async fn start(&self, context: EngineContext) -> Result<Arc<dyn RunningEngine>>;
 
     /// Removes what it keeps elsewhere for a branch that has been deleted.

@@ -1,9 +1,9 @@
-//! The [`LeaseActor`]: its messages, its state and its handler.
+//! The [`LeaseActor`]: its messages, its state and its handler. The [`machine`] decides, and this runs its effects.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use dormouse_core::{BranchRef, Epoch, Error, Result};
+use dormouse_core::{BranchRef, Epoch, Error, ErrorCode, Result, format_duration};
 use dormouse_store::{
     self as store, Acquired, Appender, AwakeMark, Branch, Claim, HeldLease, Publication, Purpose, Store,
     StoreExt, Timeline,
@@ -12,7 +12,7 @@ use ractor::{Actor, ActorProcessingErr, ActorRef, RpcReplyPort};
 use tokio::task::AbortHandle;
 use tracing::{Instrument, Span};
 
-use super::renewal::within;
+use super::machine::{self, Effect, Event, Given, State};
 use super::status::LeaseStatus;
 use crate::errors::{lease_actor_ended, stopped};
 use crate::tasks::Tasks;
@@ -105,37 +105,37 @@ pub struct LeaseArgs {
     pub(super) status: watch::Sender<LeaseStatus>,
 }
 
-/// A [`LeaseActor`]'s state.
+/// A [`LeaseActor`]'s state: its machine, and what that machine's effects work on.
 pub struct LeaseState {
-    pub(super) options: LeaseOptions,
-    pub(super) tasks: Tasks<LeaseMsg>,
-    pub(super) status: watch::Sender<LeaseStatus>,
-    pub(super) acquiring: Option<RpcReplyPort<store::Result<BranchLog>>>,
-    pub(super) lease: Option<HeldLease>,
-    pub(super) publisher: Publisher,
-    /// Those who wait for the next write.
-    pub(super) waiting: Vec<RpcReplyPort<Result<()>>>,
-    pub(super) releasing: Option<Release>,
-    /// The one write in flight.
-    pub(super) writing: Option<Write>,
-    /// No write but a release starts before this.
-    pub(super) not_before: Duration,
-    pub(super) timer: Option<AbortHandle>,
-    /// Stored beside the first renewal, so that a wake does not pay for it, nor a brief stay.
-    pub(super) mark: Option<AwakeMark>,
+    machine: State,
+    options: LeaseOptions,
+    tasks: Tasks<LeaseMsg>,
+    timer: Option<AbortHandle>,
+    status: watch::Sender<LeaseStatus>,
+    lease: Option<HeldLease>,
+    mark: Option<AwakeMark>,
+    publisher: Publisher,
+    callers: Callers,
 }
 
-/// A release that has been asked for.
-pub(super) struct Release {
-    pub(super) closed: bool,
-    reply: RpcReplyPort<Result<()>>,
+/// Those who wait for an answer.
+#[derive(Default)]
+struct Callers {
+    acquire: Option<RpcReplyPort<store::Result<BranchLog>>>,
+    /// For a write that has not been started.
+    next_write: Vec<RpcReplyPort<Result<()>>>,
+    /// For the write in flight, or for one that failed and is to be tried again.
+    this_write: Vec<RpcReplyPort<Result<()>>>,
+    release: Vec<RpcReplyPort<Result<()>>>,
 }
 
-/// A write of the record, and those who wait for it.
-pub(super) struct Write {
-    pub(super) sent: Duration,
-    pub(super) is_release: bool,
-    pub(super) waiting: Vec<RpcReplyPort<Result<()>>>,
+/// What came with an event. Its effects take what they need, and the remainder is dropped.
+#[derive(Default)]
+struct Payload {
+    request: Option<(Branch, Span)>,
+    reply: Option<RpcReplyPort<store::Result<BranchLog>>>,
+    lease: Option<HeldLease>,
+    log: Option<store::Result<BranchLog>>,
 }
 
 /// Acquires one branch's lease, renews it, and releases it. Spawn it with
@@ -153,18 +153,15 @@ impl Actor for LeaseActor {
         args: LeaseArgs,
     ) -> Result<LeaseState, ActorProcessingErr> {
         Ok(LeaseState {
+            machine: State::Wanted,
             options: args.options,
             tasks: Tasks::new(me),
-            status: args.status,
-            acquiring: None,
-            lease: None,
-            publisher: Arc::new(|| None),
-            waiting: Vec::new(),
-            releasing: None,
-            writing: None,
-            not_before: Duration::ZERO,
             timer: None,
+            status: args.status,
+            lease: None,
             mark: None,
+            publisher: Arc::new(|| None),
+            callers: Callers::default(),
         })
     }
 
@@ -174,125 +171,214 @@ impl Actor for LeaseActor {
         message: LeaseMsg,
         state: &mut LeaseState,
     ) -> Result<(), ActorProcessingErr> {
-        match message {
-            LeaseMsg::Acquire(branch, span, reply) => state.acquire(*branch, span, reply),
-            LeaseMsg::Renew(reply) => state.waiting.push(reply),
-            LeaseMsg::Release { closed, reply } => state.release(closed, reply),
-            LeaseMsg::Internal(LeaseInternal(message)) => match message {
-                Internal::Attach(publisher) => state.publisher = publisher,
-                Internal::Publish(reply) => state.publish(reply),
-                Internal::Acquired(result) => state.acquired(*result),
-                Internal::Written(result) => state.written(result),
-                Internal::Tick => {}
-            },
+        let mut payload = Payload::default();
+        let event = state.receive(message, &mut payload);
+        let LeaseOptions { store, target, timing, .. } = &state.options;
+        let given = Given { now: store.env().monotonic(), timing: *timing, target };
+        let (next, effects) = machine::step(std::mem::take(&mut state.machine), event, given);
+        state.machine = next;
+        for effect in effects {
+            state.run(effect, &mut payload);
         }
-        state.advance();
         Ok(())
     }
 }
 
 impl LeaseState {
-    fn acquire(&mut self, branch: Branch, span: Span, reply: RpcReplyPort<store::Result<BranchLog>>) {
-        if self.acquiring.is_some() || *self.status.borrow() != LeaseStatus::Wanted {
-            let _ = reply.send(Err(Error::invalid("a LeaseActor acquires once; spawn another").into()));
-            return;
+    /// Puts away what `message` carries, and says what it means to the machine.
+    fn receive(&mut self, message: LeaseMsg, payload: &mut Payload) -> Event {
+        match message {
+            LeaseMsg::Acquire(branch, span, reply) => {
+                payload.request = Some((*branch, span));
+                payload.reply = Some(reply);
+                Event::Acquire
+            }
+            LeaseMsg::Renew(reply) => {
+                self.callers.next_write.push(reply);
+                Event::Renew
+            }
+            LeaseMsg::Release { closed, reply } => {
+                self.callers.release.push(reply);
+                Event::Release { closed }
+            }
+            LeaseMsg::Internal(LeaseInternal(message)) => self.receive_internal(message, payload),
         }
+    }
+
+    fn receive_internal(&mut self, message: Internal, payload: &mut Payload) -> Event {
+        match message {
+            Internal::Attach(publisher) => {
+                self.publisher = publisher;
+                Event::Tick
+            }
+            Internal::Publish(reply) if self.has_published() => {
+                let _ = reply.send(Ok(()));
+                Event::Tick
+            }
+            Internal::Publish(reply) => {
+                self.callers.next_write.push(reply);
+                Event::Renew
+            }
+            Internal::Acquired(result) => match *result {
+                Ok(Acquired { lease, timeline, appender, .. }) => {
+                    payload.log = Some(Ok(BranchLog { timeline, appender }));
+                    Event::Acquired { valid_until: payload.lease.insert(lease).valid_until() }
+                }
+                Err(cause) => {
+                    payload.log = Some(Err(cause.clone()));
+                    Event::NotAcquired(cause.into())
+                }
+            },
+            Internal::Written(Ok(Some(lease))) => {
+                Event::Renewed { valid_until: payload.lease.insert(*lease).valid_until() }
+            }
+            Internal::Written(Ok(None)) => Event::Released,
+            Internal::Written(Err(cause)) => Event::WriteFailed(cause),
+            Internal::Tick => Event::Tick,
+        }
+    }
+
+    fn has_published(&self) -> bool {
+        let wanted = (self.publisher)();
+        wanted.zip(self.lease.as_ref()).is_some_and(|(wanted, lease)| lease.has_published(&wanted))
+    }
+
+    fn run(&mut self, effect: Effect, payload: &mut Payload) {
+        let target = &self.options.target;
+        match effect {
+            Effect::Acquire => self.acquire(payload),
+            Effect::RefuseAcquire => {
+                let refusal = Error::invalid("a LeaseActor acquires once; spawn another");
+                let _ = payload.reply.take().expect("it came with the event").send(Err(refusal.into()));
+            }
+            Effect::AnswerAcquire => self.answer_acquire(payload.log.take().expect("it came with the event")),
+            Effect::CancelAcquire => self.cancel_acquire(),
+            Effect::Keep => {
+                let lease = payload.lease.take().expect("it came with the event");
+                let valid_until = lease.valid_until();
+                let settings = Arc::new(lease.record().settings.clone());
+                self.status.send_replace(LeaseStatus::Held { valid_until, last_error: None, settings });
+                self.lease = Some(lease);
+            }
+            Effect::ShowFailure(error) => {
+                tracing::warn!(%target, %error, "the lease was not renewed");
+                self.status.send_modify(|status| {
+                    if let LeaseStatus::Held { last_error, .. } = status {
+                        *last_error = Some(error);
+                    }
+                });
+            }
+            Effect::ShowEnd(end) => {
+                self.status.send_replace(end.map_or_else(LeaseStatus::Lost, |()| LeaseStatus::Released));
+            }
+            Effect::WarnOfLoss(error) => tracing::warn!(%target, %error, "the lease was lost"),
+            Effect::Forget => {
+                self.lease = None;
+                drop(self.tasks.abort_all());
+            }
+            Effect::Mark => self.mark(),
+            Effect::Renew => self.write(None, None),
+            Effect::Release { closed, unmark } => {
+                self.write(Some(closed), self.mark.clone().filter(|_| unmark))
+            }
+            Effect::AnswerWritten => answer(&mut self.callers.this_write, &Ok(())),
+            Effect::FailRenewals(cause) => {
+                self.callers.this_write.append(&mut self.callers.next_write);
+                answer(&mut self.callers.this_write, &Err(cause));
+            }
+            Effect::AnswerReleases(end) => answer(&mut self.callers.release, &end),
+            Effect::SetTimer(wait) => {
+                if let Some(earlier) = self.timer.replace(self.tasks.after(wait, Internal::Tick.into())) {
+                    earlier.abort();
+                }
+            }
+            Effect::Count(count) => self.options.store.env().metrics().count(count),
+        }
+    }
+
+    fn acquire(&mut self, payload: &mut Payload) {
+        let (branch, span) = payload.request.take().expect("it came with the event");
+        self.callers.acquire = payload.reply.take();
         let mut claim = Claim::new(Purpose::Serve, self.options.timing.lease_ttl());
         claim.endpoint.clone_from(&self.options.endpoint);
         let store = self.options.store.clone();
-        self.acquiring = Some(reply);
         self.tasks.spawn(async move {
             let acquired = store.catalog().acquire(branch, &claim).instrument(span).await;
             LeaseMsg::from(Internal::Acquired(Box::new(acquired)))
         });
     }
 
-    fn acquired(&mut self, result: store::Result<Acquired>) {
-        let Some(reply) = self.acquiring.take() else { return };
-        match result {
-            Ok(Acquired { lease, timeline, appender, .. }) => {
-                self.hold(lease);
-                let _ = reply.send(Ok(BranchLog { timeline, appender }));
-            }
-            Err(error) => {
-                self.end(LeaseStatus::Lost(error.clone().into()));
-                let _ = reply.send(Err(error));
-            }
-        }
+    fn answer_acquire(&mut self, log: store::Result<BranchLog>) {
+        let _ = self.callers.acquire.take().expect("the lease was asked for").send(log);
     }
 
-    fn publish(&mut self, reply: RpcReplyPort<Result<()>>) {
-        if let Some(wanted) = (self.publisher)()
-            && let Some(lease) = &self.lease
-            && lease.has_published(&wanted)
-        {
-            let _ = reply.send(Ok(()));
-        } else {
-            self.waiting.push(reply);
-        }
-    }
-
-    fn release(&mut self, closed: bool, reply: RpcReplyPort<Result<()>>) {
-        let Some(acquiring) = self.acquiring.take() else {
-            self.releasing = Some(Release { closed, reply });
-            return;
-        };
+    fn cancel_acquire(&mut self) {
         let LeaseOptions { store, target, timing, .. } = self.options.clone();
-        let _ = acquiring.send(Err(stopped(&target).into()));
-        self.status.send_replace(LeaseStatus::Released);
+        self.answer_acquire(Err(stopped(&target).into()));
+        let mut callers = std::mem::take(&mut self.callers.release);
         // The CAS may have landed. Once its task is gone, the store knows that the holder is dead.
         let aborted = self.tasks.abort_all();
         self.tasks.spawn(async move {
             aborted.await;
-            let _ = reply.send(within(timing.heartbeat_interval(), store.leases().reclaim(&target)).await);
+            answer(&mut callers, &within(timing.heartbeat_interval(), store.leases().reclaim(&target)).await);
             None
         });
     }
 
-    pub(super) fn answer_without_lease(&mut self) {
-        let released = match &*self.status.borrow() {
-            LeaseStatus::Lost(error) => Err(error.clone()),
-            _ => Ok(()),
+    /// This need not succeed.
+    fn mark(&mut self) {
+        let store = self.options.store.clone();
+        let mark = self.mark.insert(store.cluster().new_mark(&self.options.target)).clone();
+        self.tasks.spawn(async move {
+            let _ = store.cluster().mark(&mark).await;
+            None
+        });
+    }
+
+    /// Starts a renewal, or with `closed` the release. `mark` is removed beside it, which need not succeed.
+    fn write(&mut self, closed: Option<bool>, mark: Option<AwakeMark>) {
+        let LeaseOptions { store, timing, .. } = self.options.clone();
+        let lease = self.lease.clone().expect("the lease is held");
+        let publication = (self.publisher)();
+        self.callers.this_write.append(&mut self.callers.next_write);
+        // One request that hangs must leave time for others.
+        let write = within(timing.lease_ttl() / 3, async move {
+            match closed {
+                Some(closed) => lease.release(publication.as_ref(), closed).await.map(|()| None),
+                None => lease.renew(publication.as_ref()).await.map(|renewed| Some(Box::new(renewed))),
+            }
+        });
+        let unmark = async move {
+            if let Some(mark) = mark {
+                let _ = within(timing.heartbeat_interval() / 2, store.cluster().unmark(&mark)).await;
+            }
         };
-        let unpublished = released.clone().and(Err(stopped(&self.options.target)));
-        for reply in self.waiting.drain(..) {
-            let _ = reply.send(unpublished.clone());
-        }
-        if let Some(Release { reply, .. }) = self.releasing.take() {
-            let _ = reply.send(released);
-        }
-    }
-
-    pub(super) fn hold(&mut self, lease: HeldLease) {
-        let valid_until = lease.valid_until();
-        let settings = Arc::new(lease.record().settings.clone());
-        self.status.send_replace(LeaseStatus::Held { valid_until, last_error: None, settings });
-        self.lease = Some(lease);
-    }
-
-    pub(super) fn end(&mut self, status: LeaseStatus) {
-        if let LeaseStatus::Lost(error) = &status
-            && self.lease.is_some()
-            && self.releasing.is_none()
-        {
-            tracing::warn!(target = %self.options.target, %error, "the lease was lost");
-        }
-        // The status goes first. Once the `HeldLease` is dropped, this host may take the lease again, and
-        // the old writer must have stopped reading by then.
-        self.status.send_replace(status);
-        if let Some(write) = self.writing.take() {
-            self.waiting.extend(write.waiting);
-        }
-        self.lease = None;
-        drop(self.tasks.abort_all());
-    }
-
-    pub(super) fn now(&self) -> Duration {
-        self.options.store.env().monotonic()
+        self.tasks.spawn(async move {
+            let (written, ()) = futures::join!(write, unmark);
+            LeaseMsg::from(Internal::Written(written))
+        });
     }
 }
 
+fn answer(callers: &mut Vec<RpcReplyPort<Result<()>>>, result: &Result<()>) {
+    for caller in callers.drain(..) {
+        let _ = caller.send(result.clone());
+    }
+}
+
+/// Runs a request to the store, which fails as unavailable after `limit`.
+async fn within<T>(limit: Duration, request: impl Future<Output = store::Result<T>>) -> Result<T> {
+    let late = |_| {
+        let limit = format_duration(limit);
+        let message =
+            format!("the store did not take a write within {limit}; check that it is up and has space");
+        Error::new(ErrorCode::Unavailable, message)
+    };
+    Ok(tokio::time::timeout(limit, request).await.map_err(late)??)
+}
+
 impl Drop for LeaseState {
+    /// This runs before the fields are dropped, so the writer stops reading before this host can take the lease again.
     fn drop(&mut self) {
         if matches!(*self.status.borrow(), LeaseStatus::Wanted | LeaseStatus::Held { .. }) {
             self.status.send_replace(LeaseStatus::Lost(lease_actor_ended(&self.options.target)));

@@ -1,14 +1,12 @@
-//! When the lease is renewed, and what comes of each write of the record. One write is in flight at a time, and
-//! the last is the release.
+//! When a lease is renewed, and what comes of each write of the record. One write is in flight at a time, and the last
+//! is the release. This is the [`machine`](super::machine)'s step for a lease that is held.
 
 use std::time::Duration;
 
 use dormouse_core::{Count, Error, ErrorCode, Result};
-use dormouse_store::{HeldLease, StoreExt};
 
-use super::actor::{Internal, LeaseMsg, LeaseOptions, LeaseState, Write};
-use super::status::LeaseStatus;
-use crate::errors::lease_ran_out;
+use super::machine::{Effect, Event, Given, State};
+use crate::errors::{lease_ran_out, stopped};
 
 /// Early publications are at least this far apart, and at least [`PUBLISH_GAP_ROUND_TRIPS`] round trips.
 /// A branch can only be made while its parent's layers stand still, and some stores take only one write
@@ -18,144 +16,154 @@ const PUBLISH_GAP_ROUND_TRIPS: u32 = 16;
 /// The longest wait before a failed write is tried again.
 const RETRY_AFTER: Duration = Duration::from_millis(200);
 
-impl LeaseState {
-    /// Ends a lease that has run out, starts the write that is due, and sets the timer for what is due next.
-    pub(super) fn advance(&mut self) {
-        let now = self.now();
-        if self.lease.as_ref().is_some_and(|lease| now >= lease.valid_until()) {
-            let cause = lease_ran_out(&self.options.target, self.last_error());
-            self.end(LeaseStatus::Lost(cause));
-        }
-        if let Some(timer) = self.timer.take() {
-            timer.abort();
-        }
-        let Some(lease) = self.lease.clone() else { return self.answer_without_lease() };
+/// A lease that is ours.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Held {
+    pub valid_until: Duration,
+    /// No write but a first try at the release starts before this.
+    pub not_before: Duration,
+    /// Why the last write failed, if it did.
+    pub last_error: Option<Error>,
+    /// Someone waits for a write that has not been started.
+    pub is_asked: bool,
+    /// The release that has been asked for, and whether the log is closed.
+    pub release: Option<bool>,
+    pub write: Option<Write>,
+    /// The awake mark is stored beside the first renewal, so that a wake does not pay for it, nor a brief stay.
+    pub is_marked: bool,
+}
 
-        let due = self.next_write_at(&lease, now);
-        if self.writing.is_none() && due <= now {
-            self.write(&lease, now);
-        }
-        let next = if self.writing.is_some() { lease.valid_until() } else { due.min(lease.valid_until()) };
-        self.timer = Some(self.tasks.after(next - now, Internal::Tick.into()));
-    }
+/// The write in flight.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Write {
+    pub sent: Duration,
+    pub is_release: bool,
+    /// Someone waits for it.
+    pub is_asked: bool,
+}
 
-    fn next_write_at(&self, lease: &HeldLease, now: Duration) -> Duration {
-        let timing = self.options.timing;
-        let is_failing = self.last_error().is_some();
-        match &self.releasing {
-            Some(_) if !is_failing => now,
-            None if !is_failing && self.waiting.is_empty() => {
-                let renewed_at = lease.valid_until() - timing.lease_ttl();
-                renewed_at + timing.heartbeat_interval()
-            }
-            _ => self.not_before,
-        }
-    }
-
-    /// Starts a renewal, or the release if that has been asked for.
-    fn write(&mut self, lease: &HeldLease, now: Duration) {
-        let lease = lease.clone();
-        let publication = (self.publisher)();
-        let closed = self.releasing.as_ref().map(|release| release.closed);
-        // Only those who wait already may be answered by this write: it can miss what a later caller has changed.
-        let waiting = std::mem::take(&mut self.waiting);
-        self.writing = Some(Write { sent: now, is_release: closed.is_some(), waiting });
-        // One request that hangs must leave time for others.
-        let write = within(self.options.timing.lease_ttl() / 3, async move {
-            match closed {
-                Some(closed) => lease.release(publication.as_ref(), closed).await.map(|()| None),
-                None => lease.renew(publication.as_ref()).await.map(|renewed| Some(Box::new(renewed))),
-            }
-        });
-        let unmark = self.update_awake_mark(closed);
-        self.tasks.spawn(async move {
-            let (written, ()) = futures::join!(write, unmark);
-            LeaseMsg::from(Internal::Written(written))
-        });
-    }
-
-    /// Takes the result of the write in flight: the renewed lease, or none after a release.
-    pub(super) fn written(&mut self, result: Result<Option<Box<HeldLease>>>) {
-        let Some(Write { sent, is_release, waiting }) = self.writing.take() else { return };
-        let now = self.now();
-        let heartbeat = self.options.timing.heartbeat_interval();
-        if !is_release {
-            let count = if result.is_ok() { Count::Renewals } else { Count::FailedRenewals };
-            self.options.store.env().metrics().count(count);
-        }
-        let is_in_time = self.lease.as_ref().is_some_and(|lease| now < lease.valid_until());
-        let is_only_try = is_release && self.releasing.as_ref().is_some_and(|release| !release.closed);
-        match result {
-            Ok(Some(renewed)) if is_in_time => {
-                let round_trip = now - sent;
-                self.not_before = sent + PUBLISH_GAP.max(round_trip * PUBLISH_GAP_ROUND_TRIPS).min(heartbeat);
-                // Before the replies, so that whoever asked for the renewal finds its settings in the status.
-                self.hold(*renewed);
-                for reply in waiting {
-                    let _ = reply.send(Ok(()));
-                }
-                return;
-            }
-            // A renewal that comes late does not revive the lease: reads may have been refused already.
-            Ok(Some(_)) => {}
-            Ok(None) => self.end(LeaseStatus::Released),
-            Err(error) if error.code() != ErrorCode::Unavailable || is_only_try => {
-                self.end(LeaseStatus::Lost(error));
-            }
-            Err(error) => {
-                tracing::warn!(target = %self.options.target, %error, "the lease was not renewed");
-                self.not_before = now + RETRY_AFTER.min(heartbeat / 2);
-                self.status.send_modify(|status| {
-                    if let LeaseStatus::Held { last_error, .. } = status {
-                        *last_error = Some(error);
-                    }
-                });
-            }
-        }
-        self.waiting.extend(waiting);
-    }
-
-    /// Stores the awake mark beside the first renewal. The future removes it, beside a release that is `closed`.
-    /// Neither has to succeed.
-    fn update_awake_mark(&mut self, closed: Option<bool>) -> impl Future<Output = ()> + use<> {
-        let LeaseOptions { store, target, timing, .. } = self.options.clone();
-        if closed.is_none() && self.mark.is_none() {
-            let mark = store.cluster().new_mark(&target);
-            self.mark = Some(mark.clone());
-            let store = store.clone();
-            self.tasks.spawn(async move {
-                let _ = store.cluster().mark(&mark).await;
-                None
-            });
-        }
-        let to_remove = if closed == Some(true) { self.mark.take() } else { None };
-        async move {
-            if let Some(mark) = to_remove {
-                let _ = within(timing.heartbeat_interval() / 2, store.cluster().unmark(&mark)).await;
-            }
-        }
-    }
-
-    /// Why the last renewal failed, if it did.
-    fn last_error(&self) -> Option<Error> {
-        match &*self.status.borrow() {
-            LeaseStatus::Held { last_error, .. } => last_error.clone(),
-            _ => None,
+impl Held {
+    pub fn new(valid_until: Duration) -> Self {
+        Self {
+            valid_until,
+            not_before: Duration::ZERO,
+            last_error: None,
+            is_asked: false,
+            release: None,
+            write: None,
+            is_marked: false,
         }
     }
 }
 
-/// Runs a request to the store, which fails as unavailable after `limit`.
-pub(super) async fn within<T>(
-    limit: Duration,
-    request: impl Future<Output = dormouse_store::Result<T>>,
-) -> Result<T> {
-    let late = |_| {
-        let limit = dormouse_core::format_duration(limit);
-        Error::new(
-            ErrorCode::Unavailable,
-            format!("the store did not take a write within {limit}; check that it is up and has space"),
-        )
-    };
-    Ok(tokio::time::timeout(limit, request).await.map_err(late)??)
+pub(super) fn step(mut held: Held, event: Event, given: Given<'_>, effects: &mut Vec<Effect>) -> State {
+    let now = given.now;
+    let heartbeat = given.timing.heartbeat_interval();
+    match (event, held.write) {
+        (Event::Acquire, _) => effects.push(Effect::RefuseAcquire),
+        (Event::Renew, _) => held.is_asked = true,
+        (Event::Release { closed }, _) => held.release = Some(closed),
+        (Event::Renewed { valid_until }, Some(write)) => {
+            effects.push(Effect::Count(Count::Renewals));
+            held.write = None;
+            // A renewal that comes late does not revive the lease: reads may have been refused already.
+            if now < held.valid_until {
+                let round_trip = now - write.sent;
+                held.valid_until = valid_until;
+                held.not_before =
+                    write.sent + PUBLISH_GAP.max(round_trip * PUBLISH_GAP_ROUND_TRIPS).min(heartbeat);
+                held.last_error = None;
+                // Kept before the answers, so that whoever asked for the renewal finds its settings in the status.
+                effects.extend([Effect::Keep, Effect::AnswerWritten]);
+            }
+        }
+        (Event::Released, Some(_)) => return end(&held, Ok(()), given, effects),
+        (Event::WriteFailed(cause), Some(write)) => {
+            if !write.is_release {
+                effects.push(Effect::Count(Count::FailedRenewals));
+            }
+            let was_only_try = write.is_release && held.release == Some(false);
+            if cause.code() != ErrorCode::Unavailable || was_only_try {
+                return end(&held, Err(cause), given, effects);
+            }
+            held.write = None;
+            held.is_asked |= write.is_asked;
+            held.not_before = now + RETRY_AFTER.min(heartbeat / 2);
+            held.last_error = Some(cause.clone());
+            effects.push(Effect::ShowFailure(cause));
+        }
+        (Event::Renewed { .. } | Event::Released | Event::WriteFailed(_), None)
+        | (Event::Acquired { .. } | Event::NotAcquired(_) | Event::Tick, _) => {}
+    }
+    advance(held, given, effects)
+}
+
+/// Ends a lease that has run out, starts the write that is due, and sets the timer for what is due next.
+pub(super) fn advance(mut held: Held, given: Given<'_>, effects: &mut Vec<Effect>) -> State {
+    let now = given.now;
+    if now >= held.valid_until {
+        let cause = lease_ran_out(given.target, held.last_error.clone());
+        return end(&held, Err(cause), given, effects);
+    }
+    let due = next_write_at(&held, given);
+    if held.write.is_none() && due <= now {
+        start_write(&mut held, now, effects);
+    }
+    let next = if held.write.is_some() { held.valid_until } else { due.min(held.valid_until) };
+    effects.push(Effect::SetTimer(next - now));
+    State::Held(held)
+}
+
+fn next_write_at(held: &Held, given: Given<'_>) -> Duration {
+    let is_failing = held.last_error.is_some();
+    match held.release {
+        Some(_) if !is_failing => given.now,
+        None if !is_failing && !held.is_asked => {
+            let renewed_at = held.valid_until - given.timing.lease_ttl();
+            renewed_at + given.timing.heartbeat_interval()
+        }
+        Some(_) | None => held.not_before,
+    }
+}
+
+fn start_write(held: &mut Held, now: Duration, effects: &mut Vec<Effect>) {
+    // Only those who wait already may be answered by this write: it can miss what a later caller has changed.
+    held.write = Some(Write { sent: now, is_release: held.release.is_some(), is_asked: held.is_asked });
+    held.is_asked = false;
+    match held.release {
+        Some(closed) => {
+            let unmark = closed && held.is_marked;
+            held.is_marked &= !unmark;
+            effects.push(Effect::Release { closed, unmark });
+        }
+        None => {
+            if !held.is_marked {
+                held.is_marked = true;
+                effects.push(Effect::Mark);
+            }
+            effects.push(Effect::Renew);
+        }
+    }
+}
+
+fn end(held: &Held, end: Result<()>, given: Given<'_>, effects: &mut Vec<Effect>) -> State {
+    if let Err(cause) = &end
+        && held.release.is_none()
+    {
+        effects.push(Effect::WarnOfLoss(cause.clone()));
+    }
+    // The end is shown first. Once the lease is forgotten, this host may take it again, and the old writer must have
+    // stopped reading by then.
+    effects.extend([
+        Effect::ShowEnd(end.clone()),
+        Effect::Forget,
+        Effect::FailRenewals(why_not_written(&end, given)),
+        Effect::AnswerReleases(end.clone()),
+    ]);
+    State::Ended(end)
+}
+
+/// The error for a caller who waits for a write of a lease that has ended.
+pub(super) fn why_not_written(end: &Result<()>, given: Given<'_>) -> Error {
+    end.clone().err().unwrap_or_else(|| stopped(given.target))
 }

@@ -1,9 +1,10 @@
 //! A handle on a writer in this process.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use dormouse_core::{BranchRef, Error, ErrorCode, Result};
 use dormouse_store as store;
+use ractor::ActorCell;
 use tokio::sync::{mpsc, oneshot};
 
 use super::options::WriterOptions;
@@ -30,12 +31,14 @@ pub(crate) struct Inner {
     compact: mpsc::Sender<compactor::Request>,
     outcome: watch::Receiver<Option<store::Result<Ready>>>,
     registry: WriterRegistry,
+    lease_actor: Arc<OnceLock<ActorCell>>,
 }
 
 impl Writer {
     /// Starts to take the lease and start the engine. The future says how that went; dropping it stops nothing.
     ///
     /// A lease that is in the way is [`Held`](store::Error::Held). Whatever the error, the writer has ended.
+    /// A [drain](ActivityExt::drain) before it is ready cancels its start, and gives the lease back clean.
     pub fn spawn(
         options: WriterOptions,
         target: BranchRef,
@@ -46,10 +49,18 @@ impl Writer {
         let (compact, requests) = mpsc::channel(1);
         let (ready, outcome) = watch::channel(None);
         let registry = options.registry.clone();
-        let task =
-            WriterTask { options, target: target.clone(), activity: activity.clone(), progress, kills };
+        let lease_actor = Arc::<OnceLock<ActorCell>>::default();
+        let task = WriterTask {
+            options,
+            target: target.clone(),
+            activity: activity.clone(),
+            progress,
+            kills,
+            lease_actor: lease_actor.clone(),
+        };
         tokio::spawn(task.run(ready, requests, tracing::info_span!("writer_start", branch = %target)));
-        let writer = Self(Arc::new(Inner { target, activity, killed, compact, outcome, registry }));
+        let writer =
+            Self(Arc::new(Inner { target, activity, killed, compact, outcome, registry, lease_actor }));
         writer.0.registry.add(&writer);
         let ready = writer.ready();
         (writer, ready)
@@ -75,6 +86,11 @@ impl Writer {
     /// Its holds and its reports, and where to drain or resume it.
     pub fn activity(&self) -> &Activity {
         &self.0.activity
+    }
+
+    /// Its [`LeaseActor`](crate::LeaseActor), once that has been spawned. If the actor ends, so does the writer.
+    pub fn lease_actor(&self) -> Option<&ActorCell> {
+        self.0.lease_actor.get()
     }
 
     /// Ends it with no drain, as if it had been fenced. Commits in flight fail, and the release is unclean.

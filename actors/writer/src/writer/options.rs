@@ -7,6 +7,7 @@ use dormouse_core::{BranchRef, Result};
 use dormouse_store::{BranchExt, Store, StoreExt};
 
 use super::registry::WriterRegistry;
+use super::wake_hook::WakeHook;
 use crate::engine::Engines;
 use crate::profile::{Profile, Profiles};
 use crate::timing::Timing;
@@ -33,6 +34,7 @@ pub struct WriterOptions {
     pub freeze_deadline: Duration,
     /// The writer takes over in a handoff, so its first commits will come in a burst.
     pub(crate) is_successor: bool,
+    pub(crate) wake_hook: Option<WakeHook>,
 }
 
 impl WriterOptions {
@@ -50,6 +52,7 @@ impl WriterOptions {
             profiles: Profiles::default(),
             fixed_profile: None,
             is_successor: false,
+            wake_hook: None,
             freeze_deadline: Self::FREEZE_DEADLINE,
         }
     }
@@ -60,6 +63,9 @@ impl WriterOptions {
 pub trait WriterOptionsExt {
     /// Where whatever listens at their endpoint finds these writers.
     fn registry(&self) -> &WriterRegistry;
+
+    /// Sets what each writer runs before it serves.
+    fn set_wake_hook(&mut self, hook: Option<WakeHook>);
 
     /// The options of a writer that takes over in a handoff.
     fn for_successor(&self) -> Self;
@@ -72,6 +78,10 @@ pub trait WriterOptionsExt {
 impl WriterOptionsExt for WriterOptions {
     fn registry(&self) -> &WriterRegistry {
         &self.registry
+    }
+
+    fn set_wake_hook(&mut self, hook: Option<WakeHook>) {
+        self.wake_hook = hook;
     }
 
     fn for_successor(&self) -> Self {

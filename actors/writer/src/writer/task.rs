@@ -1,13 +1,14 @@
 //! A writer's task, from the lease to the release.
 
 use std::panic::AssertUnwindSafe;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use dormouse_core::{BranchRef, Error, ErrorCode, Result};
 use dormouse_store as store;
 use dormouse_store::{BranchExt, StoreExt};
 use futures::FutureExt;
+use ractor::ActorCell;
 use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout, timeout_at};
@@ -33,6 +34,14 @@ pub(crate) struct WriterTask {
     pub activity: Activity,
     pub progress: Progress,
     pub kills: watch::Receiver<Option<Error>>,
+    pub lease_actor: Arc<OnceLock<ActorCell>>,
+}
+
+/// How a start ended that took the lease, and left nothing in doubt.
+enum Started {
+    Ready(Ready),
+    /// It was asked to stop, or its wake hook failed. The writer stops as cleanly as one that has served.
+    Declined(Error),
 }
 
 /// What a writer has got so far. It outlives the step that was cut short, so that all of it is put away.
@@ -81,6 +90,7 @@ impl WriterTask {
             activity: self.activity.clone(),
             target: self.target.clone(),
         };
+        self.lease_actor.get_or_init(|| parts.lease.actor().get_cell());
         let lease = parts.lease.status();
         let started = tokio::select! {
             biased;
@@ -90,11 +100,14 @@ impl WriterTask {
             }
             cause = lost_once_held(lease.clone()) => Err(cause.into()),
         };
-        let blocks = match started {
-            Ok(started) => {
-                let blocks = started.blocks.clone();
+        let declined = match started {
+            Ok(Started::Ready(started)) => {
                 ready.send_replace(Some(Ok(started)));
-                blocks
+                None
+            }
+            Ok(Started::Declined(cause)) => {
+                self.activity.close();
+                Some(cause)
             }
             Err(error) => {
                 let cause = self.abandon(&mut parts, error.clone().into()).await;
@@ -103,6 +116,7 @@ impl WriterTask {
                 return;
             }
         };
+        let blocks = parts.blocks.clone().expect("the lease was taken");
         let closed = tokio::select! {
             biased;
             cause = self.killed() => Err(cause),
@@ -118,13 +132,16 @@ impl WriterTask {
             self.options.store.env().metrics().count(dormouse_core::Count::Fencings);
         }
         self.activity.end(exit);
+        if let Some(cause) = declined {
+            ready.send_replace(Some(Err(cause.into())));
+        }
     }
 
     async fn start(
         &self,
         parts: &mut Parts,
         requests: mpsc::Receiver<compactor::Request>,
-    ) -> store::Result<Ready> {
+    ) -> store::Result<Started> {
         let WriterOptions { store, engines, timing, .. } = &self.options;
         let began = Instant::now();
         let engine_for = |kind: &str| engines.get(kind).map_err(|error| error.context(&self.target));
@@ -173,35 +190,51 @@ impl WriterTask {
             outer.report();
             progressed.notify_waiters();
         });
-        let target = self.target.clone();
-        let activity = self.activity.clone();
-        let engine = engine
-            .start(EngineContext {
-                target,
-                id: branch_id,
-                settings,
-                profile,
-                timeline: timeline_id,
-                epoch,
-                blocks: blocks.clone(),
-                activity,
-                progress,
-                store: store.clone(),
-            })
-            .instrument(tracing::info_span!("engine_start"))
-            .await?;
+        let context = EngineContext {
+            target: self.target.clone(),
+            id: branch_id,
+            settings,
+            profile,
+            timeline: timeline_id,
+            epoch,
+            blocks: blocks.clone(),
+            activity: self.activity.clone(),
+            progress,
+            store: store.clone(),
+        };
+        let starting = engine.start(context.clone()).instrument(tracing::info_span!("engine_start"));
+        let Some(engine) = self.unless_stopped(starting).await.transpose()? else {
+            return Ok(Started::Declined(stopped(&self.target)));
+        };
         parts.engine = Some(engine.clone());
-        let lease = parts.lease.status();
-        Ok(Ready {
+        if let Some(hook) = &self.options.wake_hook {
+            let hooked = hook.run(context, engine.clone()).instrument(tracing::info_span!("wake_hook"));
+            if let Err(cause) =
+                self.unless_stopped(hooked).await.unwrap_or_else(|| Err(stopped(&self.target)))
+            {
+                return Ok(Started::Declined(cause));
+            }
+        }
+        Ok(Started::Ready(Ready {
             timeline: timeline_id,
             epoch,
             engine,
             blocks,
-            lease,
+            lease: parts.lease.status(),
             cache_warm: acquired - began,
             process_start: acquired.elapsed(),
             lease_handle: Arc::downgrade(&parts.lease),
-        })
+        }))
+    }
+
+    /// Runs a step of the start. None if the writer is asked to stop first.
+    async fn unless_stopped<T>(&self, step: impl Future<Output = T>) -> Option<T> {
+        let mut reports = self.activity.reports();
+        tokio::select! {
+            biased;
+            _ = reports.wait_for(|report| report.phase != Phase::Open) => None,
+            done = step => Some(done),
+        }
     }
 
     fn choose_profile(&self, tuning: &store::Tuning) -> Profile {
@@ -218,10 +251,12 @@ impl WriterTask {
     /// Serves until the point of no return, then stops the engine and settles and flushes what it committed.
     async fn serve_and_close(&self, parts: &mut Parts, blocks: &Blocks) -> Result<()> {
         let flushed_at_start = blocks.0.state.lock().timeline.flushed().lsn;
-        tokio::select! {
-            biased;
-            () = idle_timeout::track_settings(BranchSettings(parts.lease.status()), &self.activity, blocks) => {}
-            () = self.serve(parts.engine.as_deref().expect("the writer is ready")) => {}
+        if let Some(engine) = parts.engine.as_deref() {
+            tokio::select! {
+                biased;
+                () = idle_timeout::track_settings(BranchSettings(parts.lease.status()), &self.activity, blocks) => {}
+                () = self.serve(engine) => {}
+            }
         }
         // The engine stops first, since it may commit as it does so. Then every staged commit is settled, so that
         // the release can say that the log is complete.
@@ -231,7 +266,10 @@ impl WriterTask {
         blocks.check()?;
         parts.compactor.shutdown().await;
         let tidy = async {
-            flusher::flush_now(blocks).await?;
+            if let Err(cause) = flusher::flush_now(blocks).await {
+                self.activity.change_state(|state| state.flush_error = Some(cause.clone()));
+                return Err(cause);
+            }
             // Clients wait for a handoff, so it leaves what it can to the next writer.
             let has_time = !self.activity.reports().borrow().state.handed_over;
             compactor::finish(blocks, has_time && blocks.durable_lsn() > flushed_at_start).await?;

@@ -10,7 +10,9 @@ use std::time::Duration;
 use dormouse_core::sql::{Request, Response, SessionId, SqlEndpoint, TransactionState};
 use dormouse_core::{BranchRef, Error, ErrorCode};
 use dormouse_store::StoreExt;
-use dormouse_writer::{ActivityExt, Drain, Hold, Phase, Ready, Writer, WriterOptions, WriterOptionsExt};
+use dormouse_writer::{
+    ActivityExt, Drain, Hold, Phase, Ready, UseWatcher, Writer, WriterOptions, WriterOptionsExt,
+};
 use futures::future::{AbortHandle, Abortable, BoxFuture};
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
@@ -129,8 +131,12 @@ impl<'a> Connection<'a> {
     /// Ends well once the caller has been told that the writer has ended.
     async fn serve(mut self, inbox: &mut Inbox) -> io::Result<()> {
         let ttl = self.shared.writers.timing.lease_ttl();
-        let mut reports = self.writer.activity().reports();
+        let reports = self.writer.activity().reports();
         let mut lapse = pin!(sleep(ttl));
+        let mut uses = UseWatcher::new(reports.clone());
+        // A caller asks for a status at each heartbeat anyway.
+        let max_linger = self.shared.writers.timing.heartbeat_interval();
+        uses.look(|_| max_linger);
         self.report();
         while !matches!(reports.borrow().phase, Phase::Ended(_)) {
             tokio::select! {
@@ -140,7 +146,11 @@ impl<'a> Connection<'a> {
                         self.reply(reply);
                     }
                 }
-                _ = reports.changed() => self.report(),
+                () = uses.changed() => {
+                    if uses.look(|_| max_linger) {
+                        self.report();
+                    }
+                }
                 call = inbox.next() => {
                     lapse.as_mut().reset(Instant::now() + ttl);
                     self.handle(call?);

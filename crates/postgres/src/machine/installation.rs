@@ -72,7 +72,9 @@ impl Installation {
                 let has_statement_statistics = libraries_of(&bin).join("pg_stat_statements.so").exists();
                 return Ok(Self { bin, major, is_default, has_statement_statistics });
             }
-            seen.push(major);
+            if !seen.contains(&major) {
+                seen.push(major);
+            }
         }
         let has = if seen.is_empty() {
             "none".to_owned()

@@ -4,7 +4,9 @@
 //! |---|---|
 //! | `write_lock` | lets one transaction write at a time |
 //! | `threads` | bounds the blocking threads that run SQLite |
+//! | `paused_clock` | takes their place in a test whose clock is paused |
 
+pub(crate) mod paused_clock;
 pub(crate) mod threads;
 pub(crate) mod write_lock;
 
@@ -21,6 +23,7 @@ use self::write_lock::WriteLock;
 use crate::Limits;
 use crate::connection::guard::cancelled;
 use crate::connection::pool::Pool;
+use crate::connection::setup::Setup;
 use crate::vfs::Volume;
 
 pub(crate) struct Branch {
@@ -37,7 +40,7 @@ pub(crate) struct Branch {
 }
 
 impl Branch {
-    pub fn new(context: EngineContext, limits: Arc<Limits>, threads: Threads) -> Self {
+    pub fn new(context: EngineContext, limits: Arc<Limits>, setup: Setup, threads: Threads) -> Self {
         let volume = Arc::new(Volume {
             blocks: context.blocks.clone(),
             target: context.target.clone(),
@@ -49,7 +52,7 @@ impl Branch {
         Self {
             target: context.target,
             blocks: context.blocks,
-            pool: Pool::new(volume, limits.clone()),
+            pool: Pool::new(volume, limits.clone(), setup),
             limits,
             settings: context.settings,
             lock: Arc::default(),

@@ -13,6 +13,7 @@ pub(crate) struct Threads {
     own: Arc<Semaphore>,
     engine: Arc<Semaphore>,
     busy_micros: Arc<AtomicU64>,
+    clock_may_be_paused: bool,
 }
 
 pub(crate) fn permits(count: usize) -> Arc<Semaphore> {
@@ -20,8 +21,8 @@ pub(crate) fn permits(count: usize) -> Arc<Semaphore> {
 }
 
 impl Threads {
-    pub fn new(share: usize, engine: Arc<Semaphore>) -> Self {
-        Self { own: permits(share), engine, busy_micros: Arc::default() }
+    pub fn new(share: usize, engine: Arc<Semaphore>, clock_may_be_paused: bool) -> Self {
+        Self { own: permits(share), engine, busy_micros: Arc::default(), clock_may_be_paused }
     }
 
     /// How long the work that has ended kept its threads.
@@ -35,14 +36,19 @@ impl Threads {
         let own_permit = self.own.clone().acquire_owned().await;
         let engine_permit = self.engine.clone().acquire_owned().await;
         let busy_micros = self.busy_micros.clone();
-        let task = tokio::task::spawn_blocking(move || {
+        let work = move || {
             let _permits = [own_permit, engine_permit];
             let began = Instant::now();
             let done = work();
             busy_micros.fetch_add(began.elapsed().as_micros() as u64, Ordering::Relaxed);
             done
-        });
-        task.await.map_err(|cause| {
+        };
+        let done = if self.clock_may_be_paused {
+            super::paused_clock::spawn(work).await.map_err(|_| "its thread panicked".to_owned())
+        } else {
+            tokio::task::spawn_blocking(work).await.map_err(|cause| cause.to_string())
+        };
+        done.map_err(|cause| {
             let message = format!("the SQLite engine failed, so look at what was committed: {cause}");
             Error::new(ErrorCode::OutcomeUnknown, message)
         })

@@ -13,6 +13,7 @@ use rusqlite::limits::Limit;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
+use crate::branch::paused_clock::block_on;
 use crate::connection::pragmas::{self, Handling, PragmaCall};
 use crate::error::from_sqlite;
 use crate::{Limits, vfs};
@@ -175,7 +176,7 @@ impl Guard {
         };
         let Timeout { began, limit } =
             timeout.unwrap_or(Timeout { began: Instant::now(), limit: Duration::MAX });
-        runtime.block_on(async {
+        block_on(runtime, async {
             let read = tokio::time::timeout(limit.saturating_sub(began.elapsed()), read);
             let read = cancel.run_until_cancelled(read).await.ok_or_else(cancelled)?;
             read.map_err(|_| timed_out(limit).context("waiting for the store"))?
@@ -191,8 +192,9 @@ impl Guard {
             let limit = state.timeout.map_or(Duration::MAX, |timeout| timeout.limit);
             (state.cancel.clone().unwrap_or_default(), limit, Instant::now())
         };
-        let waited =
-            runtime.block_on(async { cancel.run_until_cancelled(tokio::time::timeout(limit, client)).await });
+        let waited = block_on(runtime, async {
+            cancel.run_until_cancelled(tokio::time::timeout(limit, client)).await
+        });
         if let Some(timeout) = &mut self.state.lock().timeout {
             timeout.began += began.elapsed();
         }

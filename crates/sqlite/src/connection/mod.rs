@@ -5,12 +5,14 @@
 //! | `pool` | counts a branch's connections, and keeps the idle ones |
 //! | `guard` | keeps SQL away from the host, and within its time |
 //! | `pragmas` | how each pragma is handled |
+//! | `setup` | what a host adds to each connection |
 //! | `math` | the math functions that the bundled SQLite lacks |
 
 pub(crate) mod guard;
 mod math;
 pub(crate) mod pool;
 pub(crate) mod pragmas;
+pub(crate) mod setup;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -21,6 +23,7 @@ use rusqlite::config::DbConfig;
 
 use self::guard::{Guard, Mode};
 use self::pragmas::{FOREIGN_KEYS, Handling, PragmaCall, Pragmas};
+use self::setup::Setup;
 use crate::Limits;
 use crate::error::from_sqlite;
 use crate::session::{Counters, RecentQueries};
@@ -50,10 +53,11 @@ pub(crate) struct Connection {
 
 impl Connection {
     /// This reads nothing.
-    pub fn open(volume: &Arc<Volume>, limits: &Limits, purpose: Purpose) -> Result<Self> {
+    pub fn open(volume: &Arc<Volume>, limits: &Limits, setup: &Setup, purpose: Purpose) -> Result<Self> {
         let guard = Guard::new(limits);
         let file = Arc::new(Mutex::new(DatabaseFile::new(volume.clone(), guard.clone())));
         let mut db = vfs::open(file.clone()).map_err(from_sqlite)?;
+        setup.run(&mut db)?;
         guard.install(&mut db, limits).map_err(from_sqlite)?;
         let counters = Counters::default();
         if purpose == Purpose::Sessions {

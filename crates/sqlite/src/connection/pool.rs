@@ -13,6 +13,7 @@ use tokio::task::AbortHandle;
 use crate::Limits;
 use crate::connection::guard::cancelled;
 use crate::connection::pragmas::{self, Pragmas};
+use crate::connection::setup::Setup;
 use crate::connection::{Connection, Purpose};
 use crate::vfs::Volume;
 
@@ -24,6 +25,7 @@ const TRIM_AFTER: Duration = Duration::from_secs(2);
 pub(crate) struct Pool {
     volume: Arc<Volume>,
     limits: Arc<Limits>,
+    setup: Setup,
     open: watch::Sender<usize>,
     state: Mutex<State>,
 }
@@ -54,8 +56,8 @@ struct Counted {
 struct Slot(watch::Sender<usize>);
 
 impl Pool {
-    pub fn new(volume: Arc<Volume>, limits: Arc<Limits>) -> Arc<Self> {
-        Arc::new(Self { volume, limits, open: watch::Sender::new(0), state: Mutex::default() })
+    pub fn new(volume: Arc<Volume>, limits: Arc<Limits>, setup: Setup) -> Arc<Self> {
+        Arc::new(Self { volume, limits, setup, open: watch::Sender::new(0), state: Mutex::default() })
     }
 
     /// An idle connection that has exactly these settings, or else a new one, which has none.
@@ -82,7 +84,7 @@ impl Pool {
         self.open.send_modify(|open| *open += 1);
         let slot = Slot(self.open.clone());
         drop(state);
-        let connection = Connection::open(&self.volume, &self.limits, purpose)?;
+        let connection = Connection::open(&self.volume, &self.limits, &self.setup, purpose)?;
         Ok(Pooled {
             inner: Some(Box::new(Counted { connection, _slot: slot })),
             runtime: self.volume.runtime.clone(),

@@ -11,15 +11,21 @@ use tokio_util::sync::CancellationToken;
 use super::{features, spool_failed};
 use crate::Limits;
 use crate::connection::guard::{Guard, Mode};
+use crate::connection::setup::Setup;
 use crate::error::from_sqlite;
 use crate::vfs::{self, Scratch};
 
 const HEADER_BYTES: usize = 100;
 
 /// Opens a file of an import, under the same guard as a branch.
-pub(super) fn open(file: &File, limits: &Limits) -> Result<(rusqlite::Connection, Arc<Guard>)> {
+pub(super) fn open(
+    file: &File,
+    limits: &Limits,
+    setup: &Setup,
+) -> Result<(rusqlite::Connection, Arc<Guard>)> {
     let file = Scratch::over(file, limits.max_import_bytes).map_err(spool_failed)?;
     let mut db = vfs::open(file).map_err(from_sqlite)?;
+    setup.run(&mut db)?;
     let guard = Guard::new(limits);
     guard.install(&mut db, limits).map_err(from_sqlite)?;
     Ok((db, guard))
@@ -31,7 +37,12 @@ pub(super) fn time_allowed(limits: &Limits, bytes: u64) -> Duration {
 }
 
 /// Checks the file, takes it out of WAL mode, and returns the length of its pages.
-pub(super) fn check(mut file: &File, limits: &Limits, cancel: &CancellationToken) -> Result<u64> {
+pub(super) fn check(
+    mut file: &File,
+    limits: &Limits,
+    setup: &Setup,
+    cancel: &CancellationToken,
+) -> Result<u64> {
     let size = file.metadata().map_err(spool_failed)?.len();
     // A dump that makes nothing leaves no pages.
     if size == 0 {
@@ -48,8 +59,8 @@ pub(super) fn check(mut file: &File, limits: &Limits, cancel: &CancellationToken
     }
     file.seek(SeekFrom::Start(18)).and_then(|_| file.write_all(&[1, 1])).map_err(spool_failed)?;
     // Before the pages, because SQLite takes some missing features for damage.
-    features::check(file, limits, cancel)?;
-    check_pages(file, limits, cancel, length)?;
+    features::check(file, limits, setup, cancel)?;
+    check_pages(file, limits, setup, cancel, length)?;
     Ok(length)
 }
 
@@ -66,8 +77,14 @@ fn declared_length(header: &[u8; HEADER_BYTES], size: u64) -> Result<u64> {
     if size < length { Err(cut_short(size, length)) } else { Ok(length) }
 }
 
-fn check_pages(file: &File, limits: &Limits, cancel: &CancellationToken, length: u64) -> Result<()> {
-    let (db, guard) = open(file, limits)?;
+fn check_pages(
+    file: &File,
+    limits: &Limits,
+    setup: &Setup,
+    cancel: &CancellationToken,
+    length: u64,
+) -> Result<()> {
+    let (db, guard) = open(file, limits, setup)?;
     guard.arm(Mode::Pragma, cancel, Some(time_allowed(limits, length)));
     // A row that breaks a CHECK is the owner's business, and is no damage.
     let relaxed = db.execute_batch("PRAGMA ignore_check_constraints = ON");

@@ -12,6 +12,7 @@ use super::check;
 use super::dump::{identifier, literal};
 use crate::Limits;
 use crate::connection::guard::Mode;
+use crate::connection::setup::Setup;
 
 /// How many objects an error names.
 const NAMED_OBJECTS: usize = 5;
@@ -77,8 +78,8 @@ impl Feature {
     }
 }
 
-pub(super) fn check(file: &File, limits: &Limits, cancel: &CancellationToken) -> Result<()> {
-    let (db, guard) = check::open(file, limits)?;
+pub(super) fn check(file: &File, limits: &Limits, setup: &Setup, cancel: &CancellationToken) -> Result<()> {
+    let (db, guard) = check::open(file, limits, setup)?;
     guard.arm(Mode::Pragma, cancel, Some(limits.statement_timeout));
     // One that cannot be read is damaged, which the check of its pages goes on to say.
     let Ok(schema) = read_schema(&db) else { return Ok(()) };

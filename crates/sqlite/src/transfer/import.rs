@@ -15,12 +15,14 @@ use tokio_util::sync::CancellationToken;
 use super::{CHUNK_BYTES, MAGIC, check, load, spool_failed};
 use crate::Limits;
 use crate::branch::threads::Threads;
+use crate::connection::setup::Setup;
 use crate::vfs::layout::{self, BLOCK};
 
 pub(crate) async fn import(
     file: Import,
     blocks: &mut Importer,
     limits: &Arc<Limits>,
+    setup: Setup,
     threads: &Threads,
 ) -> Result<()> {
     let cancel = CancellationToken::new();
@@ -30,7 +32,7 @@ pub(crate) async fn import(
         let content = dormouse_files::unpack(file.bytes, limits.max_import_bytes).await?;
         let spooled = dormouse_files::spool(content, limits.max_import_bytes).await?;
         let name = file.name.clone();
-        threads.run(move || into_database(spooled, &name, &limits, &cancel)).await?
+        threads.run(move || into_database(spooled, &name, &limits, &setup, &cancel)).await?
     };
     let (database, length) =
         database.await.map_err(|error| error.context(format_args!("cannot import {}", file.name)))?;
@@ -42,6 +44,7 @@ fn into_database(
     mut file: File,
     name: &str,
     limits: &Limits,
+    setup: &Setup,
     cancel: &CancellationToken,
 ) -> Result<(File, u64)> {
     let mut start = Vec::new();
@@ -51,8 +54,9 @@ fn into_database(
     if start.is_empty() {
         return Err(Error::invalid("it is empty; give a SQLite file or a SQL dump"));
     }
-    let database = if MAGIC.starts_with(&start) { file } else { load::load(file, name, limits, cancel)? };
-    let length = check::check(&database, limits, cancel)?;
+    let database =
+        if MAGIC.starts_with(&start) { file } else { load::load(file, name, limits, setup, cancel)? };
+    let length = check::check(&database, limits, setup, cancel)?;
     Ok((database, length))
 }
 

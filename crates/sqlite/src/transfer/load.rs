@@ -18,11 +18,18 @@ use super::script::Script;
 use super::{check, file_type, spool_failed};
 use crate::Limits;
 use crate::connection::guard::{Guard, Mode, cancelled};
+use crate::connection::setup::Setup;
 use crate::error::from_sqlite;
 
-pub(super) fn load(mut dump: File, name: &str, limits: &Limits, cancel: &CancellationToken) -> Result<File> {
+pub(super) fn load(
+    mut dump: File,
+    name: &str,
+    limits: &Limits,
+    setup: &Setup,
+    cancel: &CancellationToken,
+) -> Result<File> {
     let database = tempfile::tempfile().map_err(spool_failed)?;
-    let mut loader = Loader::new(&database, limits, cancel)?;
+    let mut loader = Loader::new(&database, limits, setup, cancel)?;
     dump.rewind().map_err(spool_failed)?;
     let mut script = Script::new(dump);
     let mut text = Vec::new();
@@ -82,8 +89,13 @@ struct Loader<'a> {
 }
 
 impl<'a> Loader<'a> {
-    fn new(database: &File, limits: &'a Limits, cancel: &'a CancellationToken) -> Result<Self> {
-        let (db, guard) = check::open(database, limits)?;
+    fn new(
+        database: &File,
+        limits: &'a Limits,
+        setup: &Setup,
+        cancel: &'a CancellationToken,
+    ) -> Result<Self> {
+        let (db, guard) = check::open(database, limits, setup)?;
         // `.dump` makes a virtual table by writing its schema row and its shadow tables. The file is
         // checked afterwards.
         db.set_db_config(DbConfig::SQLITE_DBCONFIG_DEFENSIVE, false).map_err(from_sqlite)?;

@@ -17,6 +17,20 @@ use crate::{Error, Result};
 const COMPACT_TTL: Duration = Duration::from_secs(60);
 
 impl Maintenance {
+    /// Deletes a branch that is past its `ttl`, and says whether it was. With children it stays, and the delete of each
+    /// brings a sweep back to it.
+    pub(super) async fn delete_if_expired(&self, branch: &Branch, hooks: &dyn Hooks) -> Result<bool> {
+        let now = self.env.now();
+        let expired = |record: &BranchRecord| {
+            record.settings.expires_at.is_some_and(|at| at <= now) && !record.settings.protected
+        };
+        if !expired(branch.record()) || !self.catalog.children(branch, false).await?.is_empty() {
+            return Ok(false);
+        }
+        self.catalog.delete_if(branch.clone(), false, hooks, |record| Ok(expired(record))).await?;
+        Ok(true)
+    }
+
     /// Does what has fallen due for one branch, and schedules the next look at it.
     ///
     /// `database` is the id of the live database of that name, as of before this call.
@@ -51,12 +65,8 @@ impl Maintenance {
         if record.deleting {
             return self.catalog.finish_deleting(branch, hooks).await;
         }
-        let expired = |record: &BranchRecord| {
-            record.settings.expires_at.is_some_and(|at| at <= now) && !record.settings.protected
-        };
-        // With children it stays, and the delete of each brings us back here.
-        if expired(record) && self.catalog.children(&branch, false).await?.is_empty() {
-            return self.catalog.delete_if(branch, false, hooks, |record| Ok(expired(record))).await;
+        if self.delete_if_expired(&branch, hooks).await? {
+            return Ok(());
         }
 
         let (branch, past_expires) = self.forget_expired_past(branch).await?;

@@ -42,12 +42,7 @@ impl Maintenance {
             let maintained = !due.is_empty();
             let (prewarms, due): (Vec<Timer>, Vec<Timer>) =
                 due.into_iter().partition(|timer| timer.is_prewarm);
-            let warm = |timer: Timer| async move {
-                if let Err(error) = self.run_prewarm(&timer, hooks).await {
-                    tracing::warn!(target = %timer.target, %error, "a pre-warm failed, and will be tried again");
-                }
-            };
-            stream::iter(prewarms).map(warm).buffered(PREWARMS).collect::<()>().await;
+            self.run_prewarms(prewarms, hooks).await;
             for timer in due {
                 by_database.entry(timer.target.db.clone()).or_default().push(timer);
             }
@@ -73,6 +68,42 @@ impl Maintenance {
                 return Ok(later.first().map(|timer| timer.due));
             }
         }
+    }
+
+    /// Does the work whose time a user has set, and nothing that can take long: each pre-warm that is due, and each expiry
+    /// that has fallen due `since` then. It is safe beside a [sweep](Self::sweep), which may be held up by a compaction.
+    #[boxed]
+    pub async fn run_appointments(&self, since: Timestamp, hooks: &dyn Hooks) -> Result<()> {
+        let now = self.env.now();
+        let is_wanted = |object: &object_store::ObjectMeta| match Timer::parse(&object.location) {
+            Some(timer) if timer.due > now => None,
+            timer => Some(timer.is_some_and(|timer| timer.is_prewarm || timer.due > since)),
+        };
+        let listed = self.objects.list_while(&paths::timers(), None, usize::MAX, &is_wanted).await?;
+        let (prewarms, others): (Vec<Timer>, Vec<Timer>) = listed
+            .iter()
+            .filter_map(|object| Timer::parse(&object.location))
+            .partition(|timer| timer.is_prewarm);
+        self.run_prewarms(prewarms, hooks).await;
+        // Their timers stay, for the next sweep.
+        for timer in others {
+            if let Some(branch) = self.records.branch(&timer.target).await?
+                && !branch.record().importing
+                && !branch.record().deleting
+            {
+                self.delete_if_expired(&branch, hooks).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn run_prewarms(&self, timers: Vec<Timer>, hooks: &dyn Hooks) {
+        let warm = |timer: Timer| async move {
+            if let Err(error) = self.run_prewarm(&timer, hooks).await {
+                tracing::warn!(target = %timer.target, %error, "a pre-warm failed, and will be tried again");
+            }
+        };
+        stream::iter(timers).map(warm).buffered(PREWARMS).collect::<()>().await;
     }
 
     /// Wakes the branch if its settings want it awake, and passes the timer on to the next look.

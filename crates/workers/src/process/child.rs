@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use super::command::WorkerCommand;
 
 /// A worker's end of the channel to the launcher that started it. It fails if stdin is not such a channel.
-pub fn stdin_channel() -> Result<Channel> {
+pub(super) fn stdin_channel() -> Result<Channel> {
     let open = || {
         let socket = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
         // This fails for anything but a connected socket.

@@ -2,6 +2,8 @@
 
 mod child;
 mod command;
+#[cfg(target_os = "linux")]
+mod parent_death;
 
 use std::io;
 use std::os::unix::net::UnixStream;
@@ -14,13 +16,13 @@ use dormouse_store::{Branch, StoreExt};
 use dormouse_writer::Profile;
 use tokio::time::{sleep, timeout};
 
-pub use self::child::stdin_channel;
-use self::child::{Child, channel_over};
+use self::child::{Child, channel_over, stdin_channel};
 pub use self::command::WorkerCommand;
 use crate::launcher::{LauncherOptions, WorkerLauncher};
 use crate::protocol::Assignment;
 use crate::registry::{Entry, Registry};
 use crate::spawner::{IdleWorker, KillOnDrop, ListedWorker, Purpose, Spawner, WorkerHandle};
+use crate::worker::{Outcome, Setup, run_as_child};
 
 /// How long the first worker has to show that the command starts one.
 const START_TIME: Duration = Duration::from_secs(20);
@@ -37,6 +39,19 @@ pub async fn process_launcher(command: WorkerCommand, options: LauncherOptions) 
     let first = first?;
     let spawner = ProcessSpawner { command, key: identity.key, registry: Registry::open(&identity.id) };
     Ok(WorkerLauncher::with_spare(spawner, options, Some(first)))
+}
+
+/// Runs this process as a worker that such a launcher has started. See [`run_as_child`].
+pub async fn run_as_child_process(
+    setup: impl Future<Output = Result<Setup>>,
+    shutdown: impl Future<Output = ()>,
+) -> Result<Outcome> {
+    let channel = stdin_channel()?;
+    #[cfg(target_os = "linux")]
+    let while_unassigned = parent_death::ContinueOnParentDeath::request().await;
+    #[cfg(not(target_os = "linux"))]
+    let while_unassigned = ();
+    run_as_child(channel, setup, while_unassigned, shutdown).await
 }
 
 struct ProcessSpawner {

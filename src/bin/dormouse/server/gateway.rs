@@ -43,6 +43,13 @@ pub async fn run(settings: Settings) -> Result<(), Failure> {
         let _ = tokio::time::timeout(drain_deadline, gateway.drain()).await;
         Ok(())
     };
-    Ok(http::serve(vec![(data, gateway.router())], https, signals, drain_deadline, Box::pin(shutdown))
-        .await?)
+    Ok(http::serve(
+        vec![(data, gateway.router())],
+        https,
+        signals,
+        std::future::pending(),
+        drain_deadline,
+        Box::pin(shutdown),
+    )
+    .await?)
 }

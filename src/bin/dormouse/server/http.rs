@@ -20,11 +20,12 @@ use crate::signals::Signals;
 /// How long the last responses get to leave, if the shutdown took all its time.
 const MIN_CLOSE_WAIT: Duration = Duration::from_secs(1);
 
-/// Serves the routers until a signal, and then while `shutdown` runs. A second signal cuts that short.
+/// Serves the routers until a signal or a `failure`, and then while `shutdown` runs. A further signal cuts that short.
 pub async fn serve(
     routers: Vec<(TcpListener, Router)>,
     tls: Option<Tls>,
     mut signals: Signals,
+    failure: impl Future<Output = Error>,
     drain_deadline: Duration,
     shutdown: LocalBoxFuture<'_, Result<()>>,
 ) -> Result<()> {
@@ -34,18 +35,21 @@ pub async fn serve(
         ports.push(tokio::spawn(serve_port(listener, tls.clone(), router, closing.clone())));
     }
 
-    signals.next().await;
+    let failure = tokio::select! {
+        () = signals.next() => None,
+        cause = failure => Some(cause),
+    };
     output::note("Stopping. A second signal exits at once.");
     let graceful = async {
         let deadline = Instant::now() + drain_deadline;
         // The ports stay open meanwhile: a transaction's COMMIT may come on a new connection.
-        shutdown.await?;
+        let stopped = shutdown.await;
         closing.cancel();
         let deadline = deadline.max(Instant::now() + MIN_CLOSE_WAIT);
         if tokio::time::timeout_at(deadline, futures::future::join_all(ports)).await.is_err() {
             tracing::warn!("requests were still under way at drain_deadline, and were cut off");
         }
-        Ok(())
+        failure.map_or(stopped, Err)
     };
     tokio::select! {
         result = graceful => result,
@@ -129,4 +133,28 @@ pub fn reachable(listener: SocketAddr) -> SocketAddr {
 pub fn describe(scheme: &str, address: SocketAddr) -> String {
     let others = if address.ip().is_unspecified() { " (and every other interface)" } else { "" };
     format!("{scheme}{}{others}", reachable(address))
+}
+
+#[cfg(test)]
+mod tests {
+    use dormouse::{Api, Controller};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_server_whose_supervisor_ends_exits_with_the_cause_and_releases_its_leases() {
+        let controller = Controller::builder("memory://").build().await.unwrap();
+        controller.create_database("shop").await.unwrap();
+        let _held = controller.start("shop", "main").await.unwrap();
+        let api = Api::builder(&controller).build().unwrap();
+        let (listener, _) = bind((Ipv4Addr::LOCALHOST, 0).into(), "--listen").unwrap();
+        let routers = vec![(listener, api.control_router())];
+
+        controller.supervisor().supervisor_actor().kill();
+        let signals = Signals::new().unwrap();
+        let served =
+            serve(routers, None, signals, controller.ended(), Duration::ZERO, Box::pin(api.shutdown())).await;
+        assert!(served.unwrap_err().message().contains("supervisor crashed"));
+        assert_eq!(controller.status("shop", "main").await.unwrap().lease, None);
+    }
 }

@@ -50,7 +50,9 @@ pub async fn run(settings: Settings) -> Result<(), Failure> {
     // A server whose output has gone still serves.
     let _ = output::print(banner(&settings, control_address, sql_address, pg_address));
     let shutdown = Box::pin(api.shutdown());
-    Ok(http::serve(routers, https, signals, settings.controller.drain_deadline, shutdown).await?)
+    // Only a fault in Dormouse ends the root here, so it exits, and whatever runs it starts afresh.
+    Ok(http::serve(routers, https, signals, controller.ended(), settings.controller.drain_deadline, shutdown)
+        .await?)
 }
 
 fn api(controller: &Controller, settings: &Settings, sql_address: SocketAddr) -> ApiBuilder {

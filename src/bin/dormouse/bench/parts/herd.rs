@@ -1,15 +1,15 @@
 //! Many starts at once: of one Cold database, and of one each.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use dormouse::{Controller, InstanceHandle};
+use dormouse::{Controller, InstanceHandle, WakeTiming};
 use dormouse_delayed_store::{Recorded, Request, Verb};
 use futures::future::try_join_all;
 use object_store::ObjectStoreExt;
 use object_store::path::Path;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, oneshot};
 
 use super::wake::timing_breakdown;
 use crate::bench::Result;
@@ -58,20 +58,41 @@ pub struct Herd {
     pub cpu_percent: f64,
     pub handles: Vec<InstanceHandle>,
     pub failures: Vec<String>,
+    /// What all the starts waited together, by their callers' own clocks.
+    pub waited_ms: f64,
 }
 
 impl Herd {
+    /// Its clients have a thread of their own, as they would have other processes. On the controller's runtime, thousands
+    /// of them would be queued at once ahead of the databases that are awake.
     pub async fn wake(controller: &Controller, size: usize) -> Result<Self> {
-        let query = |number| {
+        let controller = controller.clone();
+        let query = move |number| {
             let controller = controller.clone();
-            async move { first_row(&controller, &fleet_db(number), "main", 1).await }
+            async move {
+                let db = fleet_db(number);
+                let began = Instant::now();
+                let handle = controller.start(&db, "main").await?;
+                let waited = began.elapsed();
+                data::read(handle.sqlite(), 1).await?;
+                Result::Ok((handle, waited))
+            }
         };
         let cpu = CpuMeter::start()?;
-        let (ms, answers) = burst((0..size).map(query)).await;
-        let mut herd = Self { ms, cpu_percent: cpu.percent()?, handles: Vec::new(), failures: Vec::new() };
+        let (done, answered) = oneshot::channel();
+        let clients = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        std::thread::spawn(move || {
+            let _ = done.send(clients.block_on(burst((0..size).map(query))));
+        });
+        let (ms, answers) = answered.await?;
+        let cpu_percent = cpu.percent()?;
+        let mut herd = Self { ms, cpu_percent, handles: Vec::new(), failures: Vec::new(), waited_ms: 0.0 };
         for answer in answers {
             match answer {
-                Ok(handle) => herd.handles.push(handle),
+                Ok((handle, waited)) => {
+                    herd.handles.push(handle);
+                    herd.waited_ms += waited.as_secs_f64() * 1000.0;
+                }
                 Err(cause) => herd.failures.push(cause.to_string()),
             }
         }
@@ -201,6 +222,9 @@ struct Round {
     leases_lost: usize,
     /// The most warms that were admitted at once.
     at_once: usize,
+    deepest_queue: usize,
+    /// How far the phases of all the starts are from what their callers waited.
+    unaccounted_percent: f64,
     background: BackgroundTimes,
 }
 
@@ -208,10 +232,13 @@ async fn round(harness: &Harness, size: usize) -> Result<Round> {
     let host = harness.host().await?;
     let controller = &host.controller;
     let mut at_once = 1;
+    let mut deepest_queue = 0;
     let background = BackgroundLoad::wake(controller, harness.scale.large_herd).await?;
     let watch = async {
         loop {
-            at_once = at_once.max(controller.supervisor().admission().slots_in_use());
+            let admission = controller.supervisor().admission();
+            at_once = at_once.max(admission.slots_in_use());
+            deepest_queue = deepest_queue.max(admission.queue_depth());
             tokio::time::sleep(Duration::from_millis(2)).await;
         }
     };
@@ -219,14 +246,25 @@ async fn round(harness: &Harness, size: usize) -> Result<Round> {
         woken = background.during(Herd::wake(controller, size)) => woken?,
         never = watch => never,
     };
-    let Herd { ms, cpu_percent, mut handles, failures } = herd?;
+    let Herd { ms, cpu_percent, mut handles, failures, waited_ms } = herd?;
     let timings: Vec<_> = handles.iter().map(InstanceHandle::timing).collect();
     let detail = format!("{}; CPUs {cpu_percent:.0}% busy", timing_breakdown(&timings));
+    let in_phases: f64 = timings.iter().map(WakeTiming::total_ms).sum();
+    let unaccounted_percent = 100.0 * (waited_ms - in_phases).abs() / waited_ms;
     handles.extend([background.reader, background.writer]);
     let leases_lost = leases_lost(controller, &handles).await?;
     drop(handles);
     host.close().await?;
-    Ok(Round { ms, detail, failures, leases_lost, at_once, background: times })
+    Ok(Round {
+        ms,
+        detail,
+        failures,
+        leases_lost,
+        at_once,
+        deepest_queue,
+        unaccounted_percent,
+        background: times,
+    })
 }
 
 pub async fn many_databases(harness: &Harness, results: &mut Measurements) -> Result<()> {
@@ -285,6 +323,9 @@ pub async fn many_databases(harness: &Harness, results: &mut Measurements) -> Re
         }
         let lost: usize = rounds.iter().map(|round| round.leases_lost).sum();
         results.row("  leases lost", lost as f64, "").target(AtMost(0.0));
+        let unaccounted = rounds.iter().map(|round| round.unaccounted_percent).fold(0.0, f64::max);
+        results.row("  callers' wait that is in no phase", unaccounted, "%").target(AtMost(5.0));
+        results.row("  deepest queue", middle.deepest_queue as f64, "");
         let reads = median(rounds.iter().map(|round| round.background.reads.p99()));
         let commits = median(rounds.iter().map(|round| round.background.commits.p99()));
         results

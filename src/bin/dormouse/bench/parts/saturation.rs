@@ -24,7 +24,7 @@ pub async fn measure(harness: &Harness, results: &mut Measurements) -> Result<()
             let background = BackgroundLoad::wake(&host.controller, 4 * herd).await?;
             let (woken, BackgroundTimes { reads, commits }) =
                 background.during(Herd::wake(&host.controller, size)).await?;
-            let Herd { ms, cpu_percent, handles, failures } = woken?;
+            let Herd { ms, cpu_percent, handles, failures, .. } = woken?;
             let detail = format!(
                 "{}, of a commit {}",
                 describe_load(cpu_percent, failures.len(), reads.p99()),

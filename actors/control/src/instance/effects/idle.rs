@@ -7,9 +7,10 @@ use dormouse_store::{BranchExt, StoreExt};
 use dormouse_writer::{Report, until_idle_timeout, watch};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::actor::InstanceState;
-use super::context::Context;
-use super::machine::{Event, State};
+use super::Runner;
+use super::tasks::Lane;
+use crate::instance::context::Context;
+use crate::instance::machine::Event;
 
 /// How often a branch in the warm pool looks whether it still is, at least and at most.
 const MIN_RECHECK: Duration = Duration::from_secs(1);
@@ -17,12 +18,12 @@ const MAX_RECHECK: Duration = Duration::from_secs(60);
 /// How long the store has to say what the size of a database's pool is.
 const RECORD_TIMEOUT: Duration = Duration::from_secs(1);
 
-impl InstanceState {
+impl Runner {
     pub(super) fn set_idle_timer(&mut self) {
         let context = self.context.clone();
         let target = self.target.clone();
         let reports = self.writer().reports();
-        let since = Instant::now();
+        let since = self.quiet.expect("the writer was seen to be quiet").since;
         let view = self.view.clone();
         let timed_out = async move {
             let options = &context.options;
@@ -35,14 +36,7 @@ impl InstanceState {
                 sleep(options.idle_timeout.clamp(MIN_RECHECK, MAX_RECHECK)).await;
             }
         };
-        self.set_timer(timed_out, Event::IdleTimeout);
-    }
-
-    pub(super) fn evict(&mut self) {
-        match self.machine {
-            State::Idle => self.feed([Event::IdleTimeout]),
-            _ => self.preempt(),
-        }
+        self.tasks.after(Lane::Timer, timed_out, Event::IdleTimeout);
     }
 }
 

@@ -1,4 +1,4 @@
-//! What a worker in a Pod is told by its environment.
+//! What a worker is told by its environment, if its launcher calls it over the network.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -6,8 +6,10 @@ use dormouse_core::{Error, Result};
 
 /// The variable that tells a worker its holder id, and that it is to wait for a launcher to claim it.
 pub const HOLDER_VARIABLE: &str = "DORMOUSE_WORKER_ID";
-/// The variable that tells a worker its own IP address.
+/// The variable that tells a worker in a Pod its own IP address.
 pub const ADDRESS_VARIABLE: &str = "DORMOUSE_WORKER_IP";
+/// The variable that tells any other worker where it is called.
+pub const URL_VARIABLE: &str = "DORMOUSE_WORKER_URL";
 /// The variable that tells a worker the profile that it was sized for.
 pub const PROFILE_VARIABLE: &str = "DORMOUSE_WORKER_PROFILE";
 /// Where a worker in a Pod listens.
@@ -26,7 +28,7 @@ pub struct Environment {
     pub holder: String,
     /// Where the worker is to listen.
     pub endpoint: String,
-    /// The name of the profile that the Pod was sized for.
+    /// The name of the profile that it was sized for.
     pub profile: String,
 }
 
@@ -35,10 +37,14 @@ impl Environment {
     pub fn of_this_process() -> Result<Option<Self>> {
         let Ok(holder) = std::env::var(HOLDER_VARIABLE) else { return Ok(None) };
         let ip = std::env::var(ADDRESS_VARIABLE).ok().and_then(|ip| ip.parse().ok());
-        let (Some(ip), Ok(profile)) = (ip, std::env::var(PROFILE_VARIABLE)) else {
-            let message = format!("{HOLDER_VARIABLE} is for Pods that a controller makes; unset it");
+        let url = std::env::var(URL_VARIABLE).ok().or(ip.map(endpoint));
+        let (Some(endpoint), Ok(profile)) = (url, std::env::var(PROFILE_VARIABLE)) else {
+            let message = format!(
+                "{HOLDER_VARIABLE} is for workers that a controller starts, and needs {URL_VARIABLE} and \
+                 {PROFILE_VARIABLE}; pass on all of a worker's variables, or unset it"
+            );
             return Err(Error::invalid(message));
         };
-        Ok(Some(Self { holder, endpoint: endpoint(ip), profile }))
+        Ok(Some(Self { holder, endpoint, profile }))
     }
 }

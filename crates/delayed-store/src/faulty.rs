@@ -3,15 +3,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use dormouse_delayed_store::{Condition, Counting, DelayedStore, Hooks, Latency, Request, Verb};
 use futures::future::BoxFuture;
 use object_store::{Error, ObjectStore, Result};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+use crate::{Condition, Counting, DelayedStore, Hooks, Latency, Request, Verb};
+
 /// What can happen to a request.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub enum Fault {
     /// It fails, with no effect.
     Fail,
@@ -108,29 +110,43 @@ impl Hooks for Rules {
 
 /// Wraps a store. Clones share their faults and their record of requests.
 #[derive(Clone, Debug)]
-pub struct FaultyStore(DelayedStore<Rules>);
+pub struct FaultyStore {
+    inner: Arc<dyn ObjectStore>,
+    delayed: DelayedStore<Rules>,
+}
 
 impl FaultyStore {
     /// No faults yet.
     pub fn new(inner: Arc<dyn ObjectStore>) -> Self {
-        let store = DelayedStore::new(inner, Rules::default());
-        store.start_recording();
-        Self(store)
+        let delayed = DelayedStore::new(inner.clone(), Rules::default());
+        delayed.start_recording();
+        Self { inner, delayed }
+    }
+
+    /// An empty store in memory.
+    pub fn memory() -> Self {
+        Self::new(Arc::new(object_store::memory::InMemory::new()))
+    }
+
+    /// The same objects as another host reaches them, with faults of its own.
+    #[must_use]
+    pub fn another_host(&self) -> Self {
+        Self::new(self.inner.clone())
     }
 
     /// The store whose requests meet these faults.
     pub fn objects(&self) -> Arc<dyn ObjectStore> {
-        Arc::new(self.0.clone())
+        Arc::new(self.delayed.clone())
     }
 
     /// Makes each request take `round_trip`, and its body the time that it needs at `bytes_per_second`.
     pub fn set_latency(&self, round_trip: Duration, bytes_per_second: Option<u64>) {
-        self.0.set_latency(Latency { round_trip, tail: None, bytes_per_second });
+        self.delayed.set_latency(Latency { round_trip, tail: None, bytes_per_second });
     }
 
     /// Asks `rule` about each request that no earlier rule has given a fault.
     pub fn inject(&self, rule: impl FnMut(&Request) -> Option<Fault> + Send + 'static) {
-        self.0.hooks().0.lock().push(Box::new(rule));
+        self.delayed.hooks().0.lock().push(Box::new(rule));
     }
 
     /// Gives `fault` to the next request of this kind with `part` in its key.
@@ -168,11 +184,11 @@ impl FaultyStore {
 
     /// Removes every rule.
     pub fn heal(&self) {
-        self.0.hooks().0.lock().clear();
+        self.delayed.hooks().0.lock().clear();
     }
 
     /// The requests since the last call. A read is listed once it has been answered.
     pub fn take_requests(&self) -> Vec<Request> {
-        self.0.start_recording().into_iter().map(|recorded| recorded.request).collect()
+        self.delayed.start_recording().into_iter().map(|recorded| recorded.request).collect()
     }
 }
