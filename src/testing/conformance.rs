@@ -42,8 +42,8 @@ pub async fn check_launcher(builder: impl Fn() -> ControllerBuilder) -> Result<(
     first.shutdown().await?;
     let next = build().await?;
     if workers > 0 {
-        let is_adopted = next.instances().len() == 1 && next.start(DB, "main").await?.epoch() == epoch;
-        require("a worker outlives its controller, and is adopted by the next", is_adopted)?;
+        until("the next controller has adopted the worker", async || Ok(next.instances().len() == 1)).await?;
+        require("a worker outlives its controller", next.start(DB, "main").await?.epoch() == epoch)?;
         rule("a branch whose worker is killed wakes again", kill(&next)).await?;
     }
     require("every acknowledged row is there", count_rows(&next, "main").await? == rows)?;

@@ -56,7 +56,6 @@ enum Flaw {
     CannotStart,
     Exits,
     WrongUrl,
-    ListsNothing,
 }
 
 struct Processes {
@@ -98,11 +97,7 @@ impl WorkerSpawner for Processes {
     async fn list(&self) -> Result<Vec<RunningWorker>> {
         let mut running = self.running.lock().await;
         running.retain(|_, (_, child)| child.try_wait().unwrap().is_none());
-        Ok(running
-            .values()
-            .filter(|_| self.flaw != Flaw::ListsNothing)
-            .map(|(worker, _)| worker.clone())
-            .collect())
+        Ok(running.values().map(|(worker, _)| worker.clone()).collect())
     }
 
     async fn stop(&self, id: &str) -> Result<()> {
@@ -127,9 +122,9 @@ async fn the_process_launcher_conforms() {
 }
 
 #[tokio::test]
-async fn a_spawner_that_lists_nothing_does_not_conform() {
+async fn a_spawner_whose_workers_exit_does_not_conform() {
     let store = tempfile::tempdir().unwrap();
-    let spawner = Processes::new(store.path(), Flaw::ListsNothing);
+    let spawner = Processes::new(store.path(), Flaw::Exits);
     let error = check_launcher(|| Controller::builder(store.path()).worker_spawner(spawner.clone()))
         .await
         .unwrap_err();

@@ -49,7 +49,8 @@ impl UseWatcher {
         // Reports are coalesced, so a brief use shows only in the count.
         let was_used = report.is_busy() || self.last.as_ref().is_some_and(|last| last.uses != report.uses);
         if was_used {
-            if let Some(quiet) = self.quiet {
+            // The wait for the first use is no gap.
+            if let Some(quiet) = self.quiet.filter(|quiet| quiet.uses > 0) {
                 let gap = now - quiet.since;
                 self.linger = self.linger.max(2 * gap).max(MIN_LINGER);
             }

@@ -146,8 +146,8 @@ mod tests {
         let controller = Controller::builder("memory://").build().await.unwrap();
         controller.create_database("shop").await.unwrap();
         let _held = controller.start("shop", "main").await.unwrap();
-        let api = Api::builder(&controller).build().unwrap();
-        let (listener, _) = bind((Ipv4Addr::LOCALHOST, 0).into(), "--listen").unwrap();
+        let (listener, address) = bind((Ipv4Addr::LOCALHOST, 0).into(), "--listen").unwrap();
+        let api = Api::builder(&controller).sql_address(address).build().unwrap();
         let routers = vec![(listener, api.control_router())];
 
         controller.supervisor().supervisor_actor().kill();
