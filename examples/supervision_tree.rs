@@ -71,7 +71,9 @@ impl Actor for Host {
         state: &mut HostState,
     ) -> Result<(), ActorProcessingErr> {
         // A kill arrives as a termination, and a panic as a failure.
-        if let SupervisionEvent::ActorTerminated(..) | SupervisionEvent::ActorFailed(..) = event {
+        if let SupervisionEvent::ActorTerminated(child, ..) | SupervisionEvent::ActorFailed(child, _) = event
+            && child.get_id() == state.controller.supervisor().supervisor_actor().get_id()
+        {
             println!("{}", state.controller.ended().await);
             state.controller.restart(Some(me.get_cell())).await?;
             state.news.send(News::Restarted)?;

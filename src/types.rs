@@ -305,9 +305,10 @@ impl BranchInfo {
         }
     }
 
-    pub(crate) fn unreadable(target: BranchRef, error: Error) -> Self {
+    /// An empty branch with default settings, for a mock to return. Set any other field that the test needs.
+    pub fn named(name: BranchName) -> Self {
         Self {
-            name: target.branch,
+            name,
             parent: None,
             base_lsn: Lsn::ZERO,
             head_lsn: Lsn::ZERO,
@@ -320,13 +321,17 @@ impl BranchInfo {
             warm_until: None,
             tuning: Tuning::default(),
             created: None,
-            error: Some(error),
+            error: None,
         }
+    }
+
+    pub(crate) fn unreadable(target: BranchRef, error: Error) -> Self {
+        Self { error: Some(error), ..Self::named(target.branch) }
     }
 }
 
 /// A page of branches, in order of name.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "server", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct BranchList {
@@ -338,7 +343,7 @@ pub struct BranchList {
 }
 
 /// What a GC did.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "server", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct GcReport {

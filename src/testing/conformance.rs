@@ -125,7 +125,9 @@ async fn handoffs(controller: &Controller, workers: usize) -> Result<i64> {
 }
 
 async fn kill(controller: &Controller) -> Result<()> {
-    let before = controller.start(DB, "main").await?.epoch();
+    // It is held, so that the worker does not end by going idle.
+    let held = controller.start(DB, "main").await?;
+    let before = held.epoch();
     let launcher = &controller.supervisor().options().launcher;
     for worker in launcher.workers().await? {
         launcher.remove(&worker).await;
@@ -150,13 +152,18 @@ async fn count_rows(controller: &Controller, branch: &str) -> Result<i64> {
 
 async fn until_workers(controller: &Controller, count: usize) -> Result<()> {
     let launcher = &controller.supervisor().options().launcher;
-    until(&format!("{count} workers are listed"), async || Ok(launcher.workers().await?.len() == count)).await
+    until(&format!("the launcher lists {count} of its workers"), async || {
+        Ok(launcher.workers().await?.len() == count)
+    })
+    .await
 }
 
 async fn until(what: &str, condition: impl AsyncFn() -> Result<bool>) -> Result<()> {
     let deadline = Instant::now() + PATIENCE;
     while !condition().await? {
-        require(&format!("within a minute, {what}"), Instant::now() < deadline)?;
+        if Instant::now() >= deadline {
+            return Err(Error::invalid(format!("gave up after a minute of waiting until {what}")));
+        }
         sleep(POLL).await;
     }
     Ok(())
@@ -167,5 +174,5 @@ async fn rule<T>(name: &str, check: impl Future<Output = Result<T>>) -> Result<T
 }
 
 fn require(what: &str, holds: bool) -> Result<()> {
-    if holds { Ok(()) } else { Err(Error::invalid(format!("it is not so that {what}"))) }
+    if holds { Ok(()) } else { Err(Error::invalid(format!("expected that {what}"))) }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use dormouse_core::{BranchRef, Error, Result};
+use dormouse_core::{Access, BranchRef, Error, Result};
 
 use crate::errors::stopped;
 use crate::watch;
@@ -133,13 +133,16 @@ impl Activity {
         self.report.send_modify(|report| change(Arc::make_mut(&mut report.state)));
     }
 
-    /// Shows new settings, with any other change. A branch that has been blocked stops.
+    /// Shows new settings, with any other change. A branch that has been blocked stops, and so does one whose wake hook
+    /// could not write until now.
     pub(crate) fn apply_settings(
         &self,
         settings: Arc<dormouse_store::Settings>,
         change: impl FnOnce(&mut WriterState),
     ) {
-        if settings.tuning.access == dormouse_core::Access::Blocked {
+        let access = settings.tuning.access;
+        let is_hook_due = access == Access::ReadWrite && self.report.borrow().state.is_hook_pending;
+        if access == Access::Blocked || is_hook_due {
             self.drain(Drain::Force);
         }
         self.change_state(|state| {

@@ -28,6 +28,9 @@ pub struct WriterState {
     /// Why its stop could not flush its log. Only its own process is told.
     #[serde(skip)]
     pub flush_error: Option<Error>,
+    /// Its wake hook could not write, so the hook is to run again before any client does.
+    #[serde(skip)]
+    pub(crate) is_hook_pending: bool,
 }
 
 impl WriterState {

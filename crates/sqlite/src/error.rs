@@ -11,12 +11,17 @@ use rusqlite::ffi;
 pub(crate) fn from_sqlite(error: rusqlite::Error) -> Error {
     match error {
         rusqlite::Error::SqliteFailure(code, message) => {
-            Error::sql(name(code.extended_code.get()), message.unwrap_or_else(|| code.to_string()))
+            Error::sql(name_of(code.extended_code), message.unwrap_or_else(|| code.to_string()))
         }
-        rusqlite::Error::SqlInputError { error, msg, .. } => Error::sql(name(error.extended_code.get()), msg),
+        rusqlite::Error::SqlInputError { error, msg, .. } => Error::sql(name_of(error.extended_code), msg),
         rusqlite::Error::MultipleStatement => many_statements(),
         other => Error::sql("SQLITE_MISUSE", other.to_string()).with_source(other),
     }
+}
+
+/// Versions of rusqlite differ in the type of an extended code.
+fn name_of(extended_code: impl Into<c_int>) -> &'static str {
+    name(extended_code.into())
 }
 
 pub(crate) const READ_ONLY: &str = "SQLITE_READONLY";

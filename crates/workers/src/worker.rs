@@ -206,7 +206,7 @@ async fn until_warm(
                     () = sleep(deadline) => {
                         let target = writer.target();
                         let limit = format_duration(deadline);
-                        let message = format!("{target} did not warm in {limit}; check the store or raise warm_deadline");
+                        let message = format!("{target} did not warm in {limit}; check the store and any wake hook, or raise warm_deadline");
                         writer.kill(Error::new(ErrorCode::WarmTimeout, message));
                     }
                 }

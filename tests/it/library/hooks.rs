@@ -102,6 +102,61 @@ async fn a_hook_that_reports_progress_may_take_long_and_knows_a_branch_that_is_r
     assert!(controller.start("db", "main").await.unwrap().timing().process_start_ms >= 300_000.0);
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_forced_stop_does_not_wait_out_a_hook_that_reports_progress() {
+    for is_shutdown in [false, true] {
+        let builder = builder(&FaultyStore::memory()).on_wake(async |wake| {
+            loop {
+                sleep(Duration::from_secs(1)).await;
+                wake.report_progress();
+            }
+        });
+        let controller = builder.build().await.unwrap();
+        controller.create_database("db").await.unwrap();
+        let stop = async {
+            sleep(Duration::from_secs(60)).await;
+            if is_shutdown {
+                controller.shutdown().await
+            } else {
+                controller.force_stop("db", "main").await.map(drop)
+            }
+        };
+        let both = futures::future::join(controller.start("db", "main"), stop);
+        let (started, stopped) = tokio::time::timeout(Duration::from_secs(71), both).await.unwrap();
+        stopped.unwrap();
+        let refusal = started.unwrap_err();
+        assert!(refusal.retryable() && refusal.message().contains("stopped while it woke"), "{refusal}");
+        assert_eq!(controller.status("db", "main").await.unwrap().lease, None);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_branch_that_woke_read_only_is_migrated_once_it_is_writable() {
+    let builder = builder(&FaultyStore::memory()).on_wake(async |wake| {
+        if wake.is_writable() {
+            wake.sqlite().unwrap().execute("CREATE TABLE t (v)", ()).await?;
+        }
+        Ok(())
+    });
+    let controller = builder.build().await.unwrap();
+    controller.create_database("db").await.unwrap();
+    let set_access = async |access: &str| {
+        let mut update = BranchUpdate::default();
+        update.set("access", access).unwrap();
+        controller.update_branch("db", "main", update).await.unwrap();
+    };
+    set_access("read-only").await;
+    let db = controller.start("db", "main").await.unwrap();
+    set_access("read-write").await;
+    db.sqlite().execute("INSERT INTO t VALUES (1)", ()).await.unwrap();
+
+    // This writer's hook has run, so it stays.
+    let epoch = controller.start("db", "main").await.unwrap().epoch();
+    set_access("read-only").await;
+    set_access("read-write").await;
+    assert_eq!(controller.start("db", "main").await.unwrap().epoch(), epoch);
+}
+
 #[tokio::test]
 async fn functions_and_collations_reach_imports_sessions_and_raw_connections() {
     let engine = SqliteEngine::new()

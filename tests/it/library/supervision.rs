@@ -114,6 +114,23 @@ async fn a_shutdown_after_the_root_has_ended_waits_for_the_writers_and_no_longer
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_restart_replaces_a_root_that_was_just_killed_and_no_other() {
+    let (_cluster, node) = Cluster::new(|it| it).await;
+    let root = || node.controller.supervisor().supervisor_actor();
+    let first = root();
+    node.controller.restart(None).await.unwrap();
+    assert_eq!(root().get_id(), first.get_id());
+
+    first.kill();
+    node.controller.restart(None).await.unwrap();
+    assert_ne!(root().get_id(), first.get_id());
+    assert_eq!(node.add("db").await, 1);
+
+    node.controller.shutdown().await.unwrap();
+    assert!(node.controller.restart(None).await.unwrap_err().message().contains("shutting down"));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_parent_that_has_ended_is_refused() {
     let (host, ended) = Actor::spawn(None, Host, Heard::default()).await.unwrap();
     host.stop(None);

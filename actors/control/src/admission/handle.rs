@@ -71,6 +71,8 @@ impl Admission {
     /// No actor will follow the present one, so once that has ended its callers get `cause`.
     pub(crate) fn close(&self, cause: Error) {
         self.ledger.close(cause);
+        self.gauges.queued.store(0, Ordering::Relaxed);
+        self.gauges.admitted.store(0, Ordering::Relaxed);
     }
 
     fn state(&self) -> AdmissionState {

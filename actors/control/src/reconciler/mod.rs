@@ -120,7 +120,7 @@ impl Reconciler {
     /// Stops, and gives the lease back. It fails if the store does not take that.
     pub async fn shutdown(&self) -> Result<()> {
         self.shared.closing.send_replace(true);
-        self.shared.campaign.lock().await.take().map_or(Ok(()), Err)
+        self.shared.campaign.lock().await.clone().map_or(Ok(()), Err)
     }
 }
 

@@ -90,14 +90,12 @@ impl Supervisor {
     /// It first waits for the old tree's writers in this process to drain, which takes up to `drain_deadline`.
     pub async fn restart(&self, parent: Option<ActorCell>) -> Result<()> {
         let _turn = self.0.restarting.lock().await;
-        if self.0.tree.is_running() {
-            return Ok(());
-        }
+        let is_answering = self.0.tree.is_answering().await;
         self.0.tree.until_cleared().await;
         if self.0.closing.load(Ordering::Relaxed) {
             return Err(shutting_down());
         }
-        self.spawn_root(parent).await
+        if is_answering { Ok(()) } else { self.spawn_root(parent).await }
     }
 
     /// Whether the root runs, and no shutdown has begun.
@@ -263,7 +261,7 @@ impl Supervisor {
         }
         self.0.tree.until_cleared().await;
 
-        let failures = std::mem::take(&mut *context.unclean_stops.lock());
+        let failures = context.unclean_stops.lock().clone();
         let Some(first) = failures.first() else { return Ok(()) };
         let others = match failures.len() - 1 {
             0 => String::new(),

@@ -10,6 +10,7 @@ use dormouse_core::{BranchRef, Error, ErrorCode, Result};
 use dormouse_writer::{Phase, watch};
 use futures::future::join_all;
 use ractor::{Actor, ActorCell, ActorRef, ActorStatus};
+use tokio::sync::oneshot;
 
 use super::actor::{DbSupervisor, Internal, SupervisorArgs, SupervisorMsg};
 use super::service::{Service, Services, Work};
@@ -82,6 +83,18 @@ impl Tree {
 
     pub fn is_running(&self) -> bool {
         self.actor().get_status() < ActorStatus::Draining
+    }
+
+    /// Asks the root, since one that was just killed still shows as running. If it gives no answer, this waits for its end.
+    pub async fn is_answering(&self) -> bool {
+        let root = self.actor();
+        let (reply, answer) = oneshot::channel();
+        let _ = root.cast(SupervisorMsg::Count(reply.into()));
+        tokio::select! {
+            biased;
+            _ = self.cause_of_end(&root) => false,
+            Ok(_) = answer => true,
+        }
     }
 
     /// Waits until `actor` has ended, and says why.

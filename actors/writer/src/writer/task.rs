@@ -208,6 +208,8 @@ impl WriterTask {
         };
         parts.engine = Some(engine.clone());
         if let Some(hook) = &self.options.wake_hook {
+            let is_writable = context.settings.peek().tuning.access == dormouse_core::Access::ReadWrite;
+            self.activity.change_state(|state| state.is_hook_pending = !is_writable);
             let hooked = hook.run(context, engine.clone()).instrument(tracing::info_span!("wake_hook"));
             if let Err(cause) =
                 self.unless_stopped(hooked).await.unwrap_or_else(|| Err(stopped(&self.target)))

@@ -197,14 +197,14 @@ fn bind(connection: &Connection, statement: &mut rusqlite::Statement<'_>, query:
                 *value
             }
         };
-        let value = match value {
-            Value::Null => ValueRef::Null,
-            Value::Integer(integer) => ValueRef::Integer(*integer),
-            Value::Real(real) => ValueRef::Real(*real),
-            Value::Text(text) => ValueRef::Text(text.as_bytes()),
-            Value::Blob(blob) => ValueRef::Blob(blob),
+        let bound = match value {
+            Value::Null => statement.raw_bind_parameter(index, rusqlite::types::Null),
+            Value::Integer(integer) => statement.raw_bind_parameter(index, *integer),
+            Value::Real(real) => statement.raw_bind_parameter(index, *real),
+            Value::Text(text) => statement.raw_bind_parameter(index, &text[..]),
+            Value::Blob(blob) => statement.raw_bind_parameter(index, &blob[..]),
         };
-        statement.raw_bind_parameter(index, value).map_err(|error| connection.guard.explain(error))?;
+        bound.map_err(|error| connection.guard.explain(error))?;
     }
     match query.named_args.iter().find(|(name, _)| !named[name.as_str()].1) {
         Some((name, _)) => Err(invalid(format!("the statement has no parameter for the argument {name:?}"))),

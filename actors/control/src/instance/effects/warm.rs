@@ -106,7 +106,9 @@ impl Runner {
         let deadline = self.context.options.warm_deadline;
         let target = &self.target;
         let limit = format_duration(deadline);
-        let message = format!("{target} did not warm in {limit}; check the store or raise warm_deadline");
+        let message = format!(
+            "{target} did not warm in {limit}; check the store and any wake hook, or raise warm_deadline"
+        );
         let failed = Event::WarmFailed(Error::new(ErrorCode::WarmTimeout, message));
         self.tasks.after(Lane::Timer, sleep(deadline), failed);
     }

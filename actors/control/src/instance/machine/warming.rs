@@ -4,7 +4,7 @@ use dormouse_core::{Error, ErrorCode};
 
 use super::effect::Effect;
 use super::event::{Event, of_a_warm, of_a_writer};
-use super::state::{Demand, State, Warm, Warming, Writer};
+use super::state::{Demand, Halt, State, Warm, Warming, Writer};
 use super::{retire, serving, stopping};
 use crate::admission::Priority;
 use crate::handoff;
@@ -12,6 +12,7 @@ use crate::instance::crash_backoff::is_failure;
 
 pub(super) fn step(mut warming: Warming, event: Event, effects: &mut Vec<Effect>) -> State {
     let is_prewarm = warming.demand.priority == Priority::Background;
+    let is_forced_to_stop = warming.then_stop >= Some(Halt::Force);
     match (warming.step.clone(), event) {
         (_, Event::Start(demand)) => return join(warming, demand, effects),
         (_, Event::Stop(halt)) => warming.then_stop = warming.then_stop.max(Some(halt)),
@@ -23,7 +24,14 @@ pub(super) fn step(mut warming: Warming, event: Event, effects: &mut Vec<Effect>
             warming.step = Warm::Launching;
             effects.extend([Effect::SetWarmDeadline, Effect::Launch { is_preemptible: is_prewarm }]);
         }
-        (Warm::Launching, Event::Progressed) => effects.push(Effect::SetWarmDeadline),
+        // A forced stop waits for one deadline, however long the launch could go on.
+        (Warm::Launching, Event::Progressed) if !is_forced_to_stop => effects.push(Effect::SetWarmDeadline),
+        (Warm::Launching, Event::WarmFailed(cause))
+            if is_forced_to_stop && cause.code() == ErrorCode::WarmTimeout =>
+        {
+            let cause = Error::new(ErrorCode::Unavailable, "the branch was stopped while it woke; try again");
+            fail(&mut warming, cause, false, effects);
+        }
         (Warm::Launching, Event::LeaseHeld) => {
             warming.step = Warm::AwaitingLease;
             end_promotion(&mut warming, effects);
