@@ -213,7 +213,9 @@ fn bind(connection: &Connection, statement: &mut rusqlite::Statement<'_>, query:
 }
 
 fn columns(statement: &rusqlite::Statement<'_>) -> Vec<Column> {
-    statement.columns().map(|column| Column::new(column.name(), column.decl_type())).collect()
+    // Versions of rusqlite give a list or an iterator.
+    let columns = Vec::from_iter(statement.columns());
+    columns.iter().map(|column| Column::new(column.name(), column.decl_type())).collect()
 }
 
 pub(super) fn describe(connection: &Connection, sql: &str) -> Result<Description> {
