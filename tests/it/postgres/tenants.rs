@@ -18,7 +18,7 @@ async fn no_refusal_or_port_check_wakes_anything_and_each_has_its_sqlstate_on_po
     let by_database = |name| with_database(&url.replace("owner.app", "owner"), name);
     assert!(
         error_message(try_connect(&by_database("test_app")).await)
-            .contains("--engine postgres`. To reach one")
+            .contains("the engine postgres. To reach one")
     );
     for (url, expected) in [
         (with_password(&url, "wrong"), "28P01"),
