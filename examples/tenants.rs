@@ -73,7 +73,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         .with_state(controller.clone());
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
     let url = format!("http://{}", listener.local_addr()?);
-    tokio::spawn(async { axum::serve(listener, app).await });
+    tokio::spawn(dormouse::HttpPort::new(app).serve(listener, std::future::pending()));
 
     let http = reqwest::Client::builder().no_proxy().build()?;
     let mut events = controller.events();

@@ -64,12 +64,12 @@ pub use dormouse_control::{
 pub use dormouse_core::{
     Access, BranchName, BranchRef, DatabaseName, Epoch, Error, ErrorCode, Lsn, Result, Scope, Timestamp,
 };
-#[cfg(feature = "server")]
-pub use dormouse_gateway::Limits as GatewayLimits;
 #[cfg(all(feature = "server", feature = "tls"))]
 pub use dormouse_gateway::Tls;
 #[cfg(all(feature = "server", feature = "postgres"))]
 pub use dormouse_gateway::postgres::PostgresPort;
+#[cfg(feature = "server")]
+pub use dormouse_gateway::{HttpPort, Limits as GatewayLimits};
 pub use dormouse_store::{At, CheckReport, Page, Tuning};
 #[cfg(unix)]
 pub use dormouse_workers::WorkerCommand;
@@ -122,7 +122,7 @@ pub mod engine {
     pub use dormouse_store::Settings;
     pub use dormouse_writer::{
         Activity, Blocks, BranchSettings, ByteStream, Capabilities, Changes, Engine, EngineContext, Export,
-        Hold, Import, Importer, Progress, RunningEngine, Snapshot, TimelineId,
+        Hold, Import, Importer, LargeCommit, Progress, RunningEngine, Snapshot, TimelineId, UploadedCommit,
     };
 }
 

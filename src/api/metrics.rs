@@ -179,6 +179,20 @@ impl Collector for Scrape {
             label: "",
             series: &[("", self.store.timelines().cached_bytes() as usize)],
         })?;
+        let memory = self.store.env().memory();
+        let temp_space = self.store.env().temp_space();
+        gauge(Family {
+            name: "budget_bytes",
+            help: "What tenants' work may take, beside the caches",
+            label: "resource",
+            series: &[("memory", memory.total() as usize), ("temp", temp_space.total() as usize)],
+        })?;
+        gauge(Family {
+            name: "budget_used_bytes",
+            help: "What it takes now",
+            label: "resource",
+            series: &[("memory", memory.used() as usize), ("temp", temp_space.used() as usize)],
+        })?;
         let metrics = self.store.env().metrics();
         for family in COUNTERS {
             encode(&mut page, MetricType::Counter, *family, |series, count| {

@@ -40,6 +40,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use axum::Router;
 use axum::http::uri::Authority;
 use dormouse_gateway::Guard;
+use dormouse_store::StoreExt;
 #[cfg(feature = "client")]
 pub use standalone::{Gateway, GatewayBuilder};
 use token_checker::TokenChecker;
@@ -163,8 +164,9 @@ impl ApiBuilder {
             SqlRoot::Url(url) => guard(token, &checker)?.allow_host(url),
             SqlRoot::CallersHost { .. } => guard(token, &checker)?,
         };
+        let memory = controller.storage().store.env().memory().clone();
         let gateway =
-            dormouse_gateway::Gateway::new(Arc::new(controller.supervisor().clone()), limits.clone());
+            dormouse_gateway::Gateway::new(Arc::new(controller.supervisor().clone()), limits.clone(), memory);
         let is_closing = Arc::default();
         #[cfg(feature = "postgres")]
         let postgres_port = self.postgres.port(checker, Arc::new(controller.supervisor().clone()))?;

@@ -8,6 +8,7 @@ use axum::Router;
 use axum::routing::get;
 use dormouse_gateway::{Grant, Guard};
 use dormouse_link::Routes;
+use dormouse_store::StoreExt;
 
 use super::metrics::Scrape;
 use super::reply::{self, Reply, ok};
@@ -97,11 +98,12 @@ impl GatewayBuilder {
         let is_closing = Arc::<AtomicBool>::default();
         let routes = Arc::new(Routes::new(peers, waker));
         storage.writers = Some(routes.clone());
+        let memory = storage.store.env().memory().clone();
         Ok(Gateway {
             #[cfg(feature = "postgres")]
             postgres: self.postgres.port(checker, routes.clone())?,
             transfers: Transfers::new(storage, &limits, is_closing.clone()),
-            gateway: dormouse_gateway::Gateway::new(routes, limits),
+            gateway: dormouse_gateway::Gateway::new(routes, limits, memory),
             guard,
             is_closing,
         })

@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use axum::Router;
-use axum::body::Body;
+use axum::body::{Body, HttpBody};
 use axum::extract::{Request, State};
 use axum::http::{HeaderMap, header};
 use axum::response::IntoResponse;
@@ -71,6 +71,7 @@ impl Transfers {
 async fn import(State(transfers): State<Transfers>, request: Request) -> Reply {
     let (mut parts, body) = request.into_parts();
     let fields = Fields::of_query(&parts);
+    let size = body.size_hint().exact();
     let bytes = chunks(body, transfers.body_timeout).boxed();
     fields.grant.require_admin()?;
     fields.allow(
@@ -85,7 +86,8 @@ async fn import(State(transfers): State<Transfers>, request: Request) -> Reply {
         ..NewDatabase::new(Names::of(&mut parts, &()).await?.db)
     };
     let name = fields.text("file")?;
-    let file = Import::new(name.as_deref().map_or("the file", excerpt), bytes);
+    let mut file = Import::new(name.as_deref().map_or("the file", excerpt), bytes);
+    file.size = size;
     created(transfers.storage()?.import(new, file).await?)
 }
 

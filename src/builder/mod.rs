@@ -3,9 +3,11 @@
 //! | module | job |
 //! |---|---|
 //! | `settings` | the table of plain settings, and the setters that are made from it |
+//! | `budgets` | the sizes of the budgets for memory and temporary space |
 //! | `placement` | where writers run |
 //! | `simulation` | replacing the network, the clocks and the sizes of layers |
 
+mod budgets;
 mod placement;
 mod settings;
 #[cfg(feature = "simulation")]
@@ -285,6 +287,7 @@ impl ControllerBuilder {
         let mut config = self.store.clone();
         self.settings.copy_to(Destination { store: Some(&mut config.options), ..Destination::default() });
         config.gc_delay = self.settings.reconcile_interval;
+        budgets::apply(&self.settings, &mut config);
         config
     }
 
@@ -339,6 +342,7 @@ impl ControllerBuilder {
 
     fn check(&self) -> Result<Timing> {
         self.settings.check()?;
+        budgets::check(&self.settings)?;
         if self.is_in_memory() && !matches!(self.placement, Placement::InProcess | Placement::Own(_)) {
             return Err(Error::invalid(
                 "workers cannot share memory://; use a folder or a bucket, or run writers in process",

@@ -102,6 +102,7 @@ impl ControllerBuilder {
         let profile = self.profiles.get(&given.profile)?.clone();
         // A Pod or a container is killed if it outgrows its profile.
         self.settings.memory_cache_size = self.settings.memory_cache_size.min(profile.memory / 4);
+        self.settings.memory_budget = Some(super::budgets::within(profile.memory));
         self.store.holder = Some(given.holder);
         let mut setup = self.set_up_worker(&given.endpoint, None).await?;
         setup.writers.fixed_profile = Some(profile);

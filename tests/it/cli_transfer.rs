@@ -5,6 +5,8 @@ use std::fs;
 use dormouse::engine::{Bytes, Import};
 use dormouse::sqlite::rusqlite::Connection;
 use dormouse::{Error, ErrorCode, Phase};
+use dormouse_core::Env;
+use dormouse_core::budget::Priority;
 use dormouse_files::{Compression, Packer};
 use dormouse_testkit::eventually;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -149,8 +151,9 @@ async fn an_export_is_what_its_name_says_and_loads_again() {
         let exported = server.cli(&["export", "shop", name, "--json"]).await.json();
         let file = fs::read(server.setup.path(name)).unwrap();
         assert!(file.starts_with(outside) && exported["bytes"] == file.len(), "{name}");
+        let space = Env::system().temp_space().account(&"shop".parse().unwrap(), u64::MAX, Priority::Normal);
         let content =
-            dormouse_files::unpack(stream::iter([Ok(file.into())]).boxed(), u64::MAX).await.unwrap();
+            dormouse_files::unpack(stream::iter([Ok(file.into())]).boxed(), u64::MAX, &space).await.unwrap();
         assert!(content.try_collect::<Vec<_>>().await.unwrap().concat().starts_with(inside), "{name}");
         server.cli(&["create", &format!("copy{index}"), "--from", name]).await.ok();
         assert_eq!(server.sql(&format!("copy{index}/main"), "SELECT v FROM t").await, [["kept"]]);

@@ -26,6 +26,8 @@ mod library;
 mod load;
 #[cfg(feature = "cli")]
 mod names;
+#[cfg(all(feature = "cli", target_os = "linux"))]
+mod neighbours;
 #[cfg(feature = "cli")]
 mod observing;
 #[cfg(feature = "cli")]

@@ -178,6 +178,23 @@ impl Setup {
         self
     }
 
+    /// Runs the binary with this limit on open files.
+    pub fn with_file_limit(self, files: usize) -> Self {
+        let script = self.path("limited.sh");
+        let binary = env!("CARGO_BIN_EXE_dormouse");
+        fs::write(&script, format!("#!/bin/sh\nulimit -n {files} && exec '{binary}' \"$@\"\n")).unwrap();
+        // Copied by another process, for the reason that `install` gives.
+        assert!(
+            std::process::Command::new("install")
+                .arg(script)
+                .arg(self.path(INSTALLED))
+                .status()
+                .unwrap()
+                .success()
+        );
+        self
+    }
+
     /// Runs another build of the binary.
     pub fn running(self, binary: impl AsRef<Path>) -> Self {
         std::os::unix::fs::symlink(binary, self.path(INSTALLED)).unwrap();

@@ -1,6 +1,6 @@
 /*
  * Branch creation against compaction, GC, delete and reset.
- * The rules are 10 to 17 of docs/internals/protocol.md. What a reset keeps is in reset.pml.
+ * The rules are 10 to 17, 19 and 20 of docs/internals/protocol.md. What a reset keeps is in reset.pml.
  *
  * safe   No DELETE is ever sent for an object that a live branch references.
  * fresh  A new branch has every commit its parent made before it was asked for.
@@ -18,7 +18,7 @@
  * A LIST reads one key at a time. Fencing is taken from fence.pml: only the
  * current epoch appends or publishes.
  *
- * Each NO_* switch removes one rule. See check.sh.
+ * LARGE lets one of the root's uploads be a large commit. Each NO_* switch removes one rule. See check.sh.
  */
 
 #ifndef T2
@@ -32,6 +32,12 @@
 #endif
 #ifndef UPLOADS
 #define UPLOADS 2 /* compactions of the root: 0 to 2 */
+#endif
+
+#ifdef LARGE
+#define LARGE_COMMITS true
+#else
+#define LARGE_COMMITS false
 #endif
 
 /* Sets of objects are bit masks. */
@@ -65,6 +71,7 @@ Record rec[3];
 Pin    pin[4];           /* by the child's timeline */
 byte   floor, tail;      /* the root's log */
 bool   clean = true;     /* the root is Cold */
+byte   large_at = NONE;  /* where its log ended at its large commit */
 byte   written = A;      /* objects ever written */
 byte   deleted;          /* the object for which a DELETE was sent */
 
@@ -98,6 +105,13 @@ active proctype root()
 	/* Publish it as a delta, or as an image that replaces the other layers. */
 	:: d_step { ROOT && upload -> rec[0].refs = rec[0].refs | upload; rec[0].mark = rec[0].mark | upload; floor = reach; upload = 0; reach = 0 }
 	:: d_step { ROOT && upload -> rec[0].refs = upload; rec[0].mark = rec[0].mark | upload; floor = reach; upload = 0; reach = 0 }
+#ifdef LARGE
+	/* Or it is a commit of its own, on top of a log that is all in layers. */
+	:: d_step {
+		ROOT && upload && floor == tail && large_at == NONE ->
+		rec[0].refs = rec[0].refs | upload; rec[0].mark = rec[0].mark | upload; large_at = tail; upload = 0; reach = 0
+	   }
+#endif
 	/* A takeover leaves the upload behind. */
 	:: d_step { ROOT && upload -> rec[0].mark = rec[0].mark | upload; upload = 0; reach = 0 }
 	:: d_step { ROOT && !clean && !upload && floor == tail -> clean = true }
@@ -136,6 +150,8 @@ inline put_pin() {
 #define UNCHANGED (rec[from].refs == layers && SAME_FLOOR && STILL_CLEAN)
 #elif defined(NO_SAME_LAYERS)
 #define UNCHANGED (rec[from].timeline == parent && SAME_FLOOR && STILL_CLEAN)
+#elif defined(NO_NEW_LAYERS) /* let the parent have gained a layer */
+#define UNCHANGED (rec[from].timeline == parent && !(layers & ~rec[from].refs) && SAME_FLOOR && STILL_CLEAN)
 #elif defined(NO_SAME_FLOOR) /* ask only that all be referenced still */
 #define UNCHANGED (rec[from].timeline == parent && !(refs & ~REFS(from)) && (!was_clean || (clean && SAME_FLOOR)))
 #elif defined(NO_STILL_CLEAN)
@@ -148,13 +164,14 @@ inline forget_parent() { from = 0; parent = 0; layers = 0; first = 0; was_clean 
 
 inline get_parent(Name) {
 	from = Name; parent = rec[Name].timeline; layers = rec[Name].refs; refs = layers;
-	first = (parent == 0 -> floor : 0); last = first; was_clean = (parent == 0 && clean)
+	first = (parent == 0 -> floor : 0); last = first; was_clean = (parent == 0 && clean);
+	lacks_large = (parent == 0 && large_at == NONE && LARGE_COMMITS)
 }
 
 proctype create(byte t)
 {
 	byte from, parent, layers, refs, first, last, rev, needed;
-	bool was_clean, stale;
+	bool was_clean, stale, lacks_large;
 
 	/* 1. GET the parent. The request may come after this: a cached record. */
 	if
@@ -163,7 +180,7 @@ proctype create(byte t)
 	:: d_step { t == 2 && rec[2].timeline != NONE -> get_parent(2) }
 	fi;
 	/* The request comes. GET the child's record, to learn the version to replace. */
-	atomic { needed = (parent == 0 -> tail : 0); rev = VERSION(NAME(t)) }
+	atomic { needed = (parent == 0 -> tail : 0); rev = VERSION(NAME(t)); stale = lacks_large && large_at != NONE }
 
 	/*
 	 * 2. Unless the parent is clean, inherit its log to the end of a LIST. That has every entry from
@@ -173,7 +190,9 @@ proctype create(byte t)
 	:: d_step { parent == 0 && !was_clean && last < tail -> refs = refs | (1 << last); last++ }
 	:: atomic {
 		parent != 0 || was_clean || last >= needed || last < floor || !ROOT ->
-		stale = last < needed; last = 0; needed = 0; break
+		/* Nor may it inherit an entry that follows a large commit which it lacks. */
+		stale = stale || last < needed || (lacks_large && last > large_at);
+		lacks_large = false; last = 0; needed = 0; break
 	   }
 	od;
 

@@ -60,6 +60,11 @@ run fence ok NO_STOP_AT_HIGHER SKIP_P3 N=4 K=1
 run fence ok UNREAD SKIP_P3 N=4 K=1
 run fence p3 UNREAD N=4 K=1
 run fence 'p1|p2' UNREAD NO_UNREAD_FENCE SKIP_P3 N=4 K=1
+# Large commits.
+run fence ok LARGE N=3 K=2
+for rule in SETTLE CONFIRM BEFORE_APPEND; do
+    run fence 'p1|p2' LARGE "NO_LARGE_$rule" SKIP_P3 N=3 K=2
+done
 # Ways to be rid of fence entries.
 run fence ok NO_KEEP_FENCES GET_AFTER_PUT SKIP_P3 N=4 K=1
 run fence ok FREE_IF_ALL_DEAD N=3 K=1
@@ -80,6 +85,8 @@ run branch safe NO_FRESH_ID LOG=0 UPLOADS=1
 run branch safe NO_SAME_TIMELINE T2=1 LOG=0 UPLOADS=0
 run branch fresh NO_SAME_FLOOR
 run branch fresh NO_STILL_CLEAN
+run branch ok LARGE
+run branch fresh LARGE NO_NEW_LAYERS
 # The alternative: pins in the parent's own record.
 run branch ok PIN_IN_RECORD
 

@@ -1,6 +1,6 @@
 /*
  * One branch: its record, its commit log, competing writers, and GC.
- * The rules are 1 to 9, 15 and 16 of docs/internals/protocol.md.
+ * The rules are 1 to 9, 15, 16, 19 and 20 of docs/internals/protocol.md.
  *
  * P1  Every acknowledged history is a prefix of what the store holds. After a
  *     delete it is a prefix of what the store held at the delete.
@@ -14,7 +14,7 @@
  * clocks: a lease can be taken at any moment. So clearing a dead holder's lease,
  * or an unclean release, only makes each CAS in flight one that never lands.
  *
- * Each NO_* switch removes one rule. See check.sh.
+ * LARGE adds large commits. Each NO_* switch removes one rule. See check.sh.
  */
 
 #ifndef W
@@ -78,7 +78,7 @@ inline send_cas(Epoch, Nonce, Floor, Layers, Clean, Dead) {
 
 /* No version of the record repeats, so equal content is an equal version. */
 #define UNCHANGED (rec.epoch + 1 == epoch[me] && rec.floor == next && \
-                   rec.clean == clean && !rec.dead)
+                   rec.layers == view && rec.clean == clean && !rec.dead)
 #define MINE      (rec.epoch == epoch[me] && !rec.dead)
 
 #ifdef NO_EPOCH_CHECK
@@ -91,6 +91,12 @@ inline send_cas(Epoch, Nonce, Floor, Layers, Clean, Dead) {
 #define SETTLED true
 #else
 #define SETTLED (entry == EMPTY)
+#endif
+
+#ifdef NO_LARGE_SETTLE
+#define LARGE_MAY_BEGIN true
+#else
+#define LARGE_MAY_BEGIN (entry == EMPTY)
 #endif
 
 #ifdef NO_DELETE_FENCE
@@ -209,6 +215,31 @@ active [W] proctype writer() provided (!killed[_pid])
 	   }
 #ifdef GET_AFTER_PUT
 	   d_step { MINE -> acked[me] = view }
+#endif
+#ifdef LARGE
+	/*
+	 * A large commit: a layer on top of all that was acknowledged, which the record alone makes durable. It is
+	 * acknowledged, and the log goes on, once the CAS is known to have landed.
+	 */
+	:: d_step {
+		MAY_UPDATE && LARGE_MAY_BEGIN && commits < K ->
+#ifdef NO_LARGE_SETTLE /* it builds on a commit whose append is still in flight */
+		view = APPLY(view, entry);
+#endif
+		commits++; view = APPLY(view, ENTRY(epoch[me], me * K + commits));
+		send_cas(rec.epoch, rec.nonce, next, view, false, false); won[me] = false;
+#ifdef NO_LARGE_CONFIRM
+		acked[me] = view
+#endif
+	   }
+#ifdef NO_LARGE_BEFORE_APPEND
+	   if
+	   :: d_step { won[me] -> acked[me] = view }
+	   :: skip
+	   fi
+#else
+	   d_step { won[me] -> acked[me] = view }
+#endif
 #endif
 	/* Compact: publish layers and raise the floor. */
 	:: d_step { MAY_UPDATE && next > rec.floor -> send_cas(rec.epoch, rec.nonce, next, view, false, false) }

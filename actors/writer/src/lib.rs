@@ -36,7 +36,7 @@ mod writer;
 mod writer_state;
 
 pub use activity::{Activity, ActivityExt, Drain, Exit, Hold, Phase, Report};
-pub use commit::Blocks;
+pub use commit::{Blocks, LargeCommit, UploadedCommit};
 pub use dormouse_store::{Changes, Importer, Snapshot, TimelineId};
 pub use engine::{
     BranchSettings, ByteStream, Capabilities, Engine, EngineContext, EngineContextExt, Engines, Export,

@@ -10,7 +10,7 @@ use dormouse_core::{Error, Result};
 pub struct Profile {
     /// What users call it.
     pub name: String,
-    /// Its memory in bytes, for a launcher that can reserve and limit that.
+    /// Its memory in bytes. Its work may take half of that, and a launcher may reserve and limit the whole.
     pub memory: u64,
     /// The same for CPU, in thousandths of a core. The autoscaler compares load with it.
     pub cpu_millis: u32,
@@ -36,6 +36,11 @@ impl Profile {
             work_mem: None,
             max_connections: None,
         }
+    }
+
+    /// Its share of the memory budget. In a worker the rest is for the cache, and for what the budget does not count.
+    pub(crate) fn memory_share(&self) -> u64 {
+        self.memory / 2
     }
 
     /// Refuses one that no engine could start with.

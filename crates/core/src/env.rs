@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
+use crate::budget::{Budget, Resource};
 use crate::process::ProcessId;
 use crate::{Id, Metrics, TestClock, Timestamp};
 
@@ -62,13 +63,16 @@ fn time_suspended() -> Duration {
     Duration::ZERO
 }
 
-/// What a host takes from its surroundings: clocks, random numbers, the identity of its process, and a place for metrics.
+/// What a host takes from its surroundings: clocks, random numbers, the identity of its process, its budgets, and a place
+/// for metrics.
 #[derive(Clone)]
 pub struct Env {
     clock: Arc<dyn Clock>,
     rng: Arc<Mutex<StdRng>>,
     process: Option<ProcessId>,
     metrics: Arc<Metrics>,
+    memory: Budget,
+    temp_space: Budget,
     may_be_paused: bool,
 }
 
@@ -80,6 +84,8 @@ impl Env {
             rng: Arc::new(Mutex::new(rand::make_rng())),
             process: ProcessId::current(),
             metrics: Arc::default(),
+            memory: Budget::unlimited(Resource::Memory),
+            temp_space: Budget::unlimited(Resource::TempSpace),
             may_be_paused: false,
         }
     }
@@ -91,6 +97,8 @@ impl Env {
             rng: Arc::new(Mutex::new(StdRng::seed_from_u64(seed))),
             process: None,
             metrics: Arc::default(),
+            memory: Budget::unlimited(Resource::Memory),
+            temp_space: Budget::unlimited(Resource::TempSpace),
             may_be_paused: false,
         }
     }
@@ -140,6 +148,26 @@ impl Env {
     /// What this host has counted.
     pub fn metrics(&self) -> &Arc<Metrics> {
         &self.metrics
+    }
+
+    /// The same surroundings, with this many bytes of memory and of temporary space for its tenants' work.
+    #[must_use]
+    pub fn with_budgets(self, memory: u64, temp_space: u64) -> Self {
+        Self {
+            memory: Budget::new(Resource::Memory, memory),
+            temp_space: Budget::new(Resource::TempSpace, temp_space),
+            ..self
+        }
+    }
+
+    /// The memory that its tenants' work may take.
+    pub fn memory(&self) -> &Budget {
+        &self.memory
+    }
+
+    /// The same for the temporary folder.
+    pub fn temp_space(&self) -> &Budget {
+        &self.temp_space
     }
 
     /// The same surroundings, for a host whose leases must not name its process.

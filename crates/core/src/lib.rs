@@ -7,14 +7,18 @@
 //! - [`Access`] and [`Scope`] say what a branch and a token allow.
 //! - [`Error`] is the one error that crosses a process boundary. Its [`ErrorCode`] is stable.
 //! - [`Env`] gives a host its clocks, its [`Id`]s, its [`ProcessId`] and its [`Metrics`], so that a test can supply them.
+//! - [`budget`] and [`connections`] share a host's memory, temporary space and files among its tenants.
 //! - [`sql`] has the messages between a SQL client and a writer, and the client's half of a session.
 //! - [`streams`] carries an engine's own protocol, and [`postgres`] has the frames of PostgreSQL's.
 
 mod access;
+pub mod budget;
+pub mod connections;
 mod counters;
 mod duration;
 mod env;
 mod error;
+pub mod heap;
 mod id;
 mod metrics;
 mod names;

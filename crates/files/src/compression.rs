@@ -3,6 +3,8 @@
 use std::fs::File;
 use std::io::{self, Read, Write};
 
+use crate::Spooled;
+use dormouse_core::budget::Account;
 use dormouse_core::{Error, Result};
 use flate2::read::MultiGzDecoder;
 use flate2::write::GzEncoder;
@@ -52,17 +54,20 @@ impl Compression {
 /// The content of a file that may be compressed, which is told by its first bytes.
 ///
 /// A compressed one is first copied to the temporary folder. It may have `max_import_bytes`, packed and unpacked.
-pub async fn unpack(bytes: ByteStream, max_import_bytes: u64) -> Result<ByteStream> {
+pub async fn unpack(bytes: ByteStream, max_import_bytes: u64, temp_space: &Account) -> Result<ByteStream> {
     let (start, bytes) = peek(bytes, SIGNATURE_BYTES).await?;
     let Some(compression) = Compression::of_content(&start) else { return Ok(bytes) };
-    let file = spool(bytes, max_import_bytes).await?;
-    Ok(written_by(move |output| match compression {
-        Compression::Gzip => copy(MultiGzDecoder::new(file), output, max_import_bytes),
-        Compression::Zstd => copy(zstd::Decoder::new(file).map_err(damaged)?, output, max_import_bytes),
-        Compression::Zip => {
-            let mut archive = ZipArchive::new(file).map_err(damaged)?;
-            let index = only_file(&archive)?;
-            copy(archive.by_index(index).map_err(damaged)?, output, max_import_bytes)
+    let spooled = spool(bytes, max_import_bytes, temp_space).await?;
+    Ok(written_by(move |output| {
+        let Spooled { file, space: _space } = spooled;
+        match compression {
+            Compression::Gzip => copy(MultiGzDecoder::new(file), output, max_import_bytes),
+            Compression::Zstd => copy(zstd::Decoder::new(file).map_err(damaged)?, output, max_import_bytes),
+            Compression::Zip => {
+                let mut archive = ZipArchive::new(file).map_err(damaged)?;
+                let index = only_file(&archive)?;
+                copy(archive.by_index(index).map_err(damaged)?, output, max_import_bytes)
+            }
         }
     }))
 }

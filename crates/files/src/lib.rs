@@ -14,5 +14,5 @@ mod text;
 
 pub use archive::{TAR_HEADER_BYTES, is_tar, tar_of, untar};
 pub use compression::{Compression, Packer, unpack};
-pub use streams::{ByteStream, peek, spool, spool_failed, written_by};
+pub use streams::{ByteStream, Spooled, check_declared_size, peek, spool, spool_failed, written_by};
 pub use text::{check_text, decoded, into_utf8};

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{self, BufWriter, Write};
 
 use bytes::Bytes;
+use dormouse_core::budget::{Account, Reservation};
 use dormouse_core::{Error, ErrorCode, Result, format_size};
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, future, stream};
@@ -29,21 +30,40 @@ pub async fn peek(bytes: ByteStream, count: usize) -> Result<(Bytes, ByteStream)
     Ok((start.clone(), stream::iter([Ok(start)]).chain(bytes).boxed()))
 }
 
-/// Copies up to `max_import_bytes` into an unnamed file in the temporary folder, and gives that at its start.
-pub async fn spool(mut bytes: ByteStream, max_import_bytes: u64) -> Result<File> {
+/// An unnamed file in the temporary folder, and the space that it is counted under.
+#[derive(Debug)]
+pub struct Spooled {
+    /// The file.
+    pub file: File,
+    /// Keep this for as long as the file.
+    pub space: Reservation,
+}
+
+/// Refuses an import whose `size` is known to be too large, before any of it is read.
+pub fn check_declared_size(size: Option<u64>, max_import_bytes: u64, temp_space: &Account) -> Result<()> {
+    match size {
+        Some(size) if size > max_import_bytes => Err(too_large(max_import_bytes)),
+        Some(size) => temp_space.reservation().try_resize(size),
+        None => Ok(()),
+    }
+}
+
+/// Copies up to `max_import_bytes` into the temporary folder, and gives the file at its start.
+pub async fn spool(mut bytes: ByteStream, max_import_bytes: u64, temp_space: &Account) -> Result<Spooled> {
     let file = tokio::fs::File::from_std(tempfile::tempfile().map_err(spool_failed)?);
     let mut file = tokio::io::BufWriter::with_capacity(CHUNK_BYTES, file);
-    let mut length = 0;
+    let mut space = temp_space.reservation();
     while let Some(chunk) = bytes.try_next().await? {
-        length += chunk.len() as u64;
+        let length = space.bytes() + chunk.len() as u64;
         if length > max_import_bytes {
             return Err(too_large(max_import_bytes));
         }
+        space.try_resize(length)?;
         file.write_all(&chunk).await.map_err(spool_failed)?;
     }
     file.flush().await.map_err(spool_failed)?;
     file.rewind().await.map_err(spool_failed)?;
-    Ok(file.into_inner().into_std().await)
+    Ok(Spooled { file: file.into_inner().into_std().await, space })
 }
 
 pub(crate) fn too_large(max_import_bytes: u64) -> Error {

@@ -5,21 +5,25 @@ use std::time::Duration;
 use axum::body::{Body, BodyDataStream, Bytes, HttpBody};
 use axum::extract::Request;
 use axum::http::header;
+use dormouse_core::budget::{Account, Reservation};
 use dormouse_core::sql::{RowStream, Rows};
 use dormouse_core::{Error, ErrorCode, Result};
 use futures::{StreamExt, stream};
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::Limits;
 use crate::hrana::{Chunks, RequestScan};
+use crate::{Limits, results};
 
-/// JSON longer than this is read and written on a blocking thread, so that it delays no heartbeat.
+/// JSON longer than this is parsed on a blocking thread, so that it delays no heartbeat.
 const MAX_INLINE_BYTES: usize = 256 << 10;
 
 /// A body that is too large is still read and dropped, up to this many times the limit. Most clients
 /// read no answer until they have sent it all, and would report a broken pipe in place of the 413.
 const MAX_DISCARD_FACTOR: usize = 4;
+
+/// A request takes about this many times its size in memory: as it came, while it is parsed, and as its statements.
+const MEMORY_FACTOR: u64 = 3;
 
 /// Of a body that says it is larger still, only the start is read, for its baton, and only if that comes at once.
 const START_TIMEOUT: Duration = Duration::from_secs(1);
@@ -38,31 +42,43 @@ impl BadBody {
     }
 }
 
-/// Reads a body of up to `max` bytes.
-pub(crate) async fn read(request: Request, max: usize, limits: &Limits) -> Result<Vec<u8>, Box<BadBody>> {
-    let too_large = |body: &[u8]| {
+/// Reads a body of up to `max` bytes, once `memory` has room for it.
+pub(crate) async fn read(
+    request: Request,
+    max: usize,
+    limits: &Limits,
+    memory: &mut Reservation,
+) -> Result<Vec<u8>, Box<BadBody>> {
+    let too_large = || {
         let message = format!("the request is over the limit of {max} bytes; send it in parts");
-        BadBody::new(Error::new(ErrorCode::TooLarge, message), body)
+        Error::new(ErrorCode::TooLarge, message)
     };
     let declared = usize::try_from(request.body().size_hint().lower()).unwrap_or(usize::MAX);
     if declared > max && request.headers().contains_key(header::EXPECT) {
-        return Err(too_large(&[]));
+        return Err(BadBody::new(too_large(), &[]));
     }
     let mut chunks = request.into_body().into_data_stream();
     let max_discarded = limits.max_request_bytes.saturating_mul(MAX_DISCARD_FACTOR);
     if declared > max_discarded {
         let start = next(&mut chunks, START_TIMEOUT).await.ok().flatten().unwrap_or_default();
-        return Err(too_large(&start));
+        return Err(BadBody::new(too_large(), &start));
     }
     let mut body = Vec::new();
     while let Some(chunk) =
         next(&mut chunks, limits.body_timeout).await.map_err(|it| BadBody::new(it, &body))?
     {
         body.extend_from_slice(&chunk);
-        if body.len().max(declared) > max {
-            let mut bad_body = too_large(&body);
+        // All that was declared at once, or bodies that are half read could wait for each other.
+        let size = body.len().max(declared);
+        let admitted = match size > max {
+            true => Err(too_large()),
+            false => memory.resize_within(MEMORY_FACTOR * size as u64, limits.body_timeout).await,
+        };
+        if let Err(refusal) = admitted {
+            let mut bad_body = BadBody::new(refusal, &body);
             let mut seen = body.len();
             drop(body);
+            memory.resize(0);
             while seen <= max_discarded
                 && let Ok(Some(chunk)) = next(&mut chunks, limits.body_timeout).await
             {
@@ -89,8 +105,9 @@ pub(crate) async fn write(
     mut chunks: Chunks,
     row_stream: Option<RowStream>,
     stall_timeout: Duration,
+    memory: Account,
 ) -> Result<Body> {
-    let prefetch = row_stream.map(|row_stream| Prefetch::fetch(row_stream, stall_timeout));
+    let prefetch = row_stream.map(|row_stream| Prefetch::fetch(row_stream, stall_timeout, memory));
     if prefetch.is_some() {
         chunks.expect_more();
     }
@@ -114,15 +131,7 @@ impl Unwritten {
         // A client that reads as fast as we write would otherwise keep this thread to itself.
         tokio::task::coop::consume_budget().await;
         loop {
-            let mut chunks = self.chunks;
-            let size = chunks.next_size();
-            let encode = move || {
-                let chunk = chunks.next();
-                (chunk, chunks)
-            };
-            let (chunk, chunks) = compute(size, encode).await?;
-            self.chunks = chunks;
-            match (chunk, &mut self.prefetch) {
+            match (self.chunks.next(), &mut self.prefetch) {
                 (None, Some(prefetch)) if !self.chunks.is_finished() => {
                     self.chunks.feed(prefetch.next().await)
                 }
@@ -140,7 +149,7 @@ struct Prefetch {
 }
 
 impl Prefetch {
-    fn fetch(mut row_stream: RowStream, stall_timeout: Duration) -> Self {
+    fn fetch(mut row_stream: RowStream, stall_timeout: Duration, memory: Account) -> Self {
         let (sender, fetched) = mpsc::channel(1);
         let stalled = move |_| {
             let wait = dormouse_core::format_duration(stall_timeout);
@@ -151,8 +160,9 @@ impl Prefetch {
         let end = tokio::spawn(async move {
             while let Ok(permit) =
                 tokio::time::timeout(stall_timeout, sender.reserve()).await.map_err(stalled)?
-                && let Some(rows) = row_stream.next().await?
+                && let Some(mut rows) = row_stream.next().await?
             {
+                results::count(&memory, [&mut rows].into_iter())?;
                 permit.send(rows);
             }
             Ok(())

@@ -9,6 +9,7 @@ use axum::extract::{Path, Request, State};
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get, post};
+use dormouse_core::budget::{Budget, Priority, Reservation};
 use dormouse_core::sql::{Client, Waker};
 use dormouse_core::{BranchRef, Error, Result};
 use tracing::Instrument;
@@ -18,7 +19,7 @@ use crate::errors::hrana_error_response;
 use crate::hrana::{self, Answer, Chunks, Pipeline, RequestScan};
 use crate::streams::baton::Baton;
 use crate::streams::{Answered, Streams, has_state};
-use crate::{Grant, Limits, body, wrong_path};
+use crate::{Grant, Limits, body, results, wrong_path};
 
 /// How much is kept of a request that may not run. It is enough for a baton and a `COMMIT`.
 const MAX_REFUSED_BYTES: usize = 64 << 10;
@@ -32,9 +33,9 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    /// A gateway that reaches branches through `waker`.
-    pub fn new(waker: Arc<dyn Waker>, limits: Limits) -> Self {
-        Self { streams: Streams::new(waker, limits) }
+    /// A gateway that reaches branches through `waker`, and counts requests and results against `memory`.
+    pub fn new(waker: Arc<dyn Waker>, limits: Limits, memory: Budget) -> Self {
+        Self { streams: Streams::new(waker, limits, memory) }
     }
 
     /// The routes under `/db/{db}/{branch}/`, and a fallback that explains a wrong path.
@@ -152,7 +153,10 @@ impl Format {
     ) -> Result<Response> {
         let limits = &streams.limits;
         let max_bytes = if admitted.is_ok() { limits.max_request_bytes } else { MAX_REFUSED_BYTES };
-        let answered = match (self.read(request, max_bytes, limits).await, admitted) {
+        let mut request_memory = streams.memory.account(&target, u64::MAX, Priority::Low).reservation();
+        let result_memory = streams.memory.account(&target, u64::MAX, Priority::Normal);
+        let mut answered = match (self.read(request, max_bytes, limits, &mut request_memory).await, admitted)
+        {
             (Ok(pipeline), Ok(client)) => {
                 let span = tracing::info_span!("request", branch = %target);
                 streams.run(target, pipeline, client).instrument(span).await?
@@ -163,8 +167,13 @@ impl Format {
                 self.keep_stream(&target, scan, admitted.err().unwrap_or(error), limits)?
             }
         };
+        drop(request_memory);
+        if !results::count_answers(&result_memory, &mut answered.answers) {
+            answered.row_stream = None;
+        }
         let chunks = (self.encode)(answered.baton.as_deref(), answered.answers);
-        let body = body::write(chunks, answered.row_stream, limits.transaction_timeout).await?;
+        let body =
+            body::write(chunks, answered.row_stream, limits.transaction_timeout, result_memory).await?;
         Ok(([(header::CONTENT_TYPE, self.content_type)], body).into_response())
     }
 
@@ -173,8 +182,9 @@ impl Format {
         request: Request,
         max_bytes: usize,
         limits: &Limits,
+        memory: &mut Reservation,
     ) -> Result<Pipeline, Box<BadBody>> {
-        let body = body::read(request, max_bytes, limits).await?;
+        let body = body::read(request, max_bytes, limits, memory).await?;
         let limits = limits.clone();
         let size = body.len();
         let parse = move || (self.parse)(&body, &limits).map_err(|error| BadBody::new(error, &body));

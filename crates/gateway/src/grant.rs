@@ -44,6 +44,11 @@ impl Grant {
     }
 
     /// None for the admin.
+    pub(crate) fn database(&self) -> Option<&DatabaseName> {
+        self.0.as_deref().map(|token| &token.db)
+    }
+
+    /// None for the admin.
     pub fn token(&self) -> Option<&str> {
         self.0.as_deref().map(|token| token.text.as_str())
     }

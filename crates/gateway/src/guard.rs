@@ -11,6 +11,7 @@ use axum::http::uri::Authority;
 use axum::http::{Method, Uri, header};
 use axum::middleware::{self, Next};
 use axum::response::Response;
+use dormouse_core::connections::Place;
 use dormouse_core::{BranchRef, Error, ErrorCode, Result};
 use subtle::ConstantTimeEq;
 
@@ -128,7 +129,7 @@ impl fmt::Debug for Guard {
 async fn admit(State(guard): State<Arc<Guard>>, request: Request, next: Next) -> Response {
     let (mut request, body) = request.into_parts();
     let path = request.uri.path();
-    match guard.check(&request).await {
+    match guard.check(&request).await.and_then(|grant| begin_work(&request, grant)) {
         Ok(grant) => {
             request.extensions.insert(grant);
             next.run(Request::from_parts(request, body)).await
@@ -141,6 +142,15 @@ async fn admit(State(guard): State<Arc<Guard>>, request: Request, next: Next) ->
         }
         Err(error) => error_response(&error),
     }
+}
+
+/// Keeps the request's connection from being shed, if it came through an [`HttpPort`](crate::HttpPort).
+fn begin_work(request: &Parts, grant: Grant) -> Result<Grant> {
+    if let Some(place) = request.extensions.get::<Arc<Place>>() {
+        let db = grant.database().cloned().or_else(|| branch_to_wake(request).map(|target| target.db));
+        place.begin_work(db.as_ref())?;
+    }
+    Ok(grant)
 }
 
 /// A header that is there but is not text reads as one that matches nothing.

@@ -15,6 +15,8 @@
 //! | `gateway` | the handle and its routes |
 //! | `wrong_path` | what to tell a client whose request matches no route |
 //! | `body` | reads a request's body within its limits, and writes a response's |
+//! | `results` | counts rows from other processes against the memory budget |
+//! | `port` | serves HTTP, with limits on each connection |
 //! | `hrana` | parses Hrana's requests and encodes its responses, as pure functions |
 //! | `streams` | the streams that are kept between requests, and the batons that name them |
 //! | `postgres` | the other data port, which speaks PostgreSQL's protocol |
@@ -35,9 +37,11 @@ mod grant;
 mod guard;
 mod hrana;
 mod limits;
+mod port;
 #[cfg(feature = "postgres")]
 pub mod postgres;
 mod random;
+mod results;
 mod streams;
 #[cfg(feature = "tls")]
 mod tls;
@@ -48,5 +52,6 @@ pub use gateway::Gateway;
 pub use grant::{Grant, Tokens};
 pub use guard::Guard;
 pub use limits::Limits;
+pub use port::HttpPort;
 #[cfg(feature = "tls")]
 pub use tls::Tls;

@@ -8,7 +8,7 @@ use std::time::Duration;
 pub struct Limits {
     /// The size of a request's body; past it, 413. The default is 32 MiB.
     pub max_request_bytes: usize,
-    /// How long a request's body may stall; past it, 400. The default is 30 s.
+    /// How long a request's body may stall; past it, 400. It waits as long for memory; past that, 429. The default is 30 s.
     pub body_timeout: Duration,
     /// The streams that are kept. At the limit a new one takes the place of the longest idle that is
     /// outside a transaction; if there is none, 429. The default is 32,768.
@@ -25,7 +25,7 @@ pub struct Limits {
     /// Their total size. The default is 8 MiB.
     pub max_stored_sql_bytes: usize,
     /// The stored SQL of all the streams that are idle outside a transaction. Past it, the longest idle
-    /// are evicted. The default is 256 MiB.
+    /// are evicted. The default is 256 MiB. It is held to a sixteenth of the memory budget.
     pub max_idle_sql_bytes: usize,
 }
 

@@ -49,12 +49,13 @@ impl Tls {
         Ok(Self(Arc::new(config).into()))
     }
 
-    /// Makes `tcp` a listener for HTTPS, to give to [`axum::serve`].
+    /// Makes `tcp` a listener for HTTPS, to give to [`axum::serve`]. [`HttpPort`](crate::HttpPort) also
+    /// bounds its connections.
     pub fn listener(&self, tcp: TcpListener) -> impl Listener<Addr = SocketAddr> + use<> {
         TlsListener { tcp, tls: self.clone(), handshakes: JoinSet::new() }
     }
 
-    async fn handshake(self, mut client: TcpStream) -> io::Result<TlsStream<TcpStream>> {
+    pub(crate) async fn handshake(self, mut client: TcpStream) -> io::Result<TlsStream<TcpStream>> {
         client.set_nodelay(true)?;
         let mut first = [0];
         if client.peek(&mut first).await? == 0 || first == [HANDSHAKE] {

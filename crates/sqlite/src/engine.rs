@@ -7,16 +7,20 @@ use std::time::Duration;
 use async_trait::async_trait;
 use dormouse_core::Result;
 use dormouse_core::sql::SqlEndpoint;
+use dormouse_store::ImporterExt;
 use dormouse_writer::{
     Blocker, Capabilities, Engine, EngineContext, EngineContextExt, Export, Import, Importer, Profile,
     RunningEngine, Snapshot,
 };
 use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
 
 use crate::branch::Branch;
-use crate::branch::threads::{Threads, permits};
+use crate::connection::meter::Accounts;
 use crate::connection::setup::Setup;
 use crate::session::{Endpoint, PauseLimits};
+use crate::threads::{Queues, Threads};
+use crate::transfer::ImportContext;
 use crate::vfs::{Access, layout};
 use crate::{Limits, raw_connection, transfer};
 
@@ -26,10 +30,10 @@ const MAX_IMPORTS: usize = 4;
 /// Real SQLite, with its pages in the store. One value serves every branch.
 pub struct SqliteEngine {
     limits: Arc<Limits>,
-    threads: Arc<Semaphore>,
+    queues: Arc<Queues>,
     /// How many reads may wait for their clients.
     pauses: Arc<Semaphore>,
-    imports: Threads,
+    imports: Semaphore,
     setup: Setup,
 }
 
@@ -67,14 +71,12 @@ impl SqliteEngine {
     }
 
     fn limited(limits: Limits) -> Self {
-        let threads = permits(limits.max_threads);
-        let pauses = pauses(limits.max_threads);
         Self {
-            limits: Arc::new(limits),
-            pauses,
-            imports: Threads::new(MAX_IMPORTS, threads.clone(), false),
+            queues: Queues::new(&limits),
+            pauses: pauses(limits.max_threads),
+            imports: Semaphore::new(MAX_IMPORTS),
             setup: Setup::default(),
-            threads,
+            limits: Arc::new(limits),
         }
     }
 
@@ -114,11 +116,8 @@ impl Engine for SqliteEngine {
     async fn start(&self, context: EngineContext) -> Result<Arc<dyn RunningEngine>> {
         // The first query needs this block anyway, and a database that cannot be read should not start.
         layout::read_length(&context.blocks.snapshot()?).await?;
-        let threads = Threads::new(
-            self.limits.max_threads_per_branch,
-            self.threads.clone(),
-            context.env().may_be_paused(),
-        );
+        let threads =
+            Threads::new(self.queues.clone(), context.target.clone(), context.env().may_be_paused());
         let limits = context.profile.sqlite_cache.map_or(self.limits.clone(), |bytes| {
             Arc::new(Limits { cache_bytes: bytes.try_into().unwrap_or(usize::MAX), ..(*self.limits).clone() })
         });
@@ -129,7 +128,13 @@ impl Engine for SqliteEngine {
     }
 
     async fn import(&self, file: Import, blocks: &mut Importer) -> Result<()> {
-        transfer::import(file, blocks, &self.limits, self.setup.clone(), &self.imports).await
+        let threads = Threads::new(self.queues.clone(), blocks.target().clone(), false);
+        let accounts = Accounts { memory: blocks.memory(), temp_space: blocks.temp_space() };
+        let cancel = CancellationToken::new();
+        let _interrupt_on_drop = cancel.clone().drop_guard();
+        let import =
+            ImportContext { limits: self.limits.clone(), setup: self.setup.clone(), accounts, cancel };
+        transfer::import(file, blocks, import, &threads, &self.imports).await
     }
 
     async fn export(&self, snapshot: Snapshot) -> Result<Export> {

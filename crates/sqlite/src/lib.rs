@@ -5,7 +5,8 @@
 //! - One transaction writes at a time, and it frees the write lock before it waits for the store.
 //! - The rest of a transaction that was lost never commits piecemeal.
 //! - SQL reaches nothing of the host, and nothing of another session.
-//! - SQLite runs on a bounded number of blocking threads, and none waits there for a lock or a commit.
+//! - SQLite runs on a bounded number of blocking threads, and none waits there for a lock or an append.
+//! - All the memory and temporary space that a statement takes counts against its branch's share.
 //!
 //! [`SqliteEngine`] is what a writer runs, and [`RunningSqlite`] is that on one branch. [`Sqlite`] is a
 //! host's typed client. [`open_import`], [`decode_script`] and [`split_script`] read a user's files, and
@@ -16,7 +17,8 @@
 //! |---|---|
 //! | `engine` | the engine, as a writer sees it |
 //! | `limits` | what one statement, transaction or import may take |
-//! | `branch` | what the users of one running branch share: its write lock and its threads |
+//! | `branch` | what the users of one running branch share, such as its write lock |
+//! | `threads` | shares the blocking threads and the CPUs fairly |
 //! | `connection` | SQLite connections, their pool, and what SQL may do on one |
 //! | `vfs` | the files that SQLite is given, and how a database is kept in blocks |
 //! | `session` | runs a session's requests, and holds each answer back until it is durable |
@@ -33,6 +35,7 @@ mod error;
 mod limits;
 mod raw_connection;
 mod session;
+mod threads;
 mod transfer;
 mod vfs;
 

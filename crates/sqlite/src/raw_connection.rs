@@ -8,7 +8,8 @@ use tokio_util::sync::CancellationToken;
 
 use crate::branch::Branch;
 use crate::connection::Purpose;
-use crate::connection::guard::Mode;
+use crate::connection::allocator::Scope;
+use crate::connection::authorizer::Mode;
 use crate::connection::pragmas::Pragmas;
 use crate::error::after_commits;
 use crate::session::CommitDependencies;
@@ -49,12 +50,18 @@ fn run_blocking<T>(
     work: impl FnOnce(&mut rusqlite::Connection) -> rusqlite::Result<T>,
 ) -> Result<(std::thread::Result<Result<T>>, CommitDependencies)> {
     let mut connection = branch.pool.take(Purpose::RawConnection, &Pragmas::new())?;
+    let _counted = Scope::enter(&connection.guard);
     connection.guard.arm(Mode::Raw, cancel, None);
     connection.refresh_schema()?;
     connection.file().access = access;
     let outcome = catch_unwind(AssertUnwindSafe(|| work(&mut connection.db)));
     // The host may have moved the connection out, and must not write with it once the lock is free.
     connection.file().access = Access::ReadOnly;
+    // rusqlite panics at some of the allocations that are refused.
+    let outcome = match (outcome, connection.guard.check_fault()) {
+        (Err(_), Err(fault)) => Ok(Err(rusqlite::Error::UserFunctionError(fault.into()))),
+        (outcome, _) => outcome,
+    };
     let outcome = outcome.map(|result| {
         let value = result.map_err(|error| connection.guard.explain(error))?;
         connection.guard.check_fault()?;
@@ -66,7 +73,7 @@ fn run_blocking<T>(
         Ok(value)
     });
     let dependencies = CommitDependencies::take(&mut connection.file());
-    if connection.guard.disarm().is_none() && outcome.is_ok() && connection.is_on_branch() {
+    if connection.guard.disarm().fault.is_none() && outcome.is_ok() && connection.is_on_branch() {
         branch.pool.put(connection);
     }
     Ok((outcome, dependencies))

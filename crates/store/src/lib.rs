@@ -2,7 +2,8 @@
 //! that has create-if-absent and replace-if-unchanged. It has no actors, and knows no engine.
 //!
 //! It keeps these invariants:
-//! - A commit is durable once its log entry is created, and only one epoch can create it.
+//! - A commit is durable once its log entry is created, and only one epoch can create it. A large commit is
+//!   durable once the record lists its layer, and only the record's epoch can change that.
 //! - The store fences, and clocks do not: a wrong clock can delay a takeover, but cannot lose a commit.
 //! - A record changes only by compare-and-swap, and is never deleted.
 //! - An object that is damaged, missing or too new is an error that names it, and is never overwritten.
@@ -58,8 +59,8 @@ pub use schedule::Schedule;
 pub use store::{Config, Options, Store, StoreExt};
 pub use timeline::{
     Appended, Appender, At, Built, Changes, Commit, Compaction, Job, LONG_LOG_BYTES, LONG_LOG_ENTRIES,
-    LayerSizes, MAX_BLOCK_BYTES, MAX_COMMIT_BYTES, MAX_ENTRY_BYTES, MAX_LAYERS, Publication, Snapshot,
-    Timeline, Timelines,
+    LargeCommit, LayerSizes, MAX_BLOCK_BYTES, MAX_COMMIT_BYTES, MAX_ENTRY_BYTES, MAX_LAYERS, Publication,
+    Snapshot, Timeline, Timelines,
 };
 
 /// The format that this release writes, and the newest that it reads.

@@ -138,6 +138,7 @@ async fn serve(
     shutdown: impl Future<Output = ()>,
 ) -> Outcome {
     let store = writers.store.clone();
+    let profiles = writers.profiles.clone();
     let target = &assignment.target;
     if let Some(branch) = assignment.record() {
         store.records().cache(branch);
@@ -153,7 +154,12 @@ async fn serve(
         .and_then(|registry| registry.add(target, store.leases().holder(), server.endpoint()));
 
     channel.send(&Notice::Progress).await;
-    let notice = match until_warm(&writer, &progressed, timeouts.warm_deadline, &mut channel).await {
+    let warmed = until_warm(&writer, &progressed, timeouts.warm_deadline, &mut channel).await;
+    // A spare learns its profile only now. Half of that is for its work, and the cache must fit beside it.
+    if let Ok(profile) = profiles.get(&writer.activity().reports().borrow().state.profile) {
+        store.timelines().limit_cache(profile.memory / 4);
+    }
+    let notice = match warmed {
         Ok(ready) => Notice::Ready(Serving {
             endpoint: server.endpoint().to_owned(),
             cache_warm: ready.cache_warm,

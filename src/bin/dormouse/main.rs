@@ -47,6 +47,7 @@ impl Failure {
 }
 
 fn main() -> ExitCode {
+    server::memory::tune_allocator();
     server::memory::tune_sqlite();
     let mut target = None;
     let mut is_import = false;

@@ -22,8 +22,17 @@ controller_settings! {
     /// It is in bytes, and applies to [`cache_dir`](Self::cache_dir).
     cache_size: u64 = StoreOptions::default().cache_size, SIZE(size), Gateway => store.cache_size;
 
+    /// The memory for caches and for all tenants' SQLite work [default: 3/4 of the cgroup's limit, or half of the machine]
+    /// It is in bytes. Each branch may use half of its profile's memory, and each database half of the budget.
+    memory_budget: u64, SIZE(size), Gateway;
+
+    /// The space for all tenants' temporary files [default: half of what is free in TMPDIR]
+    /// It is in bytes. Each branch may use about three times its `max_size`, and each database 3/4 of the budget.
+    temp_budget: u64, SIZE(size), Gateway;
+
     /// How much to cache in memory
-    /// It is in bytes, for all branches together.
+    /// It is in bytes, for all branches together. The default shrinks to a quarter of a small
+    /// [`memory_budget`](Self::memory_budget).
     memory_cache_size: u64 = StoreOptions::default().memory_cache_size, SIZE(size), Gateway => store.memory_cache_size;
 
     /// How long a branch with no work stays awake

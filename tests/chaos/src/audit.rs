@@ -16,6 +16,11 @@ use crate::world::{Bank, HOSTS, World, retry};
 /// Rows that only audits read. They make a database larger than what a wake fetches, so that reads go
 /// through the disk cache. Each has its content twice, so that damage shows.
 const BALLAST_ROWS: usize = 2000;
+/// Counts the rows of `large` that are not as the last large transfer left them, and those that it should have left.
+const TORN_LARGE_COMMITS: &str = "
+    WITH last(id) AS (SELECT id FROM transfers WHERE memo = 'large' ORDER BY rowid DESC LIMIT 1)
+    SELECT (SELECT 9 * count(*) FROM last) + (SELECT count(*) FROM large) - 2 * count(*) FROM large, last
+    WHERE transfer = last.id AND filler = replace(printf('%.*c', 1000, 'x'), 'x', printf('%1000d', last.id))";
 /// How many branches are kept, so that each outlives some GC of its parent.
 const KEPT_BRANCHES: usize = 4;
 const BETWEEN_AUDITS: Duration = Duration::from_millis(500);
@@ -48,6 +53,7 @@ pub async fn open(world: &World, bank: &Bank) -> Result {
         "CREATE TABLE IF NOT EXISTS transfers (id INTEGER, memo BLOB)",
         "CREATE INDEX IF NOT EXISTS transfers_by_id ON transfers (id)",
         "CREATE TABLE IF NOT EXISTS ballast (id INTEGER PRIMARY KEY, a BLOB, b BLOB)",
+        "CREATE TABLE IF NOT EXISTS large (part INTEGER PRIMARY KEY, filler TEXT, transfer INTEGER)",
         &format!("{} INSERT OR IGNORE INTO accounts SELECT i, {OPENING_BALANCE} FROM n", count(ACCOUNTS)),
         &format!(
             "{} INSERT OR IGNORE INTO ballast SELECT i, randomblob(900), NULL FROM n",
@@ -77,6 +83,7 @@ async fn read_state(world: &World, target: &str) -> Result<DatabaseState> {
         "SELECT string_agg(CAST(id AS text), ',' ORDER BY rowid) FROM transfers",
         "SELECT count(*) FROM ballast WHERE a = b",
         world.dialect("PRAGMA integrity_check", "SELECT 1"),
+        world.dialect(TORN_LARGE_COMMITS, "SELECT 0"),
         "COMMIT",
     ];
     let what = format!("reading {target}");
@@ -89,6 +96,9 @@ async fn read_state(world: &World, target: &str) -> Result<DatabaseState> {
     }
     if numbers::<usize>(&rows[3])? != [BALLAST_ROWS] {
         return Err(format!("{target}: rows that nobody wrote to have changed"));
+    }
+    if numbers::<usize>(&rows[5])? != [0] {
+        return Err(format!("{target}: a large commit is there in part"));
     }
     Ok(DatabaseState { balances: numbers(&rows[1])?, transfers: numbers(&rows[2])? })
 }

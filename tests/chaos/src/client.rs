@@ -23,6 +23,8 @@ const INTERRUPT_ATTEMPTS: usize = 4;
 #[derive(Clone, Copy)]
 enum Operation {
     Batch(Transfer),
+    /// A batch that also rewrites 9 MB, which is too much for SQLite's log.
+    Large(Transfer),
     /// A request for each statement, and then this last one.
     Interactive(Transfer, &'static str),
     Read,
@@ -46,6 +48,7 @@ pub async fn run(world: Arc<World>, number: usize) {
         let to = rng.random_range(0..ACCOUNTS);
         let transfer = Transfer { from, to, amount: rng.random_range(1..100) };
         let operation = match rng.random_range(0..20) {
+            0 if !world.is_postgres() && rng.random_ratio(1, 8) => Operation::Large(transfer),
             0..11 => Operation::Batch(transfer),
             11..16 => Operation::Interactive(transfer, "COMMIT"),
             16 => Operation::Interactive(transfer, "ROLLBACK"),
@@ -73,7 +76,7 @@ impl Operation {
         let ServerClient { world, host } = server;
         let target = format!("{}/main", bank.name);
         let transfer = match self {
-            Self::Batch(transfer) | Self::Interactive(transfer, _) => transfer,
+            Self::Batch(transfer) | Self::Large(transfer) | Self::Interactive(transfer, _) => transfer,
             Self::Read => return read(server, bank, &target).await.is_ok(),
             Self::Interrupt(function) => return interrupt(server, &target, function).await.is_ok(),
         };
@@ -81,13 +84,21 @@ impl Operation {
         let Transfer { from, to, amount } = transfer;
         // One record in twenty is longer than a piece of WAL, so that kills and branches cut it in the middle.
         let long = "pg_logical_emit_message(true, '', repeat('x', CASE WHEN random() < 0.05 THEN 400000 ELSE 1 END))::text";
-        let memo = world.dialect("randomblob(40)", long);
+        let is_large = matches!(self, Self::Large(_));
+        let memo = if is_large { "'large'" } else { world.dialect("randomblob(40)", long) };
         let mut statements = vec![
             world.dialect("BEGIN IMMEDIATE", "BEGIN").to_owned(),
             format!("UPDATE accounts SET balance = balance - {amount} WHERE id = {from}"),
             format!("INSERT INTO transfers VALUES ({id}, {memo})"),
             format!("UPDATE accounts SET balance = balance + {amount} WHERE id = {to}"),
         ];
+        if is_large {
+            statements.push(format!(
+                "INSERT OR REPLACE INTO large
+                 SELECT key, replace(printf('%.*c', 1000, 'x'), 'x', printf('%1000d', {id})), {id}
+                 FROM json_each('[0, 0, 0, 0, 0, 0, 0, 0, 0]')"
+            ));
+        }
         let (event, result) = if let Self::Interactive(_, end) = self {
             let event = if end == "COMMIT" { Event::Interactive } else { Event::RolledBack };
             (event, run_interactive(server, &target, &statements, end).await)
@@ -106,6 +117,9 @@ impl Operation {
         bank.ledger.lock().set_outcome(id, outcome);
         if outcome == Outcome::Committed {
             world.hosts[host].acknowledged.fetch_add(1, Ordering::Relaxed);
+        }
+        if is_large {
+            world.coverage.add(format!("large transfer: {outcome:?}"), 1);
         }
         match &result {
             Ok(()) => world.coverage.record(event),

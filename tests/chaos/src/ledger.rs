@@ -13,7 +13,7 @@ pub struct Transfer {
 }
 
 /// What a transfer's client was told.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
     /// No answer yet, none at all, or `outcome_unknown`.
     Unknown,

@@ -3,9 +3,11 @@
 #[cfg(feature = "server")]
 mod backpressure;
 mod branches;
+mod budgets;
 mod cluster;
 mod handoffs;
 mod hooks;
+mod large;
 mod lifecycle;
 mod limits;
 mod model;

@@ -59,6 +59,9 @@ hits! {
 
     Acknowledged "commit: acknowledged"
     GroupCommit "commit: shares a log entry"
+    LargeCommit "commit: a large one lands in the record"
+    LargeUnknown "commit: a large one's outcome is unknown"
+    LargeAbandoned "commit: a large one fails before it is staged"
     Refused "commit: staged, and then refused for certain"
     UnknownDurable "commit: outcome unknown, and durable"
     UnknownAbsent "commit: outcome unknown, and absent so far"

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use dormouse::engine::{
-    Capabilities, Changes, Engine, EngineContext, Export, Import, Importer, RunningEngine, Snapshot,
+    Bytes, Capabilities, Changes, Engine, EngineContext, Export, Import, Importer, RunningEngine, Snapshot,
     TimelineId, async_trait,
 };
-use dormouse::{Blocker, BranchRef, Error, ErrorCode, Profile, Result};
+use dormouse::{Blocker, BranchRef, Error, ErrorCode, Lsn, Profile, Result};
 use dormouse_core::sql::{Operation, Outcome, Request, Response, Rows, SessionId, SqlEndpoint};
 use dormouse_writer::{ActivityExt, watch};
 use futures::{StreamExt, TryStreamExt, stream};
@@ -20,6 +20,9 @@ use crate::handoffs::Step;
 use crate::oracle::{BLOCKS, CommitId, RequestId, WriterId, commit_in};
 use crate::panics;
 use crate::world::{Sim, sleep};
+
+/// This many commits take the way of one that is too large for the log.
+const LARGE_COMMIT_PERCENT: u64 = 6;
 
 pub(crate) struct Registers(pub Sim);
 
@@ -79,6 +82,19 @@ impl Engine for Registers {
         };
         Ok(Export::new(None, stream::iter(0..BLOCKS as u64).then(read).boxed()))
     }
+}
+
+/// An empty block is a removal.
+fn changes(written: Vec<(u64, Bytes)>) -> Changes {
+    let mut changes = Changes::new();
+    for (key, block) in written {
+        if block.is_empty() {
+            changes.remove(key)
+        } else {
+            changes.put(key, block)
+        };
+    }
+    changes
 }
 
 async fn inject_engine_faults(sim: &Sim) -> Result<()> {
@@ -236,15 +252,12 @@ impl Running {
         let snapshot = self.snapshot()?;
         let head = snapshot.read(0).await?.unwrap_or_default();
         let (id, written) = self.sim.world().new_commit(commit_in(&head));
-        let mut changes = Changes::new();
-        for (key, block) in written {
-            if block.is_empty() {
-                changes.remove(key)
-            } else {
-                changes.put(key, block)
-            };
-        }
-        let lsn = blocks.stage(changes)?;
+        let is_large = self.sim.random(|rng| rng.percent(LARGE_COMMIT_PERCENT));
+        let lsn = if is_large {
+            self.stage_large(written).await.inspect_err(|_| self.sim.world().hit(Hit::LargeAbandoned))?
+        } else {
+            blocks.stage(changes(written))?
+        };
         drop(turn);
         self.sim.world().staged(self.writer, id, lsn.get());
         if let Some(request) = request {
@@ -256,7 +269,17 @@ impl Running {
         }
         let outcome = blocks.durable(lsn).await;
         self.sim.world().answered(self.writer, id, lsn.get(), &outcome);
+        let is_unknown = outcome.as_ref().is_err_and(|error| error.code() == ErrorCode::OutcomeUnknown);
+        self.sim.world().hit_if(is_large && is_unknown, Hit::LargeUnknown);
         outcome.map(|()| id)
+    }
+
+    async fn stage_large(&self, written: Vec<(u64, Bytes)>) -> Result<Lsn> {
+        let mut commit = self.context.blocks.begin_large().await?;
+        for (key, block) in changes(written).iter() {
+            commit.set(key, block.cloned()).await?;
+        }
+        commit.upload().await?.stage()
     }
 
     /// Takes a snapshot, waits, and then reads every block of it.

@@ -61,7 +61,7 @@ impl Batching {
 pub(crate) async fn gather_after_handoff(blocks: &Blocks) {
     let is_empty = || {
         let state = blocks.0.state.lock();
-        state.queue.is_empty() && !state.closed
+        state.queue.is_empty() && state.unpublished.is_none() && !state.closed
     };
     while is_empty() {
         blocks.0.staged.notified().await;

@@ -4,8 +4,9 @@ use std::collections::VecDeque;
 use std::fmt;
 use std::sync::Arc;
 
+use dormouse_core::budget::{Account, Reservation};
 use dormouse_core::{BranchRef, Env, Error, ErrorCode, Lsn, Result};
-use dormouse_store::{Changes, Commit, Snapshot, Timeline};
+use dormouse_store::{Changes, Commit, LONG_LOG_BYTES, Point, Snapshot, Timeline};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
@@ -17,6 +18,8 @@ use crate::watch;
 
 /// New transactions wait while the commits that are in no layer take this much memory.
 const MAX_UNFLUSHED_BYTES: usize = 64 << 20;
+/// Encoding an entry and building a layer take about twice as much as their commits, and no more than this.
+const MAX_ENCODING_BYTES: u64 = 48 << 20;
 
 /// A branch's blocks, behind the fence. Clones are cheap.
 ///
@@ -32,6 +35,8 @@ pub(crate) struct Shared {
     pub env: Env,
     lease: watch::Receiver<LeaseStatus>,
     pub activity: Activity,
+    /// The branch's part of the memory budget.
+    pub memory: Account,
     pub state: Mutex<State>,
     /// Told of every change to `state` but a staged commit.
     pub changed: Notify,
@@ -43,11 +48,15 @@ pub(crate) struct Shared {
 
 pub(crate) struct State {
     pub timeline: Timeline,
+    /// What the commits that are in no layer take.
+    memory: Reservation,
+    /// A large commit that the record may not have yet. It comes before all of `queue`.
+    pub unpublished: Option<Point>,
     /// Staged, and in no log entry yet.
     pub queue: VecDeque<Commit>,
     /// When each commit that is not durable yet was staged.
     pub staged_at: VecDeque<Instant>,
-    /// The last commit that is in the log, or may yet be.
+    /// The last commit that is in the store, or may yet be.
     pub sent: Lsn,
     /// Why the append in flight has not landed, if a try has failed.
     pub append_error: Option<Error>,
@@ -63,6 +72,14 @@ pub(crate) struct State {
     pub fenced: Option<Error>,
 }
 
+impl State {
+    /// Brings the budget up to date, after a commit or a flush.
+    pub fn count_memory(&mut self) {
+        let commits = self.timeline.unflushed_bytes() as u64;
+        self.memory.resize(commits + (2 * commits).min(MAX_ENCODING_BYTES));
+    }
+}
+
 impl Blocks {
     pub(crate) fn new(
         target: BranchRef,
@@ -70,10 +87,13 @@ impl Blocks {
         timeline: Timeline,
         lease: watch::Receiver<LeaseStatus>,
         activity: Activity,
+        memory: Account,
     ) -> Self {
-        let state = Mutex::new(State {
+        let mut state = State {
             sent: timeline.head().lsn,
             timeline,
+            memory: memory.reservation(),
+            unpublished: None,
             queue: VecDeque::new(),
             staged_at: VecDeque::new(),
             append_error: None,
@@ -82,13 +102,15 @@ impl Blocks {
             closed: false,
             crashed: None,
             fenced: None,
-        });
+        };
+        state.count_memory();
         Self(Arc::new(Shared {
             target,
             env,
             lease,
             activity,
-            state,
+            memory,
+            state: Mutex::new(state),
             changed: Notify::new(),
             staged: Notify::new(),
             flushed: Notify::new(),
@@ -141,7 +163,11 @@ impl Blocks {
                 Ok(state) => state,
                 Err(error) => return Some(Err(error)),
             };
-            if state.timeline.unflushed_bytes() < MAX_UNFLUSHED_BYTES {
+            let unflushed = state.timeline.unflushed_bytes();
+            // A short log is not flushed, so it must not be waited for. A long one leaves the engine half of its memory.
+            let is_short = unflushed < LONG_LOG_BYTES;
+            let memory = &self.0.memory;
+            if is_short || (unflushed < MAX_UNFLUSHED_BYTES && memory.has_room(memory.limit() / 2)) {
                 return Some(Ok(()));
             }
             // Only a flush makes room, so there is no point in waiting while flushes fail.
@@ -150,7 +176,7 @@ impl Blocks {
         .await
     }
 
-    fn accepting(&self) -> Result<parking_lot::MutexGuard<'_, State>> {
+    pub(super) fn accepting(&self) -> Result<parking_lot::MutexGuard<'_, State>> {
         let renewal_error = self.renewal_error()?;
         let state = self.0.state.lock();
         match (&state.fenced, renewal_error.or_else(|| state.append_error.clone())) {
@@ -167,12 +193,14 @@ impl Blocks {
 
     /// Commits `changes` in memory, and queues them for the log. This does not wait, and acknowledges nothing.
     ///
-    /// After an error, nothing was changed. The engine orders its own transactions: no conflict is detected.
+    /// After an error, nothing was changed. The engine orders its own transactions: no conflict is detected. For more than
+    /// a few megabytes, use [`begin_large`](Self::begin_large).
     pub fn stage(&self, changes: Changes) -> Result<Lsn> {
         changes.check_size()?;
         let mut state = self.accepting()?;
         let commit = state.timeline.apply(changes);
         let lsn = commit.point.lsn;
+        state.count_memory();
         state.queue.push_back(commit);
         state.staged_at.push_back(Instant::now());
         drop(state);

@@ -1,13 +1,15 @@
 //! Group commit: one append at a time, with all that was staged while the last was in flight.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use dormouse_core::{Delay, Error, ErrorCode, Result};
-use dormouse_store::{Appended, Appender, Commit, Store, StoreExt};
+use dormouse_store::{Appended, Appender, Commit, Point, Store, StoreExt};
 use tokio::time::Instant;
 
 use super::batching::{self, Batching};
 use super::blocks::Blocks;
+use crate::lease::LeaseHandle;
 
 /// An entry takes no more commits once they weigh this much.
 const GROUP_BYTES: usize = 16 << 20;
@@ -21,6 +23,7 @@ const INLINE_BYTES: usize = 2 << 20;
 pub(crate) async fn run(
     blocks: Blocks,
     store: Store,
+    lease: Arc<LeaseHandle>,
     mut appender: Appender,
     retry_limit: Duration,
     is_successor: bool,
@@ -29,7 +32,16 @@ pub(crate) async fn run(
         batching::gather_after_handoff(&blocks).await;
     }
     let mut batching = Batching::default();
-    while let Some(group) = next_group(&blocks).await {
+    while let Some(staged) = next_staged(&blocks).await {
+        let group = match staged {
+            Staged::Group(group) => group,
+            Staged::Large(point) => {
+                // Nothing is appended meanwhile. A successor would find that entry, and not the commit that it follows.
+                publish(&blocks, &lease, point).await?;
+                appender.skip(point);
+                continue;
+            }
+        };
         let last = group[group.len() - 1].point;
         let commits = group.len();
         let began = Instant::now();
@@ -68,11 +80,37 @@ pub(crate) async fn run(
     Ok(())
 }
 
+/// Waits until the record has the large commit at `point`.
+async fn publish(blocks: &Blocks, lease: &LeaseHandle, point: Point) -> Result<()> {
+    lease.publish().await?;
+    {
+        let mut state = blocks.0.state.lock();
+        if let Some(fenced) = &state.fenced {
+            return Err(fenced.clone());
+        }
+        state.timeline.published(point);
+        let staged_at = state.staged_at.pop_front().expect("it was staged");
+        blocks.0.env.metrics().time(Delay::Commit, staged_at.elapsed());
+    }
+    blocks.0.changed.notify_waiters();
+    blocks.0.flushed.notify_one();
+    Ok(())
+}
+
+enum Staged {
+    /// For one log entry.
+    Group(Vec<Commit>),
+    Large(Point),
+}
+
 /// None once the blocks are closed and nothing is staged.
-async fn next_group(blocks: &Blocks) -> Option<Vec<Commit>> {
+async fn next_staged(blocks: &Blocks) -> Option<Staged> {
     loop {
         {
             let mut state = blocks.0.state.lock();
+            if let Some(point) = state.unpublished.take() {
+                return Some(Staged::Large(point));
+            }
             let mut weight = 0;
             let fits = |commit: &&Commit| {
                 let has_room = weight < GROUP_BYTES;
@@ -84,7 +122,7 @@ async fn next_group(blocks: &Blocks) -> Option<Vec<Commit>> {
             if let Some(last) = group.last() {
                 // Under the same lock as a fence, so that "never sent" stays true once a client has heard it.
                 state.sent = last.point.lsn;
-                return Some(group);
+                return Some(Staged::Group(group));
             }
             if state.closed {
                 return None;

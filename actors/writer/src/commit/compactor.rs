@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dormouse_core::Result;
+use dormouse_core::budget::Priority;
 use dormouse_store::{Compaction, Job};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
@@ -16,6 +17,10 @@ use crate::lease::LeaseHandle;
 const MAX_MERGES: usize = 3;
 /// A stop waits for a merge that it could leave undone only if that reads no more than this.
 const QUICK_MERGE_BYTES: u64 = 8 << 20;
+/// A merge takes about three times its input in memory, and no more than this.
+const MAX_MERGE_MEMORY_BYTES: u64 = 48 << 20;
+/// How long a merge that nobody waits for gives way to other work. Then it runs anyway, since layers must not pile up.
+const MEMORY_WAIT: Duration = Duration::from_secs(30);
 /// The longest that a stop spends on the hot set.
 const HOT_SET_TIME: Duration = Duration::from_secs(1);
 
@@ -61,7 +66,7 @@ pub(crate) async fn run(
             let blocks = blocks.clone();
             let lease = lease.clone();
             merges.spawn(async move {
-                match merge(&blocks, Some(job)).await {
+                match merge_within_budget(&blocks, job, MEMORY_WAIT).await {
                     Ok(()) => drop(lease.publish()),
                     Err(error) => {
                         // The next flush tries again.
@@ -96,9 +101,19 @@ fn next_job(blocks: &Blocks, compaction: Compaction) -> Option<Job> {
 }
 
 async fn merge(blocks: &Blocks, job: Option<Job>) -> Result<()> {
-    if let Some(job) = job {
-        let built = job.run().await?;
-        blocks.0.state.lock().timeline.install(built);
+    match job {
+        Some(job) => merge_within_budget(blocks, job, Duration::ZERO).await,
+        None => Ok(()),
     }
+}
+
+async fn merge_within_budget(blocks: &Blocks, job: Job, patience: Duration) -> Result<()> {
+    let bytes = job.input_bytes().saturating_mul(3).min(MAX_MERGE_MEMORY_BYTES);
+    let mut memory = blocks.0.env.memory().account(&blocks.0.target, u64::MAX, Priority::Low).reservation();
+    if memory.resize_within(bytes, patience).await.is_err() {
+        memory.resize(bytes);
+    }
+    let built = job.run().await?;
+    blocks.0.state.lock().timeline.install(built);
     Ok(())
 }

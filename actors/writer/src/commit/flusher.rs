@@ -25,6 +25,7 @@ pub(crate) async fn run(blocks: Blocks, lease: Arc<LeaseHandle>) -> Result<()> {
         let (failure, closed) = {
             let mut state = blocks.0.state.lock();
             state.flush_error = built.map(|built| state.timeline.install(built)).err();
+            state.count_memory();
             (state.flush_error.clone(), state.closed)
         };
         blocks.0.flushed.notify_one();

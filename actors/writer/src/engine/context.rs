@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use dormouse_core::budget::Account;
 use dormouse_core::{BranchRef, Env, Epoch, Id, Result};
 use dormouse_store::{Settings, Store, StoreExt, TimelineId};
 
@@ -98,6 +99,9 @@ pub trait EngineContextExt {
     /// The host's clocks.
     fn env(&self) -> &Env;
 
+    /// The branch's part of the memory budget.
+    fn memory(&self) -> &Account;
+
     /// Stores a change to settings that follow from the branch's data. Once the writer is replaced, this fails.
     async fn publish_settings(&self, change: impl for<'s> Fn(&'s mut Settings) + Send + Sync) -> Result<()>;
 }
@@ -106,6 +110,10 @@ pub trait EngineContextExt {
 impl EngineContextExt for EngineContext {
     fn env(&self) -> &Env {
         self.store.env()
+    }
+
+    fn memory(&self) -> &Account {
+        &self.blocks.0.memory
     }
 
     async fn publish_settings(&self, change: impl for<'s> Fn(&'s mut Settings) + Send + Sync) -> Result<()> {

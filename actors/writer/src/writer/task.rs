@@ -4,6 +4,7 @@ use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use dormouse_core::budget::Priority;
 use dormouse_core::{BranchRef, Error, ErrorCode, Result};
 use dormouse_store as store;
 use dormouse_store::{BranchExt, StoreExt};
@@ -171,13 +172,15 @@ impl WriterTask {
             timeline,
             parts.lease.status(),
             self.activity.clone(),
+            store.env().memory().account(&self.target, profile.memory_share(), Priority::Normal),
         );
         parts.blocks = Some(blocks.clone());
         let published = Arc::downgrade(&blocks.0);
         parts.lease.attach(Arc::new(move || Some(published.upgrade()?.state.lock().timeline.publication())));
         let is_successor = self.options.is_successor;
+        let lease = parts.lease.clone();
         let committing =
-            committer::run(blocks.clone(), store.clone(), appender, timing.lease_ttl(), is_successor);
+            committer::run(blocks.clone(), store.clone(), lease, appender, timing.lease_ttl(), is_successor);
         parts.committer.spawn(fence_on_failure(blocks.clone(), committing));
         let flushing = flusher::run(blocks.clone(), parts.lease.clone());
         parts.flusher.spawn(fence_on_failure(blocks.clone(), flushing));

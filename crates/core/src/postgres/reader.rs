@@ -1,6 +1,7 @@
 //! Splitting a stream into messages, in bounded memory.
 
 use std::io;
+use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt};
@@ -41,6 +42,15 @@ impl<R: AsyncRead + Unpin> Reader<R> {
     /// a long one. A whole message for which it says false is left out.
     pub async fn next_chunk(
         &mut self,
+        on_message: impl FnMut(u8, &[u8]) -> bool,
+    ) -> io::Result<Option<BytesMut>> {
+        self.next_chunk_within(Duration::MAX, on_message).await
+    }
+
+    /// The same, but it fails once the source has stalled for `max_stall` in the middle of a message.
+    pub async fn next_chunk_within(
+        &mut self,
+        max_stall: Duration,
         mut on_message: impl FnMut(u8, &[u8]) -> bool,
     ) -> io::Result<Option<BytesMut>> {
         loop {
@@ -63,7 +73,14 @@ impl<R: AsyncRead + Unpin> Reader<R> {
             if end > 0 {
                 return Ok(Some(self.buffer.split_to(end)));
             }
-            if !self.fill().await? {
+            let may_wait =
+                max_stall == Duration::MAX || (self.is_between_messages() && self.buffer.is_empty());
+            let has_more = if may_wait {
+                self.fill().await?
+            } else {
+                tokio::time::timeout(max_stall, self.fill()).await??
+            };
+            if !has_more {
                 return Ok(None);
             }
         }

@@ -1,11 +1,13 @@
 //! Requests to a SQL engine, and its answers.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::text;
 use crate::Error;
+use crate::budget::Reservation;
 
 /// One SQL value.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -145,7 +147,44 @@ pub struct Rows {
     /// What it took to run.
     #[serde(default)]
     pub stats: Stats,
+    /// See [`RowsExt`].
+    #[serde(skip)]
+    memory: Option<Arc<Reservation>>,
 }
+
+/// How Dormouse counts rows against its memory budget, until they have left it. The `dormouse` crate does not export it.
+pub trait RowsExt {
+    /// What the rows are counted under, if they are.
+    fn memory_mut(&mut self) -> &mut Option<Arc<Reservation>>;
+
+    /// About how much memory the rows take.
+    fn weight(&self) -> usize;
+}
+
+impl RowsExt for Rows {
+    fn memory_mut(&mut self) -> &mut Option<Arc<Reservation>> {
+        &mut self.memory
+    }
+
+    fn weight(&self) -> usize {
+        let content = |value: &Value| match value {
+            Value::Text(text) => text.len(),
+            Value::Blob(blob) => blob.len(),
+            Value::Null | Value::Integer(_) | Value::Real(_) => 0,
+        };
+        let values = self.rows.iter().flatten().map(|value| size_of::<Value>() + content(value));
+        let columns = self.columns.iter().map(column_weight);
+        self.rows.len() * ROW_OVERHEAD_BYTES + values.chain(columns).sum::<usize>()
+    }
+}
+
+/// About how much memory a result's column takes, with the copy that an answer has of it.
+pub fn column_weight(column: &Column) -> usize {
+    2 * (size_of::<Column>() + column.name.len() + column.decltype.as_ref().map_or(0, String::len))
+}
+
+/// What a row takes beside its values: its place in a list that grows by doubling, and the allocator's headers.
+pub const ROW_OVERHEAD_BYTES: usize = 64;
 
 impl PartialEq for Rows {
     fn eq(&self, other: &Self) -> bool {
@@ -208,6 +247,18 @@ pub enum Outcome {
     Description(Description),
     /// Of [`Operation::GetAutocommit`].
     Autocommit(bool),
+}
+
+impl Outcome {
+    /// The result of each statement that succeeded.
+    pub fn rows_mut(&mut self) -> impl Iterator<Item = &mut Rows> {
+        let (one, steps) = match self {
+            Self::Rows(rows) => (Some(rows), &mut [][..]),
+            Self::Batch(steps) => (None, &mut steps[..]),
+            Self::Done | Self::Description(_) | Self::Autocommit(_) => (None, &mut [][..]),
+        };
+        one.into_iter().chain(steps.iter_mut().flatten().flatten())
+    }
 }
 
 /// Names a session to the writer that keeps its transaction or its temporary tables.
@@ -276,7 +327,7 @@ pub struct Request {
     /// The state that the session's last response gave.
     pub state: SessionState,
     /// What to run. Shared, so that sending it to the next writer copies nothing.
-    pub operations: std::sync::Arc<[Operation]>,
+    pub operations: Arc<[Operation]>,
     /// Ends the session after the last operation, and rolls back what it left open.
     pub close: bool,
     /// The writer may answer a lone read with only its first rows. See [`Response::has_more`].
@@ -293,7 +344,7 @@ pub struct Request {
 
 impl Request {
     /// A request that is a whole session of its own.
-    pub fn alone(operations: impl Into<std::sync::Arc<[Operation]>>) -> Self {
+    pub fn alone(operations: impl Into<Arc<[Operation]>>) -> Self {
         let session = SessionId::unique();
         let state = SessionState::default();
         Self {

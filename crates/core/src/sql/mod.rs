@@ -10,8 +10,8 @@ mod session;
 pub mod text;
 
 pub use messages::{
-    Client, Column, Condition, Description, Operation, Outcome, Request, Response, Rows, SessionId,
-    SessionState, Statement, Stats, Step, TransactionState, Value,
+    Client, Column, Condition, Description, Operation, Outcome, ROW_OVERHEAD_BYTES, Request, Response, Rows,
+    RowsExt, SessionId, SessionState, Statement, Stats, Step, TransactionState, Value, column_weight,
 };
 pub use row_stream::RowStream;
 pub use session::{FirstPart, Route, Session, SqlEndpoint, Waker};

@@ -6,7 +6,8 @@ use std::sync::{Arc, Weak};
 use async_trait::async_trait;
 
 use super::{
-    Client, Operation, Outcome, Request, Response, RowStream, SessionId, SessionState, TransactionState,
+    Client, Operation, Outcome, Request, Response, RowStream, RowsExt, SessionId, SessionState,
+    TransactionState,
 };
 use crate::{BranchRef, ErrorCode, Result};
 
@@ -59,6 +60,16 @@ pub struct FirstPart {
     pub results: Vec<Result<Outcome>>,
     /// The later rows of a large read.
     pub row_stream: Option<RowStream>,
+}
+
+impl FirstPart {
+    /// The results, for a caller who may keep them for ever. So they no longer count against the memory budget.
+    fn hand_over(mut self) -> Vec<Result<Outcome>> {
+        for rows in self.results.iter_mut().flatten().flat_map(Outcome::rows_mut) {
+            *rows.memory_mut() = None;
+        }
+        self.results
+    }
 }
 
 /// A client's connection to a branch, which outlives any one writer.
@@ -127,12 +138,12 @@ impl Session {
     /// If this fails, or the future is dropped, a transaction that was open is
     /// [lost](TransactionState::Lost).
     pub async fn run(&mut self, operations: Vec<Operation>) -> Result<Vec<Result<Outcome>>> {
-        Ok(self.send(operations.into(), false, false).await?.results)
+        self.send(operations.into(), false, false).await.map(FirstPart::hand_over)
     }
 
     /// As [`run`](Self::run), then ends the session and rolls back what it left open.
     pub async fn finish(mut self, operations: Vec<Operation>) -> Result<Vec<Result<Outcome>>> {
-        Ok(self.send(operations.into(), true, false).await?.results)
+        self.send(operations.into(), true, false).await.map(FirstPart::hand_over)
     }
 
     /// As [`run`](Self::run), or with `close` as [`finish`](Self::finish). A large read outside a transaction may

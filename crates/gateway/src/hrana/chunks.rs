@@ -2,17 +2,20 @@
 
 use std::collections::VecDeque;
 use std::io;
+use std::sync::Arc;
 
 use dormouse_core::Error;
-use dormouse_core::sql::{Outcome, Rows, Stats, Value};
+use dormouse_core::budget::Reservation;
+use dormouse_core::sql::{Outcome, Rows, RowsExt, Stats, Value};
 use serde::{Serialize, Serializer};
 
+use super::long_row::{LongRow, is_long};
 use super::{Answer, Reply};
 
-/// A chunk ends with the row that takes it past this.
+/// A chunk ends with the row or the piece that takes it past this.
 const CHUNK_BYTES: usize = 64 << 10;
-/// Marks the place in a frame where a statement's rows go. JSON has no such byte.
-const ROWS_PLACEHOLDER: u8 = 0;
+/// Marks the place in a frame where a statement's rows go, or in a row where a long value does. JSON has no such byte.
+pub(super) const PLACEHOLDER: u8 = 0;
 
 /// How one route writes a statement's rows.
 #[derive(Clone, Copy)]
@@ -29,18 +32,19 @@ pub(super) struct RowFormat {
 struct PendingRows {
     rows: std::vec::IntoIter<Vec<Value>>,
     stats: Stats,
+    _memory: Option<Arc<Reservation>>,
 }
 
 impl From<Rows> for PendingRows {
-    fn from(rows: Rows) -> Self {
-        Self { rows: rows.rows.into_iter(), stats: rows.stats }
+    fn from(mut rows: Rows) -> Self {
+        Self { _memory: rows.memory_mut().take(), rows: rows.rows.into_iter(), stats: rows.stats }
     }
 }
 
-/// Serializes as a [`ROWS_PLACEHOLDER`].
-pub(super) struct RowsPlaceholder;
+/// Serializes as a [`PLACEHOLDER`].
+pub(super) struct Placeholder;
 
-impl Serialize for RowsPlaceholder {
+impl Serialize for Placeholder {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_bytes(&[])
     }
@@ -50,7 +54,7 @@ struct WithPlaceholders;
 
 impl serde_json::ser::Formatter for WithPlaceholders {
     fn write_byte_array<W: io::Write + ?Sized>(&mut self, writer: &mut W, _: &[u8]) -> io::Result<()> {
-        writer.write_all(&[ROWS_PLACEHOLDER])
+        writer.write_all(&[PLACEHOLDER])
     }
 }
 
@@ -66,6 +70,7 @@ pub(crate) struct Chunks {
     written: usize,
     results: VecDeque<PendingRows>,
     is_first_row: bool,
+    long_row: Option<LongRow>,
     format: RowFormat,
     /// The one statement has rows still to come.
     is_open: bool,
@@ -83,7 +88,7 @@ impl Chunks {
                 _ => {}
             }
         }
-        Self { frame, written: 0, results, is_first_row: true, format, is_open: false }
+        Self { frame, written: 0, results, is_first_row: true, long_row: None, format, is_open: false }
     }
 
     /// The chunks are to pause after the rows of the answer's one statement, until it is [fed](Self::feed).
@@ -107,25 +112,6 @@ impl Chunks {
     pub fn is_finished(&self) -> bool {
         self.written == self.frame.len()
     }
-
-    /// Roughly how long the next chunk will be. One large row makes a large chunk.
-    pub fn next_size(&self) -> usize {
-        const OVERHEAD: usize = 32;
-        let of_value = |value: &Value| match value {
-            Value::Text(text) => OVERHEAD + text.len(),
-            Value::Blob(blob) => OVERHEAD + blob.len(),
-            Value::Null | Value::Integer(_) | Value::Real(_) => OVERHEAD,
-        };
-        let mut size = 0;
-        for row in self.results.iter().flat_map(|result| result.rows.as_slice()) {
-            size += row.iter().map(of_value).sum::<usize>();
-            // The overhead is a guess, so this looks well past where the chunk should end.
-            if size > 2 * CHUNK_BYTES {
-                break;
-            }
-        }
-        size
-    }
 }
 
 impl Iterator for Chunks {
@@ -134,13 +120,22 @@ impl Iterator for Chunks {
     fn next(&mut self) -> Option<Vec<u8>> {
         let mut chunk = Vec::new();
         while chunk.len() < CHUNK_BYTES && !self.is_finished() {
+            if let Some(row) = &mut self.long_row {
+                row.write_piece(&mut chunk);
+                self.long_row.take_if(|row| row.is_finished());
+                continue;
+            }
             let remaining = &self.frame[self.written..];
-            let text = remaining.iter().position(|byte| *byte == ROWS_PLACEHOLDER).unwrap_or(remaining.len());
+            let text = remaining.iter().position(|byte| *byte == PLACEHOLDER).unwrap_or(remaining.len());
             if text > 0 {
                 chunk.extend_from_slice(&remaining[..text]);
                 self.written += text;
             } else if let Some(row) = self.results.front_mut().and_then(|result| result.rows.next()) {
+                let start = chunk.len();
                 (self.format.row)(&mut chunk, &row, std::mem::take(&mut self.is_first_row));
+                if row.iter().any(is_long) {
+                    self.long_row = Some(LongRow::new(chunk.split_off(start), row));
+                }
             } else if self.is_open {
                 break;
             } else {

@@ -4,7 +4,7 @@ use dormouse_core::sql::{Column, Outcome, Rows, Stats, Value};
 use dormouse_core::{Error, ErrorCode, Result};
 use serde::{Serialize, Serializer};
 
-use super::chunks::{Chunks, RowFormat, RowsPlaceholder, write};
+use super::chunks::{Chunks, Placeholder, RowFormat, write};
 use super::value::Cell;
 use super::{Answer, Reply};
 
@@ -64,7 +64,7 @@ pub(crate) fn encode_cursor(baton: Option<&str>, answers: Vec<Answer>) -> Chunks
             Some(Err(error)) => line(&mut body, Entry::StepError { step, error: error.into() }),
             Some(Ok(rows)) => {
                 line(&mut body, Entry::StepBegin { step, cols: &rows.columns });
-                write(&mut body, RowsPlaceholder);
+                write(&mut body, Placeholder);
                 line(&mut body, Entry::StepEnd(rows.into()));
             }
         }
@@ -167,7 +167,7 @@ enum Entry<'a> {
 struct StmtResult<'a> {
     cols: &'a [Column],
     /// Also stands for the stats.
-    rows: RowsPlaceholder,
+    rows: Placeholder,
     #[serde(flatten)]
     effect: Effect,
     /// Always null, since no client has a replica to wait for.
@@ -176,7 +176,7 @@ struct StmtResult<'a> {
 
 impl<'a> From<&'a Rows> for StmtResult<'a> {
     fn from(rows: &'a Rows) -> Self {
-        Self { cols: &rows.columns, rows: RowsPlaceholder, effect: rows.into(), replication_index: () }
+        Self { cols: &rows.columns, rows: Placeholder, effect: rows.into(), replication_index: () }
     }
 }
 

@@ -9,12 +9,14 @@
 //! | `failed_request` | the results of a request that no writer answered |
 //! | `encode_response` | from answers to a response's body |
 //! | `chunks` | writes that body's rows a piece at a time |
+//! | `long_row` | does the same for one row's long values |
 //! | `value` | SQL values, in both directions |
 
 mod chunks;
 mod encode_response;
 mod failed_request;
 mod item_limit;
+mod long_row;
 mod parse_request;
 mod plan;
 #[cfg(test)]

@@ -7,6 +7,8 @@ use serde::ser::{Error as _, SerializeMap};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::value::RawValue;
 
+use super::chunks::Placeholder;
+use super::long_row::is_long;
 use crate::errors::excerpt;
 
 /// A value that a client sent.
@@ -95,6 +97,8 @@ impl Serialize for Cell<'_> {
             }
             // SQLite too turns NaN into NULL.
             Value::Null | Value::Real(_) => serializer.collect_map([("type", "null")]),
+            Value::Text(_) if is_long(self.0) => tagged(serializer, "text", "value", Placeholder),
+            Value::Blob(_) if is_long(self.0) => tagged(serializer, "blob", "base64", Placeholder),
             Value::Text(value) => tagged(serializer, "text", "value", value),
             // With no padding, as libSQL's server sends it. Its Go client reads a padded blob as NULL.
             Value::Blob(value) => tagged(serializer, "blob", "base64", STANDARD_NO_PAD.encode(value)),

@@ -22,6 +22,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use dormouse_core::connections::Place;
+use dormouse_core::postgres::fatal;
 use dormouse_core::streams::StreamWaker;
 use dormouse_core::{BranchRef, Error, Result};
 use parking_lot::Mutex;
@@ -32,8 +34,6 @@ use tracing::Instrument;
 
 use crate::Tls;
 
-/// The wait after a failed accept, which most likely means that this process is out of files.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 /// After this much silence the kernel looks for a client, which would otherwise keep its branch awake for ever.
 const KEEPALIVE: Duration = Duration::from_secs(60);
 
@@ -97,16 +97,8 @@ impl PostgresPort {
     /// Takes clients until the future is dropped. Those that it has taken stay connected.
     pub async fn serve(&self, listener: TcpListener) {
         loop {
-            match listener.accept().await {
-                Ok((client, peer)) => {
-                    let is_local = peer.ip().to_canonical().is_loopback();
-                    self.0.connections.spawn(serve_connection(self.0.clone(), client, is_local));
-                }
-                Err(error) => {
-                    tracing::warn!(%error, "cannot accept a PostgreSQL client");
-                    tokio::time::sleep(ACCEPT_PAUSE).await;
-                }
-            }
+            let (client, place) = crate::port::accept(&listener).await;
+            self.0.connections.spawn(serve_connection(self.0.clone(), client, place));
         }
     }
 
@@ -118,15 +110,23 @@ impl PostgresPort {
     }
 }
 
-async fn serve_connection(port: Arc<Shared>, client: TcpStream, is_local: bool) {
-    // These fail only for a connection that is already gone.
-    let _ = client.set_nodelay(true);
+async fn serve_connection(port: Arc<Shared>, client: TcpStream, place: Place) {
+    let is_local = client.peer_addr().is_ok_and(|peer| peer.ip().to_canonical().is_loopback());
     let keepalive = socket2::TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE / 6);
+    // This fails only for a connection that is already gone.
     let _ = socket2::SockRef::from(&client).set_tcp_keepalive(&keepalive);
-    if let Some(admitted) = Box::pin(login::admit(&port, client, is_local)).await {
-        let span = tracing::info_span!("connection", branch = %admitted.target);
-        relay::run(&port, admitted).instrument(span).await;
+    let admitted = tokio::select! {
+        biased;
+        admitted = Box::pin(login::admit(&port, client, is_local)) => admitted,
+        () = place.shed() => None,
+    };
+    let Some(admitted) = admitted else { return };
+    // A session may have state, so it keeps its place even while it is idle.
+    if let Err(error) = place.begin_work(Some(&admitted.target.db)) {
+        return admitted.client.close_with(&fatal("53300", error.message())).await;
     }
+    let span = tracing::info_span!("connection", branch = %admitted.target);
+    relay::run(&port, admitted).instrument(span).await;
 }
 
 impl fmt::Debug for PostgresPort {

@@ -24,6 +24,9 @@ const MAX_GREETING_BYTES: usize = 64 << 10;
 /// How long the final messages of a writer that has ended get to arrive.
 const FINAL_MESSAGE_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// How long a client may stall in the middle of a message, or leave what is sent to it unread.
+const STALL_TIMEOUT: Duration = Duration::from_secs(60);
+
 /// Where a connection's cancel requests go. It changes with each handoff.
 #[derive(Clone)]
 pub(super) struct CancelTarget {
@@ -204,7 +207,7 @@ async fn relay_messages(
                     let _ = server.writer.shutdown().await;
                     break;
                 }
-                passed = client.reader.next_chunk(note) => match passed {
+                passed = client.reader.next_chunk_within(STALL_TIMEOUT, note) => match passed {
                     Ok(Some(bytes)) => bytes.freeze(),
                     _ => return,
                 },
@@ -239,7 +242,7 @@ async fn relay_messages(
                 migrating.notify_one();
             }
             is_mid_message = true;
-            send(&mut client.writer, &bytes).await.ok()?;
+            send_unless_stalled(&mut client.writer, &bytes).await.ok()?;
             is_mid_message = !server.reader.is_between_messages();
             if is_migrating {
                 let migration = server.reader.message(Migration::MAX_BYTES).await.ok();
@@ -275,6 +278,11 @@ async fn relay_messages(
 pub(super) async fn send(to: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> io::Result<()> {
     to.write_all(bytes).await?;
     to.flush().await
+}
+
+async fn send_unless_stalled(to: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> io::Result<()> {
+    // A relay's chunks are small, so one that takes this long has stalled.
+    tokio::time::timeout(STALL_TIMEOUT, send(to, bytes)).await?
 }
 
 fn lost() -> Vec<u8> {

@@ -3,8 +3,9 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Weak};
 
+use dormouse_core::budget::{Budget, Priority, Reservation};
 use dormouse_core::sql::{Client, RowStream, SessionState, TransactionState, Waker};
-use dormouse_core::{BranchRef, Error, ErrorCode, Result};
+use dormouse_core::{BranchRef, DatabaseName, Error, ErrorCode, Result};
 use parking_lot::Mutex;
 use subtle::ConstantTimeEq;
 use tokio::sync::Notify;
@@ -28,6 +29,7 @@ pub(crate) struct Answered {
 pub(crate) struct Streams {
     waker: Arc<dyn Waker>,
     pub limits: Limits,
+    pub memory: Budget,
     /// Tells this gateway's batons from those of its predecessor or its peers.
     id: u64,
     table: Mutex<Table>,
@@ -42,6 +44,8 @@ struct Table {
     idle: BTreeMap<u64, u128>,
     /// How much the idle streams have stored.
     idle_bytes: usize,
+    /// How many streams each database has that are paused in a transaction.
+    paused: HashMap<DatabaseName, usize>,
     last_serial: u64,
     /// The stream of a later baton was never evicted, so if it is missing, it was closed.
     evicted_through: u64,
@@ -52,15 +56,26 @@ struct Slot {
     baton_id: BatonId,
     /// None while a request has the stream checked out.
     stream: Option<Box<Stream>>,
-    /// Only a stream that is paused in a transaction has one.
-    expiry: Option<AbortOnDropHandle<()>>,
+    pause: Option<Pause>,
+}
+
+/// What a stream has while it is paused in a transaction, and so cannot be evicted.
+struct Pause {
+    _expiry: AbortOnDropHandle<()>,
+    /// For its stored SQL.
+    _memory: Reservation,
 }
 
 impl Streams {
-    pub fn new(waker: Arc<dyn Waker>, limits: Limits) -> Arc<Self> {
+    pub fn new(waker: Arc<dyn Waker>, mut limits: Limits, memory: Budget) -> Arc<Self> {
+        // Idle streams are evicted rather than refused, so they get a fixed part of the memory.
+        let idle_memory = usize::try_from(memory.total() / 16).unwrap_or(usize::MAX);
+        limits.max_idle_sql_bytes =
+            limits.max_idle_sql_bytes.min(idle_memory.max(limits.max_stored_sql_bytes));
         Arc::new(Self {
             waker,
             limits,
+            memory,
             id: secret() as u64,
             table: Mutex::default(),
             stream_returned: Notify::new(),
@@ -157,7 +172,7 @@ impl Streams {
     fn open(self: &Arc<Self>, target: BranchRef) -> Result<Checkout<'_>> {
         let baton_id =
             BatonId { gateway: self.id, serial: 0, stream: secret(), sequence: 0, secret: secret() };
-        self.table.lock().add(baton_id, &self.limits)?;
+        self.table.lock().add(baton_id, &target.db, &self.limits)?;
         let stream = Box::new(Stream::new(self.waker.clone(), target, SessionState::default()));
         Ok(Checkout { streams: self, baton_id, stream: Some(stream), if_unanswered: IfUnanswered::Evict })
     }
@@ -188,7 +203,7 @@ impl Streams {
             _ => {}
         }
         table.remove(baton_id.stream);
-        table.add(baton_id, &self.limits)?;
+        table.add(baton_id, &target.db, &self.limits)?;
         let stream = Box::new(Stream::new(self.waker.clone(), target.clone(), baton.state.clone()));
         // Until the stream has a new baton, the old baton can make it again, so it need not be kept.
         Ok(Checkout { streams: self, baton_id, stream: Some(stream), if_unanswered: IfUnanswered::Evict })
@@ -196,17 +211,20 @@ impl Streams {
 
     /// Puts a stream back, to wait for the baton with this id.
     fn check_in(self: &Arc<Self>, table: &mut Table, baton_id: BatonId, stream: Box<Stream>) {
-        let expiry = if stream.in_transaction() {
-            let pause = tokio::time::sleep(self.limits.transaction_timeout);
-            Some(AbortOnDropHandle::new(tokio::spawn(expire(Arc::downgrade(self), baton_id, pause))))
+        let pause = if stream.in_transaction() {
+            let target = stream.session().target();
+            *table.paused.entry(target.db.clone()).or_default() += 1;
+            let mut memory = self.memory.account(target, u64::MAX, Priority::Low).reservation();
+            memory.resize(stream.stored_bytes() as u64);
+            let timeout = tokio::time::sleep(self.limits.transaction_timeout);
+            let expiry = tokio::spawn(expire(Arc::downgrade(self), baton_id, timeout));
+            Some(Pause { _expiry: AbortOnDropHandle::new(expiry), _memory: memory })
         } else {
-            None
-        };
-        if expiry.is_none() {
             table.idle.insert(baton_id.serial, baton_id.stream);
             table.idle_bytes += stream.stored_bytes();
-        }
-        table.slots.insert(baton_id.stream, Slot { baton_id, stream: Some(stream), expiry });
+            None
+        };
+        table.slots.insert(baton_id.stream, Slot { baton_id, stream: Some(stream), pause });
         while table.idle_bytes > self.limits.max_idle_sql_bytes && table.evict_oldest() {}
     }
 }
@@ -216,7 +234,7 @@ async fn expire(streams: Weak<Streams>, baton_id: BatonId, pause: tokio::time::S
     let Some(streams) = streams.upgrade() else { return };
     let mut table = streams.table.lock();
     // An abort can come too late to stop this task, so it checks that the pause is still the same one.
-    let paused = |slot: &Slot| slot.baton_id.serial == baton_id.serial && slot.expiry.is_some();
+    let paused = |slot: &Slot| slot.baton_id.serial == baton_id.serial && slot.pause.is_some();
     if table.slots.get(&baton_id.stream).is_some_and(paused)
         && let Some(mut stream) = table.take(baton_id.stream)
     {
@@ -253,7 +271,13 @@ impl Table {
     }
 
     /// Adds a slot whose stream is in use.
-    fn add(&mut self, baton_id: BatonId, limits: &Limits) -> Result<()> {
+    fn add(&mut self, baton_id: BatonId, db: &DatabaseName, limits: &Limits) -> Result<()> {
+        let free = limits.max_streams.saturating_sub(self.slots.len() - self.idle.len());
+        if free > 0 && self.paused.get(db).is_some_and(|own| *own >= free.saturating_mul(7)) {
+            let message =
+                format!("{db} has most of the server's streams in transactions; end some, then try again");
+            return Err(Error::new(ErrorCode::Overloaded, message));
+        }
         if self.slots.len() >= limits.max_streams && !self.evict_oldest() {
             let message = format!(
                 "all {} streams are running a request or are in a transaction; try again",
@@ -261,7 +285,7 @@ impl Table {
             );
             return Err(Error::new(ErrorCode::Overloaded, message));
         }
-        self.slots.insert(baton_id.stream, Slot { baton_id, stream: None, expiry: None });
+        self.slots.insert(baton_id.stream, Slot { baton_id, stream: None, pause: None });
         Ok(())
     }
 
@@ -269,9 +293,16 @@ impl Table {
     fn take(&mut self, id: u128) -> Option<Box<Stream>> {
         let slot = self.slots.get_mut(&id)?;
         let stream = slot.stream.take()?;
-        if slot.expiry.take().is_none() {
+        if slot.pause.take().is_none() {
             self.idle.remove(&slot.baton_id.serial);
             self.idle_bytes -= stream.stored_bytes();
+            return Some(stream);
+        }
+        let db = &stream.session().target().db;
+        let paused = self.paused.get_mut(db).expect("it was counted");
+        *paused -= 1;
+        if *paused == 0 {
+            self.paused.remove(db);
         }
         Some(stream)
     }

@@ -8,6 +8,7 @@ use async_trait::async_trait;
 use axum::Router;
 use axum::body::Body;
 use axum::http::{HeaderMap, Request};
+use dormouse_core::budget::{Budget, Resource};
 use dormouse_core::sql::{Route, Waker};
 use dormouse_core::{BranchRef, Result};
 use dormouse_gateway::{Gateway, Limits};
@@ -60,7 +61,10 @@ impl Fixture {
         let writers = Arc::new(Writers { host, running: Mutex::default(), wakes: AtomicUsize::new(0) });
         let mut limits = Limits::default();
         adjust(&mut limits);
-        let fixture = Self { gateway: Gateway::new(writers.clone(), limits), writers };
+        let fixture = Self {
+            gateway: Gateway::new(writers.clone(), limits, Budget::unlimited(Resource::Memory)),
+            writers,
+        };
         fixture.create("shop").await;
         fixture.query("CREATE TABLE t (x)").await;
         fixture
@@ -72,7 +76,8 @@ impl Fixture {
 
     /// Puts a new gateway in place of this one.
     pub fn restart(&mut self) {
-        self.gateway = Gateway::new(self.writers.clone(), Limits::default());
+        self.gateway =
+            Gateway::new(self.writers.clone(), Limits::default(), Budget::unlimited(Resource::Memory));
     }
 
     /// How many times a route to a writer was asked for.

@@ -66,6 +66,15 @@ async fn a_stream_is_refused_only_when_all_are_in_use() {
 }
 
 #[tokio::test]
+async fn one_databases_transactions_leave_some_streams_for_the_others() {
+    let shop = Fixture::with(|limits| limits.max_streams = 16).await;
+    for _ in 0..14 {
+        shop.open(&["BEGIN"]).await;
+    }
+    shop.pipeline(&Null, json!([])).await.assert_refused(429, "overloaded", "most of the server's streams");
+}
+
+#[tokio::test]
 async fn stored_sql_is_bounded_in_each_stream_and_over_all() {
     let shop = Fixture::with(|limits| {
         limits.max_stored_sql = 2;

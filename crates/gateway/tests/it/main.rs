@@ -4,6 +4,7 @@ mod fixture;
 mod guard;
 mod limits;
 mod pipelines;
+mod port;
 mod routes;
 mod streams;
 mod transactions;

@@ -10,6 +10,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use dormouse_core::connections::{Connections, Place};
 use dormouse_core::streams::Pipe;
 use dormouse_store::StoreExt;
 use dormouse_writer::{ActivityExt, Drain, Phase, Report, Writer, WriterOptions, until_idle_timeout, watch};
@@ -157,7 +158,8 @@ async fn accept(mut listener: Box<dyn Listener>, shared: Arc<Shared>, mut closin
             Some(_) = connections.join_next() => {}
             accepted = listener.accept() => match accepted {
                 Ok(pipe) => {
-                    connections.spawn(serve_connection(pipe, shared.clone()));
+                    let place = Connections::of_process().admit().await;
+                    connections.spawn(serve_connection(pipe, place, shared.clone()));
                 }
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a connection from another replica or a gateway");
@@ -171,7 +173,7 @@ async fn accept(mut listener: Box<dyn Listener>, shared: Arc<Shared>, mut closin
 }
 
 /// Does the handshake, and serves the kind of connection that the caller asks for.
-async fn serve_connection(pipe: Box<dyn Pipe>, shared: Arc<Shared>) {
+async fn serve_connection(pipe: Box<dyn Pipe>, place: Place, shared: Arc<Shared>) {
     let greeted = async {
         let pipe = match shared.needs_tls {
             false => pipe,
@@ -182,7 +184,14 @@ async fn serve_connection(pipe: Box<dyn Pipe>, shared: Arc<Shared>) {
         };
         handshake::answer(pipe, &shared.secret, shared.writers.store.env()).await
     };
-    let Ok(Ok(Some((hello, inbox, write_half)))) = timeout(HANDSHAKE_TIME, greeted).await else { return };
+    let greeted = tokio::select! {
+        biased;
+        greeted = timeout(HANDSHAKE_TIME, greeted) => greeted,
+        () = place.shed() => return,
+    };
+    let Ok(Ok(Some((hello, inbox, write_half)))) = greeted else { return };
+    // A peer is no client, and has one of the files that are kept back.
+    drop(place);
     if let Some(request) = hello.peer_request {
         peer_request::serve(&shared, &hello.target, request, inbox, write_half).await;
     } else if let Some(holder) = &hello.claims_worker {

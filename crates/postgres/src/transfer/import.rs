@@ -21,7 +21,9 @@ use crate::storage::{self, Head};
 
 pub(crate) async fn import(machine: &Machine, file: Import, importer: &mut Importer) -> Result<()> {
     let most_bytes = machine.options.max_import_bytes;
-    let content = within(dormouse_files::unpack(file.bytes, most_bytes).await?, most_bytes);
+    let temp_space = importer.temp_space();
+    dormouse_files::check_declared_size(file.size, most_bytes, &temp_space)?;
+    let content = within(dormouse_files::unpack(file.bytes, most_bytes, &temp_space).await?, most_bytes);
     let installation = machine.installation(file.version).await?;
     let folder = template::scratch(machine, &installation).await?;
     let server =

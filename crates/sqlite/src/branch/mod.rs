@@ -1,30 +1,25 @@
-//! What all the users of one running branch share.
-//!
-//! | module | job |
-//! |---|---|
-//! | `write_lock` | lets one transaction write at a time |
-//! | `threads` | bounds the blocking threads that run SQLite |
-//! | `paused_clock` | takes their place in a test whose clock is paused |
+//! What all the users of one running branch share. `write_lock` lets one transaction write at a time.
 
-pub(crate) mod paused_clock;
-pub(crate) mod threads;
 pub(crate) mod write_lock;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use dormouse_core::{BranchRef, Error, ErrorCode, Result, format_duration};
-use dormouse_writer::{Activity, Blocks, BranchSettings, EngineContext, Hold};
+use dormouse_writer::{Activity, Blocks, BranchSettings, EngineContext, EngineContextExt, Hold};
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
-use self::threads::Threads;
 use self::write_lock::WriteLock;
 use crate::Limits;
 use crate::connection::guard::cancelled;
+use crate::connection::meter::Accounts;
 use crate::connection::pool::Pool;
 use crate::connection::setup::Setup;
+use crate::connection::timeout::Timeout;
+use crate::threads::Threads;
 use crate::vfs::Volume;
+use dormouse_core::budget::{Account, Priority};
 
 pub(crate) struct Branch {
     pub target: BranchRef,
@@ -34,6 +29,9 @@ pub(crate) struct Branch {
     pub lock: Arc<WriteLock>,
     pub pool: Arc<Pool>,
     pub threads: Threads,
+    pub memory: Account,
+    /// Held by the one statement that runs again after a lack of memory. The others wait in line for it.
+    pub memory_line: Arc<tokio::sync::Mutex<()>>,
     /// Cancelled by the stop. Each request has a child of it.
     pub stopping: CancellationToken,
     activity: Activity,
@@ -41,14 +39,19 @@ pub(crate) struct Branch {
 
 impl Branch {
     pub fn new(context: EngineContext, limits: Arc<Limits>, setup: Setup, threads: Threads) -> Self {
+        let memory = context.memory().clone();
+        let temp_space = context.env().temp_space().account(&context.target, 0, Priority::Normal);
         let volume = Arc::new(Volume {
             blocks: context.blocks.clone(),
             target: context.target.clone(),
             settings: context.settings.clone(),
             runtime: Handle::current(),
-            max_transaction_bytes: limits.max_transaction_bytes,
+            max_transaction_bytes: limits.max_transaction_bytes as u64,
+            accounts: Accounts { memory: memory.clone(), temp_space },
             schema_stamp: AtomicU64::new(0),
+            longest: AtomicU64::new(0),
         });
+        volume.size_temp_space(0, 0);
         Self {
             target: context.target,
             blocks: context.blocks,
@@ -57,6 +60,8 @@ impl Branch {
             settings: context.settings,
             lock: Arc::default(),
             threads,
+            memory,
+            memory_line: Arc::default(),
             stopping: CancellationToken::new(),
             activity: context.activity,
         }
@@ -75,9 +80,13 @@ impl Branch {
         crate::error::read_only(&self.target, &self.settings.peek().tuning)
     }
 
-    pub fn statement_timeout(&self) -> std::time::Duration {
-        let own = self.settings.peek().tuning.statement_timeout_ms;
-        own.map_or(self.limits.statement_timeout, std::time::Duration::from_millis)
+    /// The time of a statement that begins now. A limit of the branch's own is exact.
+    pub fn statement_timeout(&self, has_write_lock: bool) -> Timeout {
+        match self.settings.peek().tuning.statement_timeout_ms {
+            Some(own) => Timeout::fixed(std::time::Duration::from_millis(own)),
+            None if has_write_lock => Timeout::growing(self.limits.statement_timeout),
+            None => Timeout::fixed(self.limits.statement_timeout),
+        }
     }
 
     /// Waits for `acquire`, which takes the write lock, for at most [`Limits::lock_wait`].

@@ -1,88 +1,83 @@
-//! Keeps a connection's SQL away from the host and within its time, and remembers why it was stopped.
+//! Keeps a connection's SQL within its time and its budgets, and remembers why it was stopped.
 
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use dormouse_core::{Error, ErrorCode, Result, format_duration, format_size};
+use dormouse_core::{Error, ErrorCode, Result, format_size};
 use futures::FutureExt;
 use parking_lot::Mutex;
 use rusqlite::config::DbConfig;
-use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
+use rusqlite::hooks::AuthContext;
 use rusqlite::limits::Limit;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
-use crate::branch::paused_clock::block_on;
-use crate::connection::pragmas::{self, Handling, PragmaCall};
+use super::authorizer::{Authorizer, Mode, SideEffects};
+use super::meter::{Accounts, Meter};
+use super::pragmas::PragmaCall;
+use super::timeout::Timeout;
+use crate::Limits;
 use crate::error::from_sqlite;
-use crate::{Limits, vfs};
+use crate::threads::pace::{self, NoSeat};
+use crate::threads::paused_clock::block_on;
 
-/// How many of SQLite's instructions run between two looks at the clock.
-const INSTRUCTIONS_PER_CHECK: i32 = 4000;
-
-/// What is being prepared or run.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Mode {
-    /// Anything else. Pragmas act as they are prepared, so here those that set something do nothing.
-    #[default]
-    Plain,
-    /// A session's `PRAGMA`, which is meant to run.
-    Pragma,
-    /// A `VACUUM`, which attaches an unnamed database.
-    Vacuum,
-    /// Whatever the host runs on a raw connection.
-    Raw,
-    /// A dump, which writes to `sqlite_schema` to make its virtual tables.
-    Dump,
-    /// The engine's own tuning.
-    Tuning,
-    /// A small read on a runtime's thread. It may not prepare, wait, or run for long.
-    InlineRead,
-}
+/// How many of SQLite's instructions run between two checkpoints.
+const INSTRUCTIONS_PER_CHECK: i32 = 500;
+/// An inline read is given up after this many.
+const MAX_INLINE_CHECKS: u32 = 16;
+/// Some of SQLite's steps read or write many pages, so a turn may also end after this many of those.
+const PAGES_PER_CHECK: u32 = 32;
+/// And one step can take long over a large value, so a statement's time is looked at when it allocates this much.
+const LARGE_ALLOCATION_BYTES: u64 = 256 << 10;
 
 pub(crate) struct Guard {
+    pub meter: Meter,
     state: Mutex<State>,
     max_value_bytes: usize,
 }
 
 #[derive(Default)]
 struct State {
-    mode: Mode,
+    authorizer: Authorizer,
     cancel: Option<CancellationToken>,
     timeout: Option<Timeout>,
+    /// The connection's temporary space when the statement began.
+    temp_space_before: u64,
+    can_start_again: bool,
     /// The statement has committed. SQLite would still report an interruption, as if it had not.
     is_past_commit: bool,
-    /// What SQLite knows only as an I/O error. The transaction must not commit.
+    is_reading_values: bool,
+    /// What SQLite knows only as an I/O error, or as a lack of memory. The transaction must not commit.
     fault: Option<Error>,
-    /// What SQLite knows only as "not authorized" or "interrupted".
-    refusal: Option<Error>,
-    pragma: Option<PragmaCall>,
-    side_effects: SideEffects,
-    /// How often the statement has been asked whether to go on.
+    /// What SQLite knows only as "interrupted".
+    interruption: Option<Error>,
+    shortage: Option<Shortage>,
+    /// How often the statement has been asked whether to go on, and how many pages it has moved.
     checks: u32,
-    /// See [`Guard::prepared`].
-    prepared: u64,
+    pages: u32,
 }
 
-/// When a statement began, and how long it may run.
-#[derive(Clone, Copy)]
-struct Timeout {
-    began: Instant,
-    limit: Duration,
+/// What a statement failed for, and could wait for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Shortage {
+    Memory,
+    Seat,
 }
 
-/// What SQL may have left on a connection.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct SideEffects {
-    pub temporary_objects: bool,
-    /// Settings or attached databases that no session's state records.
-    pub settings: bool,
+/// What became of the statements since [`Guard::arm`].
+pub(crate) struct Ending {
+    pub fault: Option<Error>,
+    pub shortage: Option<Shortage>,
 }
 
 impl Guard {
-    pub fn new(limits: &Limits) -> Arc<Self> {
-        Arc::new(Self { state: Mutex::default(), max_value_bytes: limits.max_value_bytes })
+    pub fn new(limits: &Limits, accounts: &Accounts) -> Arc<Self> {
+        Arc::new(Self {
+            meter: Meter::new(accounts),
+            state: Mutex::default(),
+            max_value_bytes: limits.max_value_bytes,
+        })
     }
 
     pub fn install(self: &Arc<Self>, db: &mut rusqlite::Connection, limits: &Limits) -> rusqlite::Result<()> {
@@ -94,50 +89,55 @@ impl Guard {
         db.set_limit(Limit::SQLITE_LIMIT_SQL_LENGTH, clamp(limits.max_statement_bytes()))?;
         db.set_limit(Limit::SQLITE_LIMIT_WORKER_THREADS, 0)?;
         let guard = self.clone();
-        db.authorizer(Some(move |context: AuthContext<'_>| guard.state.lock().authorize(&context)))?;
+        db.authorizer(Some(move |context: AuthContext<'_>| {
+            guard.state.lock().authorizer.authorize(&context)
+        }))?;
         let guard = self.clone();
-        db.progress_handler(INSTRUCTIONS_PER_CHECK, Some(move || guard.state.lock().interrupts()))
+        db.progress_handler(INSTRUCTIONS_PER_CHECK, Some(move || guard.interrupts()))
     }
 
     /// Sets the mode, the cancellation and the time limit of what runs next.
-    pub fn arm(&self, mode: Mode, cancel: &CancellationToken, timeout: Option<Duration>) {
+    pub fn arm(&self, mode: Mode, cancel: &CancellationToken, timeout: Option<Timeout>) {
         let mut state = self.state.lock();
-        let timeout = timeout.map(|limit| Timeout { began: Instant::now(), limit });
         *state = State {
-            mode,
+            authorizer: state.authorizer.next(mode),
             cancel: Some(cancel.clone()),
             timeout,
-            side_effects: state.side_effects,
-            prepared: state.prepared,
+            temp_space_before: self.meter.temp_space(),
             ..State::default()
         };
     }
 
-    /// Lets the engine's own statements run, and returns the fault since [`arm`](Self::arm).
-    pub fn disarm(&self) -> Option<Error> {
+    /// Lets what runs next be stopped for a [`Shortage::Seat`]. It must only read, and have sent no rows.
+    pub fn let_start_again(&self) {
+        self.state.lock().can_start_again = true;
+    }
+
+    /// Lets the engine's own statements run.
+    pub fn disarm(&self) -> Ending {
         let mut state = self.state.lock();
-        let fault = state.fault.take();
-        *state = State { side_effects: state.side_effects, prepared: state.prepared, ..State::default() };
-        fault
+        let ending = Ending { fault: state.fault.take(), shortage: state.shortage };
+        *state = State { authorizer: state.authorizer.next(Mode::Plain), ..State::default() };
+        ending
     }
 
     /// Returns the mode that it replaces.
     pub fn set_mode(&self, mode: Mode) -> Mode {
-        std::mem::replace(&mut self.state.lock().mode, mode)
+        std::mem::replace(&mut self.state.lock().authorizer.mode, mode)
     }
 
     pub fn side_effects(&self) -> SideEffects {
-        self.state.lock().side_effects
+        self.state.lock().authorizer.side_effects
     }
 
     /// A count that rises whenever a query is prepared, or prepared again, other than for tuning.
     pub fn prepared(&self) -> u64 {
-        self.state.lock().prepared
+        self.state.lock().authorizer.prepared
     }
 
     /// The first pragma that was prepared since the last call.
     pub fn take_pragma(&self) -> Option<PragmaCall> {
-        self.state.lock().pragma.take()
+        self.state.lock().authorizer.pragma.take()
     }
 
     pub fn set_fault(&self, cause: Error) {
@@ -156,49 +156,143 @@ impl Guard {
         if state.is_cancelled() {
             return Err(cancelled());
         }
-        state.is_past_commit = state.mode != Mode::Raw;
+        state.is_past_commit = state.authorizer.mode != Mode::Raw;
         Ok(())
     }
 
-    /// Blocks this thread on a read of the store, for as long as the statement may run.
-    pub fn wait<T>(&self, runtime: &Handle, read: impl Future<Output = Result<T>>) -> Result<T> {
-        let mut read = pin!(read);
-        if let Some(cached) = read.as_mut().now_or_never() {
-            return cached;
+    /// Takes memory for the statement, or says why it must fail.
+    pub fn take_memory(&self, bytes: u64) -> Result<()> {
+        self.meter.take_memory(bytes).inspect_err(|error| self.state.lock().note_shortage(error))
+    }
+
+    /// Takes temporary space for the statement, or says why it must fail.
+    pub fn take_temp_space(&self, bytes: u64) -> Result<()> {
+        self.meter.take_temp_space(bytes)?;
+        let before = self.state.lock().temp_space_before;
+        self.earn_time(|timeout| timeout.note_written(self.meter.temp_space().saturating_sub(before)));
+        Ok(())
+    }
+
+    /// Tells the statement's time limit of some progress.
+    pub fn earn_time(&self, note: impl FnOnce(&mut Timeout)) {
+        if let Some(timeout) = &mut self.state.lock().timeout {
+            note(timeout);
+        }
+    }
+
+    /// Whether SQLite may allocate this much. If not, that is a fault, since SQLite does not report every failure.
+    pub fn allocate(&self, bytes: u64) -> bool {
+        let stop = if bytes >= LARGE_ALLOCATION_BYTES { self.state.lock().reason_to_stop() } else { None };
+        let Err(error) = stop.map_or_else(|| self.meter.take_memory(bytes), Err) else { return true };
+        let mut state = self.state.lock();
+        if !state.is_past_commit {
+            state.note_shortage(&error);
+            state.fault.get_or_insert(error);
+        }
+        // rusqlite panics if SQLite cannot copy a text value. That copy is at most twice what the connection has already,
+        // unlike the zeros of a `zeroblob`, which may be refused.
+        let may_copy_text =
+            state.is_reading_values && bytes <= 2 * self.meter.memory() + LARGE_ALLOCATION_BYTES;
+        let is_granted = state.is_past_commit || may_copy_text;
+        if is_granted {
+            self.meter.overdraw_memory(bytes);
+        }
+        is_granted
+    }
+
+    /// Runs `read`, which takes the values or the names of a row from SQLite.
+    pub fn read_values<T>(&self, read: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.state.lock().is_reading_values = true;
+        let values = read();
+        let mut state = self.state.lock();
+        state.is_reading_values = false;
+        state.check_fault().and(values)
+    }
+
+    /// Waits for this thread's turn, and fails if the statement must stop.
+    pub fn checkpoint(&self) -> Result<()> {
+        let (cancel, can_start_again) = {
+            let state = self.state.lock();
+            // The engine's own statements, such as a rollback, are never stopped.
+            if state.cancel.is_none() || state.is_past_commit || state.authorizer.mode == Mode::InlineRead {
+                return Ok(());
+            }
+            (state.cancel.clone(), state.can_start_again)
+        };
+        let paced = pace::checkpoint(cancel.as_ref(), can_start_again);
+        let mut state = self.state.lock();
+        if let Err(NoSeat) = paced {
+            state.shortage = Some(Shortage::Seat);
+            return Err(no_seat());
+        }
+        state.reason_to_stop().map_or(Ok(()), Err)
+    }
+
+    /// SQLite reads or writes one page of a file. Now and then this waits for the thread's turn.
+    ///
+    /// It stops nothing, because SQLite would take that for an I/O error, and roll the whole transaction back.
+    pub fn count_page(&self) {
+        let mut state = self.state.lock();
+        state.pages = state.pages.wrapping_add(1);
+        if state.pages.is_multiple_of(PAGES_PER_CHECK) && state.authorizer.mode != Mode::InlineRead {
+            let cancel = state.cancel.clone();
+            drop(state);
+            pace::checkpoint(cancel.as_ref(), false).expect("only work that can start again is stopped");
+        }
+    }
+
+    fn interrupts(&self) -> bool {
+        {
+            let mut state = self.state.lock();
+            state.checks = state.checks.saturating_add(1);
+            if state.authorizer.mode == Mode::InlineRead {
+                return state.checks > MAX_INLINE_CHECKS;
+            }
+        }
+        let Err(reason) = self.checkpoint() else { return false };
+        self.state.lock().interruption = Some(reason);
+        true
+    }
+
+    /// Blocks this thread on the store, for as long as the statement may run.
+    pub fn wait<T>(&self, runtime: &Handle, request: impl Future<Output = Result<T>>) -> Result<T> {
+        let mut request = pin!(request);
+        // Twice, because work that shares a runtime's thread yields now and then, and has nothing to wait for.
+        if let Some(done) = (0..2).find_map(|_| request.as_mut().now_or_never()) {
+            return done;
         }
         let (cancel, timeout) = {
             let state = self.state.lock();
             state.check_fault()?;
-            if state.mode == Mode::InlineRead {
+            if state.authorizer.mode == Mode::InlineRead {
                 return Err(cancelled());
             }
-            (state.cancel.clone().unwrap_or_default(), state.timeout)
+            (state.cancel.clone().unwrap_or_default(), state.timeout.unwrap_or(Timeout::fixed(Duration::MAX)))
         };
-        let Timeout { began, limit } =
-            timeout.unwrap_or(Timeout { began: Instant::now(), limit: Duration::MAX });
-        block_on(runtime, async {
-            let read = tokio::time::timeout(limit.saturating_sub(began.elapsed()), read);
-            let read = cancel.run_until_cancelled(read).await.ok_or_else(cancelled)?;
-            read.map_err(|_| timed_out(limit).context("waiting for the store"))?
-        })
+        let request = async {
+            let request = tokio::time::timeout(timeout.left(), request);
+            let done = cancel.run_until_cancelled(request).await.ok_or_else(cancelled)?;
+            done.map_err(|_| timeout.error().context("waiting for the store"))?
+        };
+        pace::idle(|| block_on(runtime, request))
     }
 
     /// Blocks this thread on the statement's client. The wait may be as long as the statement's time, and does not
     /// count against it.
     pub fn pause<T>(&self, runtime: &Handle, client: impl Future<Output = T>) -> Result<T> {
-        let (cancel, limit, began) = {
+        let (cancel, timeout) = {
             let state = self.state.lock();
             state.check_fault()?;
-            let limit = state.timeout.map_or(Duration::MAX, |timeout| timeout.limit);
-            (state.cancel.clone().unwrap_or_default(), limit, Instant::now())
+            (state.cancel.clone().unwrap_or_default(), state.timeout.unwrap_or(Timeout::fixed(Duration::MAX)))
         };
-        let waited = block_on(runtime, async {
-            cancel.run_until_cancelled(tokio::time::timeout(limit, client)).await
-        });
+        let began = Instant::now();
+        let client =
+            async { cancel.run_until_cancelled(tokio::time::timeout(timeout.limit(), client)).await };
+        let waited = pace::idle(|| block_on(runtime, client));
         if let Some(timeout) = &mut self.state.lock().timeout {
-            timeout.began += began.elapsed();
+            timeout.excuse(began.elapsed());
         }
-        waited.ok_or_else(cancelled)?.map_err(|_| timed_out(limit).context("waiting for its client to read"))
+        waited.ok_or_else(cancelled)?.map_err(|_| timeout.error().context("waiting for its client to read"))
     }
 
     /// The real cause of an error.
@@ -210,7 +304,7 @@ impl Guard {
         if let Some(fault) = &state.fault {
             return fault.clone();
         }
-        if is_ours && let Some(refusal) = &state.refusal {
+        if is_ours && let Some(refusal) = state.interruption.as_ref().or(state.authorizer.refusal.as_ref()) {
             return refusal.clone();
         }
         let (code, advice) = match error.sql_code() {
@@ -218,11 +312,7 @@ impl Guard {
                 (code, format!("a value or a row may have {}", format_size(self.max_value_bytes as u64)))
             }
             Some(code @ "SQLITE_FULL") => {
-                let limit = format_size(vfs::MAX_SCRATCH_BYTES);
-                (
-                    code,
-                    format!("check max_page_count and the temporary folder, where a file may have {limit}"),
-                )
+                (code, "check max_page_count, and the space in the temporary folder".to_owned())
             }
             Some(code @ "SQLITE_IOERR") => {
                 (code, "check that the temporary folder can be written".to_owned())
@@ -245,86 +335,25 @@ impl State {
             None => Ok(()),
         }
     }
+
     fn is_cancelled(&self) -> bool {
         self.cancel.as_ref().is_some_and(CancellationToken::is_cancelled)
     }
 
-    fn interrupts(&mut self) -> bool {
-        self.checks = self.checks.saturating_add(1);
-        self.refusal = match self.timeout {
-            // SQLite counts on from a statement's last run, so the first check may come at once.
-            _ if self.mode == Mode::InlineRead => return self.checks > 1,
-            _ if self.is_past_commit => return false,
+    fn reason_to_stop(&self) -> Option<Error> {
+        match self.timeout {
+            _ if self.is_past_commit => None,
+            _ if self.fault.is_some() => self.fault.clone(),
             _ if self.is_cancelled() => Some(cancelled()),
-            Some(Timeout { began, limit }) if began.elapsed() > limit => Some(timed_out(limit)),
-            _ => return false,
-        };
-        true
-    }
-
-    fn authorize(&mut self, context: &AuthContext<'_>) -> Authorization {
-        match context.action {
-            _ if self.mode == Mode::InlineRead => Authorization::Deny,
-            AuthAction::Select => {
-                self.prepared += u64::from(self.mode != Mode::Tuning);
-                Authorization::Allow
-            }
-            AuthAction::Attach { filename: "" }
-                if matches!(self.mode, Mode::Vacuum | Mode::Raw | Mode::Dump) =>
-            {
-                self.side_effects.settings |= self.mode == Mode::Raw;
-                Authorization::Allow
-            }
-            // A name that is an expression arrives as an unknown action.
-            AuthAction::Attach { .. } | AuthAction::Unknown { code: rusqlite::ffi::SQLITE_ATTACH, .. } => {
-                self.refuse(
-                    "ATTACH and VACUUM INTO are not allowed; use a temporary table, or export the branch"
-                        .into(),
-                )
-            }
-            AuthAction::Function { function_name }
-                if ["load_extension", "fts3_tokenizer"]
-                    .iter()
-                    .any(|name| name.eq_ignore_ascii_case(function_name)) =>
-            {
-                self.refuse(format!(
-                    "{function_name}() is not allowed, because it would run code on the host"
-                ))
-            }
-            AuthAction::Pragma { pragma_name, pragma_value } => self.authorize_pragma(PragmaCall {
-                name: pragma_name.to_ascii_lowercase(),
-                value: pragma_value.map(str::to_owned),
-                is_on_main: context.database_name.is_none_or(|name| name.eq_ignore_ascii_case("main")),
-            }),
-            AuthAction::Insert { .. } if context.database_name == Some("temp") => {
-                self.side_effects.temporary_objects = true;
-                Authorization::Allow
-            }
-            _ => Authorization::Allow,
+            Some(timeout) if timeout.left().is_zero() => Some(timeout.error()),
+            _ => None,
         }
     }
 
-    fn authorize_pragma(&mut self, call: PragmaCall) -> Authorization {
-        let is_allowed = match pragmas::handling(&call.name) {
-            Handling::Refused => {
-                return self
-                    .refuse(format!("PRAGMA {} is not allowed, because it acts on the host", call.name));
-            }
-            Handling::Stateless => true,
-            _ if call.value.is_none() => true,
-            Handling::Setting { .. } | Handling::WriteOnly => {
-                self.side_effects.settings |= self.mode == Mode::Raw;
-                call.is_on_main && matches!(self.mode, Mode::Pragma | Mode::Raw | Mode::Dump)
-            }
-            Handling::Emulated(_) | Handling::Ignored => self.mode == Mode::Tuning,
-        };
-        self.pragma.get_or_insert(call);
-        if is_allowed { Authorization::Allow } else { Authorization::Ignore }
-    }
-
-    fn refuse(&mut self, message: String) -> Authorization {
-        self.refusal = Some(Error::sql("SQLITE_AUTH", message));
-        Authorization::Deny
+    fn note_shortage(&mut self, refusal: &Error) {
+        if refusal.code() == ErrorCode::Overloaded && self.fault.is_none() {
+            self.shortage = Some(Shortage::Memory);
+        }
     }
 }
 
@@ -334,9 +363,6 @@ pub(crate) fn cancelled() -> Error {
     Error::new(ErrorCode::Unavailable, message)
 }
 
-fn timed_out(limit: Duration) -> Error {
-    let limit = format_duration(limit);
-    let message =
-        format!("the statement ran for more than {limit}; make it do less, or raise statement_timeout");
-    Error::sql("SQLITE_INTERRUPT", message)
+fn no_seat() -> Error {
+    Error::new(ErrorCode::Overloaded, "too many long statements are running; try again once some have ended")
 }

@@ -3,16 +3,23 @@
 //! | module | job |
 //! |---|---|
 //! | `pool` | counts a branch's connections, and keeps the idle ones |
-//! | `guard` | keeps SQL away from the host, and within its time |
+//! | `guard` | keeps SQL within its time and its budgets |
+//! | `authorizer` | keeps SQL away from the host |
+//! | `timeout` | how long a statement may run |
+//! | `meter`, `allocator` | count a connection's memory and temporary space, with SQLite's own allocations |
 //! | `pragmas` | how each pragma is handled |
 //! | `setup` | what a host adds to each connection |
 //! | `math` | the math functions that the bundled SQLite lacks |
 
+pub(crate) mod allocator;
+pub(crate) mod authorizer;
 pub(crate) mod guard;
 mod math;
+pub(crate) mod meter;
 pub(crate) mod pool;
 pub(crate) mod pragmas;
 pub(crate) mod setup;
+pub(crate) mod timeout;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -21,7 +28,9 @@ use dormouse_core::Result;
 use parking_lot::{Mutex, MutexGuard};
 use rusqlite::config::DbConfig;
 
-use self::guard::{Guard, Mode};
+use self::allocator::Scope;
+use self::authorizer::Mode;
+use self::guard::Guard;
 use self::pragmas::{FOREIGN_KEYS, Handling, PragmaCall, Pragmas};
 use self::setup::Setup;
 use crate::Limits;
@@ -54,15 +63,22 @@ pub(crate) struct Connection {
 impl Connection {
     /// This reads nothing.
     pub fn open(volume: &Arc<Volume>, limits: &Limits, setup: &Setup, purpose: Purpose) -> Result<Self> {
-        let guard = Guard::new(limits);
+        let guard = Guard::new(limits, &volume.accounts);
         let file = Arc::new(Mutex::new(DatabaseFile::new(volume.clone(), guard.clone())));
-        let mut db = vfs::open(file.clone()).map_err(from_sqlite)?;
-        setup.run(&mut db)?;
-        guard.install(&mut db, limits).map_err(from_sqlite)?;
         let counters = Counters::default();
-        if purpose == Purpose::Sessions {
-            counters.install(&db).map_err(from_sqlite)?;
-        }
+        let open = || {
+            let _counted = Scope::enter(&guard);
+            let mut db = vfs::open(file.clone()).map_err(from_sqlite)?;
+            setup.run(&mut db)?;
+            guard.install(&mut db, limits).map_err(from_sqlite)?;
+            if purpose == Purpose::Sessions {
+                counters.install(&db).map_err(from_sqlite)?;
+            }
+            Ok(db)
+        };
+        let opened = open();
+        // A refusal of memory is the real cause of whatever SQLite said.
+        let db = guard.check_fault().and(opened)?;
         let settings = Pragmas::new();
         let volume = volume.clone();
         Ok(Self {

@@ -14,6 +14,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::connection::Connection;
 use crate::connection::guard::cancelled;
+use crate::threads::pace;
 
 /// A part ends with the row that takes it past this.
 pub(super) const PART_BYTES: usize = 256 << 10;
@@ -24,7 +25,7 @@ struct Part {
     seen: Lsn,
 }
 
-/// A paused read keeps its thread, so only so many may pause: on one branch, and on all together.
+/// A paused read keeps its seat, so only so many may pause: on one branch, and on all together.
 #[derive(Clone)]
 pub(crate) struct PauseLimits {
     pub branch: Arc<Semaphore>,
@@ -89,13 +90,18 @@ pub(super) fn last_response(response: Response) -> Response {
 impl RowSender {
     /// Whether rows may be passed on now. If not, they are gathered.
     pub fn try_reserve(&self) -> bool {
-        if self.permits.get().is_some() {
+        if self.has_begun() {
             return true;
         }
         let of_branch = self.limits.branch.clone().try_acquire_owned();
         let of_engine = self.limits.engine.clone().try_acquire_owned();
         let (Ok(of_branch), Ok(of_engine)) = (of_branch, of_engine) else { return false };
-        self.permits.set([of_branch, of_engine]).is_ok()
+        pace::try_seat() && self.permits.set([of_branch, of_engine]).is_ok()
+    }
+
+    /// Whether rows may have been passed on.
+    pub fn has_begun(&self) -> bool {
+        self.permits.get().is_some()
     }
 
     /// Blocks until the client has asked for the part before these.

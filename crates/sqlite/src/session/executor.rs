@@ -9,12 +9,17 @@ use dormouse_core::{Error, ErrorCode, Result};
 use dormouse_writer::Hold;
 use tokio_util::sync::CancellationToken;
 
+use super::cursor::RowSender;
+use super::gather::ResultLimit;
 use super::inline_read;
 use super::reply_gate::CommitDependencies;
-use super::rows::{self, Budget, Query};
+use super::rows::{self, Query};
+use super::shortage::Waits;
 use crate::branch::Branch;
 use crate::branch::write_lock::Claim;
-use crate::connection::guard::{Mode, cancelled};
+use crate::connection::allocator::Scope;
+use crate::connection::authorizer::Mode;
+use crate::connection::guard::{Ending, Shortage, cancelled};
 use crate::connection::pool::Pooled;
 use crate::connection::pragmas::{self, FOREIGN_KEYS, Handling, PragmaCall};
 use crate::connection::{Connection, Purpose};
@@ -38,7 +43,10 @@ pub(super) struct Executor {
     cancel: CancellationToken,
     state: SessionState,
     resources: SessionResources,
-    budget: Budget,
+    result_limit: ResultLimit,
+    /// What the last statement failed for, if it could wait for that.
+    shortage: Option<Shortage>,
+    waits: Waits,
     client: Client,
     /// The session's temporary objects are gone. The whole request fails, so that it uses no table that they hid.
     lost_temporaries: bool,
@@ -64,13 +72,15 @@ impl Executor {
         if let Some(claim) = &resources.claim {
             claim.set_in_use(true);
         }
-        let budget = Budget::new(branch.limits.max_result_bytes);
+        let result_limit = ResultLimit::new(branch.limits.max_result_bytes);
         Self {
             branch,
             cancel,
             state,
             resources,
-            budget,
+            result_limit,
+            shortage: None,
+            waits: Waits::default(),
             client,
             lost_temporaries,
             dependencies: CommitDependencies::default(),
@@ -101,7 +111,7 @@ impl Executor {
     }
 
     pub fn describe(&mut self, query: Query<'_>) -> Result<Description> {
-        self.on_connection(Kind::Explain, Mode::Plain, |connection, _, _| {
+        self.on_connection(Kind::Explain, Mode::Plain, Access::ReadOnly, |connection, _, _| {
             let mut description = rows::describe(connection, query.sql)?;
             if let Some(call) = connection.guard.take_pragma()
                 && query.kind == Kind::Pragma
@@ -124,12 +134,37 @@ impl Executor {
             return Err(Error::new(ErrorCode::TransactionLost, message));
         }
         let was_autocommit = self.is_autocommit();
-        let result = self.execute_with_lock_if_needed(query).await;
+        let result = self.execute_until_there_is_room(query).await;
+        self.waits.end_statement();
         if was_autocommit && result.is_ok() && query.kind == Kind::BeginReadOnly {
             self.resources.is_read_only = true;
         }
-        self.relax_claim();
         result
+    }
+
+    /// A statement that is its own transaction leaves nothing behind if it fails, so it can wait and run again.
+    async fn execute_until_there_is_room(&mut self, query: Query<'_>) -> Result<Rows> {
+        let was_autocommit = self.is_autocommit();
+        let committed_before = self.dependencies.committed;
+        loop {
+            self.shortage = None;
+            let result = self.execute_with_lock_if_needed(query).await;
+            self.relax_claim();
+            let had_no_effect = was_autocommit
+                && self.is_autocommit()
+                && !self.lost_temporaries
+                && self.dependencies.committed == committed_before
+                && !query.row_sender.is_some_and(RowSender::has_begun);
+            let Some(shortage) = self.shortage.filter(|_| result.is_err() && had_no_effect) else {
+                return result;
+            };
+            if let Some(connection) = self.resources.connection.take_if(|_| !self.state.pinned) {
+                self.branch.pool.put(connection);
+            }
+            if !self.waits.wait_for(shortage, &self.branch, &self.cancel).await {
+                return result;
+            }
+        }
     }
 
     fn execute_lost(&mut self, kind: Kind) -> Result<Rows> {
@@ -239,9 +274,18 @@ impl Executor {
             Kind::Vacuum => Mode::Vacuum,
             _ => Mode::Plain,
         };
-        self.on_connection(query.kind, mode, |connection, state, budget| {
-            connection.file().access = access;
-            let mut execute = || rows::execute(connection, query, budget);
+        self.on_connection(query.kind, mode, access, |connection, state, result_limit| {
+            // A read that passes rows on has a seat by then.
+            if query.kind == Kind::Query
+                && access != Access::Locked
+                && state.transaction == TransactionState::None
+                && !state.pinned
+            {
+                connection.guard.let_start_again();
+            }
+            // A request may have many statements that are each too short to reach a checkpoint.
+            connection.guard.checkpoint()?;
+            let mut execute = || rows::execute(connection, query, result_limit);
             let mut result = if query.kind == Kind::DropTable && !state.pragmas.contains_key(FOREIGN_KEYS) {
                 connection.without_key_actions(execute)
             } else {
@@ -281,7 +325,8 @@ impl Executor {
         &mut self,
         kind: Kind,
         mode: Mode,
-        work: impl FnOnce(&mut Connection, &mut SessionState, &mut Budget) -> Result<T>,
+        access: Access,
+        work: impl FnOnce(&mut Connection, &mut SessionState, &mut ResultLimit) -> Result<T>,
     ) -> Result<T> {
         if self.cancel.is_cancelled() {
             self.resources = SessionResources::default();
@@ -296,7 +341,10 @@ impl Executor {
                 none.insert(connection)
             }
         };
-        connection.guard.arm(Mode::Plain, &self.cancel, Some(self.branch.statement_timeout()));
+        let counted = Scope::enter(&connection.guard);
+        let timeout = self.branch.statement_timeout(access == Access::Locked);
+        connection.guard.arm(Mode::Plain, &self.cancel, Some(timeout));
+        connection.file().access = access;
         connection.file().wants_lock = false;
         if kind == Kind::Vacuum {
             // An earlier VACUUM on this connection has used the setting up, so it is applied again.
@@ -306,9 +354,11 @@ impl Executor {
             connection.refresh_schema().and_then(|()| connection.apply(&self.state.pragmas)).and_then(|()| {
                 connection.guard.set_mode(mode);
                 connection.guard.take_pragma();
-                work(connection, &mut self.state, &mut self.budget)
+                work(connection, &mut self.state, &mut self.result_limit)
             });
-        let fault = connection.guard.disarm();
+        let Ending { fault, shortage } = connection.guard.disarm();
+        drop(counted);
+        self.shortage = shortage;
         connection.counters.save(&connection.db, &mut self.state);
         let dependencies = CommitDependencies::take(&mut connection.file());
         self.dependencies.add(dependencies);

@@ -9,11 +9,13 @@ use dormouse_core::sql::text::only_statement;
 use dormouse_core::sql::{Operation, Outcome, SessionState, TransactionState};
 use rusqlite::limits::Limit;
 
+use super::gather::ResultLimit;
 use super::reply_gate::{CommitDependencies, PendingResults, ResultDependencies};
-use super::rows::{self, Budget, Query};
+use super::rows::{self, Query};
 use crate::branch::Branch;
 use crate::connection::Connection;
-use crate::connection::guard::Mode;
+use crate::connection::allocator::Scope;
+use crate::connection::authorizer::Mode;
 use crate::vfs::Access;
 
 /// As many as rusqlite keeps prepared.
@@ -111,9 +113,11 @@ pub(super) fn try_read(
     connection.db.set_limit(Limit::SQLITE_LIMIT_LENGTH, longest.min(MAX_VALUE_BYTES)).ok()?;
     connection.guard.arm(Mode::InlineRead, &branch.stopping, None);
     connection.file().access = Access::ReadOnly;
-    let mut budget = Budget::new(branch.limits.max_result_bytes.min(MAX_RESULT_BYTES));
-    let rows = rows::execute(&connection, query, &mut budget);
-    let fault = connection.guard.disarm();
+    let mut limit = ResultLimit::new(branch.limits.max_result_bytes.min(MAX_RESULT_BYTES));
+    let counted = Scope::enter(&connection.guard);
+    let rows = rows::execute(&connection, query, &mut limit);
+    drop(counted);
+    let fault = connection.guard.disarm().fault;
     let rows = if fault.is_none() { rows.ok() } else { None };
     connection.db.set_limit(Limit::SQLITE_LIMIT_LENGTH, longest).ok()?;
     let dependencies = CommitDependencies::take(&mut connection.file());

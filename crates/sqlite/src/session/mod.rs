@@ -6,6 +6,8 @@
 //! | `operations` | walks through one request |
 //! | `executor` | runs each statement in its transaction, with the write lock if it needs that |
 //! | `rows` | binds one statement's arguments, and reads its rows |
+//! | `gather` | copies those rows out of SQLite, within their limits |
+//! | `shortage` | waits for the memory or the seat that a statement lacked |
 //! | `reply_gate` | holds an answer back until all that it shows is durable |
 //! | `inline_read` | runs a small read on the caller's thread |
 //! | `cursor` | passes the rows of a large read on as they come |
@@ -18,10 +20,12 @@ mod cursor;
 mod discarded_setup;
 mod endpoint;
 mod executor;
+mod gather;
 mod inline_read;
 mod operations;
 mod reply_gate;
 mod rows;
+mod shortage;
 mod stale_counters;
 
 pub(crate) use counters::Counters;

@@ -5,11 +5,11 @@ use std::time::Instant;
 
 use dormouse_core::sql::text::Kind;
 use dormouse_core::sql::{Column, Description, Rows, Stats, Value};
-use dormouse_core::{Error, ErrorCode, Result, format_size};
+use dormouse_core::{Error, Result};
 use rusqlite::StatementStatus;
-use rusqlite::types::ValueRef;
 
 use super::cursor::{PART_BYTES, RowSender};
+use super::gather::{Gathered, ResultLimit};
 use crate::connection::Connection;
 
 /// Longer statements are seldom repeated, and would make the statement cache large.
@@ -42,31 +42,6 @@ impl<'a> Query<'a> {
     }
 }
 
-/// How much more the rows of one request may take.
-#[derive(Clone, Copy)]
-pub(super) struct Budget {
-    left: usize,
-    limit: usize,
-}
-
-impl Budget {
-    pub fn new(limit: usize) -> Self {
-        Self { left: limit, limit }
-    }
-
-    fn spend(&mut self, value: ValueRef<'_>) -> Result<()> {
-        let content = if let ValueRef::Text(bytes) | ValueRef::Blob(bytes) = value { bytes.len() } else { 0 };
-        self.left = self.left.checked_sub(size_of::<Value>() + content).ok_or_else(|| {
-            let limit = format_size(self.limit as u64);
-            Error::new(
-                ErrorCode::TooLarge,
-                format!("the result is over {limit}; ask for fewer rows, with LIMIT"),
-            )
-        })?;
-        Ok(())
-    }
-}
-
 /// SQLite would stop reading at a NUL, and so could run a `DELETE` without its `WHERE`.
 fn check_text(sql: &str) -> Result<()> {
     if sql.contains('\0') {
@@ -75,15 +50,15 @@ fn check_text(sql: &str) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn execute(connection: &Connection, query: Query<'_>, budget: &mut Budget) -> Result<Rows> {
+pub(super) fn execute(connection: &Connection, query: Query<'_>, limit: &mut ResultLimit) -> Result<Rows> {
     check_text(query.sql)?;
     let explain = |error| connection.guard.explain(error);
     let began = Instant::now();
     let is_repeated = query.kind == Kind::Query || query.kind.changes_rows();
     let mut rows = if is_repeated && query.sql.len() <= MAX_CACHED_SQL_BYTES {
-        run(connection, &mut *connection.db.prepare_cached(query.sql).map_err(explain)?, query, budget)
+        run(connection, &mut *connection.db.prepare_cached(query.sql).map_err(explain)?, query, limit)
     } else {
-        run(connection, &mut connection.db.prepare(query.sql).map_err(explain)?, query, budget)
+        run(connection, &mut connection.db.prepare(query.sql).map_err(explain)?, query, limit)
     }?;
     rows.stats.duration = began.elapsed();
     Ok(rows)
@@ -93,21 +68,21 @@ fn run(
     connection: &Connection,
     statement: &mut rusqlite::Statement<'_>,
     query: Query<'_>,
-    budget: &mut Budget,
+    limit: &mut ResultLimit,
 ) -> Result<Rows> {
     bind(connection, statement, query)?;
     let writes = !statement.readonly() && query.kind != Kind::Explain;
     let changes_rows = writes && query.kind.changes_rows();
     let changes_before = connection.db.total_changes();
-    let mut left = *budget;
-    let read = read(connection, statement, query, writes, &mut left);
+    let mut gathered = Gathered::new(&connection.guard, *limit)?;
+    let read = read(connection, statement, query, writes, &mut gathered);
     // A statement that is cached would count on in its next run.
     let scan_steps = u64::from(statement.reset_status(StatementStatus::FullscanStep).cast_unsigned());
     if changes_rows {
         connection.counters.note_change();
     }
-    let (rows, returned) = read?;
-    *budget = left;
+    let returned = read?;
+    *limit = gathered.limit;
     let affected = if changes_rows { connection.db.changes() } else { 0 };
 
     let mut stats = Stats::default();
@@ -118,61 +93,42 @@ fn run(
     stats.rows_written = connection.db.total_changes().wrapping_sub(changes_before);
 
     // Only now, because a statement is prepared again when the schema has changed.
-    let mut rows = Rows::new(columns(statement), rows);
+    let mut rows = gathered.take(columns(connection, statement)?);
     rows.stats = stats;
     Ok(rows.with_changes(affected, writes.then(|| connection.db.last_insert_rowid())))
 }
 
-/// The rows that are wanted and were not passed on, and how many there were in all.
+/// Runs the statement to its end, and says how many rows it returned.
 fn read(
     connection: &Connection,
     statement: &mut rusqlite::Statement<'_>,
     query: Query<'_>,
     writes: bool,
-    budget: &mut Budget,
-) -> Result<(Vec<Vec<Value>>, u64)> {
+    gathered: &mut Gathered<'_>,
+) -> Result<u64> {
     let mut returned = 0;
-    let mut rows = Vec::new();
     let mut cursor = statement.raw_query();
     let is_read = !writes && query.kind == Kind::Query;
     let row_sender = if is_read { query.row_sender } else { None };
-    let mut left_at_last_part = budget.left;
     while let Some(row) = cursor.next().map_err(|error| connection.guard.explain(error))? {
         returned += 1;
         if !query.want_rows {
             continue;
         }
         if let Some(row_sender) = row_sender
-            && left_at_last_part - budget.left >= PART_BYTES
+            && gathered.bytes() >= PART_BYTES
             && row_sender.try_reserve()
         {
-            row_sender.send(connection, Rows::new(columns(row.as_ref()), std::mem::take(&mut rows)))?;
-            left_at_last_part = budget.left;
+            row_sender.send(connection, gathered.take(columns(connection, row.as_ref())?))?;
         }
-        let count = row.as_ref().column_count();
-        let mut values = Vec::with_capacity(count);
-        for index in 0..count {
-            let value = row.get_ref(index).map_err(|error| connection.guard.explain(error))?;
-            budget.spend(value).inspect_err(|error| {
-                // With RETURNING the rows are changed already, and dropping the cursor would commit them.
-                if writes {
-                    connection.guard.set_fault(error.clone());
-                }
-            })?;
-            values.push(match value {
-                ValueRef::Null => Value::Null,
-                ValueRef::Integer(integer) => Value::Integer(integer),
-                ValueRef::Real(real) => Value::Real(real),
-                // Text that is not UTF-8 keeps its bytes. With U+FFFD in their place, a client that wrote the
-                // value back would lose them.
-                ValueRef::Text(text) => String::from_utf8(text.to_vec())
-                    .map_or_else(|bytes| Value::Blob(bytes.into_bytes()), Value::Text),
-                ValueRef::Blob(blob) => Value::Blob(blob.to_vec()),
-            });
-        }
-        rows.push(values);
+        gathered.push(row).inspect_err(|error| {
+            // With RETURNING the rows are changed already, and dropping the cursor would commit them.
+            if writes {
+                connection.guard.set_fault(error.clone());
+            }
+        })?;
     }
-    Ok((rows, returned))
+    Ok(returned)
 }
 
 fn bind(connection: &Connection, statement: &mut rusqlite::Statement<'_>, query: Query<'_>) -> Result<()> {
@@ -212,10 +168,12 @@ fn bind(connection: &Connection, statement: &mut rusqlite::Statement<'_>, query:
     }
 }
 
-fn columns(statement: &rusqlite::Statement<'_>) -> Vec<Column> {
-    // Versions of rusqlite give a list or an iterator.
-    let columns = Vec::from_iter(statement.columns());
-    columns.iter().map(|column| Column::new(column.name(), column.decl_type())).collect()
+fn columns(connection: &Connection, statement: &rusqlite::Statement<'_>) -> Result<Vec<Column>> {
+    connection.guard.read_values(|| {
+        // Versions of rusqlite give a list or an iterator.
+        let columns = Vec::from_iter(statement.columns());
+        Ok(columns.iter().map(|column| Column::new(column.name(), column.decl_type())).collect())
+    })
 }
 
 pub(super) fn describe(connection: &Connection, sql: &str) -> Result<Description> {
@@ -224,7 +182,7 @@ pub(super) fn describe(connection: &Connection, sql: &str) -> Result<Description
     let name = |index| statement.parameter_name(index).map(str::to_owned);
     Ok(Description {
         params: (1..=statement.parameter_count()).map(name).collect(),
-        columns: columns(&statement),
+        columns: columns(connection, &statement)?,
         is_explain: statement.is_explain() != 0,
         is_readonly: statement.readonly(),
     })

@@ -2,47 +2,17 @@
 
 use std::fs::File;
 use std::io::{Read, Seek, SeekFrom, Write};
-use std::sync::Arc;
-use std::time::Duration;
 
 use dormouse_core::{Error, Result};
-use tokio_util::sync::CancellationToken;
 
+use super::context::{ImportContext, Opened};
 use super::{features, spool_failed};
-use crate::Limits;
-use crate::connection::guard::{Guard, Mode};
-use crate::connection::setup::Setup;
-use crate::error::from_sqlite;
-use crate::vfs::{self, Scratch};
+use crate::connection::authorizer::Mode;
 
 const HEADER_BYTES: usize = 100;
 
-/// Opens a file of an import, under the same guard as a branch.
-pub(super) fn open(
-    file: &File,
-    limits: &Limits,
-    setup: &Setup,
-) -> Result<(rusqlite::Connection, Arc<Guard>)> {
-    let file = Scratch::over(file, limits.max_import_bytes).map_err(spool_failed)?;
-    let mut db = vfs::open(file).map_err(from_sqlite)?;
-    setup.run(&mut db)?;
-    let guard = Guard::new(limits);
-    guard.install(&mut db, limits).map_err(from_sqlite)?;
-    Ok((db, guard))
-}
-
-/// How long one statement may take over this much data. An index of a large table needs longer.
-pub(super) fn time_allowed(limits: &Limits, bytes: u64) -> Duration {
-    limits.statement_timeout.saturating_add(Duration::from_secs(bytes >> 20))
-}
-
 /// Checks the file, takes it out of WAL mode, and returns the length of its pages.
-pub(super) fn check(
-    mut file: &File,
-    limits: &Limits,
-    setup: &Setup,
-    cancel: &CancellationToken,
-) -> Result<u64> {
+pub(super) fn check(mut file: &File, import: &ImportContext) -> Result<u64> {
     let size = file.metadata().map_err(spool_failed)?.len();
     // A dump that makes nothing leaves no pages.
     if size == 0 {
@@ -59,8 +29,8 @@ pub(super) fn check(
     }
     file.seek(SeekFrom::Start(18)).and_then(|_| file.write_all(&[1, 1])).map_err(spool_failed)?;
     // Before the pages, because SQLite takes some missing features for damage.
-    features::check(file, limits, setup, cancel)?;
-    check_pages(file, limits, setup, cancel, length)?;
+    features::check(file, import)?;
+    check_pages(file, import, length)?;
     Ok(length)
 }
 
@@ -77,18 +47,16 @@ fn declared_length(header: &[u8; HEADER_BYTES], size: u64) -> Result<u64> {
     if size < length { Err(cut_short(size, length)) } else { Ok(length) }
 }
 
-fn check_pages(
-    file: &File,
-    limits: &Limits,
-    setup: &Setup,
-    cancel: &CancellationToken,
-    length: u64,
-) -> Result<()> {
-    let (db, guard) = open(file, limits, setup)?;
-    guard.arm(Mode::Pragma, cancel, Some(time_allowed(limits, length)));
+fn check_pages(file: &File, import: &ImportContext, length: u64) -> Result<()> {
+    let Opened { db, guard, .. } = &import.open(file)?;
+    import.arm(guard, Mode::Pragma, length);
     // A row that breaks a CHECK is the owner's business, and is no damage.
     let relaxed = db.execute_batch("PRAGMA ignore_check_constraints = ON");
-    match relaxed.and_then(|()| db.query_row("PRAGMA quick_check(1)", [], |row| row.get::<_, String>(0))) {
+    let checked =
+        relaxed.and_then(|()| db.query_row("PRAGMA quick_check(1)", [], |row| row.get::<_, String>(0)));
+    // SQLite would list a refused read as damage.
+    guard.check_fault()?;
+    match checked {
         Ok(result) if result == "ok" => Ok(()),
         Ok(result) => Err(damaged(result.lines().last().unwrap_or_default())),
         Err(error) => {

@@ -6,13 +6,10 @@ use dormouse_core::sql::text::Words;
 use dormouse_core::{Error, Result};
 use rusqlite::Connection;
 use rusqlite::config::DbConfig;
-use tokio_util::sync::CancellationToken;
 
-use super::check;
+use super::context::{ImportContext, Opened};
 use super::dump::{identifier, literal};
-use crate::Limits;
-use crate::connection::guard::Mode;
-use crate::connection::setup::Setup;
+use crate::connection::authorizer::Mode;
 
 /// How many objects an error names.
 const NAMED_OBJECTS: usize = 5;
@@ -78,19 +75,19 @@ impl Feature {
     }
 }
 
-pub(super) fn check(file: &File, limits: &Limits, setup: &Setup, cancel: &CancellationToken) -> Result<()> {
-    let (db, guard) = check::open(file, limits, setup)?;
-    guard.arm(Mode::Pragma, cancel, Some(limits.statement_timeout));
+pub(super) fn check(file: &File, import: &ImportContext) -> Result<()> {
+    let Opened { db, guard, .. } = &import.open(file)?;
+    import.arm(guard, Mode::Pragma, 0);
     // One that cannot be read is damaged, which the check of its pages goes on to say.
-    let Ok(schema) = read_schema(&db) else { return Ok(()) };
+    let Ok(schema) = read_schema(db) else { return guard.check_fault() };
     let mut needs = Vec::new();
     let mut cures = Vec::new();
     for (name, sql) in &schema {
         let Ok(name) = str::from_utf8(name) else { return Err(Error::invalid(NAME_IS_NOT_UTF8)) };
-        if str::from_utf8(sql).is_err() && has_column_that_is_not_utf8(&db, name) {
+        if str::from_utf8(sql).is_err() && has_column_that_is_not_utf8(db, name) {
             return Err(Error::invalid(NAME_IS_NOT_UTF8).context(format_args!("{name:?}")));
         }
-        if let Some(feature) = Feature::missing(&db, sql)
+        if let Some(feature) = Feature::missing(db, sql)
             && needs.len() < NAMED_OBJECTS
         {
             needs.push(format!("{name:?} needs {}", feature.describe()));

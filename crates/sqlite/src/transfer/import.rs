@@ -2,62 +2,58 @@
 //!
 //! Either becomes a checked SQLite file in the temporary folder first, so memory stays bounded.
 
-use std::fs::File;
 use std::io::{Read, Seek};
-use std::sync::Arc;
 
 use bytes::Bytes;
 use dormouse_core::{Error, Result};
+use dormouse_files::{Spooled, spool, unpack};
 use dormouse_writer::{Import, Importer};
 use tokio::io::{AsyncReadExt, AsyncSeekExt};
-use tokio_util::sync::CancellationToken;
+use tokio::sync::Semaphore;
 
-use super::{CHUNK_BYTES, MAGIC, check, load, spool_failed};
-use crate::Limits;
-use crate::branch::threads::Threads;
-use crate::connection::setup::Setup;
+use super::{CHUNK_BYTES, ImportContext, MAGIC, check, load, spool_failed};
+use crate::threads::Threads;
 use crate::vfs::layout::{self, BLOCK};
 
+/// `turns` bounds how many imports load or check their file at once.
 pub(crate) async fn import(
     file: Import,
     blocks: &mut Importer,
-    limits: &Arc<Limits>,
-    setup: Setup,
+    import: ImportContext,
     threads: &Threads,
+    turns: &Semaphore,
 ) -> Result<()> {
-    let cancel = CancellationToken::new();
-    let limits = limits.clone();
-    let _interrupt_on_drop = cancel.clone().drop_guard();
     let database = async {
-        let content = dormouse_files::unpack(file.bytes, limits.max_import_bytes).await?;
-        let spooled = dormouse_files::spool(content, limits.max_import_bytes).await?;
+        let max_bytes = import.limits.max_import_bytes;
+        let temp_space = &import.accounts.temp_space;
+        dormouse_files::check_declared_size(file.size, max_bytes, temp_space)?;
+        let spooled = spool(unpack(file.bytes, max_bytes, temp_space).await?, max_bytes, temp_space).await?;
         let name = file.name.clone();
-        threads.run(move || into_database(spooled, &name, &limits, &setup, &cancel)).await?
+        let _turn = turns.acquire().await;
+        threads.run(move || into_database(spooled, &name, &import)).await?
     };
     let (database, length) =
         database.await.map_err(|error| error.context(format_args!("cannot import {}", file.name)))?;
-    upload(database.into(), length, blocks).await
+    let Spooled { file, space: _space } = database;
+    upload(file.into(), length, blocks).await
 }
 
 /// Returns a sound SQLite file, and its length.
-fn into_database(
-    mut file: File,
-    name: &str,
-    limits: &Limits,
-    setup: &Setup,
-    cancel: &CancellationToken,
-) -> Result<(File, u64)> {
+fn into_database(mut spooled: Spooled, name: &str, import: &ImportContext) -> Result<(Spooled, u64)> {
     let mut start = Vec::new();
+    let mut file = &spooled.file;
     file.rewind()
-        .and_then(|()| (&file).take(MAGIC.len() as u64).read_to_end(&mut start))
+        .and_then(|()| file.take(MAGIC.len() as u64).read_to_end(&mut start))
         .map_err(spool_failed)?;
     if start.is_empty() {
         return Err(Error::invalid("it is empty; give a SQLite file or a SQL dump"));
     }
-    let database =
-        if MAGIC.starts_with(&start) { file } else { load::load(file, name, limits, setup, cancel)? };
-    let length = check::check(&database, limits, setup, cancel)?;
-    Ok((database, length))
+    if !MAGIC.starts_with(&start) {
+        spooled.file = load::load(&spooled.file, name, import)?;
+        spooled.space.resize(spooled.file.metadata().map_err(spool_failed)?.len());
+    }
+    let length = check::check(&spooled.file, import)?;
+    Ok((spooled, length))
 }
 
 async fn upload(mut file: tokio::fs::File, length: u64, blocks: &mut Importer) -> Result<()> {

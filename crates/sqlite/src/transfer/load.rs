@@ -5,31 +5,23 @@ use std::ffi::{CStr, CString};
 use std::fs::File;
 use std::io::Seek;
 use std::ptr::null_mut;
-use std::sync::Arc;
 
 use dormouse_core::sql::text::{Kind, Spans, count_lines};
 use dormouse_core::{Error, ErrorCode, Result, format_size};
 use rusqlite::config::DbConfig;
 use rusqlite::ffi;
-use tokio_util::sync::CancellationToken;
 
+use super::context::{ImportContext, Opened};
 use super::features::{Feature, NAME_IS_NOT_UTF8};
 use super::script::Script;
-use super::{check, file_type, spool_failed};
-use crate::Limits;
-use crate::connection::guard::{Guard, Mode, cancelled};
-use crate::connection::setup::Setup;
+use super::{file_type, spool_failed};
+use crate::connection::authorizer::Mode;
+use crate::connection::guard::cancelled;
 use crate::error::from_sqlite;
 
-pub(super) fn load(
-    mut dump: File,
-    name: &str,
-    limits: &Limits,
-    setup: &Setup,
-    cancel: &CancellationToken,
-) -> Result<File> {
+pub(super) fn load(mut dump: &File, name: &str, import: &ImportContext) -> Result<File> {
     let database = tempfile::tempfile().map_err(spool_failed)?;
-    let mut loader = Loader::new(&database, limits, setup, cancel)?;
+    let mut loader = Loader::new(&database, import)?;
     dump.rewind().map_err(spool_failed)?;
     let mut script = Script::new(dump);
     let mut text = Vec::new();
@@ -49,7 +41,7 @@ pub(super) fn load(
         text.extend(piece);
         if text.len() >= next_look {
             loader.run_complete(&mut text)?;
-            next_look = (text.len() * 2).min(limits.max_statement_bytes() + 1);
+            next_look = (text.len() * 2).min(import.limits.max_statement_bytes() + 1);
         }
     }
     loader.run_complete(&mut text)?;
@@ -75,10 +67,8 @@ fn execute(db: &rusqlite::Connection, sql: &CStr) -> rusqlite::Result<()> {
 }
 
 struct Loader<'a> {
-    db: rusqlite::Connection,
-    guard: Arc<Guard>,
-    limits: &'a Limits,
-    cancel: &'a CancellationToken,
+    file: Opened,
+    import: &'a ImportContext,
     bytes_read: u64,
     /// How many lines came before the text that has not run yet.
     lines: usize,
@@ -89,19 +79,15 @@ struct Loader<'a> {
 }
 
 impl<'a> Loader<'a> {
-    fn new(
-        database: &File,
-        limits: &'a Limits,
-        setup: &Setup,
-        cancel: &'a CancellationToken,
-    ) -> Result<Self> {
-        let (db, guard) = check::open(database, limits, setup)?;
+    fn new(database: &File, import: &'a ImportContext) -> Result<Self> {
+        let file = import.open(database)?;
+        let db = &file.db;
         // `.dump` makes a virtual table by writing its schema row and its shadow tables. The file is
         // checked afterwards.
         db.set_db_config(DbConfig::SQLITE_DBCONFIG_DEFENSIVE, false).map_err(from_sqlite)?;
         // As in the sqlite3 shell, since a dump's rows come in any order.
         db.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_FKEY, false).map_err(from_sqlite)?;
-        Ok(Self { db, guard, limits, cancel, bytes_read: 0, lines: 0, last: None, began: 0 })
+        Ok(Self { file, import, bytes_read: 0, lines: 0, last: None, began: 0 })
     }
 
     /// Runs the complete statements at the start of `text`, and removes them from it.
@@ -115,9 +101,9 @@ impl<'a> Loader<'a> {
         }
         self.lines += count_lines(&text[..done]);
         text.drain(..done);
-        if text.len() > self.limits.max_statement_bytes() {
+        if text.len() > self.import.limits.max_statement_bytes() {
             let line = self.unfinished_line(text);
-            let limit = format_size(self.limits.max_statement_bytes() as u64);
+            let limit = format_size(self.import.limits.max_statement_bytes() as u64);
             let message = format!("the statement is over {limit}; split it, or close its quote");
             let error = Error::new(ErrorCode::TooLarge, message);
             return Err(error.context(format_args!("line {}", line.unwrap_or(self.lines + 1))));
@@ -130,22 +116,24 @@ impl<'a> Loader<'a> {
     }
 
     fn run(&mut self, sql: &[u8], line: usize) -> Result<()> {
-        if self.cancel.is_cancelled() {
+        if self.import.cancel.is_cancelled() {
             return Err(cancelled());
         }
-        if self.db.is_autocommit() {
+        if self.file.db.is_autocommit() {
             self.began = line;
         }
-        self.guard.arm(Mode::Dump, self.cancel, Some(check::time_allowed(self.limits, self.bytes_read)));
+        self.import.arm(&self.file.guard, Mode::Dump, self.bytes_read);
+        self.file.guard.checkpoint()?;
         let terminated = CString::new(sql).expect("text with a NUL was refused as it was read");
-        execute(&self.db, &terminated).map_err(|error| self.explain(sql, error))?;
+        execute(&self.file.db, &terminated).map_err(|error| self.explain(sql, error))?;
+        self.file.guard.check_fault()?;
         self.last = Some((Kind::of(sql), line));
         Ok(())
     }
 
     fn explain(&self, sql: &[u8], error: rusqlite::Error) -> Error {
-        let error = self.guard.explain(error);
-        if let Some(feature) = Feature::missing(&self.db, sql) {
+        let error = self.file.guard.explain(error);
+        if let Some(feature) = Feature::missing(&self.file.db, sql) {
             let feature = feature.describe();
             return Error::invalid(format!(
                 "it needs {feature}, which Dormouse lacks; take that out of the dump"
@@ -166,7 +154,7 @@ impl<'a> Loader<'a> {
                 format!("it ends inside the statement on line {line}; copy it again, or add the semicolon")
             }
             (None, None) => "it has no SQL statement in it; give a SQLite file or a SQL dump".to_owned(),
-            _ if !self.db.is_autocommit() => {
+            _ if !self.file.db.is_autocommit() => {
                 format!(
                     "it ends inside the transaction begun on line {}; copy it again, or add COMMIT",
                     self.began

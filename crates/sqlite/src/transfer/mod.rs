@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `open_file` | reads a user's file, with the log or journal beside it |
 //! | `import` | makes blocks of a SQLite file |
+//! | `context` | what the steps of one import share |
 //! | `load` | makes a SQLite file of a dump |
 //! | `script` | reads a script in any encoding and with any line ends |
 //! | `check` | refuses a SQLite file that is cut short or damaged |
@@ -13,6 +14,7 @@
 //! | `dump` | makes a dump of a SQLite file |
 
 mod check;
+mod context;
 mod dump;
 mod export;
 mod features;
@@ -22,6 +24,7 @@ mod load;
 mod open_file;
 mod script;
 
+pub(crate) use context::ImportContext;
 use dormouse_files::spool_failed;
 pub use dump::to_sql;
 pub(crate) use export::export;

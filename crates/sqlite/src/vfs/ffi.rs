@@ -13,7 +13,8 @@ use std::{ptr, slice};
 use rusqlite::ffi::{self, sqlite3_file, sqlite3_vfs};
 use rusqlite::{Connection, OpenFlags};
 
-use super::{File, Io, Level, MAX_SCRATCH_BYTES, Scratch};
+use super::{File, Io, Level, Scratch};
+use crate::connection::allocator::Scope;
 
 const NAME: &CStr = c"dormouse";
 /// What SQLite calls the main database. The system would make any name of its own absolute.
@@ -114,7 +115,7 @@ unsafe extern "C" fn open_file(
     unsafe { handle.write(sqlite3_file { pMethods: ptr::null() }) };
     caught(|| {
         let file: Box<dyn File> = if name.is_null() || flags & ffi::SQLITE_OPEN_MAIN_JOURNAL != 0 {
-            Box::new(Scratch::new(MAX_SCRATCH_BYTES))
+            Box::new(Scratch::new(Scope::current().ok_or(ffi::SQLITE_CANTOPEN)?))
         } else {
             OPENING.take().ok_or(ffi::SQLITE_CANTOPEN)?
         };

@@ -2,7 +2,10 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `database` | one connection's view of the database file |
+//! | `database` | the database file, as one connection has it open |
+//! | `view` | a snapshot of that file, under the writes of one transaction |
+//! | `written` | where those writes are kept until the commit |
+//! | `volume` | what the connections of one branch have in common |
 //! | `layout` | how that file is kept in blocks |
 //! | `scratch` | journals, sorts and temporary tables |
 //! | `ffi` | SQLite's VFS interface, over both kinds of file |
@@ -11,12 +14,16 @@ mod database;
 mod ffi;
 pub(crate) mod layout;
 mod scratch;
+mod view;
+mod volume;
+mod written;
 
 use std::ffi::c_int;
 
-pub(crate) use database::{Access, DatabaseFile, Level, Volume};
+pub(crate) use database::{Access, DatabaseFile, Level};
 pub(crate) use ffi::{PATH, open};
-pub(crate) use scratch::{MAX_SCRATCH_BYTES, Scratch};
+pub(crate) use scratch::Scratch;
+pub(crate) use volume::Volume;
 
 /// The error is one of SQLite's result codes.
 type Io<T = ()> = Result<T, c_int>;

@@ -1,21 +1,33 @@
 //! Files that nothing needs after a crash: journals, sorts, temporary tables and imports.
 
+use std::ffi::c_int;
 use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::sync::Arc;
 
 use rusqlite::ffi;
 use tempfile::SpooledTempFile;
 
 use super::{File, Io};
+use crate::connection::guard::Guard;
 
-/// The largest journal, sort or temporary database.
-pub(crate) const MAX_SCRATCH_BYTES: u64 = 4 << 30;
 /// Past this a file moves from memory to an unnamed file in the system's temporary folder.
-const MAX_MEMORY_BYTES: usize = 1 << 20;
+const MAX_MEMORY_BYTES: u64 = 1 << 20;
 
 pub(crate) struct Scratch {
     file: Box<dyn Backing>,
     length: u64,
     max_length: u64,
+    /// The connection that its bytes count against.
+    guard: Arc<Guard>,
+    counted: Counted,
+}
+
+#[derive(Clone, Copy)]
+enum Counted {
+    /// This many bytes. The buffer does not shrink.
+    InMemory(u64),
+    /// Its length, but for the first `free` bytes.
+    OnDisk { free: u64 },
 }
 
 trait Backing: Read + Write + Seek + Send {
@@ -35,22 +47,59 @@ impl Backing for std::fs::File {
 }
 
 impl Scratch {
-    pub fn new(max_length: u64) -> Self {
-        Self { file: Box::new(SpooledTempFile::new(MAX_MEMORY_BYTES)), length: 0, max_length }
+    pub fn new(guard: Arc<Guard>) -> Self {
+        let file = Box::new(SpooledTempFile::new(MAX_MEMORY_BYTES as usize));
+        Self { file, length: 0, max_length: u64::MAX, guard, counted: Counted::InMemory(0) }
     }
 
-    /// Over a file that the caller keeps too. The two share a position.
-    pub fn over(file: &std::fs::File, max_length: u64) -> io::Result<Self> {
-        Ok(Self { file: Box::new(file.try_clone()?), length: file.metadata()?.len(), max_length })
+    /// Over a file that the caller keeps too. The two share a position. What the file has already is the caller's to count.
+    pub fn over(file: &std::fs::File, max_length: u64, guard: Arc<Guard>) -> io::Result<Self> {
+        let length = file.metadata()?.len();
+        Ok(Self {
+            file: Box::new(file.try_clone()?),
+            length,
+            max_length,
+            guard,
+            counted: Counted::OnDisk { free: length },
+        })
     }
 
-    fn allow(&self, length: u64) -> Io {
-        if length <= self.max_length { Ok(()) } else { Err(ffi::SQLITE_FULL) }
+    /// Counts the file as having this length.
+    fn count(&mut self, length: u64) -> Io {
+        if length > self.max_length {
+            return Err(ffi::SQLITE_FULL);
+        }
+        let guard = &self.guard;
+        let fail = |cause| {
+            guard.set_fault(cause);
+            ffi::SQLITE_IOERR
+        };
+        match self.counted {
+            Counted::InMemory(bytes) if length <= bytes => {}
+            Counted::InMemory(bytes) if length <= MAX_MEMORY_BYTES => {
+                guard.take_memory(length - bytes).map_err(fail)?;
+                self.counted = Counted::InMemory(length);
+            }
+            Counted::InMemory(bytes) => {
+                guard.take_temp_space(length).map_err(fail)?;
+                guard.meter.free_memory(bytes);
+                self.counted = Counted::OnDisk { free: 0 };
+            }
+            Counted::OnDisk { free } => {
+                let before = self.length.saturating_sub(free);
+                let after = length.saturating_sub(free);
+                guard.take_temp_space(after.saturating_sub(before)).map_err(fail)?;
+                guard.meter.free_temp_space(before.saturating_sub(after));
+            }
+        }
+        self.length = length;
+        Ok(())
     }
 }
 
 impl File for Scratch {
     fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Io<usize> {
+        self.guard.count_page();
         let count = self.length.saturating_sub(offset).min(buffer.len() as u64) as usize;
         let read =
             self.file.seek(SeekFrom::Start(offset)).and_then(|_| self.file.read_exact(&mut buffer[..count]));
@@ -58,21 +107,20 @@ impl File for Scratch {
     }
 
     fn write(&mut self, offset: u64, data: &[u8]) -> Io {
+        self.guard.count_page();
+        let before = self.length;
         let end = offset + data.len() as u64;
-        self.allow(end)?;
-        self.file
-            .seek(SeekFrom::Start(offset))
-            .and_then(|_| self.file.write_all(data))
-            .map_err(write_failure)?;
-        self.length = self.length.max(end);
-        Ok(())
+        if end > before {
+            self.count(end)?;
+        }
+        let written = self.file.seek(SeekFrom::Start(offset)).and_then(|_| self.file.write_all(data));
+        written.or_else(|error| self.count(before).and(Err(write_failure(error))))
     }
 
     fn set_length(&mut self, length: u64) -> Io {
-        self.allow(length)?;
-        self.file.resize(length).map_err(write_failure)?;
-        self.length = length;
-        Ok(())
+        let before = self.length;
+        self.count(length)?;
+        self.file.resize(length).or_else(|error| self.count(before).and(Err(write_failure(error))))
     }
 
     fn length(&mut self) -> u64 {
@@ -80,6 +128,15 @@ impl File for Scratch {
     }
 }
 
-fn write_failure(error: io::Error) -> std::ffi::c_int {
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        match self.counted {
+            Counted::InMemory(bytes) => self.guard.meter.free_memory(bytes),
+            Counted::OnDisk { free } => self.guard.meter.free_temp_space(self.length.saturating_sub(free)),
+        }
+    }
+}
+
+fn write_failure(error: io::Error) -> c_int {
     if error.kind() == io::ErrorKind::StorageFull { ffi::SQLITE_FULL } else { ffi::SQLITE_IOERR_WRITE }
 }

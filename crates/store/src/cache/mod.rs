@@ -12,8 +12,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use disk::Disk;
 use dormouse_core::{Count, DatabaseName, Id, Metrics};
-use quick_cache::sync::DefaultLifecycle;
-use quick_cache::{OptionsBuilder, Weighter};
+use quick_cache::{Lifecycle, OptionsBuilder, Weighter};
 
 use crate::Result;
 
@@ -52,6 +51,20 @@ impl<V: Weighted> Weighter<Key, V> for ByMemory {
     }
 }
 
+/// What is evicted is often in another of the allocator's arenas than what takes its place.
+#[derive(Clone)]
+struct TrimHeap;
+
+impl<V: Weighted> Lifecycle<Key, V> for TrimHeap {
+    type RequestState = Vec<V>;
+
+    /// The value is dropped with `evicted`, once the cache is unlocked.
+    fn on_evict(&self, evicted: &mut Vec<V>, _: Key, value: V) {
+        dormouse_core::heap::note_freed(value.weight() as u64);
+        evicted.push(value);
+    }
+}
+
 /// The same hash in every run, so that a seeded run evicts the same chunks each time. Keys are random already.
 type FixedHash = std::hash::BuildHasherDefault<Mix>;
 
@@ -80,7 +93,7 @@ impl std::hash::Hasher for Mix {
 
 /// Pieces of layers: decoded, as a `V`, in memory, and as stored on disk.
 pub(crate) struct Cache<V> {
-    memory: quick_cache::sync::Cache<Key, V, ByMemory, FixedHash>,
+    memory: quick_cache::sync::Cache<Key, V, ByMemory, FixedHash, TrimHeap>,
     disk: Option<Arc<Disk>>,
     metrics: Arc<Metrics>,
 }
@@ -100,12 +113,8 @@ impl<V: Weighted> Cache<V> {
             .hot_allocation(0.75)
             .build()
             .expect("the options are complete");
-        let memory = quick_cache::sync::Cache::with_options(
-            options,
-            ByMemory,
-            FixedHash::default(),
-            DefaultLifecycle::default(),
-        );
+        let memory =
+            quick_cache::sync::Cache::with_options(options, ByMemory, FixedHash::default(), TrimHeap);
         let disk = match folder {
             Some(folder) if disk_bytes > 0 => Some(Disk::open(folder, disk_bytes).await?),
             _ => None,
@@ -115,6 +124,10 @@ impl<V: Weighted> Cache<V> {
 
     pub fn memory_capacity(&self) -> usize {
         self.memory.capacity() as usize
+    }
+
+    pub fn limit_memory(&self, bytes: u64) {
+        self.memory.set_capacity(bytes.min(self.memory.capacity()));
     }
 
     pub fn memory_used(&self) -> u64 {

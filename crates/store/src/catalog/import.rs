@@ -6,7 +6,8 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use dormouse_core::{BranchRef, DatabaseName, Error as Refusal, Lsn, boxed};
+use dormouse_core::budget::{Account, Priority};
+use dormouse_core::{BranchRef, DatabaseName, Env, Error as Refusal, Lsn, boxed};
 
 use crate::catalog::{Catalog, Initial};
 use crate::conflict::Purpose;
@@ -24,19 +25,42 @@ const IMPORTED: Lsn = Lsn::ZERO.next();
 
 /// Takes a new database's blocks, and uploads them as they come.
 pub struct Importer {
+    env: Env,
+    target: BranchRef,
     builder: Builder,
     last_key: Option<u64>,
     notes: Vec<String>,
     passwords: Passwords,
 }
 
-/// What the PostgreSQL engine gives an [`Importer`], beside blocks.
+/// What only Dormouse's own engines do with an [`Importer`].
 pub trait ImporterExt {
+    /// The new database's `main`.
+    fn target(&self) -> &BranchRef;
+
+    /// The new database's part of the memory budget.
+    fn memory(&self) -> Account;
+
+    /// The same for temporary space.
+    fn temp_space(&self) -> Account;
+
     /// The passwords that the database starts with.
     fn passwords_mut(&mut self) -> &mut Passwords;
 }
 
 impl ImporterExt for Importer {
+    fn target(&self) -> &BranchRef {
+        &self.target
+    }
+
+    fn memory(&self) -> Account {
+        self.env.memory().account(&self.target, u64::MAX, Priority::Normal)
+    }
+
+    fn temp_space(&self) -> Account {
+        self.env.temp_space().account(&self.target, u64::MAX, Priority::Normal)
+    }
+
     fn passwords_mut(&mut self) -> &mut Passwords {
         &mut self.passwords
     }
@@ -84,8 +108,14 @@ impl Catalog {
         let mut passwords = Passwords::default();
         let upload = async {
             let builder = Builder::new(&self.timelines, db, &home, name);
-            let empty =
-                Importer { builder, last_key: None, notes: Vec::new(), passwords: Passwords::default() };
+            let empty = Importer {
+                env: self.env.clone(),
+                target: BranchRef::main(db.clone()),
+                builder,
+                last_key: None,
+                notes: Vec::new(),
+                passwords: Passwords::default(),
+            };
             let importer = fill(empty).await?;
             notes = importer.notes;
             passwords = importer.passwords;

@@ -41,6 +41,10 @@ pub(super) enum Work {
         bottom: bool,
     },
     HotSet(Plan),
+    /// A [large commit](crate::LargeCommit), which follows `after`.
+    Commit {
+        after: Point,
+    },
 }
 
 /// Writes one layer, or a hot set. Dropping it, or its future, leaves only garbage.
@@ -50,7 +54,35 @@ pub struct Job {
     pub(super) spec: Arc<JobSpec>,
     pub(super) builder: Builder,
     pub(super) horizon: Horizon,
-    pub(super) timer_due: Arc<Mutex<Timestamp>>,
+    pub(super) timer: GcTimer,
+}
+
+/// Has GC look at the branch after an upload. What that replaces is garbage once it is published, and so is the upload
+/// itself if it never is.
+#[derive(Clone)]
+pub(super) struct GcTimer {
+    pub(super) holder: Arc<WriterEpoch>,
+    /// When the last timer that this holder wrote falls due.
+    pub(super) due: Arc<Mutex<Timestamp>>,
+}
+
+impl GcTimer {
+    pub(super) async fn set(&self) -> Result<()> {
+        let schedule = &self.holder.timelines.schedule;
+        let due = schedule.soon();
+        if *self.due.lock() < due {
+            schedule.add(&self.holder.target, due).await?;
+            *self.due.lock() = due;
+        }
+        Ok(())
+    }
+
+    /// A long upload may have outlasted its timer.
+    pub(super) async fn renew(&self) -> Result<()> {
+        let timelines = &self.holder.timelines;
+        let is_near = *self.due.lock() <= timelines.env.now().plus(timelines.schedule.gc_delay / 2);
+        if is_near { self.set().await } else { Ok(()) }
+    }
 }
 
 /// What a job has put in the store, which is in no manifest yet.
@@ -70,7 +102,7 @@ impl Job {
     /// How many stored bytes it has to read.
     pub fn input_bytes(&self) -> u64 {
         match &self.spec.work {
-            Work::Flush { .. } | Work::HotSet(_) => 0,
+            Work::Flush { .. } | Work::HotSet(_) | Work::Commit { .. } => 0,
             Work::Merge { layers, .. } => layers.iter().map(|layer| layer.reference.size).sum(),
         }
     }
@@ -78,8 +110,7 @@ impl Job {
     /// Does the work.
     #[boxed]
     pub async fn run(self) -> Result<Built> {
-        let timelines = self.timelines.clone();
-        let timer_due = self.timer_due.clone();
+        let timer = self.timer.clone();
         let holder = self.holder.clone();
         let hot = match &self.spec.work {
             Work::HotSet(plan) => match plan.gather().await {
@@ -87,25 +118,13 @@ impl Job {
                 Ok(hot) => hot,
                 Err(error) => return Err(holder.explain(error).await),
             },
-            Work::Flush { .. } | Work::Merge { .. } => None,
+            Work::Flush { .. } | Work::Merge { .. } | Work::Commit { .. } => None,
         };
-        // What it replaces is garbage once it is published.
-        let timer = || async {
-            let due = timelines.schedule.soon();
-            if *timer_due.lock() < due {
-                timelines.schedule.add(&holder.target, due).await?;
-                *timer_due.lock() = due;
-            }
-            Ok(())
-        };
-        let built = match tokio::try_join!(self.build(hot), timer()) {
+        let built = match tokio::try_join!(self.build(hot), timer.set()) {
             Ok((built, ())) => built,
             Err(error) => return Err(holder.explain(error).await),
         };
-        // A long job may have outlasted its timer.
-        if *timer_due.lock() <= timelines.env.now().plus(timelines.schedule.gc_delay / 2) {
-            timer().await?;
-        }
+        timer.renew().await?;
         Ok(built)
     }
 
@@ -118,6 +137,7 @@ impl Job {
                 let made = Made::HotSet(self.timelines.write_hot_set(db, home, self.spec.name, &hot).await?);
                 return Ok(Built { spec: self.spec, made });
             }
+            Work::Commit { .. } => unreachable!("its blocks come from its caller"),
             Work::Merge { layers, bottom } => {
                 layer::merge(self.builder, layers, *bottom, self.horizon).await?
             }

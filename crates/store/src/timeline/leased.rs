@@ -9,10 +9,10 @@ use parking_lot::Mutex;
 use crate::io::{Home, LayerName, TimelineId};
 use crate::record::{BranchRecord, Extent, IdleHistory, Manifest, Point};
 use crate::timeline::hot::{HotIndex, Plan};
-use crate::timeline::job::{JobSpec, LogEnd, Made, Work};
+use crate::timeline::job::{GcTimer, JobSpec, LogEnd, Made, Work};
 use crate::timeline::layer::{self, Builder, Horizon, Layer};
 use crate::timeline::snapshot::WriterEpoch;
-use crate::timeline::{Built, Changes, Commit, GcGuard, Job, Snapshot, Tail, Timelines, View};
+use crate::timeline::{Built, Changes, Commit, GcGuard, Job, LargeCommit, Snapshot, Tail, Timelines, View};
 
 /// The blocks of one timeline, as the holder of its lease knows them.
 ///
@@ -138,7 +138,7 @@ impl Timeline {
         self.head
     }
 
-    /// The last commit that the log is known to have.
+    /// The last commit that the store is known to have.
     pub fn durable(&self) -> Point {
         self.durable.last
     }
@@ -163,6 +163,32 @@ impl Timeline {
         self.manifest.first_write.get_or_insert(last.time);
     }
 
+    /// Begins the next commit as a layer of its own. None unless the layers hold every commit, and all are durable.
+    pub fn begin_large(&mut self) -> Option<LargeCommit> {
+        let after = self.head;
+        // Its layer says that the log has nothing more below it, so an append that is still in flight would be lost.
+        let is_settled = self.durable.last.lsn == after.lsn && self.manifest.flushed.lsn == after.lsn;
+        is_settled.then(|| LargeCommit::new(self.job(Work::Commit { after }), after))
+    }
+
+    /// Makes a [`LargeCommit`] the next commit. The next [`Publication`] makes it durable, and nothing may be appended
+    /// before that has landed. None if there has been another commit since it began.
+    pub fn apply_large(&mut self, built: Built) -> Option<Point> {
+        if !matches!(built.spec.work, Work::Commit { after } if after == self.head) {
+            return None;
+        }
+        self.install(built);
+        self.head = self.manifest.flushed;
+        self.manifest.first_write.get_or_insert(self.head.time);
+        Some(self.head)
+    }
+
+    /// Notes that the record has the large commit at `point`.
+    pub fn published(&mut self, point: Point) {
+        assert!(self.durable.last.lsn.next() == point.lsn && point.lsn == self.manifest.flushed.lsn);
+        self.durable.last = point;
+    }
+
     /// How many log entries the layers lack.
     pub fn unflushed_entries(&self) -> u64 {
         self.durable.end - self.manifest.floor
@@ -183,7 +209,7 @@ impl Timeline {
         if self.specs().iter().any(|spec| matches!(spec.work, Work::Flush { .. })) {
             return None;
         }
-        if self.durable.last.lsn == self.manifest.flushed.lsn {
+        if self.durable.last.lsn <= self.manifest.flushed.lsn {
             return None;
         }
         let table = self.view.table.clone();
@@ -238,7 +264,7 @@ impl Timeline {
             spec,
             builder,
             horizon,
-            timer_due: self.timer_due.clone(),
+            timer: GcTimer { holder: self.holder.clone(), due: self.timer_due.clone() },
         }
     }
 
@@ -268,6 +294,10 @@ impl Timeline {
                 self.retired.extend(inputs.iter().map(Arc::downgrade));
                 start..start + inputs.len()
             }
+            Work::Commit { .. } => {
+                self.manifest.flushed = layer.reference.last;
+                0..0
+            }
             Work::HotSet(_) => unreachable!("it makes no layer"),
         };
         layers.splice(replaced, [layer]);
@@ -284,7 +314,7 @@ impl Timeline {
 
     /// What the record should say now.
     pub fn publication(&mut self) -> Publication {
-        if self.durable.last.lsn == self.manifest.flushed.lsn {
+        if self.durable.last.lsn <= self.manifest.flushed.lsn {
             // At most fences lie above the floor.
             self.manifest.floor = self.durable.end;
         }

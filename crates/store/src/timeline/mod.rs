@@ -8,6 +8,7 @@ mod changes;
 mod history;
 pub(crate) mod hot;
 mod job;
+mod large_commit;
 pub(crate) mod layer;
 mod leased;
 pub(crate) mod log;
@@ -25,6 +26,7 @@ use dormouse_core::{DatabaseName, Env, Timestamp, boxed};
 pub use history::At;
 pub(crate) use history::{FormerTimeline, History, State};
 pub use job::{Built, Job};
+pub use large_commit::LargeCommit;
 pub use layer::{LayerSizes, MAX_LAYERS};
 pub use leased::{Compaction, Publication, Timeline};
 pub use log::{Appended, Appender, Commit, LONG_LOG_BYTES, LONG_LOG_ENTRIES, MAX_ENTRY_BYTES};
@@ -60,6 +62,11 @@ impl Timelines {
     /// How many bytes of layers are cached in memory.
     pub fn cached_bytes(&self) -> u64 {
         self.cache.memory_used()
+    }
+
+    /// Keeps no more than this many bytes of layers in memory from now on.
+    pub fn limit_cache(&self, bytes: u64) {
+        self.cache.limit_memory(bytes);
     }
 
     /// The time from which every state must stay readable.

@@ -38,17 +38,34 @@ pub struct SqlClient {
 impl Server {
     /// A controller with the default settings but for `flags`, which caches only in memory.
     pub async fn serve(s3: &S3Server, flags: &str) -> Result<Self> {
-        Self::start(s3, &format!("serve --listen 127.0.0.1:0 {flags}")).await
+        Self::start(
+            Command::new(std::env::current_exe()?),
+            s3,
+            &format!("serve --listen 127.0.0.1:0 {flags}"),
+        )
+        .await
+    }
+
+    /// The same, in a process that may open only this many `files`.
+    pub async fn serve_with_files(s3: &S3Server, flags: &str, files: usize) -> Result<Self> {
+        let mut shell = Command::new("/bin/sh");
+        shell.arg("-c").arg(format!(r#"ulimit -n {files} && exec "$0" "$@""#)).arg(std::env::current_exe()?);
+        Self::start(shell, s3, &format!("serve --listen 127.0.0.1:0 {flags}")).await
     }
 
     pub async fn gateway(&self, s3: &S3Server) -> Result<Self> {
-        Self::start(s3, &format!("gateway --control {}", self.control)).await
+        Self::start(
+            Command::new(std::env::current_exe()?),
+            s3,
+            &format!("gateway --control {}", self.control),
+        )
+        .await
     }
 
-    async fn start(s3: &S3Server, args: &str) -> Result<Self> {
+    async fn start(mut program: Command, s3: &S3Server, args: &str) -> Result<Self> {
         let http = reqwest::Client::builder().no_proxy().build()?;
         let began = Instant::now();
-        let mut process = Command::new(std::env::current_exe()?)
+        let mut process = program
             .args(args.split_whitespace())
             .args(["--sql-listen", "127.0.0.1:0"])
             .env_clear()
@@ -99,6 +116,13 @@ impl Server {
         Ok(Client::new(&self.control)?)
     }
 
+    /// Asks for `/healthz`, on a new connection.
+    pub async fn check_health(&self) -> Result<()> {
+        let http = reqwest::Client::builder().no_proxy().timeout(Duration::from_secs(1)).build()?;
+        http.get(format!("{}/healthz", self.control)).send().await?.error_for_status()?;
+        Ok(())
+    }
+
     /// The proportional set size of it and its workers, which counts a shared page once.
     pub fn proportional_bytes(&self) -> Result<f64> {
         usage::children(self.pid)?.into_iter().chain([self.pid]).map(usage::proportional_bytes).sum()
@@ -131,6 +155,29 @@ impl SqlClient {
         let mut answer: Value = request.json(&json!({"requests": requests})).send().await?.json().await?;
         let result = answer.pointer_mut("/results/0/response/result").map(Value::take);
         Ok(result.ok_or_else(|| format!("the server answered {answer}"))?)
+    }
+
+    /// Its `HOST:PORT`.
+    pub fn address(&self) -> &str {
+        self.url.trim_start_matches("http://")
+    }
+
+    /// Runs `statements` on one stream of `target`, and gives the code of the last error, or "ok". It keeps no rows.
+    pub async fn outcome(&self, target: &str, statements: &[String]) -> Result<String> {
+        /// An error is near the end of an answer.
+        const TAIL_BYTES: usize = 16 << 10;
+        let execute = |sql| json!({"type": "execute", "stmt": {"sql": sql}});
+        let requests: Vec<_> = statements.iter().map(execute).chain([json!({"type": "close"})]).collect();
+        let request = self.http.post(format!("{}/db/{target}/v2/pipeline", self.url));
+        let mut response = request.json(&json!({"requests": requests})).send().await?;
+        let mut tail = Vec::new();
+        while let Some(chunk) = response.chunk().await? {
+            tail.drain(..tail.len().saturating_sub(TAIL_BYTES));
+            tail.extend_from_slice(&chunk[chunk.len().saturating_sub(TAIL_BYTES)..]);
+        }
+        let tail = String::from_utf8_lossy(&tail);
+        let code = tail.rsplit_once(r#""code":""#).and_then(|(_, rest)| rest.split('"').next());
+        Ok(code.unwrap_or("ok").to_owned())
     }
 
     /// Reads one row of `db`.

@@ -36,8 +36,8 @@ pub fn children(parent: u32) -> Result<Vec<u32>> {
     Ok(all.filter(is_child).collect())
 }
 
-pub fn peak_resident_bytes() -> Result<f64> {
-    Ok(field("/proc/self/status", "VmHWM:")? * 1024.0)
+pub fn peak_resident_bytes(pid: u32) -> Result<f64> {
+    Ok(field(&format!("/proc/{pid}/status"), "VmHWM:")? * 1024.0)
 }
 
 pub fn threads() -> Result<f64> {

@@ -6,8 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use axum::Router;
-use axum::serve::ListenerExt;
-use dormouse::{Error, ErrorCode, Result, Tls};
+use dormouse::{Error, ErrorCode, HttpPort, Result, Tls};
 use futures::future::LocalBoxFuture;
 use tokio::net::TcpListener;
 use tokio::time::Instant;
@@ -32,7 +31,8 @@ pub async fn serve(
     let closing = CancellationToken::new();
     let mut ports = Vec::new();
     for (listener, router) in routers {
-        ports.push(tokio::spawn(serve_port(listener, tls.clone(), router, closing.clone())));
+        let port = tls.iter().cloned().fold(HttpPort::new(router), HttpPort::tls);
+        ports.push(tokio::spawn(port.serve(listener, closing.clone().cancelled_owned())));
     }
 
     let failure = tokio::select! {
@@ -75,22 +75,6 @@ pub fn bind(address: SocketAddr, flag: &str) -> Result<(TcpListener, SocketAddr)
         };
         Error::new(ErrorCode::Unavailable, message)
     })
-}
-
-async fn serve_port(
-    listener: TcpListener,
-    tls: Option<Tls>,
-    router: Router,
-    closing: CancellationToken,
-) -> io::Result<()> {
-    let service = router.into_make_service();
-    let closing = closing.cancelled_owned();
-    if let Some(tls) = tls {
-        return axum::serve(tls.listener(listener), service).with_graceful_shutdown(closing).await;
-    }
-    // This fails only for a connection that is already gone.
-    let listener = listener.tap_io(|connection| drop(connection.set_nodelay(true)));
-    axum::serve(listener, service).with_graceful_shutdown(closing).await
 }
 
 /// The certificate of the HTTP ports.

@@ -40,18 +40,24 @@ pub fn keep_trimmed(controller: &Controller) -> AbortOnDropHandle<()> {
                 // This trim covers the branches that slept during the pause, so their events are skipped.
                 events = events.resubscribe();
                 sleeps = 0;
-                let _ = tokio::task::spawn_blocking(trim).await;
+                let _ = tokio::task::spawn_blocking(dormouse_core::heap::trim).await;
             }
         }
     }))
 }
 
+/// Has glibc map each large buffer by itself, so that its memory goes back when it is freed, and keep no small chunks
+/// unmerged, since merging many at once stalls every thread of an arena.
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 #[expect(unsafe_code, reason = "only the C library can do it")]
-fn trim() {
-    // SAFETY: it frees only pages that hold no allocation, and locks each arena while it does.
-    unsafe { libc::malloc_trim(0) };
+pub fn tune_allocator() {
+    // SAFETY: it takes only numbers, and locks the heap while it changes a setting.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 4 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 8 << 20);
+        libc::mallopt(libc::M_MXFAST, 0);
+    }
 }
 
 #[cfg(not(all(target_os = "linux", target_env = "gnu")))]
-fn trim() {}
+pub fn tune_allocator() {}

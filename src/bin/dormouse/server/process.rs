@@ -44,7 +44,7 @@ fn start_logging(format: LogFormat) -> Result<()> {
     Ok(())
 }
 
-fn raise_open_file_limit() {
+pub fn raise_open_file_limit() {
     let Rlimit { current: Some(current), maximum } = getrlimit(Resource::Nofile) else { return };
     let mut wanted = maximum.into_iter().chain(OPEN_FILES_IF_UNLIMITED);
     let raise = |files| {

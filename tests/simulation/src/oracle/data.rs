@@ -2,8 +2,8 @@
 
 use dormouse::BranchRef;
 
-use super::format::{self, Pin, Record};
-use super::{State, Verdict};
+use super::format::{self, Pin, Point, Record};
+use super::{CommitId, State, Verdict};
 use crate::bucket::{Action, Answer};
 use crate::coverage::Hit;
 use crate::ops::Kind;
@@ -19,7 +19,6 @@ impl World {
         bytes: &[u8],
     ) -> Verdict {
         let (epoch, commits) = format::entry(bytes);
-        let tick = self.oracle.tick();
         self.trace.detail(format_args!(
             "epoch {epoch}, commits {:?}",
             Vec::from_iter(commits.iter().map(|it| it.1))
@@ -41,31 +40,59 @@ impl World {
         );
         timeline.highest_epoch = timeline.highest_epoch.max(epoch);
         for (point, id) in &commits {
-            let commit = &self.oracle.commits[*id];
-            let head = timeline.states.last().expect("it has a first").commit;
-            ensure!(
-                !commit.refused,
-                "commit {id} became durable after its client was told that it never would"
-            );
-            ensure!(
-                record.is_some(),
-                "commit {id} entered the log of {target} after a delete or a reset had ended it"
-            );
-            ensure!(
-                record.as_ref().is_some_and(|record| !record.clean),
-                "commit {id} entered the log of {target}, which is clean, so the next writer will not look for it"
-            );
-            ensure!(
-                commit.parent == head && point.lsn == timeline.head() + 1,
-                "the history of {target} forked: commit {id} at LSN {} follows {}, but the head is {head} at LSN {}",
-                point.lsn,
-                commit.parent,
-                timeline.head()
-            );
-            timeline.states.push(State { commit: *id, epoch, time: point.time, durable: tick, told: None });
+            self.commit_landed(target, record.as_deref(), index, *id, *point, epoch)?;
         }
         self.hit_if(commits.is_empty(), Hit::Fence);
         self.hit_if(commits.len() > 1, Hit::GroupCommit);
+        Ok(())
+    }
+
+    /// A record whose layers reach one past the log's head has made a large commit durable.
+    pub(super) fn large_commit_landed(&mut self, target: &BranchRef, old: &Record, new: &Record) -> Verdict {
+        let index = self.oracle.timeline(&new.timeline)?;
+        let point = new.manifest.flushed;
+        if old.importing || point.lsn != self.oracle.timelines[index].head() + 1 {
+            return Ok(());
+        }
+        let key = &new.manifest.keys(target.db.as_str())[0];
+        let Answer::Found(layer) = self.bucket.apply(key, &Action::Get, 0) else {
+            return Err(format!("the record of {target} lists {key}, which is not there"));
+        };
+        self.hit(Hit::LargeCommit);
+        self.commit_landed(target, Some(old), index, format::commit_in(&layer.bytes), point, new.epoch)
+    }
+
+    /// `record` is the one that names the timeline at `index`, if any still does.
+    fn commit_landed(
+        &mut self,
+        target: &BranchRef,
+        record: Option<&Record>,
+        index: usize,
+        id: CommitId,
+        point: Point,
+        epoch: u64,
+    ) -> Verdict {
+        let tick = self.oracle.tick();
+        let timeline = &mut self.oracle.timelines[index];
+        let commit = &self.oracle.commits[id];
+        let head = timeline.states.last().expect("it has a first").commit;
+        ensure!(!commit.refused, "commit {id} became durable after its client was told that it never would");
+        ensure!(
+            record.is_some(),
+            "commit {id} entered the log of {target} after a delete or a reset had ended it"
+        );
+        ensure!(
+            record.is_some_and(|record| !record.clean),
+            "commit {id} entered the log of {target}, which is clean, so the next writer will not look for it"
+        );
+        ensure!(
+            commit.parent == head && point.lsn == timeline.head() + 1,
+            "the history of {target} forked: commit {id} at LSN {} follows {}, but the head is {head} at LSN {}",
+            point.lsn,
+            commit.parent,
+            timeline.head()
+        );
+        timeline.states.push(State { commit: id, epoch, time: point.time, durable: tick, told: None });
         Ok(())
     }
 

@@ -142,6 +142,7 @@ impl World {
         if new.deleting && !old.deleting {
             self.marked(request, target, old)?;
         }
+        self.large_commit_landed(target, old, new)?;
         let merged =
             before.layers.iter().any(|layer| after.layers.iter().all(|kept| kept.extent != layer.extent));
         let index = self.oracle.timeline(&new.timeline)?;

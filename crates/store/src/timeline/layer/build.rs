@@ -37,6 +37,10 @@ impl LayerSizes {
         Self { chunk: chunk::TARGET_BYTES, part: 8 << 20, small_top: 1280 << 10, lead: 128 << 10 };
     /// For tests: a few small blocks get chunks, parts and a hot set, as a large database does.
     pub const TINY: Self = Self { chunk: 64, part: 600, small_top: 100, lead: 1 };
+
+    pub(crate) fn part(&self) -> usize {
+        self.part
+    }
 }
 
 /// Takes versions in order, and writes them as one layer.

@@ -5,7 +5,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use dormouse_core::{DatabaseName, Id, Lsn, boxed};
+use dormouse_core::budget::{Priority, Reservation};
+use dormouse_core::{BranchRef, DatabaseName, Id, Lsn, boxed};
 use object_store::path::Path;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
@@ -325,12 +326,24 @@ impl Stored {
             return Ok(Arc::new(chunk));
         }
         let mut count = 1;
+        let mut memory = None;
         if section == Section::Top {
             let wanted = self.ahead.lock().scans.missed(number, self.most_ahead());
-            count = adjacent(&chunks[number..], wanted.len().min(STRIPE));
+            let stripe = adjacent(&chunks[number..], wanted.len().min(STRIPE));
+            memory = self.room_for(stripe - 1);
+            count = if memory.is_some() { stripe } else { 1 };
             self.fetch_ahead(number + count..wanted.end);
         }
-        self.load_run(section, chunks, number..number + count, 1).await
+        let chunk = self.load_run(section, chunks, number..number + count, 1).await;
+        drop(memory);
+        chunk
+    }
+
+    /// The memory to fetch this many chunks ahead of a scan. With none, the scan is only slower.
+    fn room_for(&self, chunks: usize) -> Option<Reservation> {
+        let owner = BranchRef { db: self.db.clone(), branch: self.home.branch.clone() };
+        let mut memory = self.timelines.env.memory().account(&owner, u64::MAX, Priority::Low).reservation();
+        memory.try_resize((chunks * chunk::TARGET_BYTES) as u64).ok().map(|()| memory)
     }
 
     /// Fetches adjacent chunks, caches all but the first `skipped`, and gives the first.
@@ -392,6 +405,7 @@ impl Stored {
                 continue;
             }
             let run = next..next + adjacent(&chunks[next..], lacking);
+            let Some(memory) = self.room_for(run.len()) else { return };
             next = run.end;
             let fetch = Arc::new(RwLock::new(()));
             let busy = fetch.clone().try_write_owned().expect("nobody else has it yet");
@@ -400,7 +414,7 @@ impl Stored {
             let task = runtime.spawn(async move {
                 // A failure is left for the read that needs the chunk to meet, and to report.
                 let _ = copy.load_run(Section::Top, &copy.index.chunks, its_run, 0).await;
-                drop(busy);
+                drop((busy, memory));
             });
             ahead.fetches.push((run, fetch, task.abort_handle()));
         }

@@ -64,6 +64,15 @@ impl Appender {
         size
     }
 
+    /// Goes on after the large commit at `point`, which the record has.
+    ///
+    /// # Panics
+    /// If the last entry is not durable, or `point` does not follow it.
+    pub fn skip(&mut self, point: Point) {
+        assert!(self.pending.is_none() && point.lsn == self.head.lsn.next(), "LSNs are contiguous");
+        self.head = point;
+    }
+
     /// Sends the entry once. An error settles nothing, and neither does dropping the future: the entry
     /// may land at any time.
     ///

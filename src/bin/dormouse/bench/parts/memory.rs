@@ -99,6 +99,6 @@ pub async fn import(harness: &Harness, results: &mut Measurements) -> Result<()>
     let controller = builder.build().await?;
     data::import(&controller, "large", file.path()).await?;
     let work = format!("peak memory of importing {}", data::size(harness.scale.large));
-    results.row(work, usage::peak_resident_bytes()? / 1e6, "MB").target(AtMost(256.0));
+    results.row(work, usage::peak_resident_bytes(std::process::id())? / 1e6, "MB").target(AtMost(256.0));
     Ok(controller.shutdown().await?)
 }

@@ -6,6 +6,8 @@ mod download;
 mod handoff;
 mod herd;
 mod memory;
+mod migration;
+mod neighbours;
 mod postgres;
 mod processes;
 mod read;
@@ -54,6 +56,10 @@ pub enum Part {
     Memory,
     /// The peak memory of an import
     Import,
+    /// A quiet tenant's commits, beside each way in which another can overload a server
+    Neighbours,
+    /// The time and memory of a VACUUM and a full rewrite of 2 GB
+    Migration,
     /// Store requests, and the monthly bill
     Cost,
     /// PostgreSQL's wakes, pgbench and herds, beside a bare server. It runs only if named
@@ -85,6 +91,8 @@ impl Part {
             Self::Start => read::starts(harness, results).await,
             Self::Memory => memory::awake_and_asleep(harness, results).await,
             Self::Import => memory::import(harness, results).await,
+            Self::Neighbours => neighbours::measure(harness, results).await,
+            Self::Migration => migration::measure(harness, results).await,
             Self::Postgres => postgres::measure(harness, results).await,
             Self::PostgresHandoff => postgres::handoffs(harness, results).await,
             Self::Cost => cost::measure(harness, results).await,

@@ -1,0 +1,63 @@
+//! Counts the rows that come from a writer in another process. Those of a writer in this one are counted already.
+
+use std::sync::Arc;
+
+use dormouse_core::budget::Account;
+use dormouse_core::sql::{Outcome, Rows, RowsExt};
+use dormouse_core::{Error, ErrorCode, Result};
+
+use crate::hrana::{Answer, Reply};
+
+/// Counts `rows` against `memory`, until the last of them has been written.
+pub(crate) fn count<'a>(memory: &Account, rows: impl Iterator<Item = &'a mut Rows>) -> Result<()> {
+    let uncounted: Vec<_> = rows.filter_map(|rows| rows.memory_mut().is_none().then_some(rows)).collect();
+    if uncounted.is_empty() {
+        return Ok(());
+    }
+    let mut reservation = memory.reservation();
+    reservation.try_resize(uncounted.iter().map(|rows| rows.weight() as u64).sum())?;
+    let reservation = Arc::new(reservation);
+    for rows in uncounted {
+        *rows.memory_mut() = Some(reservation.clone());
+    }
+    Ok(())
+}
+
+/// The same for a pipeline's answers. If there is no room, each statement that has rows fails, and this says false.
+pub(crate) fn count_answers(memory: &Account, answers: &mut [Answer]) -> bool {
+    let Err(refusal) = count(memory, outcomes(answers).flat_map(Outcome::rows_mut)) else { return true };
+    let error = if is_lone_read(answers) {
+        refusal
+    } else {
+        let message = format!("it ran, but its rows were dropped, so look before you repeat it: {refusal}");
+        Error::new(ErrorCode::OutcomeUnknown, message)
+    };
+    for answer in answers {
+        match answer {
+            Ok(Reply::Ran(Outcome::Rows(rows))) if !rows.rows.is_empty() => *answer = Err(error.clone()),
+            Ok(Reply::Ran(Outcome::Batch(steps))) => {
+                for step in steps.iter_mut().flatten() {
+                    if step.as_ref().is_ok_and(|rows| !rows.rows.is_empty()) {
+                        *step = Err(error.clone());
+                    }
+                }
+            }
+            _ => {}
+        }
+    }
+    false
+}
+
+fn outcomes(answers: &mut [Answer]) -> impl Iterator<Item = &mut Outcome> {
+    answers.iter_mut().filter_map(|answer| match answer {
+        Ok(Reply::Ran(outcome)) => Some(outcome),
+        _ => None,
+    })
+}
+
+/// Whether the pipeline is safe to repeat.
+fn is_lone_read(answers: &mut [Answer]) -> bool {
+    let ran_a_script = outcomes(answers).any(|outcome| matches!(outcome, Outcome::Done));
+    let results: Vec<_> = outcomes(answers).flat_map(Outcome::rows_mut).collect();
+    !ran_a_script && matches!(&results[..], [only] if only.last_insert_rowid.is_none())
+}
