@@ -116,7 +116,11 @@ pub(crate) async fn write(
     if later.chunks.is_finished() {
         return Ok(Body::from(first));
     }
-    let later = stream::try_unfold(later, Unwritten::next_chunk);
+    let later = stream::try_unfold(later, async |unwritten| {
+        // Clients that read as fast as we write would otherwise keep the runtime's threads from short requests.
+        tokio::task::yield_now().await;
+        unwritten.next_chunk().await
+    });
     Ok(Body::from_stream(stream::iter([Ok(first)]).chain(later)))
 }
 
@@ -128,8 +132,6 @@ struct Unwritten {
 
 impl Unwritten {
     async fn next_chunk(mut self) -> Result<Option<(Vec<u8>, Self)>> {
-        // A client that reads as fast as we write would otherwise keep this thread to itself.
-        tokio::task::coop::consume_budget().await;
         loop {
             match (self.chunks.next(), &mut self.prefetch) {
                 (None, Some(prefetch)) if !self.chunks.is_finished() => {
