@@ -107,11 +107,12 @@ impl AccountState {
             Resource::Memory => ("memory", "memory_budget", "scale it to a larger profile"),
             Resource::TempSpace => ("temporary space", "temp_budget", "raise its max_size"),
         };
-        if bytes > self.limit() {
+        // Idle connections always hold a little, so work that grows without end is stopped just short of the limit.
+        if bytes > self.limit() - self.limit() / 16 {
             let limit = rounded(self.limit());
             let cure = if self.limit() == self.share() { larger_share } else { &format!("raise {setting}") };
             let message = format!(
-                "that needs more than the {limit} of {resource} that {owner} may use; do less at a time, or {cure}"
+                "that does not fit in the {limit} of {resource} that {owner} may use; do less at a time, or {cure}"
             );
             return Error::new(ErrorCode::TooLarge, message);
         }

@@ -27,6 +27,16 @@ fn what_could_never_fit_is_too_large_and_what_could_later_is_overloaded() {
 }
 
 #[test]
+fn work_that_grows_without_end_is_too_large_even_beside_an_idle_connection() {
+    let budget = Budget::new(Resource::Memory, 1024 * MIB);
+    let branch = account(&budget, "a", 100);
+    let _idle = take(&branch, 2).unwrap();
+    let mut growing = branch.reservation();
+    let refusal = (1..).find_map(|mib| growing.try_resize(mib * MIB).err()).unwrap();
+    assert_eq!((refusal.code(), growing.bytes()), (TooLarge, 98 * MIB));
+}
+
+#[test]
 fn more_branches_buy_no_more_and_a_small_tenant_fits_beside_any_number_of_large_ones() {
     let budget = Budget::new(Resource::Memory, 1024 * MIB);
     let mut held = Vec::new();
