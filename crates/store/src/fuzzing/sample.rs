@@ -60,7 +60,8 @@ impl Sample {
         let mut blocks = Vec::new();
         for layer in store.catalog().timelines.open_layers(&db(), &record.manifest.layers).await? {
             for key in 0..3 {
-                blocks.extend(layer.newest(key, None).await?.map(|version| (layer.reference.id, version)));
+                blocks
+                    .extend(layer.newest(key, None, &[]).await?.map(|version| (layer.reference.id, version)));
             }
         }
         record.mark.1 += 1;

@@ -88,8 +88,9 @@ impl Snapshot {
         if let Some(value) = self.view.table.get(key, self.lsn) {
             return Ok(value);
         }
-        for layer in &self.view.layers {
-            match (layer.get(key, self.lsn, hot).await, &self.view.gc_guard) {
+        for (depth, layer) in self.view.layers.iter().enumerate() {
+            let below = &self.view.layers[depth + 1..];
+            match (layer.get(key, self.lsn, hot, below).await, &self.view.gc_guard) {
                 (Ok(None), _) => {}
                 (Ok(Some(value)), _) => return Ok(value),
                 (Err(error), GcGuard::Lease(holder)) => return Err(Box::pin(holder.explain(error)).await),

@@ -146,6 +146,26 @@ async fn a_scan_has_its_fetches_under_way_together_and_outlives_one_that_fails()
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_scan_after_a_rewrite_reads_ahead_for_the_blocks_that_were_left_alone() {
+    let bucket = seeded().await;
+    let mut writer = TestWriter::take(&bucket.host().await.store, "db").await;
+    let mut changes = Changes::new();
+    for key in (0..BLOCKS).filter(|key| key % 100 != 99) {
+        changes.put(1000 + key, noise(key, 4096));
+    }
+    writer.commit(changes).await;
+    writer.close().await;
+
+    let round_trip = std::time::Duration::from_millis(20);
+    let host = bucket.host().await;
+    let began = tokio::time::Instant::now();
+    host.faults.set_latency(round_trip, None);
+    scan(&host.store, "db").await;
+    // One for each of the 30 blocks would be far more.
+    assert!(began.elapsed() <= 18 * round_trip, "{:?}", began.elapsed());
+}
+
+#[tokio::test(start_paused = true)]
 async fn scattered_reads_fetch_nothing_ahead() {
     let host = seeded().await.host().await;
     let snapshot = TestWriter::take(&host.store, "db").await.timeline.snapshot();

@@ -54,7 +54,9 @@ impl Plan {
     pub async fn gather(&self) -> Result<Option<HotSet>> {
         let read = |at: usize| async move {
             let (layer, key) = &self.wanted[at];
-            Ok::<_, Error>(layer.newest(*key, self.old).await?.map(|version| (layer.reference.id, version)))
+            Ok::<_, Error>(
+                layer.newest(*key, self.old, &[]).await?.map(|version| (layer.reference.id, version)),
+            )
         };
         let mut found = stream::iter(0..self.wanted.len()).map(read).buffered(FAN_OUT);
         let mut blocks = Vec::new();

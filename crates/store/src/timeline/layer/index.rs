@@ -13,6 +13,9 @@ use crate::record::Point;
 const MAGIC: &[u8; 4] = b"DMLY";
 /// The magic, the format, and the index's length and checksum.
 const HEADER_SIZE: u64 = 4 + 2 + 4 + 4;
+/// What makes a [hole](Index::holes). Where gaps are closer or wider, a scan is noticed in the layer below too.
+const MIN_KEYS_BEFORE_HOLE: u64 = 32;
+const MAX_KEYS_IN_HOLE: u64 = 16;
 
 /// Where some bytes are. In part 0, offsets count from the end of the top's index.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -125,6 +128,20 @@ impl Index {
     pub fn chunk_of(&self, key: u64) -> Option<usize> {
         let run = self.keys.get(self.keys.partition_point(|run| *run.end() < key))?;
         run.contains(&key).then(|| self.chunks.partition_point(|chunk| chunk.first.0 <= key) - 1)
+    }
+
+    /// The first key of each hole among these chunks: a few keys that the layer lacks, after many that it has.
+    pub fn holes(&self, chunks: Range<usize>) -> impl Iterator<Item = u64> {
+        let first_key = |number: usize| self.chunks.get(number).map_or(u64::MAX, |chunk| chunk.first.0);
+        let start = first_key(chunks.start);
+        let end = first_key(chunks.end);
+        let runs = &self.keys[self.keys.partition_point(|run| *run.end() < start)..];
+        runs.windows(2).take_while(move |pair| *pair[0].end() < end).filter_map(|pair| {
+            let before = &pair[0];
+            let is_hole = before.end() - before.start() >= MIN_KEYS_BEFORE_HOLE
+                && pair[1].start() - before.end() <= MAX_KEYS_IN_HOLE;
+            is_hole.then(|| before.end() + 1)
+        })
     }
 
     /// The bytes of its part that run from the start of `first` to the end of `last`.

@@ -106,14 +106,20 @@ impl Layer {
 
     /// The block's content as of `at`, or its removal; none if this layer did not touch it by then.
     ///
-    /// `hot` names a hot set that may have it.
-    pub async fn get(&self, key: u64, at: Lsn, hot: Option<Id>) -> Result<Option<Option<Bytes>>> {
+    /// `hot` names a hot set that may have it. A scan reads ahead in the layers `below` too.
+    pub async fn get(
+        &self,
+        key: u64,
+        at: Lsn,
+        hot: Option<Id>,
+        below: &[Arc<Self>],
+    ) -> Result<Option<Option<Bytes>>> {
         let at = at.min(self.reference.last.lsn);
         let stored = match &self.body {
             Body::Entries(table) => return Ok(table.get(key, at)),
             Body::Stored(stored) => stored,
         };
-        match self.newest(key, hot).await? {
+        match self.newest(key, hot, below).await? {
             Some(newest) if newest.lsn <= at => Ok(Some(newest.value)),
             Some(_) => Box::pin(stored.get_older(key, at)).await,
             None => Ok(None),
@@ -121,10 +127,10 @@ impl Layer {
     }
 
     /// The block as the top of a stored layer has it.
-    pub async fn newest(&self, key: u64, hot: Option<Id>) -> Result<Option<Version>> {
+    pub async fn newest(&self, key: u64, hot: Option<Id>, below: &[Arc<Self>]) -> Result<Option<Version>> {
         let Body::Stored(stored) = &self.body else { return Ok(None) };
         let Some(number) = stored.index.chunk_of(key) else { return Ok(None) };
-        stored.note_read(number);
+        stored.note_read(number, below);
         let chunk = match stored.cached_chunk(Section::Top, number) {
             Some(chunk) => chunk,
             None => {
@@ -378,10 +384,23 @@ impl Stored {
     }
 
     /// Keeps the fetches ahead of a scan that has come to this chunk of the top.
-    fn note_read(&self, number: usize) {
-        if number.is_multiple_of(STRIDE) {
-            let wanted = self.ahead.lock().scans.reached(number, self.most_ahead());
-            self.fetch_ahead(wanted);
+    fn note_read(&self, number: usize, below: &[Arc<Layer>]) {
+        if !number.is_multiple_of(STRIDE) {
+            return;
+        }
+        let wanted = self.ahead.lock().scans.reached(number, self.most_ahead());
+        if wanted.is_empty() {
+            return;
+        }
+        self.fetch_ahead(wanted.clone());
+        // A rewrite of a table's rows leaves its inner pages in an older layer, too far apart to look like a scan there.
+        for key in self.index.holes(number..wanted.end) {
+            if let Some(Body::Stored(older)) =
+                below.iter().find(|layer| layer.has(key)).map(|layer| &layer.body)
+                && let Some(chunk) = older.index.chunk_of(key)
+            {
+                older.fetch_ahead(chunk..chunk + 1);
+            }
         }
     }
 
