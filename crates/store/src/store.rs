@@ -151,6 +151,9 @@ pub trait StoreExt {
     /// This host's clocks, random numbers and metrics.
     fn env(&self) -> &Env;
 
+    /// Whether the object store refuses some requests for this process's load, so that the others wait their turn.
+    fn is_throttled(&self) -> bool;
+
     /// Records, and this host's cache of them.
     fn records(&self) -> &Records;
 
@@ -179,6 +182,10 @@ pub trait StoreExt {
 impl StoreExt for Store {
     fn env(&self) -> &Env {
         &self.0.catalog.env
+    }
+
+    fn is_throttled(&self) -> bool {
+        self.0.catalog.objects.is_throttled()
     }
 
     fn records(&self) -> &Records {

@@ -5,6 +5,7 @@ mod crashes;
 mod leases;
 mod lifecycle;
 mod memory;
+mod outage;
 mod reconciler;
 mod replica;
 mod replicas;

@@ -2,13 +2,16 @@
 
 mod backend;
 pub(crate) mod codec;
+mod governor;
 mod hedge;
 mod objects;
 pub(crate) mod paths;
 mod probe;
 mod threads;
+mod uploads;
 
 pub use backend::{Backend, FolderStore, folder_of};
+pub(crate) use governor::Urgency;
 pub use objects::request_timeout;
 pub(crate) use objects::{ATTEMPTS, FAN_OUT, Objects, Put};
 pub use paths::TimelineId;

@@ -2,23 +2,28 @@
 
 use std::future::Future;
 use std::ops::Range;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use dormouse_core::{Count, Env, Metrics, boxed};
+use dormouse_core::{Count, Env, boxed};
+use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use object_store::path::Path;
 use object_store::{GetOptions, ObjectMeta, ObjectStore, PutMode, UpdateVersion};
+use tokio::time::Instant;
 
 use crate::io::Backend;
+use crate::io::governor::Governor;
 use crate::io::hedge::Hedge;
+use crate::io::uploads::{LARGE_BYTES, Uploads};
 use crate::{Error, Result};
 
-/// What a request may take, before its body is allowed for.
+/// What a request may take before its body is allowed for, and how long it may wait to be sent.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
-/// A body may move this slowly before its request is given up.
-const SLOWEST_BYTES_PER_SECOND: u64 = 1 << 20;
+/// A request gets a second more for each so many bytes of its body.
+const BYTES_PER_EXTRA_SECOND: u64 = 1 << 20;
 /// Tries of a request that is safe to repeat.
 pub(crate) const ATTEMPTS: u32 = 4;
 /// Tries of a write to a key that was just written. GCS and R2 take one a second, and these outlast that.
@@ -30,9 +35,9 @@ pub(crate) const FAN_OUT: usize = 32;
 const PIECE_BYTES: u64 = 256 << 10;
 const MAX_PIECES: u64 = 8;
 
-/// How long a request that carries `bytes` may take.
+/// How long a request that carries `bytes` may take, beyond the time in which its body moves.
 pub fn request_timeout(bytes: u64) -> Duration {
-    REQUEST_TIMEOUT + Duration::from_secs(bytes / SLOWEST_BYTES_PER_SECOND)
+    REQUEST_TIMEOUT + Duration::from_secs(bytes / BYTES_PER_EXTRA_SECOND)
 }
 
 /// The answer to a conditional write.
@@ -55,19 +60,6 @@ const WRITE: Kind = Kind { action: "write", requests: Count::Writes, failures: C
 const LIST: Kind = Kind { action: "list", requests: Count::Lists, failures: Count::FailedLists };
 const DELETE: Kind = Kind { action: "delete", requests: Count::Deletes, failures: Count::FailedDeletes };
 
-/// One request, in the metrics and the trace.
-struct RequestSpan<'a> {
-    metrics: &'a Metrics,
-    failures: Count,
-    _span: tracing::Span,
-}
-
-impl RequestSpan<'_> {
-    fn end<T>(self, result: Result<T>) -> Result<T> {
-        result.inspect_err(|_| self.metrics.count(self.failures))
-    }
-}
-
 /// The object store.
 pub(crate) struct Objects {
     store: Arc<dyn ObjectStore>,
@@ -75,11 +67,24 @@ pub(crate) struct Objects {
     sorted: bool,
     pub env: Env,
     hedge: Hedge,
+    governor: Governor,
+    uploads: Uploads,
 }
 
 impl Objects {
     pub fn new(backend: Backend, env: Env) -> Self {
-        Self { store: backend.objects, sorted: backend.sorted, env, hedge: Hedge::default() }
+        Self {
+            store: backend.objects,
+            sorted: backend.sorted,
+            governor: Governor::new(env.clone()),
+            env,
+            hedge: Hedge::default(),
+            uploads: Uploads::default(),
+        }
+    }
+
+    pub fn is_throttled(&self) -> bool {
+        self.governor.is_throttled()
     }
 
     /// A whole object and its version, or none if it is absent.
@@ -109,14 +114,21 @@ impl Objects {
             Ok(Some((bytes, _))) => Err(cut_short(range.start + bytes.len() as u64)),
             Ok(None) => Err(Error::missing(key)),
             // A range that starts past the end fails much as an outage does. The object's size tells them apart.
-            Err(error) => {
-                let head = self.store.get_opts(key, GetOptions { head: true, ..GetOptions::default() });
-                match within(REQUEST_TIMEOUT, "read", key, head).await {
-                    Ok(Ok(found)) if found.meta.size < range.end => Err(cut_short(found.meta.size)),
-                    _ => Err(error),
-                }
-            }
+            Err(error) => match self.size(key).await {
+                Ok(size) if size < range.end => Err(cut_short(size)),
+                _ => Err(error),
+            },
         }
+    }
+
+    #[boxed]
+    async fn size(&self, key: &Path) -> Result<u64> {
+        let head = || async {
+            let head = self.store.get_opts(key, GetOptions { head: true, ..GetOptions::default() });
+            let found = within(REQUEST_TIMEOUT, "read", key, head).await?;
+            Ok(found.map_err(|error| unavailable("read", key, error))?.meta.size)
+        };
+        self.send(READ, key, head).await
     }
 
     /// The first `len` bytes of an object that must exist, in about one round trip.
@@ -133,7 +145,7 @@ impl Objects {
 
     #[boxed]
     async fn get_once(&self, key: &Path, options: GetOptions) -> Result<Option<(Bytes, UpdateVersion)>> {
-        self.begin(READ, key).end(self.read(key, options).await)
+        self.send(READ, key, || self.read(key, options.clone())).await
     }
 
     async fn read(&self, key: &Path, options: GetOptions) -> Result<Option<(Bytes, UpdateVersion)>> {
@@ -143,26 +155,60 @@ impl Objects {
             Err(error) => return Err(unavailable("read", key, error)),
         };
         let version = UpdateVersion { e_tag: found.meta.e_tag.take(), version: found.meta.version.take() };
-        let body = within(request_timeout(found.range.end - found.range.start), "read", key, found.bytes());
-        Ok(Some((body.await?.map_err(|error| unavailable("read", key, error))?, version)))
+        let len = found.range.end - found.range.start;
+        Ok(Some((read_body(key, found.into_stream(), len).await?, version)))
     }
 
     /// One try of a write. After an error it may have landed, or may land later.
     #[boxed]
     pub async fn put(&self, key: &Path, bytes: Bytes, mode: PutMode) -> Result<Put> {
-        self.begin(WRITE, key).end(self.write(key, bytes, mode).await)
+        self.send(WRITE, key, || self.write(key, bytes.clone(), mode.clone())).await
     }
 
     async fn write(&self, key: &Path, bytes: Bytes, mode: PutMode) -> Result<Put> {
-        let timeout = request_timeout(bytes.len() as u64);
+        let len = bytes.len() as u64;
         let replaces = matches!(mode, PutMode::Update(_));
-        match within(timeout, "write", key, self.store.put_opts(key, bytes.into(), mode.into())).await? {
+        let put = self.store.put_opts(key, bytes.into(), mode.into());
+        let answer = if len < LARGE_BYTES {
+            within(REQUEST_TIMEOUT, "write", key, put).await?
+        } else {
+            self.upload(key, len, put).await?
+        };
+        match answer {
             Ok(stored) => Ok(Put::Stored(stored.into())),
             Err(object_store::Error::AlreadyExists { .. } | object_store::Error::Precondition { .. }) => {
                 Ok(Put::Refused)
             }
             Err(object_store::Error::NotFound { .. }) if replaces => Ok(Put::Refused),
             Err(error) => Err(unavailable("write", key, error)),
+        }
+    }
+
+    /// Waits for a large write, for as long as it could be moving.
+    async fn upload<T, E>(
+        &self,
+        key: &Path,
+        len: u64,
+        put: impl Future<Output = Result<T, E>>,
+    ) -> Result<Result<T, E>> {
+        let began = Instant::now();
+        let upload = self.uploads.begin(len);
+        let deadline = async {
+            upload.overdue().await;
+            tokio::time::sleep(request_timeout(len)).await;
+        };
+        tokio::select! {
+            biased;
+            answer = put => {
+                if answer.is_ok() {
+                    upload.succeed();
+                }
+                Ok(answer)
+            }
+            () = deadline => {
+                upload.time_out();
+                Err(no_answer("write", key, Duration::from_secs(began.elapsed().as_secs())))
+            }
         }
     }
 
@@ -228,7 +274,7 @@ impl Objects {
             kept.truncate(limit);
             Ok(kept)
         };
-        self.retry(|| async { self.begin(LIST, prefix).end(list().await) }).await
+        self.retry(|| self.send(LIST, prefix, &list)).await
     }
 
     /// Deletes objects. One that is absent is no error.
@@ -247,16 +293,42 @@ impl Objects {
                     }
                 }
             };
-            self.retry(|| async { self.begin(DELETE, &batch[0]).end(delete().await) }).await?;
+            self.retry(|| self.send(DELETE, &batch[0], &delete)).await?;
         }
         Ok(())
     }
 
-    fn begin(&self, kind: Kind, key: &Path) -> RequestSpan<'_> {
-        let metrics = self.env.metrics();
-        metrics.count(kind.requests);
-        let span = tracing::debug_span!("store", action = kind.action, %key);
-        RequestSpan { metrics, failures: kind.failures, _span: span }
+    /// Makes a request once the governor allows. While the store throttles, it is repeated as the store's own client might.
+    async fn send<T, F: Future<Output = Result<T>>>(
+        &self,
+        kind: Kind,
+        key: &Path,
+        request: impl Fn() -> F,
+    ) -> Result<T> {
+        let Kind { action, requests, failures } = kind;
+        let _span = tracing::debug_span!("store", action, %key);
+        let mut slot =
+            self.governor.admit(REQUEST_TIMEOUT).await.map_err(|last_failure| Error::Unavailable {
+                action,
+                key: key.to_string(),
+                reason: format!("not sent, since the store is failing other requests ({last_failure})"),
+                source: None,
+            })?;
+        let began = Instant::now();
+        loop {
+            self.env.metrics().count(requests);
+            let result = request().await;
+            let Err(Error::Unavailable { reason, .. }) = &result else {
+                slot.succeed();
+                return result;
+            };
+            self.env.metrics().count(failures);
+            slot.fail(reason).await;
+            let may_repeat = began.elapsed() < REQUEST_TIMEOUT && self.governor.is_throttled();
+            if !(may_repeat && self.governor.take_retry()) {
+                return result;
+            }
+        }
     }
 
     async fn retry<T, F: Future<Output = Result<T>>>(&self, request: impl Fn() -> F) -> Result<T> {
@@ -271,12 +343,27 @@ impl Objects {
         let mut attempt = 0;
         loop {
             match request().await {
-                Err(_) if attempt + 1 < attempts => self.env.back_off(attempt).await,
+                Err(_) if attempt + 1 < attempts && self.governor.take_retry() => {
+                    self.env.back_off(attempt).await
+                }
                 result => return result,
             }
             attempt += 1;
         }
     }
+}
+
+/// Each piece has the time anew, so a body that is moving never times out.
+async fn read_body(
+    key: &Path,
+    body: BoxStream<'static, object_store::Result<Bytes>>,
+    len: u64,
+) -> Result<Bytes> {
+    let pieces = futures::stream::try_unfold(body, async |mut body| {
+        let piece = within(request_timeout(len), "read", key, body.try_next()).await?;
+        Ok(piece.map_err(|error| unavailable("read", key, error))?.map(|piece| (piece, body)))
+    });
+    object_store::collect_bytes(pin!(pieces), Some(len)).await
 }
 
 async fn within<T>(
@@ -285,12 +372,12 @@ async fn within<T>(
     key: &Path,
     request: impl Future<Output = T>,
 ) -> Result<T> {
-    tokio::time::timeout(limit, request).await.map_err(|_| Error::Unavailable {
-        action,
-        key: key.to_string(),
-        reason: format!("no answer within {}", dormouse_core::format_duration(limit)),
-        source: None,
-    })
+    tokio::time::timeout(limit, request).await.map_err(|_| no_answer(action, key, limit))
+}
+
+fn no_answer(action: &'static str, key: &Path, waited: Duration) -> Error {
+    let reason = format!("no answer within {}", dormouse_core::format_duration(waited));
+    Error::Unavailable { action, key: key.to_string(), reason, source: None }
 }
 
 fn unavailable(action: &'static str, key: &Path, error: object_store::Error) -> Error {
@@ -314,4 +401,25 @@ fn one_line(text: &str) -> String {
         _ => text.to_owned(),
     };
     text.split_whitespace().collect::<Vec<_>>().join(" ").trim_end_matches('.').chars().take(300).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    async fn read_with_pauses(seconds: Vec<u64>) -> Result<Bytes> {
+        let len = seconds.len() as u64;
+        let body = futures::stream::iter(seconds).then(async |pause| {
+            tokio::time::sleep(Duration::from_secs(pause)).await;
+            Ok(Bytes::from("x"))
+        });
+        read_body(&"key".into(), body.boxed(), len).await
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_body_may_take_any_time_so_long_as_it_moves() {
+        assert_eq!(read_with_pauses(vec![4; 100]).await.unwrap(), "x".repeat(100));
+        let stalled = read_with_pauses(vec![1, 6]).await.unwrap_err();
+        assert!(stalled.to_string().contains("no answer within 5s"), "{stalled}");
+    }
 }

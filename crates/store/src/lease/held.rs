@@ -6,6 +6,7 @@ use std::time::Duration;
 use dormouse_core::{BranchRef, Epoch, boxed, millis};
 
 use crate::conflict::Purpose;
+use crate::io::Urgency;
 use crate::lease::LiveNonce;
 use crate::record::{BranchRecord, Change, Stored};
 use crate::timeline::{Log, Publication, Tail, Timelines};
@@ -121,7 +122,8 @@ impl HeldLease {
             lease.renewals += 1;
             Ok(Change::Set(record))
         };
-        let stored = self.timelines.records.update((*self.stored).clone(), renew).await?;
+        let update = self.timelines.records.update((*self.stored).clone(), renew);
+        let stored = Urgency::Heartbeat.apply_to(update).await?;
         Ok(Self { stored: Arc::new(stored), valid_until: sent + self.ttl, ..self.clone() })
     }
 

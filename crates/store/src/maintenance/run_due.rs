@@ -8,7 +8,7 @@ use futures::{StreamExt, stream};
 
 use crate::Result;
 use crate::catalog::Hooks;
-use crate::io::paths;
+use crate::io::{Urgency, paths};
 use crate::maintenance::Maintenance;
 use crate::record::{BranchExt, BranchRecord};
 use crate::schedule::{Notice, Timer};
@@ -47,7 +47,7 @@ impl Maintenance {
                 by_database.entry(timer.target.db.clone()).or_default().push(timer);
             }
             let maintain_database = |(db, timers): (DatabaseName, Vec<Timer>)| async move {
-                if let Err(error) = self.run_due(&db, timers, hooks).await {
+                if let Err(error) = Urgency::Upkeep.apply_to(self.run_due(&db, timers, hooks)).await {
                     tracing::warn!(%db, %error, "maintenance failed, and will be tried again");
                 }
             };

@@ -6,7 +6,7 @@ use dormouse_core::{Lsn, Timestamp, boxed};
 use parking_lot::Mutex;
 
 use crate::Result;
-use crate::io::LayerName;
+use crate::io::{LayerName, Urgency};
 use crate::record::{Extent, ExtentObjects, HotRef, LayerRef, Point};
 use crate::timeline::Timelines;
 use crate::timeline::hot::{HotSet, Plan};
@@ -110,6 +110,13 @@ impl Job {
     /// Does the work.
     #[boxed]
     pub async fn run(self) -> Result<Built> {
+        // Commits wait for a flush that is far behind.
+        let is_flush = matches!(self.spec.work, Work::Flush { .. });
+        let urgency = if is_flush { Urgency::Client } else { Urgency::Upkeep };
+        urgency.apply_to(self.gather_and_build()).await
+    }
+
+    async fn gather_and_build(self) -> Result<Built> {
         let timer = self.timer.clone();
         let holder = self.holder.clone();
         let hot = match &self.spec.work {

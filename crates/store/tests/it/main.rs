@@ -47,4 +47,5 @@ mod lost_replies;
 mod opening;
 mod record_cache;
 mod resets;
+mod slow_link;
 mod test_writer;

@@ -1,32 +1,78 @@
-//! The store as one host of the bench sees it: each request is delayed, and can be recorded.
+//! The store as one host of the bench sees it: each request is delayed, and can be recorded or refused.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use dormouse_core::Env;
-use dormouse_delayed_store::{Counting, DelayedStore, Hooks};
-use object_store::ObjectStore;
+use dormouse_delayed_store::{Condition, Counting, DelayedStore, Hooks, Request};
+use futures::future::BoxFuture;
+use object_store::{Error, ObjectStore, Result};
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::timer;
 
-pub type BenchStore = DelayedStore<PreciseDelay>;
+pub type BenchStore = DelayedStore<BenchHooks>;
 
 /// A wrapper of `objects` that adds no delay until its latency is set.
 pub fn wrap(objects: Arc<dyn ObjectStore>) -> BenchStore {
-    DelayedStore::new(objects, PreciseDelay { env: Env::system() })
+    DelayedStore::new(objects, BenchHooks { env: Env::system(), throttle: Mutex::default() })
 }
 
-pub struct PreciseDelay {
+pub struct BenchHooks {
     env: Env,
+    throttle: Mutex<Option<Throttle>>,
 }
 
-impl Hooks for PreciseDelay {
+/// A token bucket that holds a tenth of a second's requests.
+struct Throttle {
+    per_second: f64,
+    tokens: f64,
+    filled_at: Instant,
+}
+
+impl Throttle {
+    fn allows_one(&mut self) -> bool {
+        let now = Instant::now();
+        let earned = (now - self.filled_at).as_secs_f64() * self.per_second;
+        self.tokens = (self.tokens + earned).min(1.0 + self.per_second / 10.0);
+        self.filled_at = now;
+        let has_token = self.tokens >= 1.0;
+        if has_token {
+            self.tokens -= 1.0;
+        }
+        has_token
+    }
+}
+
+impl BenchHooks {
+    /// Refuses the reads and writes beyond this many a second, as S3 does with `503 SlowDown`.
+    pub fn throttle(&self, per_second: f64) {
+        *self.throttle.lock() = Some(Throttle { per_second, tokens: 0.0, filled_at: Instant::now() });
+    }
+
+    pub fn stop_throttling(&self) {
+        *self.throttle.lock() = None;
+    }
+}
+
+impl Hooks for BenchHooks {
     const COUNTING: Counting = Counting::AsBilled;
 
     /// The whole delay comes on top of the time that the real store took.
     async fn wait(&self, _sent: Instant, delay: Duration) {
         timer::sleep(delay).await;
+    }
+
+    async fn serve<T: Send + 'static>(
+        &self,
+        _: &Request,
+        send: impl Fn(Condition) -> BoxFuture<'static, Result<T>> + Send + 'static,
+    ) -> Result<T> {
+        if self.throttle.lock().as_mut().is_some_and(|throttle| !throttle.allows_one()) {
+            return Err(Error::Generic { store: "bench", source: "503 SlowDown".into() });
+        }
+        send(Condition::Keep).await
     }
 
     fn tail_rank(&self) -> f64 {

@@ -21,6 +21,9 @@ use crate::launcher::{LaunchError, WriterHandle};
 
 /// How long a stop waits for the store to take a smaller profile.
 const SHRINK_TIMEOUT: Duration = Duration::from_secs(1);
+/// While the store throttles, a wake's deadline starts afresh at each of this many checks.
+const THROTTLE_CHECKS: u32 = 50;
+const THROTTLE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// One try at a wake, from the queue to the end of its launch.
 pub(super) struct Attempt {
@@ -66,6 +69,7 @@ impl Runner {
         let turn = self.launcher_turn.clone();
         let target = self.target.clone();
         let candidate = self.offer.candidate.take();
+        let context = self.context.clone();
         self.tasks.start(Lane::Step, |reporter| async move {
             // A launch that is cancelled ends a moment later, and keeps its slot and its turn until then.
             let _slot = slot;
@@ -84,10 +88,21 @@ impl Runner {
                 }
                 std::future::pending().await
             };
+            // To give such a wake up would waste the requests that it has made, and its client would begin again.
+            let allow_for_throttling = async {
+                for _ in 0..THROTTLE_CHECKS {
+                    sleep(THROTTLE_CHECK_INTERVAL).await;
+                    if context.options.store.is_throttled() {
+                        reporter.send(Outcome::Event(Event::Progressed));
+                    }
+                }
+                std::future::pending().await
+            };
             let launched = tokio::select! {
                 biased;
                 launched = launch.instrument(span) => launched,
                 never = report_preemption => never,
+                never = allow_for_throttling => never,
             };
             match launched {
                 Ok(writer) => Outcome::Launched(writer),

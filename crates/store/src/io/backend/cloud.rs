@@ -91,6 +91,14 @@ fn s3(r2: bool, variables: &Variables) -> Result<AmazonS3Builder> {
             )));
         }
     }
+    if let Some(profile) = variable(&["AWS_PROFILE"])
+        && variable(&["AWS_ACCESS_KEY_ID"]).is_none()
+    {
+        tracing::warn!(
+            "AWS_PROFILE is {profile:?}, but profiles and ~/.aws are not read; to use it, set the variables that \
+             `aws configure export-credentials --format env` prints, and AWS_REGION"
+        );
+    }
     if r2 {
         if endpoint.is_none() {
             let account = variable(&["R2_ACCOUNT_ID", "CLOUDFLARE_ACCOUNT_ID"]).ok_or_else(|| {

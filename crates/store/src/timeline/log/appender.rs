@@ -4,7 +4,7 @@ use bytes::Bytes;
 use dormouse_core::{Epoch, boxed};
 use object_store::PutMode;
 
-use crate::io::{Put, paths};
+use crate::io::{Put, Urgency, paths};
 use crate::record::{BranchRecord, Point};
 use crate::timeline::log::entry;
 use crate::timeline::{Commit, Log};
@@ -80,6 +80,10 @@ impl Appender {
     /// If no entry was begun.
     #[boxed]
     pub async fn send(&mut self) -> Result<Appended> {
+        Urgency::Commit.apply_to(self.put_pending()).await
+    }
+
+    async fn put_pending(&mut self) -> Result<Appended> {
         let pending = self.pending.as_mut().expect("an entry was begun");
         pending.tries += 1;
         let key = self.log.key(self.position);

@@ -8,6 +8,7 @@ mod herd;
 mod memory;
 mod migration;
 mod neighbours;
+mod outage;
 mod postgres;
 mod processes;
 mod read;
@@ -60,6 +61,8 @@ pub enum Part {
     Neighbours,
     /// The time and memory of a VACUUM and a full rewrite of 2 GB
     Migration,
+    /// Store requests during an outage, and the errors after it
+    Outage,
     /// Store requests, and the monthly bill
     Cost,
     /// PostgreSQL's wakes, pgbench and herds, beside a bare server. It runs only if named
@@ -93,6 +96,7 @@ impl Part {
             Self::Import => memory::import(harness, results).await,
             Self::Neighbours => neighbours::measure(harness, results).await,
             Self::Migration => migration::measure(harness, results).await,
+            Self::Outage => outage::measure(harness, results).await,
             Self::Postgres => postgres::measure(harness, results).await,
             Self::PostgresHandoff => postgres::handoffs(harness, results).await,
             Self::Cost => cost::measure(harness, results).await,

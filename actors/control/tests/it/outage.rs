@@ -1,0 +1,67 @@
+use dormouse_testkit::Fault;
+use futures::future::join_all;
+use tokio::time::{Instant, sleep, sleep_until};
+
+use crate::*;
+
+const DATABASES: u32 = 100;
+const OUTAGE: Duration = Duration::from_secs(15);
+
+/// Refuses every request during the outage, and afterwards those beyond `cap` a second.
+fn push_back(node: &Node, outage_ends: Instant, cap: usize) {
+    let mut tenth = 0;
+    let mut taken = 0;
+    node.host.faults.inject(move |_| {
+        let Some(since) = Instant::now().checked_duration_since(outage_ends) else {
+            return Some(Fault::Fail);
+        };
+        if tenth != since.as_millis() / 100 {
+            tenth = since.as_millis() / 100;
+            taken = 0;
+        }
+        taken += 1;
+        (taken > cap / 10).then_some(Fault::Fail)
+    });
+}
+
+/// Commits every two seconds, and gives the time of its last error.
+async fn client(node: &Node, number: u32, until: Instant) -> Option<Instant> {
+    let interval = Duration::from_secs(2);
+    let mut last_error = None;
+    sleep(interval * number / DATABASES).await;
+    while Instant::now() < until {
+        let next = Instant::now() + interval;
+        let commit = async { counters(&node.start(&format!("db{number}")).await?).add(0).await };
+        if commit.await.is_err() {
+            last_error = Some(Instant::now());
+        }
+        sleep_until(next).await;
+    }
+    last_error
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_outage_brings_no_storm_of_requests_and_errors_end_soon_after_it() {
+    let (_bucket, node) = Node::first().await;
+    for number in 0..DATABASES {
+        node.create(&format!("db{number}")).await;
+    }
+    node.host.faults.set_latency(L, None);
+    let requests_a_second = async |time: Duration| {
+        node.host.faults.take_requests();
+        sleep(time).await;
+        node.host.faults.take_requests().len() / time.as_secs() as usize
+    };
+    let outage_ends = Instant::now() + 2 * TTL + OUTAGE;
+    let store = async {
+        sleep(TTL).await;
+        let usual = requests_a_second(TTL).await;
+        push_back(&node, outage_ends, 2 * usual);
+        (usual, requests_a_second(OUTAGE).await)
+    };
+    let clients = join_all((0..DATABASES).map(|number| client(&node, number, outage_ends + 3 * TTL)));
+    let ((usual, during), last_errors) = tokio::join!(store, clients);
+    let recovery = last_errors.into_iter().flatten().max().unwrap().saturating_duration_since(outage_ends);
+    assert!(during <= 2 * usual, "{during} a second, against {usual}");
+    assert!(recovery <= Duration::from_secs(5), "{recovery:?}");
+}
