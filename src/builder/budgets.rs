@@ -1,5 +1,6 @@
 //! The sizes of a host's budgets for memory and temporary space.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::LazyLock;
 
 use dormouse_core::format_size;
@@ -36,6 +37,13 @@ pub(super) fn apply(settings: &Settings, config: &mut StoreConfig) {
     let temp_space = settings.temp_budget.unwrap_or_else(default_temp_space);
     // A cache that was chosen to be larger than the default budget allows comes on top of it.
     config.env = config.env.clone().with_budgets(memory.saturating_sub(cache).max(memory / 4), temp_space);
+}
+
+/// Has a server and its workers, which all name one `store`, keep within one budget for their temporary folder.
+pub(super) fn share_temp_space(config: &StoreConfig, store: impl Hash) {
+    let mut hasher = DefaultHasher::new();
+    store.hash(&mut hasher);
+    config.env.temp_space().share_with_siblings(std::env::temp_dir(), &format!("{:x}", hasher.finish()));
 }
 
 /// The default cache shrinks with the budget.

@@ -316,6 +316,10 @@ impl ControllerBuilder {
         if opener == Opener::Worker {
             config.options.cache_dir = None;
         }
+        if opener == Opener::Worker || self.placement.starts_processes() {
+            let url = if let Location::Url(url) = &self.location { Some(url) } else { None };
+            budgets::share_temp_space(&config, url);
+        }
         let open = async |backend| match opener {
             Opener::Host => config.open(backend).await,
             Opener::Worker => config.open_unchecked(backend).await,

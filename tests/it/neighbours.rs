@@ -92,6 +92,77 @@ async fn a_statement_that_needs_more_memory_than_its_branch_may_have_is_too_larg
 }
 
 #[tokio::test]
+async fn many_results_with_no_rows_are_bounded_too() {
+    let server = start(Setup::new()).await;
+    let columns: Vec<_> = (0..300).map(|column| format!("column_number_{column} TEXT")).collect();
+    server.sql("noisy/main", &format!("CREATE TABLE wide ({})", columns.join(", "))).await;
+    let execute = |sql: &str| json!({"type": "execute", "stmt": {"sql": sql}});
+    let long_text =
+        json!({"type": "store_sql", "sql_id": 1, "sql": format!("SELECT 1 -- {}", "x".repeat(8_000_000))});
+    for (request, count, words) in [
+        (execute("SELECT * FROM wide"), 10_000, "send fewer statements"),
+        (json!({"type": "describe", "sql": "SELECT * FROM wide"}), 10_000, "descriptions are over"),
+        (execute("SELECT json_extract('{}', printf('%.10000000c', 'x'))"), 40, "xxx…"),
+        (json!({"type": "execute", "stmt": {"sql_id": 1}}), 15, "memory_budget"),
+    ] {
+        let requests =
+            [vec![long_text.clone()], vec![request; count], vec![json!({"type": "close"})]].concat();
+        let request = server.http.post(format!("{}/db/noisy/main/v2/pipeline", server.sql_url));
+        let answer = request.json(&json!({"requests": requests})).send().await.unwrap().text().await.unwrap();
+        assert!(answer.contains(words) && answer.len() < 64 << 20, "{words}: {} bytes", answer.len());
+    }
+    assert_unharmed(&server).await;
+}
+
+#[tokio::test]
+async fn temporary_tables_cannot_use_up_the_open_files() {
+    let server = start(Setup::new().with_file_limit(128)).await;
+    let fill = insert(4).replace("INSERT INTO t", "CREATE TEMP TABLE big AS");
+    let mut streams = Vec::new();
+    for _ in 0..16 {
+        let mut stream = server.stream("noisy/main");
+        stream.execute(&fill).await.unwrap();
+        streams.push(stream);
+    }
+    let error = server.stream("noisy/main").execute(&fill).await.unwrap_err();
+    assert!(
+        error["code"] == "overloaded" && error["message"].as_str().unwrap().contains("open files"),
+        "{error}"
+    );
+    server.stream("quiet/main").execute(&fill).await.unwrap();
+}
+
+#[tokio::test]
+async fn workers_share_one_budget_for_temporary_space() {
+    let flags = ["--launcher", "process", "--spare-workers", "0", "--temp-budget", "100MB"];
+    let server = start(Setup::new().flags(&flags)).await;
+    let fill = insert(60).replace("INSERT INTO t", "CREATE TEMP TABLE big AS");
+    let mut first = server.stream("noisy/main");
+    first.execute(&fill).await.unwrap();
+    let error = server.stream("quiet/main").execute(&fill).await.unwrap_err();
+    assert!(
+        error["code"] == "overloaded" && error["message"].as_str().unwrap().contains("temp_budget"),
+        "{error}"
+    );
+    server.client.force_stop("noisy", "main").await.unwrap();
+    server.stream("quiet/main").execute(&fill).await.unwrap();
+}
+
+#[tokio::test]
+async fn dumps_of_one_huge_statement_stay_within_the_budget() {
+    let server = start(Setup::new()).await;
+    let dump = format!("CREATE TABLE t (v); INSERT INTO t VALUES ('{}');", "x".repeat(60_000_000));
+    let import = async |number| {
+        let request = server.http.post(format!("{}/db/import{number}/import", server.sql_url));
+        request.body(dump.clone()).send().await.unwrap().text().await.unwrap()
+    };
+    for answer in join_all((0..4).map(import)).await {
+        assert!(answer.contains("line 1") && answer.contains("memory_budget"), "{answer}");
+    }
+    assert_unharmed(&server).await;
+}
+
+#[tokio::test]
 async fn large_inserts_on_many_branches_all_commit() {
     let server = start(Setup::new()).await;
     let branches = branches(&server, 6).await;

@@ -1,7 +1,7 @@
 //! Shares a process's open files among the clients of all its ports.
 //!
 //! Clients get a third of the file limit. Each may need a second file to reach its writer, and the rest is kept for the
-//! store, heartbeats and temporary files. At that cap a new client takes the place of one that has shown no token, or
+//! store, heartbeats and [temporary files](crate::temp_files). At that cap a new client takes the place of one that has shown no token, or
 //! else of one that is idle. A few places are never given to work, so a health check always gets one.
 
 use std::collections::{BTreeMap, HashMap};
@@ -40,7 +40,8 @@ struct Table {
     /// Those that have, and are between requests, the longest idle first.
     idle: BTreeMap<u64, Arc<Notify>>,
     busy: usize,
-    busy_by_database: HashMap<DatabaseName, usize>,
+    /// Work on no database, such as that of the control API, counts as one more.
+    busy_by_database: HashMap<Option<DatabaseName>, usize>,
 }
 
 /// One connection's place. Dropping it frees the place.
@@ -128,12 +129,10 @@ impl Table {
             State::Waiting(key) => self.unknown.remove(key).is_some() || self.idle.remove(key).is_some(),
             State::Busy(db) => {
                 self.busy -= 1;
-                if let Some(db) = db {
-                    let count = self.busy_by_database.get_mut(db).expect("it was counted");
-                    *count -= 1;
-                    if *count == 0 {
-                        self.busy_by_database.remove(db);
-                    }
+                let count = self.busy_by_database.get_mut(db).expect("it was counted");
+                *count -= 1;
+                if *count == 0 {
+                    self.busy_by_database.remove(db);
                 }
                 true
             }
@@ -154,17 +153,16 @@ impl Place {
         let mut state = self.state.lock();
         let mut table = self.table.lock();
         let free = (table.cap - SPARE).saturating_sub(table.busy);
-        let own = db.and_then(|db| table.busy_by_database.get(db)).copied().unwrap_or(0);
+        let db = db.cloned();
+        let own = table.busy_by_database.get(&db).copied().unwrap_or(0);
         if own >= 7 * free || !table.remove(&state) {
             let message =
                 "the server has too many connections at work; try again, or raise its limit on open files";
             return Err(Error::new(ErrorCode::Overloaded, message));
         }
         table.busy += 1;
-        if let Some(db) = db {
-            *table.busy_by_database.entry(db.clone()).or_default() += 1;
-        }
-        *state = State::Busy(db.cloned());
+        *table.busy_by_database.entry(db.clone()).or_default() += 1;
+        *state = State::Busy(db);
         Ok(())
     }
 
@@ -233,10 +231,10 @@ mod tests {
     async fn one_database_cannot_take_every_place_and_work_leaves_some_for_health_checks() {
         let table = Connections::new(88);
         let mut places = Vec::new();
-        for (db, expected) in [("greedy", 70), ("second", 79), ("third", 80), ("fourth", 80)] {
+        for (db, expected) in [(None, 70), (Some("second"), 79), (Some("third"), 80), (Some("fourth"), 80)] {
             loop {
                 let place = table.admit().now_or_never().expect("a place is spare");
-                match place.begin_work(Some(&db.parse().unwrap())) {
+                match place.begin_work(db.map(|db| db.parse().unwrap()).as_ref()) {
                     Ok(()) => places.push(place),
                     Err(error) => break assert_eq!(error.code(), ErrorCode::Overloaded),
                 }

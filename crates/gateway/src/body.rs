@@ -24,6 +24,8 @@ const MAX_DISCARD_FACTOR: usize = 4;
 
 /// A request takes about this many times its size in memory: as it came, while it is parsed, and as its statements.
 const MEMORY_FACTOR: u64 = 3;
+/// Or, if that is more, its size and this much for each object in it, since a short statement takes far more than its JSON.
+const MEMORY_PER_OBJECT: u64 = 256;
 
 /// Of a body that says it is larger still, only the start is read, for its baton, and only if that comes at once.
 const START_TIMEOUT: Duration = Duration::from_secs(1);
@@ -88,7 +90,13 @@ pub(crate) async fn read(
             return Err(bad_body);
         }
     }
-    Ok(body)
+    let objects =
+        body.iter().filter(|byte| **byte == b'{').count().min(limits.max_statements.saturating_mul(2));
+    let parsed = body.len() as u64 + MEMORY_PER_OBJECT * objects as u64;
+    match memory.resize_within(parsed.max(memory.bytes()), limits.body_timeout).await {
+        Ok(()) => Ok(body),
+        Err(refusal) => Err(BadBody::new(refusal, &body)),
+    }
 }
 
 async fn next(chunks: &mut BodyDataStream, stall_timeout: Duration) -> Result<Option<Bytes>> {

@@ -159,7 +159,7 @@ impl Format {
         {
             (Ok(pipeline), Ok(client)) => {
                 let span = tracing::info_span!("request", branch = %target);
-                streams.run(target, pipeline, client).instrument(span).await?
+                streams.run(target, pipeline, client, &mut request_memory).instrument(span).await?
             }
             (Ok(pipeline), Err(refusal)) => streams.refuse(target, pipeline, refusal)?,
             (Err(bad_body), admitted) => {
@@ -171,7 +171,9 @@ impl Format {
         if !results::count_answers(&result_memory, &mut answered.answers) {
             answered.row_stream = None;
         }
-        let chunks = (self.encode)(answered.baton.as_deref(), answered.answers);
+        let frame_memory = results::count_rest(&result_memory, &mut answered.answers);
+        let mut chunks = (self.encode)(answered.baton.as_deref(), answered.answers);
+        chunks.keep(frame_memory);
         let body =
             body::write(chunks, answered.row_stream, limits.transaction_timeout, result_memory).await?;
         Ok(([(header::CONTENT_TYPE, self.content_type)], body).into_response())

@@ -1,12 +1,15 @@
-//! Counts the rows that come from a writer in another process. Those of a writer in this one are counted already.
+//! Counts what an answer holds. The rows of a writer in this process are counted already.
 
 use std::sync::Arc;
 
-use dormouse_core::budget::Account;
-use dormouse_core::sql::{Outcome, Rows, RowsExt};
+use dormouse_core::budget::{Account, Reservation};
+use dormouse_core::sql::{Outcome, Rows, RowsExt, description_weight};
 use dormouse_core::{Error, ErrorCode, Result};
 
 use crate::hrana::{Answer, Reply};
+
+/// About what one result takes while it waits to be written, however empty it is.
+const RESULT_BYTES: usize = 256;
 
 /// Counts `rows` against `memory`, until the last of them has been written.
 pub(crate) fn count<'a>(memory: &Account, rows: impl Iterator<Item = &'a mut Rows>) -> Result<()> {
@@ -46,6 +49,32 @@ pub(crate) fn count_answers(memory: &Account, answers: &mut [Answer]) -> bool {
         }
     }
     false
+}
+
+/// Counts all of the answers but their rows. Descriptions that find no room fail, and the rest cannot be refused.
+pub(crate) fn count_rest(memory: &Account, answers: &mut [Answer]) -> Reservation {
+    let mut reservation = memory.reservation();
+    if let Err(refusal) = reservation.try_resize(answers.iter().map(weight_without_rows).sum()) {
+        for answer in &mut *answers {
+            if matches!(answer, Ok(Reply::Ran(Outcome::Description(_)))) {
+                *answer = Err(refusal.clone());
+            }
+        }
+        reservation.resize(answers.iter().map(weight_without_rows).sum());
+    }
+    reservation
+}
+
+fn weight_without_rows(answer: &Answer) -> u64 {
+    let of_step =
+        |step: &Result<Rows>| RESULT_BYTES + step.as_ref().err().map_or(0, |error| error.message().len());
+    let content = match answer {
+        Ok(Reply::Ran(Outcome::Description(description))) => description_weight(description),
+        Ok(Reply::Ran(Outcome::Batch(steps))) => steps.iter().flatten().map(of_step).sum(),
+        Ok(_) => 0,
+        Err(error) => error.message().len(),
+    };
+    (RESULT_BYTES + content) as u64
 }
 
 fn outcomes(answers: &mut [Answer]) -> impl Iterator<Item = &mut Outcome> {

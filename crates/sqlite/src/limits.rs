@@ -7,7 +7,7 @@ use std::time::Duration;
 #[non_exhaustive]
 pub struct Limits {
     /// How long one statement may run, not counting its waits for the write lock and for durability.
-    /// One that writes gets as long again for each 64 MiB that it reads or writes. The default is 30 s.
+    /// One that writes gets as long again for each 64 MiB that it reads or rewrites. The default is 30 s.
     pub statement_timeout: Duration,
     /// How long a statement waits for the write lock before it fails with `SQLITE_BUSY`, and for memory or a thread
     /// before it fails as `overloaded`. It should outlast a transaction that a client has abandoned. The default is 60 s.

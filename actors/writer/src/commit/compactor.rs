@@ -42,8 +42,8 @@ pub(crate) async fn run(
             () = blocks.0.flushed.notified() => true,
             Some(reply) = requests.recv() => {
                 let flushed = flusher::flush_now(&blocks).await;
-                // Layers that another merge has are out of reach.
-                while merges.join_next().await.is_some() {}
+                // Layers that another merge has are out of reach. Under writes, a merge can take minutes.
+                while blocks.0.state.lock().timeline.has_expired_history() && merges.join_next().await.is_some() {}
                 let job = next_job(&blocks, Compaction::Expired);
                 let blocks = blocks.clone();
                 let lease = lease.clone();

@@ -59,6 +59,28 @@ async fn a_flush_that_hangs_holds_up_neither_commits_nor_heartbeats() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn gc_waits_for_no_merge_while_there_is_no_history_to_drop() {
+    let (_bucket, host) = setup().await;
+    let (writer, counters) = wake(&host).await;
+    // Four flushes, and then their merge.
+    let merge = Gate::default();
+    let stall = Fault::Stall(merge.clone());
+    let mut uploads = 0;
+    host.faults.inject(move |request| {
+        uploads += u32::from(request.is(Verb::Put, "/layers/"));
+        (request.is(Verb::Put, "/layers/") && uploads == 5).then(|| stall.clone())
+    });
+    for _ in 0..4 {
+        counters.add(0).await.unwrap();
+        writer.compact().await.unwrap();
+    }
+    merge.reached().await;
+    let began = Instant::now();
+    writer.compact().await.unwrap();
+    assert!(began.elapsed() <= Duration::from_secs(1), "{:?}", began.elapsed());
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_busy_parent_does_not_starve_a_branch() {
     let (bucket, host) = setup().await;
     let (_writer, counters) = wake(&host).await;

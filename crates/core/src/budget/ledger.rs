@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::atomic::Ordering;
 
+use super::siblings::{Siblings, Usage};
 use super::{AccountState, Priority, Resource};
 use crate::heap::WORTH_A_TRIM_BYTES;
 use crate::{DatabaseName, Error, ErrorCode, format_size};
@@ -16,6 +17,7 @@ pub(super) struct Ledger {
     /// The most that was used since the last large fall.
     peak: u64,
     by_database: HashMap<(DatabaseName, Priority), u64>,
+    pub siblings: Option<Siblings>,
 }
 
 /// The bound that is in the way.
@@ -34,7 +36,14 @@ impl Ledger {
     /// Whether `account` may have `bytes` more.
     pub fn check(&self, account: &AccountState, bytes: u64) -> Result<(), Bound> {
         let total = account.budget.total();
-        let of_database = self.by_database.get(&account.database()).unwrap_or(&0).saturating_add(bytes);
+        let here = self.by_database.get(&account.database()).copied().unwrap_or(0);
+        let elsewhere = match &self.siblings {
+            Some(siblings) if siblings.is_step_between(here, here.saturating_add(bytes)) => {
+                siblings.usage(&account.owner.db)
+            }
+            _ => Usage::default(),
+        };
+        let of_database = (here + elsewhere.of_database).saturating_add(bytes);
         let is_small = of_database <= SMALL_BYTES.min(total / 64);
         let server_limit = match account.priority {
             _ if is_small => total,
@@ -45,7 +54,7 @@ impl Ledger {
             Err(Bound::Branch)
         } else if of_database > account.database_limit() {
             Err(Bound::Database)
-        } else if self.used + bytes > server_limit {
+        } else if self.used + elsewhere.in_all + bytes > server_limit {
             Err(Bound::Server)
         } else {
             Ok(())
@@ -54,7 +63,7 @@ impl Ledger {
 
     pub fn add(&mut self, account: &AccountState, bytes: u64) {
         account.used.fetch_add(bytes, Ordering::Relaxed);
-        *self.by_database.entry(account.database()).or_default() += bytes;
+        self.change_database(account, |before| before + bytes);
         self.used += bytes;
         self.peak = self.peak.max(self.used);
     }
@@ -62,11 +71,7 @@ impl Ledger {
     /// Gives how far its use has now fallen from its peak, if that is far. Small work that comes and goes never counts.
     pub fn subtract(&mut self, account: &AccountState, bytes: u64) -> Option<u64> {
         account.used.fetch_sub(bytes, Ordering::Relaxed);
-        let of_database = self.by_database.get_mut(&account.database()).expect("it has reserved something");
-        *of_database -= bytes;
-        if *of_database == 0 {
-            self.by_database.remove(&account.database());
-        }
+        self.change_database(account, |before| before - bytes);
         self.used -= bytes;
         let fall = self.peak - self.used;
         if fall < WORTH_A_TRIM_BYTES {
@@ -74,6 +79,21 @@ impl Ledger {
         }
         self.peak = self.used;
         Some(fall)
+    }
+
+    fn change_database(&mut self, account: &AccountState, change: impl FnOnce(u64) -> u64) {
+        let of_database = self.by_database.entry(account.database()).or_default();
+        let before = *of_database;
+        let after = change(before);
+        *of_database = after;
+        if after == 0 {
+            self.by_database.remove(&account.database());
+        }
+        if let Some(siblings) = &mut self.siblings
+            && siblings.is_step_between(before, after)
+        {
+            siblings.publish(&account.owner.db, after);
+        }
     }
 }
 
@@ -100,15 +120,15 @@ impl AccountState {
         self.share().min(self.database_limit())
     }
 
-    /// The error for one piece of work that needs `bytes` in all, and has met `bound`.
-    pub(super) fn refusal(&self, bound: Bound, bytes: u64) -> Error {
+    /// The error for one piece of work that has `held`, needs `bytes` in all, and has met `bound`.
+    pub(super) fn refusal(&self, bound: Bound, held: u64, bytes: u64) -> Error {
         let owner = &self.owner;
         let (resource, setting, larger_share) = match self.budget.0.resource {
             Resource::Memory => ("memory", "memory_budget", "scale it to a larger profile"),
-            Resource::TempSpace => ("temporary space", "temp_budget", "raise its max_size"),
+            Resource::TempSpace => ("temporary space", "temp_budget", "give it a larger max_size"),
         };
         // Idle connections always hold a little, so work that grows without end is stopped just short of the limit.
-        if bytes > self.limit() - self.limit() / 16 {
+        if bytes > self.limit() || held > self.limit() - self.limit() / 16 {
             let limit = rounded(self.limit());
             let cure = if self.limit() == self.share() { larger_share } else { &format!("raise {setting}") };
             let message = format!(
@@ -119,7 +139,7 @@ impl AccountState {
         let message = match bound {
             Bound::Branch => {
                 format!(
-                    "{owner} is using its {} of {resource}; try again, or {larger_share}",
+                    "{owner} is using its {} of {resource}; try again, close its idle streams, or {larger_share}",
                     rounded(self.share())
                 )
             }

@@ -10,10 +10,12 @@
 
 mod ledger;
 mod reservation;
+mod siblings;
 #[cfg(test)]
 mod tests;
 
 use std::fmt;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -21,6 +23,7 @@ use parking_lot::Mutex;
 
 use self::ledger::Ledger;
 pub use self::reservation::{Reservation, STEP_BYTES};
+use self::siblings::Siblings;
 use crate::BranchRef;
 
 /// What a [`Budget`] is of.
@@ -63,6 +66,11 @@ impl Budget {
         Self::new(resource, u64::MAX / 4)
     }
 
+    /// From now on it also counts what other processes use, if they have called this with the same folder and name.
+    pub fn share_with_siblings(&self, folder: PathBuf, server: &str) {
+        self.0.ledger.lock().siblings = Some(Siblings::new(folder, server, self.total()));
+    }
+
     /// Its size.
     pub fn total(&self) -> u64 {
         self.0.total
@@ -101,6 +109,11 @@ struct AccountState {
 }
 
 impl Account {
+    /// Whose it is.
+    pub fn owner(&self) -> &BranchRef {
+        &self.0.owner
+    }
+
     /// Changes its share. What it has reserved already stays.
     pub fn set_share(&self, share: u64) {
         self.0.share.store(share, Ordering::Relaxed);

@@ -50,7 +50,7 @@ impl Reservation {
         let mut ledger = account.budget.0.ledger.lock();
         if let Err(bound) = ledger.check(account, more) {
             drop(ledger);
-            return Err(account.refusal(bound, counted(bytes)));
+            return Err(account.refusal(bound, self.bytes, counted(bytes)));
         }
         ledger.add(account, more);
         self.bytes = bytes;

@@ -21,6 +21,7 @@ fn what_could_never_fit_is_too_large_and_what_could_later_is_overloaded() {
     assert_eq!(take(&branch, 101).unwrap_err(), TooLarge);
     let first = take(&branch, 60).unwrap();
     assert_eq!(take(&branch, 60).unwrap_err(), Overloaded);
+    assert_eq!(take(&branch, 100).unwrap_err(), Overloaded);
     drop(first);
     take(&branch, 100).unwrap();
     assert_eq!(budget.used(), 0);
@@ -72,4 +73,22 @@ async fn a_wait_ends_when_there_is_room_or_at_its_limit() {
     let part = second.split_off(10 * MIB);
     drop(second);
     assert_eq!((part.bytes(), budget.used()), (10 * MIB, 10 * MIB));
+}
+
+#[test]
+fn processes_that_share_a_folder_share_one_budget_and_a_dead_one_holds_nothing() {
+    let folder = tempfile::tempdir().unwrap();
+    let process = |target: &str| {
+        let budget = Budget::new(Resource::TempSpace, 1024 * MIB);
+        budget.share_with_siblings(folder.path().into(), "server");
+        account(&budget, target, 1024)
+    };
+    std::fs::write(folder.path().join("dormouse-server.a.dead"), (900 * MIB).to_le_bytes()).unwrap();
+    let first = take(&process("a/x"), 700).unwrap();
+    assert_eq!(take(&process("a/y"), 100).unwrap_err(), Overloaded);
+    assert_eq!(take(&process("b"), 300).unwrap_err(), Overloaded);
+    take(&process("b"), 100).unwrap();
+    drop(first);
+    take(&process("a/y"), 700).unwrap();
+    assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 0);
 }

@@ -183,6 +183,12 @@ pub fn column_weight(column: &Column) -> usize {
     2 * (size_of::<Column>() + column.name.len() + column.decltype.as_ref().map_or(0, String::len))
 }
 
+/// The same for a description.
+pub fn description_weight(description: &Description) -> usize {
+    let param = |name: &Option<String>| 2 * (size_of_val(name) + name.as_ref().map_or(0, String::len));
+    description.params.iter().map(param).chain(description.columns.iter().map(column_weight)).sum()
+}
+
 /// What a row takes beside its values: its place in a list that grows by doubling, and the allocator's headers.
 pub const ROW_OVERHEAD_BYTES: usize = 64;
 

@@ -12,6 +12,7 @@ pub mod text;
 pub use messages::{
     Client, Column, Condition, Description, Operation, Outcome, ROW_OVERHEAD_BYTES, Request, Response, Rows,
     RowsExt, SessionId, SessionState, Statement, Stats, Step, TransactionState, Value, column_weight,
+    description_weight,
 };
 pub use row_stream::RowStream;
 pub use session::{FirstPart, Route, Session, SqlEndpoint, Waker};

@@ -67,6 +67,7 @@ pub(super) fn write(body: &mut Vec<u8>, value: impl Serialize) {
 pub(crate) struct Chunks {
     /// All but the rows, with a placeholder for each statement that succeeded.
     frame: Vec<u8>,
+    frame_memory: Option<Reservation>,
     written: usize,
     results: VecDeque<PendingRows>,
     is_first_row: bool,
@@ -88,7 +89,21 @@ impl Chunks {
                 _ => {}
             }
         }
-        Self { frame, written: 0, results, is_first_row: true, long_row: None, format, is_open: false }
+        Self {
+            frame,
+            frame_memory: None,
+            written: 0,
+            results,
+            is_first_row: true,
+            long_row: None,
+            format,
+            is_open: false,
+        }
+    }
+
+    /// Holds `memory` until the answer has been written.
+    pub fn keep(&mut self, memory: Reservation) {
+        self.frame_memory = Some(memory);
     }
 
     /// The chunks are to pause after the rows of the answer's one statement, until it is [fed](Self::feed).

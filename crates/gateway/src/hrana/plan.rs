@@ -70,10 +70,12 @@ pub(crate) struct Plan {
     pub close: bool,
     /// What the stream has stored, once they have run.
     pub stored: StoredSql,
+    /// The size of the copies of stored texts that its operations have.
+    pub copied_bytes: usize,
     /// One for each request; none where the writer will answer.
     answers: Vec<Option<Answer>>,
     transaction: TransactionState,
-    expansion_left: usize,
+    max_copied_bytes: usize,
 }
 
 impl Plan {
@@ -89,7 +91,8 @@ impl Plan {
             stored,
             answers: Vec::with_capacity(requests.len()),
             transaction,
-            expansion_left: limits.max_request_bytes.saturating_mul(MAX_EXPANSION),
+            copied_bytes: 0,
+            max_copied_bytes: limits.max_request_bytes.saturating_mul(MAX_EXPANSION),
         };
         for request in requests {
             let answer = plan.add(request, limits).transpose();
@@ -147,9 +150,11 @@ impl Plan {
             ),
             _ => Error::invalid(format!("sql_id {id} is not stored on this stream; send store_sql first")),
         })?;
-        self.expansion_left = self.expansion_left.checked_sub(text.len()).ok_or_else(|| {
-            Error::new(ErrorCode::TooLarge, "with its stored SQL the request is too large; send it in parts")
-        })?;
+        if self.copied_bytes + text.len() > self.max_copied_bytes {
+            let message = "with its stored SQL the request is too large; send it in parts";
+            return Err(Error::new(ErrorCode::TooLarge, message));
+        }
+        self.copied_bytes += text.len();
         Ok(text.to_string())
     }
 

@@ -1,7 +1,9 @@
 //! One client's stream: a session, and its stored SQL.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use dormouse_core::budget::Reservation;
 use dormouse_core::sql::{
     Client, FirstPart, Operation, Outcome, RowStream, Session, SessionState, TransactionState, Waker,
 };
@@ -57,10 +59,16 @@ impl Stream {
         requests: Vec<Request>,
         limits: &Limits,
         client: Client,
+        memory: &mut Reservation,
     ) -> Result<(Vec<Answer>, Option<RowStream>)> {
         self.session.set_client(client);
         let (plan, operations) = self.plan(requests, limits);
-        let ran = if operations.is_empty() {
+        // The copies of stored SQL are made already, so only a few may wait for their room.
+        let copies = plan.copied_bytes as u64;
+        let patience = if copies <= memory.bytes() { limits.body_timeout } else { Duration::ZERO };
+        let ran = if let Err(refusal) = memory.resize_within(memory.bytes() + copies, patience).await {
+            Err(refusal)
+        } else if operations.is_empty() {
             Ok(FirstPart::default())
         } else if plan.close {
             // The stream keeps a copy of the session, in case the request fails and its client sends it again.

@@ -106,6 +106,7 @@ impl Streams {
         target: BranchRef,
         pipeline: Pipeline,
         client: Client,
+        memory: &mut Reservation,
     ) -> Result<Answered> {
         let Pipeline { baton, requests } = pipeline;
         let mut checkout = match baton {
@@ -122,12 +123,12 @@ impl Streams {
             // The common request needs no place in the table.
             None if matches!(requests.last(), Some(Request::Close)) => {
                 let mut stream = Stream::new(self.waker.clone(), target, SessionState::default());
-                let (answers, row_stream) = stream.run(requests, &self.limits, client).await?;
+                let (answers, row_stream) = stream.run(requests, &self.limits, client, memory).await?;
                 return Ok(Answered { baton: None, answers, row_stream });
             }
             None => self.open(target)?,
         };
-        match checkout.stream().run(requests, &self.limits, client).await {
+        match checkout.stream().run(requests, &self.limits, client, memory).await {
             Ok((answers, row_stream)) => Ok(Answered { baton: checkout.succeed(), answers, row_stream }),
             Err(error) => {
                 if error.code() == ErrorCode::NotFound {

@@ -83,6 +83,7 @@ impl Guard {
     pub fn install(self: &Arc<Self>, db: &mut rusqlite::Connection, limits: &Limits) -> rusqlite::Result<()> {
         let clamp = |bytes| i32::try_from(bytes).unwrap_or(i32::MAX);
         super::math::install(db)?;
+        super::random_blob::install(db)?;
         db.busy_timeout(Duration::ZERO)?;
         db.set_db_config(DbConfig::SQLITE_DBCONFIG_DEFENSIVE, true)?;
         db.set_limit(Limit::SQLITE_LIMIT_LENGTH, clamp(limits.max_value_bytes))?;

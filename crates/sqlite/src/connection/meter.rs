@@ -2,6 +2,7 @@
 
 use dormouse_core::Result;
 use dormouse_core::budget::{Account, Reservation};
+use dormouse_core::temp_files::TempFilePermit;
 use parking_lot::Mutex;
 
 /// A branch's or an import's parts of the host's budgets.
@@ -56,6 +57,10 @@ impl Meter {
 
     pub fn temp_space(&self) -> u64 {
         self.temp_space.lock().bytes()
+    }
+
+    pub fn take_temp_file(&self) -> Result<TempFilePermit> {
+        TempFilePermit::take(&self.temp_space.lock().account().owner().db)
     }
 
     pub fn take_temp_space(&self, bytes: u64) -> Result<()> {

@@ -10,6 +10,7 @@
 //! | `pragmas` | how each pragma is handled |
 //! | `setup` | what a host adds to each connection |
 //! | `math` | the math functions that the bundled SQLite lacks |
+//! | `random_blob` | a `randomblob` that keeps no other connection waiting |
 
 pub(crate) mod allocator;
 pub(crate) mod authorizer;
@@ -18,6 +19,7 @@ mod math;
 pub(crate) mod meter;
 pub(crate) mod pool;
 pub(crate) mod pragmas;
+mod random_blob;
 pub(crate) mod setup;
 pub(crate) mod timeout;
 

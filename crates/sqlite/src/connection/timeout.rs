@@ -6,6 +6,10 @@ use dormouse_core::{Error, format_duration};
 
 /// A statement whose time [grows](Timeout::growing) gets its limit again for each this much that it reads or writes.
 const BYTES_PER_LIMIT: f64 = (64 << 20) as f64;
+/// A `VACUUM` writes three times what it reads. What a statement writes beyond that, it has made up, and may go on making
+/// up for ever. So only this much of it earns time.
+const WRITTEN_PER_BYTE_READ: u64 = 3;
+const MAX_MADE_UP_BYTES: u64 = 256 << 20;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Timeout {
@@ -16,12 +20,24 @@ pub(crate) struct Timeout {
     written: u64,
     /// How much of the database it has read. Reading it all again earns nothing.
     read: u64,
+    /// The database's length at its first read. Reading what it has added earns nothing either.
+    file_length: Option<u64>,
+    /// What its commit has to upload.
+    uploaded: u64,
 }
 
 impl Timeout {
     /// Ends `limit` from now.
     pub fn fixed(limit: Duration) -> Self {
-        Self { began: Instant::now(), limit, grows: false, written: 0, read: 0 }
+        Self {
+            began: Instant::now(),
+            limit,
+            grows: false,
+            written: 0,
+            read: 0,
+            file_length: None,
+            uploaded: 0,
+        }
     }
 
     /// The same for a statement that may be a migration, whose honest time follows the size of its database.
@@ -38,7 +54,11 @@ impl Timeout {
     }
 
     pub fn note_read(&mut self, bytes: u64, file_length: u64) {
-        self.read = (self.read + bytes).min(file_length.max(self.read));
+        self.read = (self.read + bytes).min(*self.file_length.get_or_insert(file_length));
+    }
+
+    pub fn note_upload(&mut self, bytes: u64) {
+        self.uploaded = bytes;
     }
 
     /// Leaves `pause` out of the statement's time.
@@ -47,16 +67,20 @@ impl Timeout {
     }
 
     pub fn left(&self) -> Duration {
-        let bytes = if self.grows { self.written + self.read } else { 0 };
+        self.allowed().saturating_sub(self.began.elapsed())
+    }
+
+    fn allowed(&self) -> Duration {
+        let written = self.written.min(WRITTEN_PER_BYTE_READ * self.read + MAX_MADE_UP_BYTES);
+        let bytes = if self.grows { self.read + written.max(self.uploaded) } else { 0 };
         let earned = self.limit.as_secs_f64() * bytes as f64 / BYTES_PER_LIMIT;
-        let earned = Duration::try_from_secs_f64(earned).unwrap_or(Duration::MAX);
-        self.limit.saturating_add(earned).saturating_sub(self.began.elapsed())
+        self.limit.saturating_add(Duration::try_from_secs_f64(earned).unwrap_or(Duration::MAX))
     }
 
     pub fn error(&self) -> Error {
-        let limit = format_duration(self.limit);
+        let allowed = format_duration(Duration::from_secs(self.allowed().as_secs()).max(self.limit));
         let message =
-            format!("the statement ran for more than {limit}; make it do less, or raise statement_timeout");
+            format!("the statement ran for more than {allowed}; make it do less, or raise statement_timeout");
         Error::sql("SQLITE_INTERRUPT", message)
     }
 }
@@ -75,5 +99,15 @@ mod tests {
             }
             assert_eq!(timeout.left().as_secs().div_ceil(60), minutes);
         }
+    }
+
+    #[test]
+    fn a_statement_that_makes_up_rows_without_end_earns_only_so_much() {
+        let mut timeout = Timeout::growing(Duration::from_secs(30));
+        for gibibytes in 0..100 {
+            timeout.note_read(1 << 30, gibibytes << 30);
+            timeout.note_written(gibibytes << 30);
+        }
+        assert!(timeout.error().message().contains("more than 2m30s"), "{}", timeout.error());
     }
 }

@@ -24,33 +24,41 @@ impl ResultLimit {
     }
 
     fn spend(&mut self, bytes: usize) -> Result<()> {
-        self.left = self.left.checked_sub(bytes).ok_or_else(|| {
-            let limit = format_size(self.limit as u64);
-            Error::new(
-                ErrorCode::TooLarge,
-                format!("the result is over {limit}; ask for fewer rows, with LIMIT"),
-            )
-        })?;
+        self.left =
+            self.left.checked_sub(bytes).ok_or_else(|| self.exceeded("ask for fewer rows, with LIMIT"))?;
         Ok(())
+    }
+
+    /// Fails if the request may have no further result. Many small ones add up, and that is looked at before a statement
+    /// runs, while it can still be refused.
+    pub fn check(&self, guard: &Guard) -> Result<()> {
+        if self.left == 0 {
+            return Err(self.exceeded("send fewer statements at a time"));
+        }
+        if self.memory >= STEP_BYTES {
+            guard.take_memory(STEP_BYTES)?;
+            guard.meter.free_memory(STEP_BYTES);
+        }
+        Ok(())
+    }
+
+    fn exceeded(&self, cure: &str) -> Error {
+        let limit = format_size(self.limit as u64);
+        Error::new(ErrorCode::TooLarge, format!("the result is over {limit}; {cure}"))
     }
 }
 
 /// The rows of one statement that have not been passed on. They count against its connection until they are.
 pub(super) struct Gathered<'a> {
     guard: &'a Guard,
-    pub limit: ResultLimit,
+    limit: ResultLimit,
     rows: Vec<Vec<Value>>,
     bytes: usize,
 }
 
 impl<'a> Gathered<'a> {
-    pub fn new(guard: &'a Guard, limit: ResultLimit) -> Result<Self> {
-        // Many small results add up. That is looked at before a statement runs, while it can still be refused.
-        if limit.memory >= STEP_BYTES {
-            guard.take_memory(STEP_BYTES)?;
-            guard.meter.free_memory(STEP_BYTES);
-        }
-        Ok(Self { guard, limit, rows: Vec::new(), bytes: 0 })
+    pub fn new(guard: &'a Guard, limit: ResultLimit) -> Self {
+        Self { guard, limit, rows: Vec::new(), bytes: 0 }
     }
 
     pub fn bytes(&self) -> usize {
@@ -94,6 +102,12 @@ impl<'a> Gathered<'a> {
         self.guard.take_memory(bytes as u64)?;
         self.bytes += bytes;
         Ok(())
+    }
+
+    /// The last rows. Their columns count against the limit too, but the statement has run, so they can fail only a later one.
+    pub fn finish(mut self, columns: Vec<Column>) -> (Rows, ResultLimit) {
+        self.limit.left = self.limit.left.saturating_sub(columns.iter().map(column_weight).sum());
+        (self.take(columns), self.limit)
     }
 
     /// The rows so far, which carry their memory with them from here on.

@@ -7,6 +7,7 @@
 //! | `executor` | runs each statement in its transaction, with the write lock if it needs that |
 //! | `rows` | binds one statement's arguments, and reads its rows |
 //! | `gather` | copies those rows out of SQLite, within their limits |
+//! | `messages` | bounds the error messages of one request |
 //! | `shortage` | waits for the memory or the seat that a statement lacked |
 //! | `reply_gate` | holds an answer back until all that it shows is durable |
 //! | `inline_read` | runs a small read on the caller's thread |
@@ -22,6 +23,7 @@ mod endpoint;
 mod executor;
 mod gather;
 mod inline_read;
+mod messages;
 mod operations;
 mod reply_gate;
 mod rows;

@@ -1,17 +1,22 @@
 //! Walks through the operations of one request.
 
 use dormouse_core::sql::text::{only_statement, statements};
-use dormouse_core::sql::{Condition, Operation, Outcome, Rows, Statement, Step};
-use dormouse_core::{Error, Result};
+use dormouse_core::sql::{
+    Condition, Description, Operation, Outcome, Rows, Statement, Step, description_weight,
+};
+use dormouse_core::{Error, ErrorCode, Result, format_size};
 
 use super::cursor::RowSender;
 use super::executor::Executor;
+use super::messages::Messages;
 use super::reply_gate::{PendingResults, ResultDependencies};
 use super::rows::Query;
 use crate::error::after_commits;
 
 /// How deeply the conditions of a step may nest.
 const MAX_CONDITION_DEPTH: usize = 100;
+/// The size of all the descriptions that answer one request.
+const MAX_DESCRIBED_BYTES: usize = 4 << 20;
 
 pub(super) async fn run(
     executor: &mut Executor,
@@ -19,20 +24,24 @@ pub(super) async fn run(
     row_sender: Option<&RowSender>,
 ) -> PendingResults {
     let mut pending = PendingResults::default();
+    let mut messages = Messages::default();
+    let mut described_bytes = 0;
     for (index, operation) in operations.iter().enumerate() {
         let result = match operation {
             Operation::Execute(statement) => {
                 execute(executor, statement, row_sender).await.map(Outcome::Rows)
             }
-            Operation::Batch(steps) => batch(executor, steps, row_sender, index, &mut pending).await,
+            Operation::Batch(steps) => {
+                batch(executor, steps, row_sender, index, &mut pending, &mut messages).await
+            }
             Operation::Sequence(script) => sequence(executor, script).await.map(|()| Outcome::Done),
-            Operation::Describe(sql) => only_statement(sql)
-                .and_then(|sql| executor.describe(Query::bare(sql)))
-                .map(Outcome::Description),
+            Operation::Describe(sql) => {
+                describe(executor, sql, &mut described_bytes).map(Outcome::Description)
+            }
             Operation::GetAutocommit => Ok(Outcome::Autocommit(executor.is_autocommit())),
             Operation::More => Err(Error::invalid("more rows are asked for in a request of its own")),
         };
-        pending.results.push(result);
+        pending.results.push(result.map_err(|error| messages.shorten(error)));
         let commits = std::mem::take(&mut executor.dependencies);
         pending.dependencies.push(ResultDependencies { operation: index, step: None, commits });
     }
@@ -56,6 +65,21 @@ async fn execute(
         .await
 }
 
+fn describe(executor: &mut Executor, sql: &str, described_bytes: &mut usize) -> Result<Description> {
+    if *described_bytes <= MAX_DESCRIBED_BYTES {
+        let description = executor.describe(Query::bare(only_statement(sql)?))?;
+        *described_bytes += description_weight(&description);
+        if *described_bytes <= MAX_DESCRIBED_BYTES {
+            return Ok(description);
+        }
+    }
+    let limit = format_size(MAX_DESCRIBED_BYTES as u64);
+    Err(Error::new(
+        ErrorCode::TooLarge,
+        format!("the descriptions are over {limit}; ask for fewer at a time"),
+    ))
+}
+
 async fn sequence(executor: &mut Executor, script: &str) -> Result<()> {
     for statement in statements(script) {
         if let Err(error) = executor.execute(Query::bare(statement.sql)).await {
@@ -71,6 +95,7 @@ async fn batch(
     row_sender: Option<&RowSender>,
     operation: usize,
     pending: &mut PendingResults,
+    messages: &mut Messages,
 ) -> Result<Outcome> {
     for (index, step) in steps.iter().enumerate() {
         if let Some(condition) = &step.condition {
@@ -81,7 +106,8 @@ async fn batch(
     for (index, step) in steps.iter().enumerate() {
         if step.condition.as_ref().is_none_or(|condition| condition.holds(&results, executor.is_autocommit()))
         {
-            results.push(Some(execute(executor, &step.statement, row_sender).await));
+            let result = execute(executor, &step.statement, row_sender).await;
+            results.push(Some(result.map_err(|error| messages.shorten(error))));
             let commits = std::mem::take(&mut executor.dependencies);
             pending.dependencies.push(ResultDependencies { operation, step: Some(index), commits });
         } else {

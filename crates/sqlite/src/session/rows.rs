@@ -74,7 +74,10 @@ fn run(
     let writes = !statement.readonly() && query.kind != Kind::Explain;
     let changes_rows = writes && query.kind.changes_rows();
     let changes_before = connection.db.total_changes();
-    let mut gathered = Gathered::new(&connection.guard, *limit)?;
+    if statement.column_count() > 0 {
+        limit.check(&connection.guard)?;
+    }
+    let mut gathered = Gathered::new(&connection.guard, *limit);
     let read = read(connection, statement, query, writes, &mut gathered);
     // A statement that is cached would count on in its next run.
     let scan_steps = u64::from(statement.reset_status(StatementStatus::FullscanStep).cast_unsigned());
@@ -82,7 +85,6 @@ fn run(
         connection.counters.note_change();
     }
     let returned = read?;
-    *limit = gathered.limit;
     let affected = if changes_rows { connection.db.changes() } else { 0 };
 
     let mut stats = Stats::default();
@@ -93,7 +95,8 @@ fn run(
     stats.rows_written = connection.db.total_changes().wrapping_sub(changes_before);
 
     // Only now, because a statement is prepared again when the schema has changed.
-    let mut rows = gathered.take(columns(connection, statement)?);
+    let (mut rows, left) = gathered.finish(columns(connection, statement)?);
+    *limit = left;
     rows.stats = stats;
     Ok(rows.with_changes(affected, writes.then(|| connection.db.last_insert_rowid())))
 }

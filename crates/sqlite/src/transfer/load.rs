@@ -38,6 +38,7 @@ pub(super) fn load(mut dump: &File, name: &str, import: &ImportContext) -> Resul
         }
         lines_read += count_lines(&piece);
         loader.bytes_read += piece.len() as u64;
+        loader.count_text(text.len() + piece.len())?;
         text.extend(piece);
         if text.len() >= next_look {
             loader.run_complete(&mut text)?;
@@ -70,6 +71,8 @@ struct Loader<'a> {
     file: Opened,
     import: &'a ImportContext,
     bytes_read: u64,
+    /// The memory that has been taken for the text.
+    text_memory: u64,
     /// How many lines came before the text that has not run yet.
     lines: usize,
     /// The last statement that ran, and its line.
@@ -87,7 +90,20 @@ impl<'a> Loader<'a> {
         db.set_db_config(DbConfig::SQLITE_DBCONFIG_DEFENSIVE, false).map_err(from_sqlite)?;
         // As in the sqlite3 shell, since a dump's rows come in any order.
         db.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_FKEY, false).map_err(from_sqlite)?;
-        Ok(Self { file, import, bytes_read: 0, lines: 0, last: None, began: 0 })
+        Ok(Self { file, import, bytes_read: 0, text_memory: 0, lines: 0, last: None, began: 0 })
+    }
+
+    /// Takes the memory for a text of this length, and for the copy that SQLite is given. Its buffer does not shrink.
+    fn count_text(&mut self, length: usize) -> Result<()> {
+        let more = (2 * length as u64).saturating_sub(self.text_memory);
+        let line = self.lines + 1;
+        self.file
+            .guard
+            .meter
+            .take_memory(more)
+            .map_err(|error| error.context(format_args!("line {line}")))?;
+        self.text_memory += more;
+        Ok(())
     }
 
     /// Runs the complete statements at the start of `text`, and removes them from it.

@@ -4,6 +4,7 @@ use std::ffi::c_int;
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::sync::Arc;
 
+use dormouse_core::temp_files::TempFilePermit;
 use rusqlite::ffi;
 use tempfile::SpooledTempFile;
 
@@ -20,6 +21,8 @@ pub(crate) struct Scratch {
     /// The connection that its bytes count against.
     guard: Arc<Guard>,
     counted: Counted,
+    /// From when it moves to the temporary folder.
+    permit: Option<TempFilePermit>,
 }
 
 #[derive(Clone, Copy)]
@@ -49,7 +52,7 @@ impl Backing for std::fs::File {
 impl Scratch {
     pub fn new(guard: Arc<Guard>) -> Self {
         let file = Box::new(SpooledTempFile::new(MAX_MEMORY_BYTES as usize));
-        Self { file, length: 0, max_length: u64::MAX, guard, counted: Counted::InMemory(0) }
+        Self { file, length: 0, max_length: u64::MAX, guard, counted: Counted::InMemory(0), permit: None }
     }
 
     /// Over a file that the caller keeps too. The two share a position. What the file has already is the caller's to count.
@@ -61,6 +64,7 @@ impl Scratch {
             max_length,
             guard,
             counted: Counted::OnDisk { free: length },
+            permit: None,
         })
     }
 
@@ -81,7 +85,9 @@ impl Scratch {
                 self.counted = Counted::InMemory(length);
             }
             Counted::InMemory(bytes) => {
+                let permit = guard.meter.take_temp_file().map_err(fail)?;
                 guard.take_temp_space(length).map_err(fail)?;
+                self.permit = Some(permit);
                 guard.meter.free_memory(bytes);
                 self.counted = Counted::OnDisk { free: 0 };
             }

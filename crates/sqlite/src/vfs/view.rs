@@ -146,7 +146,7 @@ impl View {
         }
         let runtime = &volume.runtime;
         // A `COMMIT` uploads what earlier statements wrote.
-        guard.earn_time(|timeout| timeout.note_written(self.written.bytes()));
+        guard.earn_time(|timeout| timeout.note_upload(self.written.bytes()));
         let mut commit = guard.wait(runtime, volume.blocks.begin_large())?;
         self.take_changes(|key, block| {
             guard.checkpoint()?;

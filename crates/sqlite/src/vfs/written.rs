@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use dormouse_core::Result;
+use dormouse_core::temp_files::TempFilePermit;
 use dormouse_files::spool_failed;
 
 use super::layout::BLOCK;
@@ -29,6 +30,7 @@ enum Blocks {
 /// A sparse file with each block at its own offset.
 struct Spill {
     file: File,
+    _permit: TempFilePermit,
     /// One bit for each block that the file has.
     present: Vec<u64>,
     /// The temporary space that it has taken.
@@ -100,8 +102,12 @@ impl Written {
     }
 
     fn spill(&mut self) -> Result<()> {
-        let spill =
-            Spill { file: tempfile::tempfile().map_err(spool_failed)?, present: Vec::new(), bytes: 0 };
+        let spill = Spill {
+            _permit: self.guard.meter.take_temp_file()?,
+            file: tempfile::tempfile().map_err(spool_failed)?,
+            present: Vec::new(),
+            bytes: 0,
+        };
         let Blocks::InMemory(blocks) = std::mem::replace(&mut self.blocks, Blocks::Spilled(spill)) else {
             return Ok(());
         };

@@ -237,6 +237,11 @@ impl Timeline {
         Some(self.job(work))
     }
 
+    /// Whether some of its layers are largely history which is no longer kept, even if a job has them.
+    pub fn has_expired_history(&self) -> bool {
+        layer::wasteful(&self.view.layers, &self.home.branch, self.timelines.history_cutoff()).is_some()
+    }
+
     /// A job that stores the blocks that were in use, for the next wake to fetch, unless the branch's hot
     /// set is much the same. A later merge leaves the copies of its layers' blocks unused.
     pub fn hot_set(&mut self) -> Option<Job> {
