@@ -192,6 +192,11 @@ async fn large_requests_wait_for_each_other() {
     for rows in join_all((0..24).map(|_| server.sql("noisy/main", &sql))).await {
         assert_eq!(rows, [["10000000"]]);
     }
+    // These look like many statements, which take more memory than their size.
+    let sql = format!("SELECT length('{}')", "{".repeat(2_000_000));
+    for rows in join_all((0..6).map(|_| server.sql("noisy/main", &sql))).await {
+        assert_eq!(rows, [["2000000"]]);
+    }
     assert_unharmed(&server).await;
 }
 

@@ -26,6 +26,8 @@ const MAX_DISCARD_FACTOR: usize = 4;
 const MEMORY_FACTOR: u64 = 3;
 /// Or, if that is more, its size and this much for each object in it, since a short statement takes far more than its JSON.
 const MEMORY_PER_OBJECT: u64 = 256;
+/// No statement is shorter than this.
+const MIN_OBJECT_BYTES: usize = 16;
 
 /// Of a body that says it is larger still, only the start is read, for its baton, and only if that comes at once.
 const START_TIMEOUT: Duration = Duration::from_secs(1);
@@ -74,7 +76,10 @@ pub(crate) async fn read(
         let size = body.len().max(declared);
         let admitted = match size > max {
             true => Err(too_large()),
-            false => memory.resize_within(MEMORY_FACTOR * size as u64, limits.body_timeout).await,
+            false => {
+                let worst = memory_for(size, size / MIN_OBJECT_BYTES, limits).min(memory.account().limit());
+                memory.resize_within(worst.max(memory_for(size, 0, limits)), limits.body_timeout).await
+            }
         };
         if let Err(refusal) = admitted {
             let mut bad_body = BadBody::new(refusal, &body);
@@ -90,13 +95,17 @@ pub(crate) async fn read(
             return Err(bad_body);
         }
     }
-    let objects =
-        body.iter().filter(|byte| **byte == b'{').count().min(limits.max_statements.saturating_mul(2));
-    let parsed = body.len() as u64 + MEMORY_PER_OBJECT * objects as u64;
-    match memory.resize_within(parsed.max(memory.bytes()), limits.body_timeout).await {
+    let objects = body.iter().filter(|byte| **byte == b'{').count().min(body.len() / MIN_OBJECT_BYTES);
+    match memory.try_resize(memory_for(body.len(), objects, limits)) {
         Ok(()) => Ok(body),
         Err(refusal) => Err(BadBody::new(refusal, &body)),
     }
+}
+
+/// The memory that a request takes, if it has this many bytes and JSON objects.
+fn memory_for(bytes: usize, objects: usize, limits: &Limits) -> u64 {
+    let objects = objects.min(limits.max_statements.saturating_mul(2)) as u64;
+    (MEMORY_FACTOR * bytes as u64).max(bytes as u64 + MEMORY_PER_OBJECT * objects)
 }
 
 async fn next(chunks: &mut BodyDataStream, stall_timeout: Duration) -> Result<Option<Bytes>> {

@@ -4,7 +4,7 @@
 //! before it builds a controller, so this one is put in before `main`. It passes everything on to the allocator that it
 //! replaces, and counts nothing on a thread that is outside a [`Scope`].
 //!
-//! SQLite may hold a lock of its own while it calls these functions, so they must never wait.
+//! SQLite may hold a lock of its own while it calls these functions, so they must not wait unless [`may_wait`] says so.
 #![allow(unsafe_code)]
 
 use std::cell::RefCell;
@@ -43,6 +43,20 @@ impl Drop for Scope {
     fn drop(&mut self) {
         CURRENT.set(self.outer.take());
     }
+}
+
+static MAY_WAIT: OnceLock<bool> = OnceLock::new();
+
+/// Whether a large allocation may wait. SQLite holds a lock of the whole process around it only if it keeps statistics of
+/// its memory, which `dormouse serve` turns off.
+pub(crate) fn may_wait() -> bool {
+    MAY_WAIT.get() == Some(&true)
+}
+
+/// Finds that out. With statistics, an open connection shows in them.
+pub(crate) fn look_for_statistics(_open: &rusqlite::Connection) {
+    // SAFETY: it takes no argument, and SQLite is initialized.
+    MAY_WAIT.get_or_init(|| unsafe { ffi::sqlite3_memory_used() } == 0);
 }
 
 /// The allocator that this one replaces.

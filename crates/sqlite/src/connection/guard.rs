@@ -13,6 +13,7 @@ use rusqlite::limits::Limit;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
+use super::allocator;
 use super::authorizer::{Authorizer, Mode, SideEffects};
 use super::meter::{Accounts, Meter};
 use super::pragmas::PragmaCall;
@@ -28,7 +29,7 @@ const INSTRUCTIONS_PER_CHECK: i32 = 500;
 const MAX_INLINE_CHECKS: u32 = 16;
 /// Some of SQLite's steps read or write many pages, so a turn may also end after this many of those.
 const PAGES_PER_CHECK: u32 = 32;
-/// And one step can take long over a large value, so a statement's time is looked at when it allocates this much.
+/// And one step can take long over a large value, so a statement's time and its turn are looked at when it allocates this much.
 const LARGE_ALLOCATION_BYTES: u64 = 256 << 10;
 
 pub(crate) struct Guard {
@@ -82,6 +83,7 @@ impl Guard {
 
     pub fn install(self: &Arc<Self>, db: &mut rusqlite::Connection, limits: &Limits) -> rusqlite::Result<()> {
         let clamp = |bytes| i32::try_from(bytes).unwrap_or(i32::MAX);
+        allocator::look_for_statistics(db);
         super::math::install(db)?;
         super::random_blob::install(db)?;
         db.busy_timeout(Duration::ZERO)?;
@@ -183,7 +185,11 @@ impl Guard {
 
     /// Whether SQLite may allocate this much. If not, that is a fault, since SQLite does not report every failure.
     pub fn allocate(&self, bytes: u64) -> bool {
-        let stop = if bytes >= LARGE_ALLOCATION_BYTES { self.state.lock().reason_to_stop() } else { None };
+        let is_large = bytes >= LARGE_ALLOCATION_BYTES;
+        if is_large && allocator::may_wait() {
+            self.wait_for_turn();
+        }
+        let stop = if is_large { self.state.lock().reason_to_stop() } else { None };
         let Err(error) = stop.map_or_else(|| self.meter.take_memory(bytes), Err) else { return true };
         let mut state = self.state.lock();
         if !state.is_past_commit {
@@ -230,12 +236,19 @@ impl Guard {
     }
 
     /// SQLite reads or writes one page of a file. Now and then this waits for the thread's turn.
-    ///
-    /// It stops nothing, because SQLite would take that for an I/O error, and roll the whole transaction back.
     pub fn count_page(&self) {
         let mut state = self.state.lock();
         state.pages = state.pages.wrapping_add(1);
-        if state.pages.is_multiple_of(PAGES_PER_CHECK) && state.authorizer.mode != Mode::InlineRead {
+        if state.pages.is_multiple_of(PAGES_PER_CHECK) {
+            drop(state);
+            self.wait_for_turn();
+        }
+    }
+
+    /// It stops nothing, because SQLite would take that for an I/O error, and roll the whole transaction back.
+    fn wait_for_turn(&self) {
+        let state = self.state.lock();
+        if state.authorizer.mode != Mode::InlineRead {
             let cancel = state.cancel.clone();
             drop(state);
             pace::checkpoint(cancel.as_ref(), false).expect("only work that can start again is stopped");

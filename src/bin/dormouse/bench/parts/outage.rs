@@ -46,7 +46,7 @@ pub async fn measure(harness: &Harness, results: &mut Measurements) -> Result<()
     host.store.hooks().throttle(2.0 * usual);
     let ended = Instant::now();
     let after = requests_a_second(2 * outage).await;
-    let (_, failures) = load.stop().await?;
+    let (times, failures) = load.stop().await?;
     host.store.hooks().stop_throttling();
 
     results
@@ -60,5 +60,6 @@ pub async fn measure(harness: &Harness, results: &mut Measurements) -> Result<()
     results
         .row("  from its end to the last error", (last_failure - ended).as_secs_f64(), "s")
         .target(AtMost(5.0));
+    results.row("  p99 of a commit, from start to end", times.p99() / 1000.0, "s");
     host.close().await
 }
