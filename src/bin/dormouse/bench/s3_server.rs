@@ -5,12 +5,12 @@ use std::collections::HashMap;
 use std::fmt::Write;
 
 use axum::Router;
+use axum::body::Body;
 use axum::extract::{DefaultBodyLimit, Path as UrlPath, Query, State};
 use axum::http::{HeaderMap, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::serve::ListenerExt;
-use bytes::Bytes;
 use dormouse_core::Env;
 use dormouse_delayed_store::PAGE_KEYS;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -98,7 +98,7 @@ async fn write(
     State(store): State<BenchStore>,
     UrlPath(key): UrlPath<String>,
     headers: HeaderMap,
-    body: Bytes,
+    body: Body,
 ) -> HandlerResult {
     let non_empty = |text: &str| Some(text.to_owned()).filter(|text| !text.is_empty());
     let mode = match headers.get(header::IF_MATCH).and_then(|tag| tag.to_str().ok()?.split_once('|')) {
@@ -109,8 +109,13 @@ async fn write(
         None if headers.contains_key(header::IF_NONE_MATCH) => PutMode::Create,
         None => PutMode::Overwrite,
     };
-    // A copy, since the body would keep its connection's whole buffer.
-    let stored = store.put_opts(&key.into(), body.to_vec().into(), mode.into()).await.map_err(status)?;
+    let pieces: Vec<_> = body.into_data_stream().try_collect().await.map_err(|_| StatusCode::BAD_REQUEST)?;
+    // A copy, since the pieces would keep their connection's buffers. In a real store, a large one delays no other request.
+    let content = match pieces.len() {
+        0 | 1 => pieces.concat(),
+        _ => tokio::task::spawn_blocking(move || pieces.concat()).await.expect("a copy does not panic"),
+    };
+    let stored = store.put_opts(&key.into(), content.into(), mode.into()).await.map_err(status)?;
     Ok([(header::ETAG, tag(stored.e_tag, stored.version))].into_response())
 }
 
