@@ -49,6 +49,8 @@ pub(crate) struct Permit {
     queue: Arc<FairQueue>,
     owner: BranchRef,
     given: Instant,
+    /// How many its database had once it was given, with this one.
+    pub(super) of_database: usize,
 }
 
 impl FairQueue {
@@ -106,9 +108,10 @@ impl FairQueue {
     fn give(self: &Arc<Self>, state: &mut State, owner: &BranchRef) -> Permit {
         let given = Instant::now();
         state.given.push(given);
-        *state.by_database.entry(owner.db.clone()).or_default() += 1;
         *state.by_branch.entry(owner.clone()).or_default() += 1;
-        Permit { queue: self.clone(), owner: owner.clone(), given }
+        let of_database = state.by_database.entry(owner.db.clone()).or_default();
+        *of_database += 1;
+        Permit { queue: self.clone(), owner: owner.clone(), given, of_database: *of_database }
     }
 
     /// Gives a permit to every waiter who may have one.

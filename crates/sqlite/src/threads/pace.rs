@@ -15,6 +15,9 @@ use super::{Permit, Threads};
 
 /// How long work runs with no turn. This is by the wall clock, so a crowd of short statements comes to take turns too.
 const FREE_TIME: Duration = Duration::from_millis(2);
+/// Work gets less while its database has this many threads for short work, or a burst would take the CPUs from all others.
+const CROWD: usize = 8;
+const FREE_TIME_IN_CROWD: Duration = Duration::from_micros(250);
 const TURN: Duration = Duration::from_millis(5);
 /// Work that has run for this long needs a seat.
 const SHORT_TIME: Duration = Duration::from_millis(10);
@@ -31,6 +34,7 @@ struct Pace {
     thread: Permit,
     has_seat: bool,
     turn: Option<Permit>,
+    free_time: Duration,
     /// How long it had run when it last went on, and when that was.
     ran: Duration,
     since: Instant,
@@ -45,7 +49,16 @@ pub(super) struct Paced;
 
 pub(super) fn begin(threads: Threads, thread: Permit) -> Paced {
     let since = Instant::now();
-    PACE.set(Some(Pace { threads, thread, has_seat: false, turn: None, ran: Duration::ZERO, since }));
+    let free_time = if thread.of_database > CROWD { FREE_TIME_IN_CROWD } else { FREE_TIME };
+    PACE.set(Some(Pace {
+        threads,
+        thread,
+        has_seat: false,
+        turn: None,
+        free_time,
+        ran: Duration::ZERO,
+        since,
+    }));
     Paced
 }
 
@@ -61,7 +74,7 @@ impl Drop for Paced {
 pub(crate) fn checkpoint(cancel: Option<&CancellationToken>, can_start_again: bool) -> Result<(), NoSeat> {
     PACE.with_borrow_mut(|pace| {
         let Some(pace) = pace else { return Ok(()) };
-        let allowed = if pace.turn.is_some() { TURN } else { FREE_TIME.saturating_sub(pace.ran) };
+        let allowed = if pace.turn.is_some() { TURN } else { pace.free_time.saturating_sub(pace.ran) };
         if pace.since.elapsed() < allowed {
             return Ok(());
         }
