@@ -181,4 +181,18 @@ mod tests {
             prop_assert!(relay(&noise, 7).ok().is_none_or(|(passed, _)| passed.len() <= noise.len()));
         }
     }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_source_may_be_silent_between_messages_but_not_in_the_middle_of_one() {
+        let max_stall = Duration::from_secs(60);
+        let (mut sink, source) = tokio::io::duplex(64);
+        let mut reader = Reader::new(source);
+        let idle = tokio::time::timeout(10 * max_stall, reader.next_chunk_within(max_stall, |_, _| true));
+        assert!(idle.await.is_err());
+
+        sink.write_all(b"Q\0\0").await.unwrap();
+        let began = tokio::time::Instant::now();
+        let stalled = reader.next_chunk_within(max_stall, |_, _| true).await.unwrap_err();
+        assert_eq!((stalled.kind(), began.elapsed()), (io::ErrorKind::TimedOut, max_stall));
+    }
 }

@@ -302,3 +302,16 @@ async fn request(writer: &dyn StreamEndpoint, opening: Opening) -> Result<()> {
     send(&mut pipe, &opening.encode()).await.map_err(stopped)?;
     pipe.read(&mut [0]).await.map(drop).map_err(stopped)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_client_that_reads_nothing_is_given_up_after_a_minute() {
+        let (mut to_client, _client) = tokio::io::duplex(64);
+        let began = tokio::time::Instant::now();
+        let stalled = send_unless_stalled(&mut to_client, &[0; 128]).await.unwrap_err();
+        assert_eq!((stalled.kind(), began.elapsed().as_secs()), (io::ErrorKind::TimedOut, 60));
+    }
+}
