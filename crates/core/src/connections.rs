@@ -4,7 +4,7 @@
 //! store, heartbeats and [temporary files](crate::temp_files). At that cap a new client takes the place of one that has shown no token, or
 //! else of one that is idle. A few places are never given to work, so a health check always gets one.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -13,6 +13,7 @@ use rustix::process::{Resource, getrlimit};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 
+use crate::tally::Tally;
 use crate::{DatabaseName, Error, ErrorCode, Result};
 
 /// The most connections, whatever the file limit. Each takes some memory.
@@ -41,7 +42,7 @@ struct Table {
     idle: BTreeMap<u64, Arc<Notify>>,
     busy: usize,
     /// Work on no database, such as that of the control API, counts as one more.
-    busy_by_database: HashMap<Option<DatabaseName>, usize>,
+    busy_by_database: Tally<Option<DatabaseName>>,
 }
 
 /// One connection's place. Dropping it frees the place.
@@ -67,7 +68,7 @@ impl Connections {
             unknown: BTreeMap::new(),
             idle: BTreeMap::new(),
             busy: 0,
-            busy_by_database: HashMap::new(),
+            busy_by_database: Tally::default(),
         })))
     }
 
@@ -129,11 +130,7 @@ impl Table {
             State::Waiting(key) => self.unknown.remove(key).is_some() || self.idle.remove(key).is_some(),
             State::Busy(db) => {
                 self.busy -= 1;
-                let count = self.busy_by_database.get_mut(db).expect("it was counted");
-                *count -= 1;
-                if *count == 0 {
-                    self.busy_by_database.remove(db);
-                }
+                self.busy_by_database.remove(db);
                 true
             }
         }
@@ -154,14 +151,14 @@ impl Place {
         let mut table = self.table.lock();
         let free = (table.cap - SPARE).saturating_sub(table.busy);
         let db = db.cloned();
-        let own = table.busy_by_database.get(&db).copied().unwrap_or(0);
+        let own = table.busy_by_database.get(&db);
         if own >= 7 * free || !table.remove(&state) {
             let message =
                 "the server has too many connections at work; try again, or raise its limit on open files";
             return Err(Error::new(ErrorCode::Overloaded, message));
         }
         table.busy += 1;
-        *table.busy_by_database.entry(db.clone()).or_default() += 1;
+        table.busy_by_database.add(db.clone());
         *state = State::Busy(db);
         Ok(())
     }

@@ -29,6 +29,7 @@ mod size;
 pub mod spelling;
 pub mod sql;
 pub mod streams;
+pub mod tally;
 pub mod temp_files;
 mod test_clock;
 mod timestamp;

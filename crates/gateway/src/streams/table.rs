@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 
 use dormouse_core::budget::{Budget, Priority, Reservation};
 use dormouse_core::sql::{Client, RowStream, SessionState, TransactionState, Waker};
+use dormouse_core::tally::Tally;
 use dormouse_core::{BranchRef, DatabaseName, Error, ErrorCode, Result};
 use parking_lot::Mutex;
 use subtle::ConstantTimeEq;
@@ -45,7 +46,7 @@ struct Table {
     /// How much the idle streams have stored.
     idle_bytes: usize,
     /// How many streams each database has that are paused in a transaction.
-    paused: HashMap<DatabaseName, usize>,
+    paused: Tally<DatabaseName>,
     last_serial: u64,
     /// The stream of a later baton was never evicted, so if it is missing, it was closed.
     evicted_through: u64,
@@ -214,7 +215,7 @@ impl Streams {
     fn check_in(self: &Arc<Self>, table: &mut Table, baton_id: BatonId, stream: Box<Stream>) {
         let pause = if stream.in_transaction() {
             let target = stream.session().target();
-            *table.paused.entry(target.db.clone()).or_default() += 1;
+            table.paused.add(target.db.clone());
             let mut memory = self.memory.account(target, u64::MAX, Priority::Low).reservation();
             memory.resize(stream.stored_bytes() as u64);
             let timeout = tokio::time::sleep(self.limits.transaction_timeout);
@@ -274,7 +275,7 @@ impl Table {
     /// Adds a slot whose stream is in use.
     fn add(&mut self, baton_id: BatonId, db: &DatabaseName, limits: &Limits) -> Result<()> {
         let free = limits.max_streams.saturating_sub(self.slots.len() - self.idle.len());
-        if free > 0 && self.paused.get(db).is_some_and(|own| *own >= free.saturating_mul(7)) {
+        if free > 0 && self.paused.get(db) >= free.saturating_mul(7) {
             let message =
                 format!("{db} has most of the server's streams in transactions; end some, then try again");
             return Err(Error::new(ErrorCode::Overloaded, message));
@@ -297,13 +298,8 @@ impl Table {
         if slot.pause.take().is_none() {
             self.idle.remove(&slot.baton_id.serial);
             self.idle_bytes -= stream.stored_bytes();
-            return Some(stream);
-        }
-        let db = &stream.session().target().db;
-        let paused = self.paused.get_mut(db).expect("it was counted");
-        *paused -= 1;
-        if *paused == 0 {
-            self.paused.remove(db);
+        } else {
+            self.paused.remove(&stream.session().target().db);
         }
         Some(stream)
     }

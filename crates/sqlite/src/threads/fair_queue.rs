@@ -1,10 +1,10 @@
 //! A fixed number of permits, given to each waiting database in turn, and within it to each waiting branch.
 
-use std::collections::{HashMap, VecDeque};
-use std::hash::Hash;
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use dormouse_core::tally::Tally;
 use dormouse_core::{BranchRef, DatabaseName};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::oneshot;
@@ -28,8 +28,8 @@ pub(super) struct FairQueue {
 struct State {
     /// When each permit that is out was given.
     given: Vec<Instant>,
-    by_database: HashMap<DatabaseName, usize>,
-    by_branch: HashMap<BranchRef, usize>,
+    by_database: Tally<DatabaseName>,
+    by_branch: Tally<BranchRef>,
     /// The next to be served first, at both levels.
     waiting: VecDeque<WaitingDatabase>,
 }
@@ -98,8 +98,7 @@ impl FairQueue {
         let free = self.free(state);
         match self.sharing {
             Sharing::Threads { per_branch } => {
-                *state.by_database.get(&owner.db).unwrap_or(&0) < free
-                    && *state.by_branch.get(owner).unwrap_or(&0) < per_branch
+                state.by_database.get(&owner.db) < free && state.by_branch.get(owner) < per_branch
             }
             Sharing::Turns { .. } => free > 0,
         }
@@ -108,10 +107,9 @@ impl FairQueue {
     fn give(self: &Arc<Self>, state: &mut State, owner: &BranchRef) -> Permit {
         let given = Instant::now();
         state.given.push(given);
-        *state.by_branch.entry(owner.clone()).or_default() += 1;
-        let of_database = state.by_database.entry(owner.db.clone()).or_default();
-        *of_database += 1;
-        Permit { queue: self.clone(), owner: owner.clone(), given, of_database: *of_database }
+        state.by_branch.add(owner.clone());
+        let of_database = state.by_database.add(owner.db.clone());
+        Permit { queue: self.clone(), owner: owner.clone(), given, of_database }
     }
 
     /// Gives a permit to every waiter who may have one.
@@ -168,21 +166,13 @@ impl State {
     }
 }
 
-fn count_down<K: Eq + Hash>(counts: &mut HashMap<K, usize>, key: &K) {
-    let count = counts.get_mut(key).expect("it was counted");
-    *count -= 1;
-    if *count == 0 {
-        counts.remove(key);
-    }
-}
-
 impl Drop for Permit {
     fn drop(&mut self) {
         let mut state = self.queue.state.lock();
         let index = state.given.iter().position(|given| *given == self.given).expect("it was given");
         state.given.swap_remove(index);
-        count_down(&mut state.by_database, &self.owner.db);
-        count_down(&mut state.by_branch, &self.owner);
+        state.by_database.remove(&self.owner.db);
+        state.by_branch.remove(&self.owner);
         self.queue.serve(state);
     }
 }
