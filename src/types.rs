@@ -275,7 +275,7 @@ pub struct BranchInfo {
 }
 
 impl BranchInfo {
-    pub(crate) fn new(summary: &Summary, has_writer: bool) -> Self {
+    pub(crate) fn new(summary: &Summary) -> Self {
         let record = summary.branch.record();
         let parent = record.parent.as_ref();
         Self {
@@ -284,16 +284,16 @@ impl BranchInfo {
             base_lsn: parent.map_or(Lsn::ZERO, |parent| parent.lsn),
             head_lsn: summary.head_lsn,
             created_at: Some(record.created_at),
-            writers: has_writer.into(),
+            writers: summary.has_writer.into(),
             divergence: DivergeStats {
                 private_bytes: summary.private_bytes,
                 shared_bytes: summary.shared_bytes,
                 diverged_at: parent.and(summary.first_write),
             },
             usage: Usage {
-                awake_seconds: record.usage.awake_ms as f64 / 1000.0,
-                wakes: record.usage.wakes,
-                commits: record.usage.commits(summary.head_lsn),
+                awake_seconds: summary.usage.awake_ms as f64 / 1000.0,
+                wakes: summary.usage.wakes,
+                commits: summary.usage.commits(summary.head_lsn),
                 bytes_stored: summary.private_bytes,
             },
             protected: record.settings.protected,

@@ -19,9 +19,9 @@ pub(crate) struct UnloggedHold {
 }
 
 impl Storage {
-    /// Whether a copy of the branch's head must first [hold](Self::hold_unlogged) it.
+    /// Whether a copy of the branch's head may first have to [hold](Self::hold_unlogged) it.
     pub fn needs_hold(&self, branch: &Branch) -> bool {
-        branch.record().settings.has_unlogged_tables() && self.store.leases().live_writer(branch).is_some()
+        branch.record().settings.has_unlogged_tables() && branch.record().lease.is_some()
     }
 
     /// Gives the branch as it is under the hold. Most branches need no hold, and get none.
@@ -29,6 +29,9 @@ impl Storage {
         let Some(writers) = self.writers.as_ref().filter(|_| self.needs_hold(&branch)) else {
             return Ok((branch, None));
         };
+        if self.store.leases().live_writer(&branch).await?.is_none() {
+            return Ok((branch, None));
+        }
         let target = branch.target();
         let failed = |cause: &dyn std::fmt::Display| {
             Error::new(

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use dormouse_control::SupervisorExt;
 use dormouse_core::boxed;
-use dormouse_store::{Branch, BranchExt, Error as StoreError, Initial, StoreExt, Summary};
+use dormouse_store::{Branch, BranchExt, Error as StoreError, Initial, StoreExt};
 
 use super::Controller;
 use crate::unlogged::UnloggedHold;
@@ -79,7 +79,7 @@ impl Controller {
     /// One branch.
     pub async fn branch(&self, db: &str, branch: &str) -> Result<BranchInfo> {
         let branch = self.store().find(&BranchRef::new(db, branch)?).await?;
-        Ok(self.describe(&self.store().catalog().summarize(branch).await?))
+        Ok(BranchInfo::new(&self.store().catalog().summarize(branch).await?))
     }
 
     /// A page of a database's branches.
@@ -98,7 +98,7 @@ impl Controller {
     pub async fn list_branches(&self, db: &str, page: &Page) -> Result<BranchList> {
         let listing = self.store().catalog().list_branches(&db.parse()?, page).await?;
         let branches = listing.items.into_iter().map(|(target, summary)| match summary {
-            Ok(summary) => self.describe(&summary),
+            Ok(summary) => BranchInfo::new(&summary),
             Err(error) => BranchInfo::unreadable(target, error.into()),
         });
         Ok(BranchList { branches: branches.collect(), next: listing.next })
@@ -242,10 +242,6 @@ impl Controller {
 
     async fn describe_changed(&self, branch: Branch) -> Result<BranchInfo> {
         self.schedule_due_work(&branch);
-        Ok(self.describe(&self.store().catalog().summarize(branch).await?))
-    }
-
-    fn describe(&self, summary: &Summary) -> BranchInfo {
-        BranchInfo::new(summary, self.store().leases().live_writer(&summary.branch).is_some())
+        Ok(BranchInfo::new(&self.store().catalog().summarize(branch).await?))
     }
 }

@@ -108,8 +108,23 @@ for rule in LOOK_BACK RESET_UNKNOWN CREATE_UNKNOWN; do
     run once once "NO_$rule"
 done
 
+# A writer whose lease rides on its host's record.
+run host ok
+run host ok SKEW RENEWALS=3
+run host witness WITNESS=1
+run host witness WITNESS=2
+for rule in NOTICE_FIRST NEW_NOTICE KEEP_NOTICE ANSWER_BY_CAS; do
+    run host aware "NO_$rule"
+done
+for rule in REVOKE REVOKE_BY_CAS HOST_DEADLINE WAIT_FOR_END; do
+    run host exclusive "NO_$rule"
+done
+run host aware SKEW RENEWALS=3 NO_REVOKED_IS_FINAL
+run host freed NO_LIST_ENDED
+run host logged NO_FOLD
+
 if ((rows == 0)); then
-    echo "error: no row matches $pattern; try fence, branch, reset or once" >&2
+    echo "error: no row matches $pattern; try fence, branch, reset, once or host" >&2
     exit 2
 fi
 exit "$status"

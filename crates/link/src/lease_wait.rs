@@ -51,7 +51,7 @@ pub(crate) async fn next_holder(
         sleep(pause().min(free_in)).await;
         let failure = out_of_reach();
         let branch = store.find(&first.target).await?;
-        let held = match store.leases().conflict(&branch, Purpose::Serve) {
+        let held = match store.leases().conflict(&branch, Purpose::Serve).await? {
             Some(held) if held.nonce == first.nonce => held,
             next => return Ok(next),
         };

@@ -149,7 +149,7 @@ async fn search(peers: Peers, waker: Arc<dyn RemoteWaker>, target: BranchRef) ->
     for attempt in 0..MAX_ATTEMPTS {
         let stored = pin!(async {
             let branch = peers.store().find(&target).await?;
-            match peers.store().leases().conflict(&branch, Purpose::Serve) {
+            match peers.store().leases().conflict(&branch, Purpose::Serve).await? {
                 Some(held) => peers.follow(held, Role::Client).await,
                 None => Ok(None),
             }

@@ -56,9 +56,11 @@ impl<'a> Repairs<'a> {
             return Ok(());
         }
         let branch = self.store.records().branch(target).await?;
-        let Some(held) =
-            branch.as_ref().and_then(|branch| self.store.leases().conflict(branch, Purpose::Compact))
-        else {
+        let held = match &branch {
+            Some(branch) => self.store.leases().conflict(branch, Purpose::Compact).await?,
+            None => None,
+        };
+        let Some(held) = held else {
             return if self.marks.is_orphan(mark.clone()) {
                 self.store.cluster().remove_stale_mark(&mark, branch).await
             } else {
@@ -85,9 +87,7 @@ impl<'a> Repairs<'a> {
         let watched_lease =
             self.supervisor.context().writer(&worker.target).and_then(|writer| writer.observe().lease);
         let is_named = watched_lease.is_some_and(|lease| lease.holder == worker.holder)
-            || self.store.records().branch(&worker.target).await?.is_some_and(|branch| {
-                self.store.leases().live_writer(&branch).is_some_and(|lease| lease.holder == worker.holder)
-            });
+            || self.is_named_in_store(&worker).await?;
         if is_named {
             self.workers.clear(&worker);
         } else if self.workers.is_orphan(worker.clone()) {
@@ -95,5 +95,10 @@ impl<'a> Repairs<'a> {
             self.supervisor.context().options.launcher.remove(&worker).await;
         }
         Ok(())
+    }
+
+    async fn is_named_in_store(&self, worker: &Worker) -> Result<bool> {
+        let Some(branch) = self.store.records().branch(&worker.target).await? else { return Ok(false) };
+        Ok(self.store.leases().live_writer(&branch).await?.is_some_and(|lease| lease.holder == worker.holder))
     }
 }

@@ -133,7 +133,7 @@ impl SupervisorExt for Supervisor {
             if let Some(writer) = self.writer(target) {
                 return writer.perform(ControlRequest::Reread).await.ok();
             }
-            let endpoint = options.store.leases().live_writer(branch)?.endpoint.as_ref()?;
+            let endpoint = &options.store.leases().live_writer(branch).await.ok()??.endpoint?;
             let remote = self.context().peers.as_ref()?.connect(target, endpoint, Role::Client).await.ok()?;
             remote.perform(ControlRequest::Reread).await.ok()?;
             // A handoff needs a controller.
@@ -177,6 +177,7 @@ impl SupervisorExt for Supervisor {
             let held = store
                 .leases()
                 .conflict(&branch, Purpose::Serve)
+                .await?
                 .filter(|held| held.purpose == Purpose::Serve);
             let Some(held) = held.filter(|held| is_to_stop && held.holder != store.leases().holder()) else {
                 return Ok(LifecycleState::Cold);

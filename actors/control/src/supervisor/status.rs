@@ -58,7 +58,7 @@ async fn stored_status(context: &Context, target: &BranchRef) -> Result<Instance
         Found::Creating(branch) => (branch, Some(Phase::Creating)),
         Found::Deleting(branch) => (branch, Some(Phase::Deleting)),
     };
-    let lease = lease_of(store, &branch);
+    let lease = lease_of(store, &branch).await?;
     if let Some(status) = reported_status(context, target, lease.as_ref().filter(|_| phase.is_none())).await {
         return Ok(status);
     }
@@ -201,8 +201,8 @@ pub(super) fn awake_reasons(
     reasons
 }
 
-fn lease_of(store: &Store, branch: &Branch) -> Option<LeaseInfo> {
-    let lease = store.leases().live_writer(branch)?;
+async fn lease_of(store: &Store, branch: &Branch) -> Result<Option<LeaseInfo>> {
+    let Some(lease) = store.leases().live_writer(branch).await? else { return Ok(None) };
     let remaining = lease.expires_at.since(store.env().now()).min(lease.ttl());
-    Some(LeaseInfo::new(&lease.holder, branch.record().epoch, remaining, lease.endpoint.clone()))
+    Ok(Some(LeaseInfo::new(&lease.holder, branch.record().epoch, remaining, lease.endpoint.clone())))
 }

@@ -341,11 +341,16 @@ impl LeaseState {
         let lease = self.lease.clone().expect("the lease is held");
         let publication = (self.publisher)();
         self.callers.this_write.append(&mut self.callers.next_write);
+        let is_awaited = !self.callers.this_write.is_empty();
         // One request that hangs must leave time for others.
         let write = within(timing.lease_ttl() / 3, async move {
             match closed {
                 Some(closed) => lease.release(publication.as_ref(), closed).await.map(|()| None),
-                None => lease.renew(publication.as_ref()).await.map(|renewed| Some(Box::new(renewed))),
+                None => {
+                    let renewed =
+                        lease.heartbeat(timing.heartbeat_interval(), publication.as_ref(), is_awaited);
+                    renewed.await.map(|renewed| Some(Box::new(renewed)))
+                }
             }
         });
         let unmark = async move {

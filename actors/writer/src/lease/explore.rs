@@ -49,6 +49,8 @@ fn events(world: &World) -> Vec<Event> {
     // A write gives only its own kind of result. With none in flight, either may come late.
     if world.write != Some(true) {
         events.push(Event::Renewed { valid_until: sent + TTL });
+        // It shared a renewal of the host's record that was sent earlier.
+        events.push(Event::Renewed { valid_until: sent + TTL - TICK });
     }
     if world.write != Some(false) {
         events.push(Event::Released);

@@ -116,13 +116,13 @@ pub(super) fn advance(mut held: Held, given: Given<'_>, effects: &mut Vec<Effect
 
 fn next_write_at(held: &Held, given: Given<'_>) -> Duration {
     let is_failing = held.last_error.is_some();
+    let renewed_at = held.valid_until - given.timing.lease_ttl();
+    let heartbeat_at = renewed_at + given.timing.heartbeat_interval();
     match held.release {
-        Some(_) if !is_failing => given.now,
-        None if !is_failing && !held.is_asked => {
-            let renewed_at = held.valid_until - given.timing.lease_ttl();
-            renewed_at + given.timing.heartbeat_interval()
-        }
-        Some(_) | None => held.not_before,
+        _ if is_failing => held.not_before,
+        Some(_) => given.now,
+        None if held.is_asked => held.not_before.min(heartbeat_at),
+        None => heartbeat_at,
     }
 }
 

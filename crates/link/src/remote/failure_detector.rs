@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use dormouse_core::{Error, ErrorCode};
-use dormouse_store::{BranchExt, Purpose, StoreExt};
+use dormouse_core::{BranchRef, Error, ErrorCode};
+use dormouse_store::{Branch, BranchExt, LeaseConflict, Purpose, Store, StoreExt};
 use dormouse_writer::Exit;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -30,18 +30,18 @@ pub(super) async fn until_lost(shared: &Shared, writer: &Status) -> (Ending, Exi
     let mut last_renewal = None;
     loop {
         let mut free_in = Duration::MAX;
-        match store.records().branch(target).await {
+        match look(store, target).await {
             Err(error) if Instant::now() >= deadline => {
                 return (Ending::Presumed, Exit::Failed(error.into()));
             }
             Err(_) => {}
             Ok(None) => return failed(ErrorCode::Fenced, "was deleted"),
-            Ok(Some(branch)) => {
+            Ok(Some((branch, held))) => {
                 let record = branch.record();
                 if (record.timeline, record.epoch) != (writer.timeline, writer.epoch) {
                     return failed(ErrorCode::Fenced, "was replaced");
                 }
-                let held = match store.leases().conflict(&branch, Purpose::Serve) {
+                let held = match held {
                     None if record.clean => return (Ending::Presumed, Exit::Released),
                     None => {
                         // Otherwise the host that wakes it next would watch the lease run out once more.
@@ -70,4 +70,14 @@ pub(super) async fn until_lost(shared: &Shared, writer: &Status) -> (Ending, Exi
         }
         sleep(pause().min(free_in)).await;
     }
+}
+
+/// The branch, and the lease that stands in a wake's way.
+async fn look(
+    store: &Store,
+    target: &BranchRef,
+) -> dormouse_store::Result<Option<(Branch, Option<LeaseConflict>)>> {
+    let Some(branch) = store.records().branch(target).await? else { return Ok(None) };
+    let held = store.leases().conflict(&branch, Purpose::Serve).await?;
+    Ok(Some((branch, held)))
 }

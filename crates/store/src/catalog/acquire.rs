@@ -36,7 +36,7 @@ impl Catalog {
     /// dropped, the lease is left to run out; this host can take it again at once.
     #[boxed]
     pub async fn acquire(&self, branch: Branch, claim: &Claim) -> Result<Acquired> {
-        if let Some(conflict) = self.leases.conflict(&branch, claim.purpose) {
+        if let Some(conflict) = self.leases.conflict(&branch, claim.purpose).await? {
             return Err(Error::Held(Box::new(conflict)));
         }
         let db = branch.target().db.clone();
@@ -92,8 +92,8 @@ impl Catalog {
             Ok(opened) => opened,
             Err(error) => return Err(held.release_after(error).await),
         };
-        let appender =
-            Appender::new(Log::new(&self.timelines, &target, &record), record.epoch, tail.end, tail.head);
+        let log = Log::new(&self.timelines, &target, &record);
+        let appender = Appender::new(log, record.epoch, tail.end, tail.head, held.log_end());
         Ok(Acquired {
             timeline: Timeline::new(&self.timelines, &target, &record, layers, tail),
             appender,
@@ -148,7 +148,7 @@ impl Catalog {
     #[boxed]
     pub async fn free_record(&self, target: &BranchRef) -> Result<Branch> {
         let branch = self.find(target).await?;
-        if let Some(conflict) = self.leases.conflict(&branch, Purpose::Serve) {
+        if let Some(conflict) = self.leases.conflict(&branch, Purpose::Serve).await? {
             return Err(Error::Held(Box::new(conflict)));
         }
         let free = self.leases.clear_lapsed(branch).await?.ok_or_else(|| Error::Fenced(target.clone()))?;

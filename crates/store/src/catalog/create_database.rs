@@ -71,8 +71,7 @@ impl Catalog {
                 }
                 (Some(_), _) => return Err(Error::AlreadyExists(db.to_string())),
                 (None, Some(record)) if record.importing => {
-                    let abandoned =
-                        record.lease.as_ref().is_none_or(|lease| self.leases.free_in(lease).is_zero());
+                    let abandoned = self.leases.free_in(record.lease.as_ref()).await?.is_zero();
                     return if abandoned { Ok(main) } else { Err(Error::AlreadyExists(db.to_string())) };
                 }
                 (None, Some(_)) if self.ensure_database_record(db).await? => {

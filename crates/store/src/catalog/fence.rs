@@ -50,7 +50,7 @@ impl Catalog {
         let target = branch.target().clone();
         let timeline = branch.record().timeline;
         let deadline = self.env.monotonic() + MAX_FENCE_WAIT;
-        while let Some(conflict) = self.leases.conflict(&branch, Purpose::Manage) {
+        while let Some(conflict) = self.leases.conflict(&branch, Purpose::Manage).await? {
             if self.env.monotonic() > deadline {
                 return Err(Error::Held(Box::new(conflict)));
             }
@@ -63,7 +63,7 @@ impl Catalog {
         if branch.record().clean {
             return Ok(Some(FencedBranch { branch, held: None }));
         }
-        let endpoint = self.leases.live_writer(&branch).and_then(|lease| lease.endpoint.clone());
+        let endpoint = self.leases.live_writer(&branch).await?.and_then(|lease| lease.endpoint);
         let (mut held, was_clean) =
             match self.leases.take(branch, &Claim::new(Purpose::Manage, FENCE_TTL)).await {
                 Err(Error::Held(_) | Error::Fenced(_)) => return Ok(None),

@@ -33,8 +33,8 @@ impl Catalog {
     ) -> Result<Option<State>> {
         let located = self.timelines.find_state(source, at).await;
         let Some(mut state) = self.unless_stale(source, located).await? else { return Ok(None) };
-        if let Some(end) =
-            state.long_log_end().filter(|_| attempt == 0 && self.leases.live_writer(source).is_some())
+        if let Some(end) = state.long_log_end().filter(|_| attempt == 0)
+            && self.leases.live_writer(source).await?.is_some()
         {
             return self.await_flush(source, end).await.map(|()| None);
         }

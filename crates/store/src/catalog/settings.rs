@@ -6,7 +6,7 @@ use dormouse_core::{BranchRef, Epoch, Error as Refusal, ErrorCode};
 
 use crate::catalog::Catalog;
 use crate::io::{TimelineId, paths};
-use crate::record::{Branch, BranchExt, BranchRecord, Change, Settings, Stored};
+use crate::record::{Branch, BranchExt, BranchRecord, MAX_RACES, Settings, Stored, Swap};
 use crate::{Error, Result};
 
 impl Catalog {
@@ -28,19 +28,12 @@ impl Catalog {
             self.schedule.add(target, due.max(self.env.now().plus(Duration::from_secs(1)))).await?;
         }
         let id = branch.record().id;
-        let apply = |stored: &Stored<BranchRecord>| match stored
-            .value
-            .as_ref()
-            .filter(|record| record.id == id && !record.deleting)
-        {
-            Some(record) if changed(record)? == record.settings => Ok(Change::Keep),
-            Some(record) => Ok(Change::Set(BranchRecord { settings: changed(record)?, ..record.clone() })),
-            None => Err(Error::NoBranch(target.clone())),
+        let apply = |record: Option<&BranchRecord>| match record {
+            Some(record) if record.id == id && !record.deleting => Ok(changed(record)?),
+            _ => Err(Error::NoBranch(target.clone())),
         };
-        let stored = self
-            .schedule
-            .with_prewarm_timers(target, &wanted, self.records.update(branch.stored, apply))
-            .await?;
+        let write = self.write_settings(branch.stored, apply);
+        let stored = self.schedule.with_prewarm_timers(target, &wanted, write).await?;
         Branch::of(target, stored).ok_or_else(|| Error::NoBranch(target.clone()))
     }
 
@@ -53,14 +46,37 @@ impl Catalog {
         epoch: Epoch,
         change: impl Fn(&mut Settings),
     ) -> Result<()> {
-        let apply = |stored: &Stored<BranchRecord>| {
-            let is_ours = |record: &&BranchRecord| record.timeline == timeline && record.epoch == epoch;
-            let old = stored.value.as_ref().filter(is_ours).ok_or_else(|| Error::Fenced(target.clone()))?;
-            let mut new = old.clone();
-            change(&mut new.settings);
-            Ok(if new.settings == old.settings { Change::Keep } else { Change::Set(new) })
+        let apply = |record: Option<&BranchRecord>| {
+            let ours = record.filter(|record| record.timeline == timeline && record.epoch == epoch);
+            let mut settings = ours.ok_or_else(|| Error::Fenced(target.clone()))?.settings.clone();
+            change(&mut settings);
+            Ok(settings)
         };
-        self.records.update(self.records.load(paths::branch(target)).await?, apply).await.map(drop)
+        self.write_settings(self.records.load(paths::branch(target)).await?, apply).await.map(drop)
+    }
+
+    /// Gives the latest version of a record the settings that `wanted` makes of it, and lets its writer know.
+    async fn write_settings(
+        &self,
+        mut stored: Stored<BranchRecord>,
+        wanted: impl Fn(Option<&BranchRecord>) -> Result<Settings>,
+    ) -> Result<Stored<BranchRecord>> {
+        for attempt in 0..MAX_RACES {
+            let settings = wanted(stored.value.as_ref())?;
+            let Some(record) = stored.value.as_ref().filter(|record| record.settings != settings) else {
+                return Ok(stored);
+            };
+            self.leases.notify_holder(record).await?;
+            match self.records.swap(&stored, Some(BranchRecord { settings, ..record.clone() })).await? {
+                Swap::Won(written) => return Ok(written),
+                Swap::Lost(latest) => stored = latest,
+            }
+            if attempt >= 2 {
+                self.pause_before_retry(attempt).await;
+                stored = self.records.load(stored.key).await?;
+            }
+        }
+        Err(Error::Contended(stored.key.to_string()))
     }
 }
 

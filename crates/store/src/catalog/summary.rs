@@ -4,7 +4,7 @@ use dormouse_core::{Lsn, Timestamp, boxed};
 
 use crate::catalog::Catalog;
 use crate::io::paths;
-use crate::record::{Branch, BranchExt, MAX_RACES};
+use crate::record::{Branch, BranchExt, MAX_RACES, UsageCounters};
 use crate::timeline::History;
 use crate::{Error, Result};
 
@@ -14,6 +14,10 @@ use crate::{Error, Result};
 pub struct Summary {
     /// Its record.
     pub branch: Branch,
+    /// Whether a writer serves it, as far as the store shows.
+    pub has_writer: bool,
+    /// What it has used, as of its writer's last heartbeat.
+    pub usage: UsageCounters,
     /// Its last durable commit.
     pub head_lsn: Lsn,
     /// The stored bytes that it reads and that were written under its own name, history included.
@@ -29,7 +33,11 @@ impl Catalog {
     #[boxed]
     pub async fn summarize(&self, mut branch: Branch) -> Result<Summary> {
         for _ in 0..MAX_RACES {
-            let present = self.timelines.present(&branch).await;
+            let (present, writer, reported) = tokio::join!(
+                self.timelines.present(&branch),
+                self.leases.live_writer(&branch),
+                self.records.with_host_report(branch.record())
+            );
             let Some(History { layers, head, first_write, .. }) =
                 self.unless_stale(&mut branch, present).await?
             else {
@@ -54,6 +62,8 @@ impl Catalog {
                     .sum()
             };
             return Ok(Summary {
+                has_writer: writer?.is_some(),
+                usage: reported?.usage,
                 head_lsn: head.lsn,
                 private_bytes: bytes(true),
                 shared_bytes: bytes(false),

@@ -44,8 +44,8 @@ struct Tokens {
 }
 
 impl Document for Tokens {
-    fn feature(&self) -> Option<&'static str> {
-        self.tokens.iter().any(|token| token.scope.role.is_some()).then_some(ROLES)
+    fn features(&self) -> Vec<&'static str> {
+        Vec::from_iter(self.tokens.iter().any(|token| token.scope.role.is_some()).then_some(ROLES))
     }
 }
 

@@ -12,7 +12,7 @@ use crate::Result;
 use crate::cluster::Cluster;
 use crate::conflict::Purpose;
 use crate::io::paths;
-use crate::lease::{Claim, LiveNonce};
+use crate::lease::{Claim, Holding};
 use crate::record::{Change, Document, Lease, Records, Stored, Unknown};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -43,7 +43,7 @@ pub struct Leadership {
     stored: Stored<ReconcilerRecord>,
     ttl: Duration,
     valid_until: Duration,
-    live_nonce: Arc<LiveNonce>,
+    holding: Arc<Holding>,
 }
 
 fn lease_in(stored: &Stored<ReconcilerRecord>) -> Option<&Lease> {
@@ -58,19 +58,18 @@ impl Cluster {
     /// Takes the reconciler's lease, if nobody has it or it has run out.
     #[boxed]
     pub async fn elect(&self, ttl: Duration) -> Result<Election> {
-        let free_in = |stored: &Stored<ReconcilerRecord>| {
-            lease_in(stored).map_or(Duration::ZERO, |lease| self.leases.free_in(lease))
-        };
         let stored = self.records.load::<ReconcilerRecord>(paths::reconciler()).await?;
-        if !free_in(&stored).is_zero() {
-            return Ok(Election::Lost(free_in(&stored)));
+        let free_in = self.leases.free_in(lease_in(&stored)).await?;
+        if !free_in.is_zero() {
+            return Ok(Election::Lost(free_in));
         }
-        let live_nonce = self.leases.new_nonce();
+        let claim = Claim::new(Purpose::Manage, ttl);
+        let holding = self.leases.new_holding(&claim);
         let sent = self.env.monotonic();
-        let lease = self.leases.new_lease(&Claim::new(Purpose::Manage, ttl), live_nonce.nonce);
+        let lease = self.leases.new_lease(&claim, holding.nonce);
         let stored = self.records.swap(&stored, Some(with_lease(&stored, Some(lease)))).await?.latest();
-        if lease_in(&stored).is_none_or(|lease| lease.nonce != live_nonce.nonce) {
-            return Ok(Election::Lost(free_in(&stored)));
+        if lease_in(&stored).is_none_or(|lease| lease.nonce != holding.nonce) {
+            return Ok(Election::Lost(self.leases.free_in(lease_in(&stored)).await?));
         }
         let leadership = Leadership {
             env: self.env.clone(),
@@ -78,7 +77,7 @@ impl Cluster {
             stored,
             ttl,
             valid_until: sent + ttl,
-            live_nonce,
+            holding,
         };
         Ok(Election::Won(Box::new(leadership)))
     }
@@ -87,8 +86,8 @@ impl Cluster {
     #[boxed]
     pub async fn reconciler(&self) -> Result<Option<String>> {
         let stored = self.records.load::<ReconcilerRecord>(paths::reconciler()).await?;
-        let live = lease_in(&stored).filter(|lease| !self.leases.free_in(lease).is_zero());
-        Ok(live.map(|lease| lease.holder.clone()))
+        let is_live = !self.leases.free_in(lease_in(&stored)).await?.is_zero();
+        Ok(lease_in(&stored).filter(|_| is_live).map(|lease| lease.holder.clone()))
     }
 }
 
@@ -128,6 +127,6 @@ impl Leadership {
     }
 
     fn ours<'a>(&self, stored: &'a Stored<ReconcilerRecord>) -> Option<&'a Lease> {
-        lease_in(stored).filter(|lease| lease.nonce == self.live_nonce.nonce)
+        lease_in(stored).filter(|lease| lease.nonce == self.holding.nonce)
     }
 }

@@ -375,7 +375,7 @@ async fn within<T>(
     tokio::time::timeout(limit, request).await.map_err(|_| no_answer(action, key, limit))
 }
 
-fn no_answer(action: &'static str, key: &Path, waited: Duration) -> Error {
+pub(crate) fn no_answer(action: &'static str, key: &Path, waited: Duration) -> Error {
     let reason = format!("no answer within {}", dormouse_core::format_duration(waited));
     Error::Unavailable { action, key: key.to_string(), reason, source: None }
 }

@@ -23,6 +23,10 @@ pub(crate) fn reconciler() -> Path {
     Path::from("records/reconciler")
 }
 
+pub(crate) fn host(id: Id) -> Path {
+    Path::from(format!("records/hosts/{id}"))
+}
+
 pub(crate) fn awake() -> Path {
     Path::from("awake")
 }

@@ -2,39 +2,105 @@
 
 use std::time::Duration;
 
-use dormouse_core::{BranchRef, boxed};
+use dormouse_core::{Id, Timestamp, boxed};
 
 use crate::Result;
 use crate::conflict::{LeaseConflict, Purpose};
-use crate::io::paths;
 use crate::lease::Leases;
-use crate::record::{Branch, BranchExt, BranchRecord, Change, Lease, Stored};
+use crate::record::{Branch, BranchExt, HostVersion, Lease};
 
 /// How far past its expiry a lease must be, by our clock, before that alone frees it.
 pub const SKEW_ALLOWANCE: Duration = Duration::from_secs(5);
 
+/// How a lease stands, by the record that renews it: its branch's or its host's.
+pub(super) struct Observed {
+    /// How long until it can be taken, if it is not renewed.
+    pub free_in: Duration,
+    pub renewals: u64,
+    pub expires_at: Timestamp,
+    /// The version of its host's record that says so.
+    pub host: Option<HostVersion>,
+}
+
+impl Observed {
+    pub fn conflict(&self, branch: &Branch, lease: &Lease, purpose: Purpose) -> Option<LeaseConflict> {
+        (!yields(lease, purpose) && !self.free_in.is_zero()).then(|| LeaseConflict {
+            target: branch.target().clone(),
+            holder: lease.holder.clone(),
+            endpoint: lease.endpoint.clone(),
+            purpose: lease.purpose,
+            free_in: self.free_in,
+            nonce: lease.nonce,
+            renewals: self.renewals,
+        })
+    }
+}
+
+/// Whether a claim for `purpose` takes the lease even from a live holder.
+fn yields(lease: &Lease, purpose: Purpose) -> bool {
+    match (lease.purpose, purpose) {
+        (Purpose::Compact, purpose) => purpose != Purpose::Compact,
+        (Purpose::Serve | Purpose::Import, Purpose::Manage) => true,
+        _ => false,
+    }
+}
+
 impl Leases {
     /// How long until the lease can be taken from a holder that does not renew it. Zero if it can now.
-    pub fn free_in(&self, lease: &Lease) -> Duration {
-        if self.has_ended(lease) {
-            return Duration::ZERO;
+    pub(crate) async fn free_in(&self, lease: Option<&Lease>) -> Result<Duration> {
+        match lease {
+            Some(lease) if !self.has_ended(lease) => Ok(self.observe(lease).await?.free_in),
+            _ => Ok(Duration::ZERO),
         }
-        let now = self.env.monotonic();
-        let since = match self.seen.get(&lease.nonce) {
-            Some((renewals, since)) if renewals >= lease.renewals => since,
-            _ => {
-                self.seen.insert(lease.nonce, (lease.renewals, now));
-                now
-            }
+    }
+
+    /// Reads the record of the lease's host, if it names one.
+    #[boxed]
+    pub(super) async fn observe(&self, lease: &Lease) -> Result<Observed> {
+        let mut observed = Observed {
+            free_in: Duration::ZERO,
+            renewals: lease.renewals,
+            expires_at: lease.expires_at,
+            host: None,
         };
-        let by_watching = lease.ttl().saturating_sub(now.saturating_sub(since));
-        by_watching.min(lease.expires_at.plus(SKEW_ALLOWANCE).since(self.env.now()))
+        let mut watched = lease.nonce;
+        if let Some(membership) = &lease.host {
+            let host = observed.host.insert(self.records.host(membership.id).await?).clone();
+            match &host.value {
+                Some(record) if record.has_dropped(membership) => return Ok(observed),
+                Some(record) => {
+                    watched = membership.id;
+                    observed.renewals = record.renewed_in;
+                    observed.expires_at = record.expires_at;
+                }
+                // Most likely the lease has been released since it was read. Only watching it tells.
+                None => observed.expires_at = self.env.now().plus(lease.ttl()),
+            }
+        }
+        if !self.has_ended(lease) {
+            let by_watching = lease.ttl().saturating_sub(self.unchanged_for(watched, observed.renewals));
+            observed.free_in =
+                by_watching.min(observed.expires_at.plus(SKEW_ALLOWANCE).since(self.env.now()));
+        }
+        Ok(observed)
+    }
+
+    /// For how long this host has seen no more than these renewals of a lease or a host's record.
+    fn unchanged_for(&self, watched: Id, renewals: u64) -> Duration {
+        let now = self.env.monotonic();
+        match self.seen.get(&watched) {
+            Some((most, since)) if most >= renewals => now.saturating_sub(since),
+            _ => {
+                self.seen.insert(watched, (renewals, now));
+                Duration::ZERO
+            }
+        }
     }
 
     /// Whether this host knows that the lease's holder has ended.
-    fn has_ended(&self, lease: &Lease) -> bool {
+    pub(super) fn has_ended(&self, lease: &Lease) -> bool {
         if lease.holder == self.holder {
-            return !self.live.lock().contains(&lease.nonce);
+            return !self.holdings.is_live(lease.nonce);
         }
         if self.dead_holders.is_dead(&lease.holder) {
             return true;
@@ -46,54 +112,23 @@ impl Leases {
     }
 
     /// The lease that keeps a claim for `purpose` out, if there is one.
-    pub fn conflict(&self, branch: &Branch, purpose: Purpose) -> Option<LeaseConflict> {
-        let lease = branch.record().lease.as_ref()?;
-        let yields = match (lease.purpose, purpose) {
-            (Purpose::Compact, purpose) => purpose != Purpose::Compact,
-            (Purpose::Serve | Purpose::Import, Purpose::Manage) => true,
-            _ => false,
-        };
-        let free_in = self.free_in(lease);
-        (!yields && !free_in.is_zero()).then(|| LeaseConflict {
-            target: branch.target().clone(),
-            holder: lease.holder.clone(),
-            endpoint: lease.endpoint.clone(),
-            purpose: lease.purpose,
-            free_in,
-            nonce: lease.nonce,
-            renewals: lease.renewals,
-        })
+    pub async fn conflict(&self, branch: &Branch, purpose: Purpose) -> Result<Option<LeaseConflict>> {
+        match &branch.record().lease {
+            Some(lease) if !yields(lease, purpose) && !self.has_ended(lease) => {
+                Ok(self.observe(lease).await?.conflict(branch, lease, purpose))
+            }
+            _ => Ok(None),
+        }
     }
 
-    /// The lease of the engine that serves the branch, if one does as far as the record shows.
-    pub fn live_writer<'a>(&self, branch: &'a Branch) -> Option<&'a Lease> {
-        let serving = branch.record().lease.as_ref().filter(|lease| lease.purpose == Purpose::Serve);
-        serving.filter(|lease| !self.free_in(lease).is_zero())
-    }
-
-    /// Clears the branch's lease if its holder was on this host and has ended, so that other hosts do
-    /// not wait for it. The record stays unclean, so the next holder fences the log.
-    #[boxed]
-    pub async fn reclaim(&self, target: &BranchRef) -> Result<()> {
-        let stored = self.records.load::<BranchRecord>(paths::branch(target)).await?;
-        let ended = |lease: &Lease| lease.holder == self.holder() && !self.live.lock().contains(&lease.nonce);
-        let clear = |stored: &Stored<BranchRecord>| {
-            let record = stored.value.clone().filter(|record| record.lease.as_ref().is_some_and(ended));
-            Ok(record.map_or(Change::Keep, |record| Change::Set(BranchRecord { lease: None, ..record })))
-        };
-        self.records.update(stored, clear).await.map(drop)
-    }
-
-    /// Clears the branch's lease if this host has seen it run out or knows its holder dead, so that no other
-    /// host waits for it. The record stays unclean, so the next holder fences the log.
-    #[boxed]
-    pub async fn clear_lapsed(&self, branch: Branch) -> Result<Option<Branch>> {
-        let lapsed = |lease: &Lease| self.free_in(lease).is_zero();
-        let clear = |stored: &Stored<BranchRecord>| {
-            let record = stored.value.clone().filter(|record| record.lease.as_ref().is_some_and(lapsed));
-            Ok(record.map_or(Change::Keep, |record| Change::Set(BranchRecord { lease: None, ..record })))
-        };
-        let target = branch.target().clone();
-        Ok(Branch::of(&target, self.records.update(branch.stored, clear).await?))
+    /// The lease of the engine that serves the branch, as of its last renewal, if one does as far as the store shows.
+    pub async fn live_writer(&self, branch: &Branch) -> Result<Option<Lease>> {
+        match &branch.record().lease {
+            Some(lease) if lease.purpose == Purpose::Serve && !self.has_ended(lease) => {
+                let Observed { free_in, expires_at, .. } = self.observe(lease).await?;
+                Ok((!free_in.is_zero()).then(|| Lease { expires_at, ..lease.clone() }))
+            }
+            _ => Ok(None),
+        }
     }
 }

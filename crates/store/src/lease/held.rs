@@ -1,16 +1,21 @@
 //! A lease that this host holds: renewing it, publishing through it, and giving it back.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use dormouse_core::{BranchRef, Epoch, boxed, millis};
 
 use crate::conflict::Purpose;
 use crate::io::Urgency;
-use crate::lease::LiveNonce;
+use crate::lease::Holding;
+use crate::lease::host_lease::HostMember;
 use crate::record::{BranchRecord, Change, Stored};
 use crate::timeline::{Log, Publication, Tail, Timelines};
 use crate::{Error, Result};
+
+/// How long what only rides in the host's record, or in memory, stays out of the branch's record.
+const UNWRITTEN_FOR: Duration = Duration::from_secs(600);
 
 /// A lease that was acquired, with the latest record that its holder knows.
 ///
@@ -25,7 +30,9 @@ pub struct HeldLease {
     /// When it was acquired, on the same clock as `valid_until`.
     began: Duration,
     valid_until: Duration,
-    live_nonce: Arc<LiveNonce>,
+    /// When it last wrote the record.
+    written_at: Duration,
+    holding: Arc<Holding>,
 }
 
 impl HeldLease {
@@ -35,7 +42,7 @@ impl HeldLease {
         stored: Stored<BranchRecord>,
         ttl: Duration,
         sent: Duration,
-        live_nonce: Arc<LiveNonce>,
+        holding: Arc<Holding>,
     ) -> Self {
         let acquired = Arc::new(stored.value.clone().expect("a leased record is live"));
         Self {
@@ -46,7 +53,8 @@ impl HeldLease {
             ttl,
             began: sent,
             valid_until: sent + ttl,
-            live_nonce,
+            written_at: sent,
+            holding,
         }
     }
 
@@ -109,22 +117,90 @@ impl HeldLease {
         }
     }
 
-    /// Extends the lease, publishes what is given, and returns the lease to go on from.
+    /// Where the log's appender says how far it has got, for the host's record.
+    pub(crate) fn log_end(&self) -> Arc<AtomicU64> {
+        self.holding.log_end.clone()
+    }
+
+    /// A writer's renewal, which shares a write with the other writers of this process if their last one is `interval`
+    /// old. It returns the lease to go on from.
+    ///
+    /// The branch's own record is written only if it has something to say or to learn, or with `must_write`.
+    #[boxed]
+    pub async fn heartbeat(
+        &self,
+        interval: Duration,
+        publication: Option<&Publication>,
+        must_write: bool,
+    ) -> Result<Self> {
+        let now = self.timelines.env.monotonic();
+        let is_due = now + self.ttl >= self.valid_until + interval;
+        if is_due && self.member().is_none() {
+            self.holding.join_host(self.ttl, self.valid_until, self.record().logged);
+        }
+        let Some(member) = self.member() else { return self.renew(publication).await };
+        let renewals = self.record().lease.as_ref().map_or(0, |lease| lease.renewals);
+        let Some(renewal) = member.renew(interval, renewals).await? else {
+            return self.renew(publication).await;
+        };
+        let named = self.record().membership().map(|named| (named.id, named.member));
+        let membership = member.membership();
+        let has_joined = named == Some((membership.id, membership.member));
+        let has_news = publication.is_some_and(|publication| self.is_worth_writing(publication, now));
+        if has_joined && !(must_write || renewal.must_write || has_news) {
+            return Ok(Self { valid_until: renewal.valid_until, ..self.clone() });
+        }
+        let written = self.write(publication, Some(&member)).await?;
+        member.recorded(written.record().logged);
+        Ok(Self { valid_until: renewal.valid_until, ..written })
+    }
+
+    fn is_worth_writing(&self, publication: &Publication, now: Duration) -> bool {
+        let record = self.record();
+        let has_more =
+            (record.logged, &record.idle_history) != (publication.logged, &publication.idle_history);
+        !self.has_published(publication) || (has_more && now >= self.written_at + UNWRITTEN_FOR)
+    }
+
+    /// Extends the lease through the branch's own record, publishes what is given, and returns the lease to go on from.
     #[boxed]
     pub async fn renew(&self, publication: Option<&Publication>) -> Result<Self> {
+        let written = self.write(publication, None).await?;
+        self.leave_host().await;
+        Ok(Self { valid_until: written.written_at + self.ttl, ..written })
+    }
+
+    /// Writes the record, and with `member` says there that the host's record renews the lease.
+    async fn write(&self, publication: Option<&Publication>, member: Option<&HostMember>) -> Result<Self> {
         let sent = self.timelines.env.monotonic();
         let expires_at = self.timelines.env.now().plus(self.ttl);
         let renew = |stored: &Stored<BranchRecord>| {
             let mut record = self.published(self.ours(stored)?, publication);
-            let lease = record.lease.as_mut().filter(|lease| lease.nonce == self.live_nonce.nonce);
+            let lease = record.lease.as_mut().filter(|lease| lease.nonce == self.holding.nonce);
             let lease = lease.ok_or_else(|| Error::Fenced(self.target.clone()))?;
             lease.expires_at = expires_at;
             lease.renewals += 1;
+            lease.host = member.map(HostMember::membership);
             Ok(Change::Set(record))
         };
         let update = self.timelines.records.update((*self.stored).clone(), renew);
-        let stored = Urgency::Heartbeat.apply_to(update).await?;
-        Ok(Self { stored: Arc::new(stored), valid_until: sent + self.ttl, ..self.clone() })
+        let written = Urgency::Heartbeat.apply_to(update).await;
+        if let Err(Error::Fenced(_)) = written {
+            self.leave_host().await;
+        }
+        Ok(Self { stored: Arc::new(written?), written_at: sent, ..self.clone() })
+    }
+
+    fn member(&self) -> Option<Arc<HostMember>> {
+        self.holding.member.lock().clone()
+    }
+
+    /// For when the record names no host for this lease, and no write that is in flight can make it.
+    async fn leave_host(&self) {
+        let member = self.holding.member.lock().take();
+        if let Some(member) = member {
+            member.leave().await;
+        }
     }
 
     /// Renews the lease while `work` runs, and gives `work` up if the lease is lost.
@@ -165,7 +241,11 @@ impl HeldLease {
                 ..self.published(record, publication)
             }))
         };
-        self.timelines.records.update((*self.stored).clone(), release).await.map(drop)
+        let released = self.timelines.records.update((*self.stored).clone(), release).await;
+        if let Ok(_) | Err(Error::Fenced(_)) = released {
+            self.leave_host().await;
+        }
+        released.map(drop)
     }
 
     /// Whether the record lists these layers already.

@@ -1,18 +1,28 @@
 //! Who may write a branch, and until when. Start at [`Leases`], which gives a [`HeldLease`].
+//!
+//! | file | subject |
+//! |---|---|
+//! | `take`, `displace` | taking a lease, and changing a record under its holder |
+//! | `held` | renewing and releasing one that is ours |
+//! | `holding`, `host_lease` | the leases of this process, and the one write that renews them all |
+//! | `expiry`, `dead_holders` | when someone else's lease stops standing in the way |
 
 mod dead_holders;
+mod displace;
 mod expiry;
 mod held;
+mod holding;
+mod host_lease;
 mod take;
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use dormouse_core::{Env, Id};
 pub use expiry::SKEW_ALLOWANCE;
 pub use held::HeldLease;
-use parking_lot::Mutex;
+pub(crate) use holding::Holding;
+use holding::Holdings;
 pub use take::Claim;
 
 use crate::record::Records;
@@ -27,10 +37,9 @@ pub struct Leases {
     records: Arc<Records>,
     timelines: Arc<Timelines>,
     holder: String,
-    /// The nonces of this host's leases that are still held.
-    live: Arc<Mutex<BTreeSet<Id>>>,
+    holdings: Arc<Holdings>,
     dead_holders: dead_holders::DeadHolders,
-    /// Others' leases by nonce: the most renewals seen, and when that count was first seen.
+    /// Others' leases by nonce, and hosts' records by id: the most renewals seen, and when that count was first seen.
     seen: quick_cache::sync::Cache<Id, (u64, Duration)>,
 }
 
@@ -39,9 +48,9 @@ impl Leases {
         Self {
             env: timelines.env.clone(),
             records: timelines.records.clone(),
+            holdings: Holdings::new(timelines.env.clone(), timelines.records.clone()),
             timelines,
             holder,
-            live: Arc::default(),
             dead_holders: Default::default(),
             seen: quick_cache::sync::Cache::new(WATCHED_LEASES),
         }
@@ -50,17 +59,5 @@ impl Leases {
     /// The UUID that this host's leases carry. Each open store has a fresh one.
     pub fn holder(&self) -> &str {
         &self.holder
-    }
-}
-
-/// Lists a nonce as live for as long as it exists.
-pub(crate) struct LiveNonce {
-    pub nonce: Id,
-    live: Arc<Mutex<BTreeSet<Id>>>,
-}
-
-impl Drop for LiveNonce {
-    fn drop(&mut self) {
-        self.live.lock().remove(&self.nonce);
     }
 }

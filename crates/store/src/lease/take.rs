@@ -7,7 +7,7 @@ use dormouse_core::{BranchRef, Id, boxed, millis};
 
 use crate::conflict::Purpose;
 use crate::io::LayerName;
-use crate::lease::{HeldLease, Leases, LiveNonce};
+use crate::lease::{HeldLease, Holding, Leases};
 use crate::record::{Branch, BranchExt, BranchRecord, Lease, MAX_RACES, Stored};
 use crate::{Error, Result};
 
@@ -37,30 +37,22 @@ impl Leases {
         let id = branch.record().id;
         let mut branch = branch;
         for _ in 0..MAX_RACES {
-            if let Some(conflict) = self.conflict(&branch, claim.purpose) {
-                return Err(Error::Held(Box::new(conflict)));
-            }
+            let Some(free) = self.make_way(&branch, claim.purpose).await? else { continue };
             if claim.purpose == Purpose::Serve {
                 // The CAS is on this very record, so a block that has landed is never missed.
                 branch.record().settings.tuning.access.admit(branch.target())?;
             }
             // A new one for each try: a host that watched an earlier try's lease would think this one stale.
-            let live_nonce = self.new_nonce();
+            let holding = self.new_holding(claim);
             let sent = self.env.monotonic();
             let was_clean = branch.record().clean;
-            let record = self.leased(
-                BranchRecord { fresh: false, ..branch.record().clone() },
-                claim,
-                live_nonce.nonce,
-            );
+            let record = self.leased(BranchRecord { fresh: false, ..free }, claim, holding.nonce);
             let stored = self.records.swap(&branch.stored, Some(record)).await?.latest();
             // The nonce settles it: a rival may have written the same epoch.
             match &stored.value {
-                Some(record)
-                    if record.lease.as_ref().is_some_and(|lease| lease.nonce == live_nonce.nonce) =>
-                {
+                Some(record) if record.lease.as_ref().is_some_and(|lease| lease.nonce == holding.nonce) => {
                     return Ok((
-                        HeldLease::new(&self.timelines, branch.target(), stored, claim.ttl, sent, live_nonce),
+                        HeldLease::new(&self.timelines, branch.target(), stored, claim.ttl, sent, holding),
                         was_clean,
                     ));
                 }
@@ -81,21 +73,29 @@ impl Leases {
         claim: &Claim,
     ) -> Result<Option<HeldLease>> {
         let sent = self.env.monotonic();
-        let live_nonce = self.new_nonce();
-        let stored =
-            self.records.swap(old, Some(self.leased(record, claim, live_nonce.nonce))).await?.latest();
+        let holding = self.new_holding(claim);
+        let stored = self.records.swap(old, Some(self.leased(record, claim, holding.nonce))).await?.latest();
         let ours = stored
             .value
             .as_ref()
             .and_then(|record| record.lease.as_ref())
-            .is_some_and(|lease| lease.nonce == live_nonce.nonce);
-        Ok(ours.then(|| HeldLease::new(&self.timelines, target, stored, claim.ttl, sent, live_nonce)))
+            .is_some_and(|lease| lease.nonce == holding.nonce);
+        Ok(ours.then(|| HeldLease::new(&self.timelines, target, stored, claim.ttl, sent, holding)))
     }
 
-    pub(crate) fn new_nonce(&self) -> Arc<LiveNonce> {
-        let nonce = self.env.id();
-        self.live.lock().insert(nonce);
-        Arc::new(LiveNonce { nonce, live: self.live.clone() })
+    /// The branch's record with no lease, for a CAS that takes it for `purpose`. None if that must be tried again.
+    async fn make_way(&self, branch: &Branch, purpose: Purpose) -> Result<Option<BranchRecord>> {
+        let record = branch.record();
+        let Some(lease) = &record.lease else { return Ok(Some(record.clone())) };
+        let observed = self.observe(lease).await?;
+        match observed.conflict(branch, lease, purpose) {
+            Some(conflict) => Err(Error::Held(Box::new(conflict))),
+            None => self.displace(record, lease, observed).await,
+        }
+    }
+
+    pub(crate) fn new_holding(&self, claim: &Claim) -> Arc<Holding> {
+        self.holdings.add(claim.purpose)
     }
 
     fn leased(&self, mut record: BranchRecord, claim: &Claim, nonce: Id) -> BranchRecord {
@@ -118,6 +118,7 @@ impl Leases {
             ttl_ms: millis(claim.ttl),
             expires_at: self.env.now().plus(claim.ttl),
             renewals: 0,
+            host: None,
             unknown: Default::default(),
         }
     }

@@ -46,9 +46,9 @@ impl Maintenance {
         };
         let record = branch.record();
         let now = self.env.now();
-        let is_held = record.lease.as_ref().is_some_and(|lease| !self.leases.free_in(lease).is_zero());
         let is_half_done = record.importing || record.deleting;
-        if (record.importing && is_held) || (is_half_done && !thorough && !hooks.is_orphan(record.id)) {
+        let is_importing = record.importing && !self.leases.free_in(record.lease.as_ref()).await?.is_zero();
+        if is_importing || (is_half_done && !thorough && !hooks.is_orphan(record.id)) {
             return self.schedule.add(&target, self.schedule.soon()).await;
         }
         if record.importing {
@@ -90,7 +90,8 @@ impl Maintenance {
         };
         let opened = self.catalog.unless_changed(&branch, opened).await?.unwrap_or_default();
         let wasteful = layer::wasteful(&opened, &target.branch, cutoff).is_some();
-        match record.lease.as_ref().filter(|lease| !self.leases.free_in(lease).is_zero()) {
+        let is_held = !self.leases.free_in(record.lease.as_ref()).await?.is_zero();
+        match record.lease.as_ref().filter(|_| is_held) {
             None => self.compact_cold(branch, wasteful).await,
             Some(lease) => {
                 let is_here = lease.purpose == Purpose::Serve && lease.holder == self.leases.holder();

@@ -117,7 +117,7 @@ impl Maintenance {
             if timer.due > now {
                 return Ok(());
             }
-            if settings.kept_warm_for(now).is_some() && self.leases.live_writer(&branch).is_none() {
+            if settings.kept_warm_for(now).is_some() && self.leases.live_writer(&branch).await?.is_none() {
                 hooks.prewarm(&timer.target);
             }
             self.schedule.add_prewarm(&timer.target, settings, Duration::ZERO).await?;

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::io::{Home, LayerName, TimelineId};
 use crate::record::{
-    Document, Extent, IdleHistory, LayerRef, Lease, Manifest, Point, ROLES, Settings, Unknown, UsageCounters,
+    Document, Extent, HOST_LEASE, HostRecord, IdleHistory, LayerRef, Lease, Manifest, Membership, Point,
+    ROLES, Settings, Unknown, UsageCounters,
 };
 
 /// The branch that a branch was made from.
@@ -129,14 +130,30 @@ impl BranchRecord {
         self.lease.is_none() && !self.importing && !self.deleting && !is_blocked
     }
 
+    /// Which host's record renews its lease, if one does.
+    pub(crate) fn membership(&self) -> Option<&Membership> {
+        self.lease.as_ref()?.host.as_ref()
+    }
+
+    /// With the usage and the log's end that `host`, which renews its lease, has reported since it was written.
+    pub(crate) fn with_report_of(&self, host: Option<&HostRecord>) -> Self {
+        let mut record = self.clone();
+        if let Some((host, membership)) = host.zip(self.membership()) {
+            record.usage.awake_ms = record.usage.awake_ms.saturating_add(host.uncounted_awake_ms(membership));
+            record.logged = record.logged.max(host.logged_by(membership));
+        }
+        record
+    }
+
     pub(crate) fn home(&self, branch: &BranchName) -> Home {
         Home { branch: branch.clone(), timeline: self.timeline }
     }
 }
 
 impl Document for BranchRecord {
-    fn feature(&self) -> Option<&'static str> {
-        self.settings.passwords.has_entry_for_owner().then_some(ROLES)
+    fn features(&self) -> Vec<&'static str> {
+        let roles = self.settings.passwords.has_entry_for_owner().then_some(ROLES);
+        roles.into_iter().chain(self.membership().map(|_| HOST_LEASE)).collect()
     }
 
     fn largest_count(&self) -> u64 {

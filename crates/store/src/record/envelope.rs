@@ -20,11 +20,14 @@ pub(crate) type Unknown = serde_json::Map<String, serde_json::Value>;
 /// those would let in whom it must not.
 pub(crate) const ROLES: &str = "roles";
 
+/// The feature of a branch whose lease a host's record renews. A release that ignored that would take a live lease.
+pub(crate) const HOST_LEASE: &str = "host_lease";
+
 /// What a JSON object holds.
 pub(crate) trait Document: DeserializeOwned {
     /// What it has that an older release must not ignore.
-    fn feature(&self) -> Option<&'static str> {
-        None
+    fn features(&self) -> Vec<&'static str> {
+        Vec::new()
     }
 
     /// The largest of its numbers that are counted on from or added up.
@@ -67,7 +70,7 @@ pub(crate) fn encode<T: Document + Serialize>(revision: u64, value: Option<&T>) 
     let content = serde_json::value::to_raw_value(&value).expect("our documents have only string keys");
     let envelope = Envelope {
         format: FORMAT,
-        features: value.and_then(Document::feature).map(str::to_owned).into_iter().collect(),
+        features: value.into_iter().flat_map(Document::features).map(str::to_owned).collect(),
         revision,
         crc32: checksum(revision, &content),
         content: &content,
@@ -95,7 +98,9 @@ pub(crate) fn decode<T: Document>(key: &Path, bytes: &[u8]) -> Result<(u64, Opti
     if needs.format > u64::from(FORMAT) {
         return Err(newer(format!("format {}", needs.format)));
     }
-    if let Some(feature) = needs.features.iter().find(|feature| *feature != ROLES) {
+    if let Some(feature) =
+        needs.features.iter().find(|feature| ![ROLES, HOST_LEASE].contains(&feature.as_str()))
+    {
         return Err(newer(format!("the feature {feature:?}")));
     }
     let envelope: Envelope<'_> = serde_json::from_slice(bytes).map_err(damaged)?;

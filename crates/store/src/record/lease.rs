@@ -6,7 +6,7 @@ use dormouse_core::{Id, ProcessId, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use crate::conflict::Purpose;
-use crate::record::Unknown;
+use crate::record::{Membership, Unknown};
 
 /// The right to write a branch, for a time.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -24,8 +24,11 @@ pub struct Lease {
     pub(crate) ttl_ms: u64,
     /// When it runs out unless renewed, by the holder's clock.
     pub expires_at: Timestamp,
-    /// Shows a renewal even if the holder's clock stands still.
+    /// Counts its holder's writes, so it shows a renewal even if the holder's clock stands still.
     pub(crate) renewals: u64,
+    /// If this is set, that record renews the lease, and `expires_at` says nothing.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) host: Option<Membership>,
     #[serde(flatten)]
     pub(crate) unknown: Unknown,
 }

@@ -4,6 +4,8 @@ mod branch;
 mod database;
 pub(crate) mod envelope;
 mod found;
+mod host;
+mod hosts;
 mod idle_history;
 mod lease;
 mod manifest;
@@ -18,8 +20,11 @@ use std::sync::Arc;
 pub use branch::{BranchRecord, Parent};
 pub use database::DatabaseRecord;
 use dormouse_core::{BranchRef, DatabaseName, Env, boxed};
-pub(crate) use envelope::{Document, ROLES, Unknown};
+pub(crate) use envelope::{Document, HOST_LEASE, ROLES, Unknown};
 pub use found::{Branch, BranchExt};
+pub(crate) use host::{HostRecord, MemberId, Membership};
+use hosts::Hosts;
+pub(crate) use hosts::{HostVersion, interrupted};
 pub use idle_history::IdleHistory;
 pub use lease::Lease;
 pub(crate) use manifest::{Extent, ExtentObjects, HotRef, LayerRef};
@@ -38,11 +43,12 @@ pub struct Records {
     env: Env,
     objects: Arc<Objects>,
     cache: RecordCache,
+    hosts: Hosts,
 }
 
 impl Records {
     pub(crate) fn new(objects: Arc<Objects>) -> Self {
-        Self { env: objects.env.clone(), objects, cache: RecordCache::new() }
+        Self { env: objects.env.clone(), objects, cache: RecordCache::new(), hosts: Hosts::new() }
     }
 
     /// The branch's record alone, in whatever state it is. None if there is no such branch.

@@ -9,7 +9,7 @@ use crate::record::{Branch, BranchExt, BranchRecord, Unknown};
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct UsageCounters {
-    /// How long writers have served it, as of the last heartbeat.
+    /// How long writers have served it, as of their last write of the record.
     pub awake_ms: u64,
     /// How many have.
     pub wakes: u64,

@@ -1,5 +1,8 @@
 //! Appending to the log: one entry at a time, each created only if its position is free.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use bytes::Bytes;
 use dormouse_core::{Epoch, boxed};
 use object_store::PutMode;
@@ -15,6 +18,8 @@ pub struct Appender {
     log: Log,
     epoch: Epoch,
     position: u64,
+    /// Where its lease finds `position`, to report it.
+    log_end: Arc<AtomicU64>,
     head: Point,
     /// The entry that was sent and is not settled. Only these bytes may go to its position.
     pending: Option<Pending>,
@@ -39,8 +44,8 @@ pub enum Appended {
 }
 
 impl Appender {
-    pub(crate) fn new(log: Log, epoch: Epoch, position: u64, head: Point) -> Self {
-        Self { log, epoch, position, head, pending: None }
+    pub(crate) fn new(log: Log, epoch: Epoch, position: u64, head: Point, log_end: Arc<AtomicU64>) -> Self {
+        Self { log, epoch, position, log_end, head, pending: None }
     }
 
     /// The first position that is not known to be taken.
@@ -100,6 +105,7 @@ impl Appender {
             }
         }
         self.position += 1;
+        self.log_end.store(self.position, Ordering::Relaxed);
         self.head = head;
         self.pending = None;
         Ok(Appended::Durable)

@@ -141,8 +141,8 @@ impl Log {
         if record.clean {
             return Ok(tail);
         }
-        let listed = self.list(tail.end).await?;
-        self.complete(tail, record, &listed).await
+        let (listed, logged) = tokio::try_join!(self.list(tail.end), self.logged(record))?;
+        self.complete(tail, logged, &listed).await
     }
 
     /// As [`read_tail`](Self::read_tail), but it reads only the last entries, so the result lacks the earlier commits.
@@ -151,7 +151,7 @@ impl Log {
         if record.clean {
             return Ok(tail);
         }
-        let listed = self.list(tail.end).await?;
+        let (listed, logged) = tokio::try_join!(self.list(tail.end), self.logged(record))?;
         let unbroken = listed
             .iter()
             .zip(tail.end..)
@@ -162,7 +162,12 @@ impl Log {
             tail.stored_bytes = listed[..last].iter().map(|(_, size)| size).sum();
             tail.skipped = true;
         }
-        self.complete(tail, record, &listed).await
+        self.complete(tail, logged, &listed).await
+    }
+
+    /// How far the log is known to reach, as of its writer's last heartbeat.
+    async fn logged(&self, record: &BranchRecord) -> Result<u64> {
+        Ok(self.timelines.records.with_host_report(record).await?.logged)
     }
 
     /// The position and size of each entry from `start` on.
@@ -209,11 +214,11 @@ impl Log {
         Ok(true)
     }
 
-    /// Reads on to the end of `listed`, or as far as `record` says that the log goes.
+    /// Reads on to the end of `listed`, or to `logged` if that is further.
     ///
     /// That covers every entry from before the listing. Looking further would chase a busy writer for ever.
-    async fn complete(&self, mut tail: Tail, record: &BranchRecord, listed: &[(u64, u64)]) -> Result<Tail> {
-        let end = record.logged.max(listed.last().map_or(0, |(position, _)| position + 1));
+    async fn complete(&self, mut tail: Tail, logged: u64, listed: &[(u64, u64)]) -> Result<Tail> {
+        let end = logged.max(listed.last().map_or(0, |(position, _)| position + 1));
         if self.extend(&mut tail, end).await? { Ok(tail) } else { Err(Error::missing(self.key(tail.end))) }
     }
 
