@@ -3,6 +3,8 @@
 use std::collections::HashMap;
 use std::hash::Hash;
 
+const KEPT_CAPACITY: usize = 16;
+
 /// How many of something each key has. A key that has none takes no memory.
 #[derive(Debug)]
 pub struct Tally<K>(HashMap<K, usize>);
@@ -17,6 +19,11 @@ impl<K: Eq + Hash> Tally<K> {
     /// How many `key` has.
     pub fn get(&self, key: &K) -> usize {
         self.0.get(key).copied().unwrap_or(0)
+    }
+
+    /// How many keys have any.
+    pub fn keys(&self) -> usize {
+        self.0.len()
     }
 
     /// Counts one more, and gives how many `key` has now.
@@ -35,6 +42,10 @@ impl<K: Eq + Hash> Tally<K> {
         *count -= 1;
         if *count == 0 {
             self.0.remove(key);
+        }
+        if self.0.is_empty() {
+            // A herd's memory goes back.
+            self.0.shrink_to(KEPT_CAPACITY);
         }
     }
 }

@@ -195,6 +195,8 @@ impl Audit<'_> {
         let mut left = world.bucket.objects().filter(|(key, bytes)| match key.split('/').nth(1) {
             _ if also(key) || key.starts_with("replicas/") => false,
             Some("installation" | "probes" | "reconciler") => false,
+            // One stays for each host that crashed, or had a writer that did.
+            Some("hosts") => self.sim.plan.is_fault_free(),
             Some("branches" | "databases") => !is_tombstone(bytes),
             _ => !(key.contains("/log/") && is_fence(bytes)),
         });

@@ -142,6 +142,7 @@ impl World {
             let (holds, pauses) = match self.plan.scenario {
                 Scenario::Anywhere | Scenario::Handoffs => (5, 7),
                 Scenario::Branches => (50, 7),
+                Scenario::HostLeases => (20, 7),
                 Scenario::Takeovers => (5, 70),
                 Scenario::Unpins => return Some(HoldAnswer),
                 Scenario::LostAnswers => return Some(LoseHeldAnswer),

@@ -61,7 +61,7 @@ pub(crate) struct Plan {
     pub scenario: Scenario,
 }
 
-/// Where a run injects its races. Five of them need too many things at once to be left to chance.
+/// Where a run injects its races. Six of them need too many things at once to be left to chance.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Scenario {
     /// At any step, and the rarer the likelier.
@@ -76,6 +76,8 @@ pub(crate) enum Scenario {
     LostAnswers,
     /// Branches are scaled often, and a party crashes at a step of the handoff.
     Handoffs,
+    /// Many branches stay awake on few hosts, and are changed under their writers.
+    HostLeases,
 }
 
 /// Each kind of fault, and its highest chance in a thousand: for each request, each second or each call.
@@ -145,7 +147,8 @@ impl Plan {
             Scenario::Handoffs
         } else {
             rng.weighted(&[
-                (Scenario::Anywhere, 67),
+                (Scenario::Anywhere, 60),
+                (Scenario::HostLeases, if workers { 0 } else { 10 }),
                 (Scenario::LostAnswers, 3),
                 (Scenario::Unpins, 5),
                 (Scenario::Branches, 15),
@@ -170,11 +173,13 @@ impl Plan {
                 Choice::Branch if scenario == Scenario::Branches => 6,
                 Choice::Branch | Choice::Reset if scenario == Scenario::LostAnswers => 4,
                 Choice::Branch | Choice::Gc if scenario == Scenario::Unpins => 2,
+                Choice::Linger | Choice::Update if scenario == Scenario::HostLeases => 8,
+                Choice::Branch | Choice::Reset if scenario == Scenario::HostLeases => 2,
                 _ => rng.pick(&[0, 0, 1, 1, 2, 5]),
             };
             (*kind, weight * factor)
         });
-        Self {
+        let mut plan = Self {
             choices: choices.collect(),
             scenario,
             hosts: rng.pick(&[1, 2, 2, 2, 3, 3, 3]),
@@ -217,7 +222,16 @@ impl Plan {
             race_chance: if fault_free { 0 } else { rng.pick(&[0, 30, 100, 200, 400]) },
             race_keys: rng.pick(&["", "", "/log", "records/branches", "pins/", "data/"]),
             spare_workers: if workers { rng.pick(&[0, 0, 1]) } else { 0 },
+        };
+        if scenario == Scenario::HostLeases {
+            plan.hosts = rng.pick(&[2, 2, 3]);
+            plan.databases = &["db", "other"];
+            plan.lease_ttl = rng.pick(&[1000, 1000, 2000]);
+            plan.idle_timeout = 5000;
+            plan.max_instances = 99;
+            plan.race_keys = rng.pick(&["records/hosts", "records/branches"]);
         }
+        plan
     }
 
     /// Whether nothing goes wrong at all, so that errors have no excuse.

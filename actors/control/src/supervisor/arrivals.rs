@@ -1,8 +1,7 @@
 //! The starts that wait for their branch's actor to be spawned. In a herd, that is most of the queue.
 
-use std::collections::HashMap;
-
 use dormouse_core::BranchRef;
+use dormouse_core::tally::Tally;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
@@ -14,7 +13,7 @@ const MAX_SPAWNS: usize = 16;
 pub(super) struct Arrivals {
     turns: Semaphore,
     /// How many callers wait for each branch.
-    waiting: Mutex<HashMap<BranchRef, usize>>,
+    waiting: Mutex<Tally<BranchRef>>,
 }
 
 /// Counts its branch in the queue's depth until it is dropped.
@@ -31,8 +30,8 @@ impl Arrivals {
 
     pub fn arrive<'a>(&'a self, admission: &'a Admission, target: &'a BranchRef) -> Arrival<'a> {
         let mut waiting = self.waiting.lock();
-        *waiting.entry(target.clone()).or_default() += 1;
-        admission.set_arriving(waiting.len());
+        waiting.add(target.clone());
+        admission.set_arriving(waiting.keys());
         Arrival { arrivals: self, admission, target }
     }
 }
@@ -46,15 +45,7 @@ impl<'a> Arrival<'a> {
 impl Drop for Arrival<'_> {
     fn drop(&mut self) {
         let mut waiting = self.arrivals.waiting.lock();
-        let callers = waiting.get_mut(self.target).expect("it was counted");
-        *callers -= 1;
-        if *callers == 0 {
-            waiting.remove(self.target);
-        }
-        if waiting.is_empty() {
-            // A herd's memory goes back.
-            waiting.shrink_to(MAX_SPAWNS);
-        }
-        self.admission.set_arriving(waiting.len());
+        waiting.remove(self.target);
+        self.admission.set_arriving(waiting.keys());
     }
 }

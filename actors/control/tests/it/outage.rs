@@ -1,5 +1,7 @@
-use dormouse_testkit::Fault;
+use dormouse_core::ErrorCode;
+use dormouse_testkit::{Fault, Verb};
 use futures::future::join_all;
+use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::*;
@@ -64,4 +66,62 @@ async fn an_outage_brings_no_storm_of_requests_and_errors_end_soon_after_it() {
     let recovery = last_errors.into_iter().flatten().max().unwrap().saturating_duration_since(outage_ends);
     assert!(during <= 2 * usual, "{during} a second, against {usual}");
     assert!(recovery <= Duration::from_secs(5), "{recovery:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_fleet_that_outgrows_its_stores_write_rate_wakes_and_loses_no_lease() {
+    const FLEET: usize = 600;
+    let bucket = Bucket::memory();
+    let node = Node::join(&bucket, |options| options.warm_deadline = 6 * TTL).await;
+    for number in 0..FLEET {
+        node.create(&format!("db{number}")).await;
+    }
+    node.host.faults.set_latency(L, None);
+    // Heartbeats of their own would need 240 a second.
+    push_back(&node, Instant::now(), 100);
+    let wake = async |number| node.start(&format!("db{number}")).await;
+    let held: Vec<_> =
+        stream::iter(0..FLEET).map(|number| wake(number)).buffered(64).try_collect().await.unwrap();
+    sleep(3 * TTL).await;
+    node.host.faults.take_requests();
+    sleep(TTL).await;
+    assert_eq!(node.host.faults.take_requests().len(), 4);
+    for instance in &held {
+        assert_eq!((counters(instance).add(0).await.unwrap(), instance.epoch().get()), (1, 1));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failed_renewal_of_the_host_stops_the_new_writes_of_all_its_writers() {
+    let (_bucket, node) = Node::first().await;
+    node.create("other").await;
+    let held = [node.start("db").await.unwrap(), node.start("other").await.unwrap()];
+    sleep(TTL + L).await;
+    node.host.faults.always(Verb::Put, "records/hosts", Fault::Fail);
+    sleep(TTL * 6 / 10).await;
+    for instance in &held {
+        assert_eq!(counters(instance).add(0).await.unwrap_err().code(), ErrorCode::Unavailable);
+    }
+    node.host.faults.heal();
+    sleep(TTL).await;
+    for instance in &held {
+        assert_eq!(counters(instance).add(0).await.unwrap(), 1);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_sparse_commit_costs_little_more_than_its_own_write() {
+    const COMMITS: usize = 1280;
+    let (_bucket, node) = Node::first().await;
+    node.create("other").await;
+    let held = [node.start("db").await.unwrap(), node.start("other").await.unwrap()];
+    node.host.faults.take_requests();
+    for _ in 0..COMMITS {
+        counters(&held[0]).add(0).await.unwrap();
+        sleep(Duration::from_secs(10)).await;
+    }
+    let writes =
+        node.host.faults.take_requests().iter().filter(|request| request.is(Verb::Put, "db/")).count();
+    println!("{writes} writes");
+    assert!(writes < COMMITS * 106 / 100, "{writes}");
 }

@@ -155,7 +155,8 @@ async fn a_pass_costs_a_read_for_each_awake_branch_and_nothing_for_a_cold_one() 
     sleep(INTERVAL).await;
     let mut verbs: Vec<_> = replica.host.faults.take_requests().iter().map(|request| request.verb).collect();
     verbs.sort();
-    assert_eq!(verbs, [Verb::Get, Verb::Get, Verb::Get, Verb::List, Verb::List]);
+    // One more read is of the record that renews all three.
+    assert_eq!(verbs, [Verb::Get, Verb::Get, Verb::Get, Verb::Get, Verb::List, Verb::List]);
     assert_eq!(replica.actors().await, 0, "it adopted a writer that another replica watches");
 }
 

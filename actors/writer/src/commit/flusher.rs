@@ -13,7 +13,11 @@ use crate::lease::LeaseHandle;
 /// A log of this many entries or bytes is flushed once commits pause, to free its memory and to make its branches cheap to wake.
 const IDLE_LOG_ENTRIES: u64 = 16;
 const IDLE_LOG_BYTES: usize = 256 << 10;
-const PAUSE: Duration = Duration::from_secs(1);
+/// A pause is several times the usual gap between commits, within these bounds. So commits that are sparse but steady
+/// share a flush with as many others as quick ones do.
+const GAPS_IN_PAUSE: u32 = 6;
+const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(120);
 
 /// Flushes whenever the log has grown enough, or someone has [asked](flush_now), until the task is aborted.
 pub(crate) async fn run(blocks: Blocks, lease: Arc<LeaseHandle>) -> Result<()> {
@@ -48,7 +52,8 @@ pub(crate) async fn run(blocks: Blocks, lease: Arc<LeaseHandle>) -> Result<()> {
 
 async fn until_due(blocks: &Blocks) {
     let mut seen = blocks.durable_lsn();
-    let mut pause_ends = Instant::now() + PAUSE;
+    let mut seen_at = Instant::now();
+    let mut usual_gap = Duration::ZERO;
     loop {
         // Made first, so that a change between the look and the wait is not missed.
         let changed = blocks.0.changed.notified();
@@ -57,7 +62,9 @@ async fn until_due(blocks: &Blocks) {
             let timeline = &state.timeline;
             if timeline.durable().lsn != seen {
                 seen = timeline.durable().lsn;
-                pause_ends = Instant::now() + PAUSE;
+                // A moving average, so that a burst after a quiet hour is soon known for one.
+                usual_gap = (usual_gap + seen_at.elapsed().min(LONGEST_PAUSE)) / 2;
+                seen_at = Instant::now();
             }
             let has_commits = timeline.flushed().lsn < seen;
             let is_wanted = timeline.flushed().lsn < state.flush_wanted;
@@ -66,6 +73,7 @@ async fn until_due(blocks: &Blocks) {
             }
             has_commits && reaches(timeline, IDLE_LOG_ENTRIES, IDLE_LOG_BYTES)
         };
+        let pause_ends = seen_at + (usual_gap * GAPS_IN_PAUSE).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
         if !waits_for_pause {
             changed.await;
         } else if timeout_at(pause_ends, changed).await.is_err() {

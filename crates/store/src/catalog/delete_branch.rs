@@ -3,15 +3,15 @@
 //! A delete first marks its record. From then on it cannot be refused or undone, and anyone who finds the
 //! mark finishes it: the writer is fenced, and the record becomes a tombstone. GC takes the data later.
 
-use dormouse_core::{BranchRef, Error as Refusal, ErrorCode, boxed};
-use futures::future::BoxFuture;
-use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+use std::collections::{BTreeMap, BTreeSet};
+
+use dormouse_core::{BranchName, BranchRef, Error as Refusal, ErrorCode, Id, boxed};
+use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::catalog::settings::refuse_if_protected;
 use crate::catalog::{Catalog, Found, Hooks, NoHooks};
 use crate::io::{FAN_OUT, Home, paths};
-use crate::record::{Branch, BranchExt, BranchRecord, Change, DatabaseRecord, MAX_RACES, Stored};
-use crate::schedule::{Notice, Timer};
+use crate::record::{Branch, BranchExt, BranchRecord, Change, DatabaseRecord, Stored};
 use crate::{Error, Result};
 
 /// How many children an error names.
@@ -48,14 +48,16 @@ impl Catalog {
         }
         allow(&branch)?;
         refuse_if_protected(target, branch.record())?;
-        let mut descendants = self.children(&branch, false).await?;
-        if !cascade && !descendants.is_empty() {
-            return Err(has_children(target, &descendants));
-        }
-        while let Some(descendant) = descendants.pop() {
-            allow(&descendant)?;
-            refuse_if_protected(descendant.target(), descendant.record())?;
-            descendants.extend(self.children(&descendant, false).await?);
+        if cascade {
+            for descendant in self.descendants(&branch).await? {
+                allow(&descendant)?;
+                refuse_if_protected(descendant.target(), descendant.record())?;
+            }
+        } else {
+            let children = self.children(&branch, false).await?;
+            if !children.is_empty() {
+                return Err(has_children(target, &children));
+            }
         }
         self.delete_if(branch, cascade, hooks, |record| refuse_if_protected(target, record).map(|()| true))
             .await
@@ -91,38 +93,29 @@ impl Catalog {
     }
 
     /// Finishes the delete of a branch that is marked. Its children go first, so that a crash orphans none.
-    pub(crate) fn finish_deleting<'a>(
-        &'a self,
-        branch: Branch,
-        hooks: &'a dyn Hooks,
-    ) -> BoxFuture<'a, Result<()>> {
-        async move {
-            // Depth first, with a stack of our own, since branches nest to any depth.
-            let mut stack = vec![branch];
-            while let Some(branch) = stack.pop() {
-                let children =
-                    if branch.record().cascade { self.children(&branch, true).await? } else { Vec::new() };
-                let marked: Vec<Branch> = stream::iter(children)
-                    .map(|child| self.delete_or_mark_child(child, hooks))
-                    .buffered(FAN_OUT)
-                    .try_filter_map(async |marked| Ok(marked))
-                    .try_collect()
-                    .await?;
-                if marked.is_empty() {
-                    self.tombstone(branch, hooks).await?;
-                } else {
-                    stack.push(branch);
-                    stack.extend(marked);
-                }
-            }
-            Ok(())
+    #[boxed]
+    pub(crate) async fn finish_deleting(&self, branch: Branch, hooks: &dyn Hooks) -> Result<()> {
+        let mut generations = Vec::new();
+        let mut marked = vec![branch];
+        while !marked.is_empty() {
+            let cascading: Vec<Branch> = marked.iter().filter(|it| it.record().cascade).cloned().collect();
+            let children_of = |parent: Branch| async move { self.children(&parent, true).await };
+            let children: Vec<Branch> =
+                stream::iter(cascading).map(children_of).buffered(FAN_OUT).try_concat().await?;
+            generations.push(marked);
+            marked = stream::iter(children)
+                .map(|child| self.mark_child(child))
+                .buffered(FAN_OUT)
+                .try_filter_map(async |marked| Ok(marked))
+                .try_collect()
+                .await?;
         }
-        .boxed()
+        generations.reverse();
+        self.tombstone_in_order(generations, hooks).await
     }
 
-    /// Takes a child into a cascade. It is returned if it has children of its own. One that was protected
-    /// after the cascade began is left, with no parent.
-    async fn delete_or_mark_child(&self, child: Branch, hooks: &dyn Hooks) -> Result<Option<Branch>> {
+    /// Takes a child into a cascade. One that was protected after the cascade began is left, with no parent.
+    async fn mark_child(&self, child: Branch) -> Result<Option<Branch>> {
         let target = child.target().clone();
         let id = child.record().id;
         let mark = |stored: &Stored<BranchRecord>| {
@@ -135,14 +128,30 @@ impl Catalog {
             }))
         };
         let marked = Branch::of(&target, self.records.update(child.stored, mark).await?);
-        let Some(marked) = marked.filter(|marked| marked.record().id == id && marked.record().cascade) else {
-            return Ok(None);
-        };
-        let children = self.children(&marked, true).await?;
-        if children.iter().all(|child| child.record().settings.protected && !child.record().cascade) {
-            return self.tombstone(marked, hooks).await.map(|()| None);
+        Ok(marked.filter(|marked| marked.record().id == id && marked.record().cascade))
+    }
+
+    /// The live branches that a cascade from `root` would take. It costs two round trips at any depth.
+    async fn descendants(&self, root: &Branch) -> Result<Vec<Branch>> {
+        let target = root.target();
+        let mut pinned_by: BTreeMap<BranchName, BTreeSet<BranchName>> = BTreeMap::new();
+        for pin in self.timelines.list_pins(&paths::pins(&target.db)).await? {
+            let child = pin.child().map(|child| child.branch.clone());
+            pinned_by.entry(pin.under.branch).or_default().extend(child);
         }
-        Ok(Some(marked))
+        // A pin may be left from an earlier branch of the same name, so the records decide.
+        let names = reachable(pinned_by, target.branch.clone(), BranchName::clone);
+        let read = |name: BranchName| async move { self.records.branch(&target.sibling(name)).await };
+        let names: BTreeSet<BranchName> = names.into_iter().collect();
+        let found: Vec<Option<Branch>> =
+            stream::iter(names).map(read).buffered(FAN_OUT).try_collect().await?;
+        let mut children: BTreeMap<Id, Vec<Branch>> = BTreeMap::new();
+        for branch in found.into_iter().flatten().filter(|branch| !branch.record().deleting) {
+            if let Some(parent) = &branch.record().parent {
+                children.entry(parent.id).or_default().push(branch);
+            }
+        }
+        Ok(reachable(children, root.record().id, |branch| branch.record().id))
     }
 
     /// The live branches that were made from `parent`. For a parent that is marked, `settle` also stops
@@ -176,53 +185,6 @@ impl Catalog {
         children.try_filter_map(async |child| Ok(child)).try_collect().await
     }
 
-    /// Fences a branch that is certain to go, makes its record a tombstone, and tells its engine.
-    #[boxed]
-    pub(super) async fn tombstone(&self, mut branch: Branch, hooks: &dyn Hooks) -> Result<()> {
-        let target = branch.target().clone();
-        let BranchRecord { id, engine, mut timeline, parent, .. } = branch.record().clone();
-        let notice = Notice { id, engine };
-        let post = async |timeline| {
-            let timer = Timer { notice: Some(timeline), ..Timer::new(&target, self.schedule.soon()) };
-            self.schedule.post_notice(&timer, &notice).await.map(|()| timer.key())
-        };
-        let mut posted = vec![post(timeline).await?];
-        let mut races = 0..MAX_RACES;
-        loop {
-            let stored = match self.fence_writer(branch, hooks, true).await? {
-                Some(fenced) if fenced.branch.record().timeline == timeline => {
-                    fenced.branch.log_last_usage();
-                    self.records.swap(&fenced.branch.stored, None).await?.latest()
-                }
-                _ => self.records.load(paths::branch(&target)).await?,
-            };
-            let Some(still) = Branch::of(&target, stored).filter(|still| still.record().id == id) else {
-                break;
-            };
-            races.next().ok_or_else(|| Error::Contended(still.stored.key.to_string()))?;
-            if still.record().timeline != timeline {
-                timeline = still.record().timeline;
-                posted.push(post(timeline).await?);
-            }
-            branch = still;
-        }
-        hooks.evict(&target, timeline, None).await;
-        // A parent whose ttl has run out waits for its last child.
-        let due = self.schedule.soon();
-        let schedule_parent = async {
-            match parent.filter(|parent| !parent.branch.is_main()) {
-                Some(parent) => self.schedule.add(&target.sibling(parent.branch), due).await,
-                None => Ok(()),
-            }
-        };
-        // If any of this fails, the notice stays, and a sweep does it all.
-        let scheduled = tokio::try_join!(self.schedule.add(&target, due), schedule_parent);
-        if hooks.deleted(&target, timeline, &notice.engine).await.is_ok() && scheduled.is_ok() {
-            let _ = self.objects.delete(&posted).await;
-        }
-        Ok(())
-    }
-
     /// Removes a branch that outlived its database, because it was made as that was being deleted.
     pub(crate) async fn delete_if_orphaned(&self, branch: Branch) -> Result<()> {
         // Read after the branch, so a database that the branch belongs to is seen.
@@ -233,6 +195,23 @@ impl Catalog {
             _ => self.tombstone(branch, &NoHooks).await,
         }
     }
+}
+
+/// All that lies below `root`, given the children of each key.
+fn reachable<K: Ord, C: IntoIterator>(
+    mut children: BTreeMap<K, C>,
+    root: K,
+    key: impl Fn(&C::Item) -> K,
+) -> Vec<C::Item> {
+    let mut reached = Vec::new();
+    let mut unvisited = vec![root];
+    while let Some(parent) = unvisited.pop() {
+        for child in children.remove(&parent).into_iter().flatten() {
+            unvisited.push(key(&child));
+            reached.push(child);
+        }
+    }
+    reached
 }
 
 fn has_children(target: &BranchRef, children: &[Branch]) -> Error {

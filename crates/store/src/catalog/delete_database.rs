@@ -54,13 +54,7 @@ impl Catalog {
         let (main, others): (Vec<_>, Vec<_>) =
             self.branches_of(db, id).await?.into_iter().partition(|branch| branch.target().branch.is_main());
         // While `main` is there, nobody takes the name for free.
-        for branches in [others, main] {
-            stream::iter(branches)
-                .map(|branch| self.tombstone(branch, hooks))
-                .buffered(FAN_OUT)
-                .try_collect::<()>()
-                .await?;
-        }
+        self.tombstone_in_order(vec![others, main], hooks).await?;
         let tombstone = |stored: &Stored<DatabaseRecord>| {
             Ok(if stored.value.as_ref().is_some_and(|record| record.id == id) {
                 Change::Tombstone

@@ -19,6 +19,7 @@ mod reset;
 mod settings;
 mod summary;
 mod tokens;
+mod tombstone;
 
 use std::sync::Arc;
 

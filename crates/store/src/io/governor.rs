@@ -147,6 +147,18 @@ impl Governor {
         is_within(state.overloaded_at, OVERLOAD_MEMORY) && is_within(state.succeeded_at, SUCCESS_MEMORY)
     }
 
+    /// Waits until the budget allows a request that was throttled to be repeated. False if the store does not just
+    /// throttle, or that takes until `deadline`.
+    pub async fn await_repeat(&self, deadline: Instant) -> bool {
+        while self.is_throttled() && Instant::now() < deadline {
+            if self.take_retry() {
+                return true;
+            }
+            self.env.back_off(1).await;
+        }
+        false
+    }
+
     /// Takes one retry from the budget, if there is one.
     pub fn take_retry(&self) -> bool {
         let mut state = self.state.lock();

@@ -324,8 +324,7 @@ impl Objects {
             };
             self.env.metrics().count(failures);
             slot.fail(reason).await;
-            let may_repeat = began.elapsed() < REQUEST_TIMEOUT && self.governor.is_throttled();
-            if !(may_repeat && self.governor.take_retry()) {
+            if !self.governor.await_repeat(began + REQUEST_TIMEOUT).await {
                 return result;
             }
         }

@@ -16,12 +16,48 @@ use crate::{Error, Result};
 /// With more branches than this to look at, one listing of the database is cheaper than one for each.
 const FEW_BRANCHES: usize = 16;
 
+/// An object under `data/`: whose it is, what it is, and how it was listed.
+type Object = (Home, DataObject, ObjectMeta);
+
 impl Maintenance {
-    /// Deletes the garbage of the branches in `scope`, and returns how many bytes that freed.
+    /// Removes the unneeded pins of the branches in `scope`, and deletes their garbage and what those pins kept. It
+    /// returns how many bytes that freed.
     ///
     /// The three reads come in this order. An object was written before the record that we judge it by,
     /// and a pin was made before the record could stop needing what it pins.
     pub(super) async fn collect(&self, db: &DatabaseName, scope: &BTreeSet<BranchName>) -> Result<u64> {
+        let mut judged = self.judge(db, scope).await?;
+        let mut reached = scope.clone();
+        let mut pins = self.unpin(db, &mut reached).await?;
+        let ancestors = self.judge(db, &(&reached - scope)).await?;
+        if ancestors.iter().flatten().any(|garbage| !garbage.is_empty()) {
+            pins = self.timelines.list_pins(&paths::pins(db)).await?;
+        }
+        judged.extend(ancestors);
+        let failure = judged.iter().find_map(|judged| judged.as_ref().err().cloned());
+        let mut garbage: Vec<Object> = judged.into_iter().flatten().flatten().collect();
+
+        let homes: BTreeSet<&Home> = garbage.iter().map(|(home, ..)| home).collect();
+        pins.retain(|pin| pin.keeps_objects() && homes.contains(&pin.under));
+        let read = |pin: PinName| async move {
+            Ok::<_, Error>(self.timelines.get_pin(db, &pin).await?.map(|pin| pin.extents).unwrap_or_default())
+        };
+        let pinned: Vec<Extent> = stream::iter(pins).map(read).buffered(FAN_OUT).try_concat().await?;
+        let pinned: HashSet<Extent> = pinned.into_iter().collect();
+        garbage.retain(|(home, kind, _)| !pinned.iter().any(|extent| extent.contains(home, *kind)));
+        let freed = garbage.iter().map(|(.., object)| object.size).sum();
+        self.objects
+            .delete(&garbage.into_iter().map(|(.., object)| object.location).collect::<Vec<_>>())
+            .await?;
+        failure.map_or(Ok(freed), Err)
+    }
+
+    /// For each branch in `scope`, the objects that its record has done with, or why that is not known.
+    async fn judge(
+        &self,
+        db: &DatabaseName,
+        scope: &BTreeSet<BranchName>,
+    ) -> Result<Vec<Result<Vec<Object>>>> {
         let target = |branch: &BranchName| BranchRef { db: db.clone(), branch: branch.clone() };
         let prefixes = match scope.len() {
             0..=FEW_BRANCHES => scope.iter().map(|branch| paths::branch_data(&target(branch))).collect(),
@@ -29,7 +65,7 @@ impl Maintenance {
         };
         let list = |prefix| async move { self.objects.list(&prefix).await };
         let listed: Vec<ObjectMeta> = stream::iter(prefixes).map(list).buffered(FAN_OUT).try_concat().await?;
-        let mut by_branch: BTreeMap<BranchName, Vec<(Home, DataObject, ObjectMeta)>> = BTreeMap::new();
+        let mut by_branch: BTreeMap<BranchName, Vec<Object>> = BTreeMap::new();
         for object in listed {
             let Some((home, kind)) = paths::parse_data(&object.location) else { continue };
             // A fence is kept for ever: it is what stops a writer that has been paused for however long.
@@ -39,37 +75,11 @@ impl Maintenance {
         }
 
         let judge = |(branch, objects): (BranchName, Vec<_>)| self.dropped(target(&branch), objects);
-        let judged: Vec<Result<Vec<_>>> =
-            stream::iter(by_branch).map(judge).buffered(FAN_OUT).collect().await;
-        let failure = judged.iter().find_map(|judged| judged.as_ref().err().cloned());
-        let mut garbage: Vec<_> = judged.into_iter().flatten().flatten().collect();
-
-        if !garbage.is_empty() {
-            let homes: BTreeSet<&Home> = garbage.iter().map(|(home, ..)| home).collect();
-            let mut pins = self.timelines.list_pins(&paths::pins(db)).await?;
-            pins.retain(|pin| pin.keeps_objects() && homes.contains(&pin.under));
-            let read = |pin: PinName| async move {
-                Ok::<_, Error>(
-                    self.timelines.get_pin(db, &pin).await?.map(|pin| pin.extents).unwrap_or_default(),
-                )
-            };
-            let pinned: Vec<Extent> = stream::iter(pins).map(read).buffered(FAN_OUT).try_concat().await?;
-            let pinned: HashSet<Extent> = pinned.into_iter().collect();
-            garbage.retain(|(home, kind, _)| !pinned.iter().any(|extent| extent.contains(home, *kind)));
-        }
-        let freed = garbage.iter().map(|(.., object)| object.size).sum();
-        self.objects
-            .delete(&garbage.into_iter().map(|(.., object)| object.location).collect::<Vec<_>>())
-            .await?;
-        failure.map_or(Ok(freed), Err)
+        Ok(stream::iter(by_branch).map(judge).buffered(FAN_OUT).collect().await)
     }
 
     /// Those of a name's objects that its record has done with for good.
-    async fn dropped(
-        &self,
-        target: BranchRef,
-        mut objects: Vec<(Home, DataObject, ObjectMeta)>,
-    ) -> Result<Vec<(Home, DataObject, ObjectMeta)>> {
+    async fn dropped(&self, target: BranchRef, mut objects: Vec<Object>) -> Result<Vec<Object>> {
         let stored = self.records.load::<BranchRecord>(paths::branch(&target)).await?;
         // Objects come after their record, and records are never deleted. So this is damage, and the
         // objects are what could repair it.

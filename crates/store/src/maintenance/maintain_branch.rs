@@ -73,7 +73,16 @@ impl Maintenance {
         let record = branch.record();
         let cutoff = self.timelines.history_cutoff();
         let own = || record.manifest.layers.iter().filter(|layer| layer.extent.home.branch == target.branch);
-        let history_expires = own().next().map(|newest| newest.last.time).filter(|time| *time > cutoff);
+        // A branch that is at rest is looked at again only if its history will be worth dropping.
+        let opened = match own().any(|layer| record.clean || layer.last.time <= cutoff) {
+            true => self.timelines.open_layers(&target.db, &record.manifest.layers).await,
+            false => Ok(Vec::new()),
+        };
+        let opened = self.catalog.unless_changed(&branch, opened).await?.unwrap_or_default();
+        let is_wasteful_at = |cutoff| layer::wasteful(&opened, &target.branch, cutoff).is_some();
+        let newest = own().next().map(|newest| newest.last.time);
+        let history_expires =
+            newest.filter(|time| *time > cutoff && (!record.clean || is_wasteful_at(*time)));
         // Many looks then ask for the same next one.
         let step = self.schedule.gc_delay.max(self.timelines.history_retention() / 24);
         let retained = [past_expires, history_expires]
@@ -84,12 +93,7 @@ impl Maintenance {
             self.schedule.add(&target, due).await?;
         }
 
-        let opened = match own().any(|layer| layer.last.time <= cutoff) {
-            true => self.timelines.open_layers(&target.db, &record.manifest.layers).await,
-            false => Ok(Vec::new()),
-        };
-        let opened = self.catalog.unless_changed(&branch, opened).await?.unwrap_or_default();
-        let wasteful = layer::wasteful(&opened, &target.branch, cutoff).is_some();
+        let wasteful = is_wasteful_at(cutoff);
         let is_held = !self.leases.free_in(record.lease.as_ref()).await?.is_zero();
         match record.lease.as_ref().filter(|_| is_held) {
             None => self.compact_cold(branch, wasteful).await,
@@ -112,28 +116,15 @@ impl Maintenance {
     async fn forget_expired_past(&self, branch: Branch) -> Result<(Branch, Option<Timestamp>)> {
         let record = branch.record();
         let cutoff = self.timelines.history_cutoff();
-        let mut timeline = record.timeline;
-        let mut source = record.source.clone();
-        let mut ended_at = None;
-        loop {
-            let former = match self.timelines.former(&branch, timeline, source.as_ref()).await {
-                Ok(Some(former)) => former,
-                Ok(None) => return Ok((branch, ended_at)),
-                Err(damage) => {
-                    return self
-                        .catalog
-                        .unless_changed::<()>(&branch, Err(damage))
-                        .await
-                        .map(|_| (branch, ended_at));
-                }
-            };
-            if former.ended_at <= cutoff {
-                break;
-            }
-            timeline = former.history.timeline;
-            source = former.history.source;
-            ended_at = Some(former.ended_at);
+        let past = self.timelines.past(&branch).await;
+        let past = self.catalog.unless_changed(&branch, past).await?.unwrap_or_default();
+        let kept = past.iter().take_while(|former| former.ended_at > cutoff).count();
+        let oldest_kept = past[..kept].last();
+        let ended_at = oldest_kept.map(|former| former.ended_at);
+        if kept == past.len() {
+            return Ok((branch, ended_at));
         }
+        let timeline = oldest_kept.map_or(record.timeline, |former| former.history.timeline);
         // `timeline` is the oldest that stays.
         let forget = |stored: &Stored<BranchRecord>| {
             let keeping = stored
@@ -159,8 +150,8 @@ impl Maintenance {
             let layers = &branch.record().manifest.layers;
             let has_written =
                 layers.first().is_some_and(|newest| newest.extent.home.timeline == record.timeline);
-            let sizes: Vec<u64> = layers.iter().map(|layer| layer.size).collect();
-            let worth_it = !record.clean || (has_written && layer::tiered(&sizes).is_some()) || wasteful;
+            let has_merge = layer::tiered(layers, &branch.target().branch).is_some();
+            let worth_it = !record.clean || (has_written && has_merge) || wasteful;
             if !worth_it {
                 return Ok(());
             }

@@ -53,7 +53,7 @@ impl Maintenance {
     pub(crate) async fn maintain_database(
         &self,
         db: &DatabaseName,
-        mut scope: BTreeSet<BranchName>,
+        scope: BTreeSet<BranchName>,
         hooks: &dyn Hooks,
         thorough: bool,
     ) -> Result<u64> {
@@ -73,7 +73,6 @@ impl Maintenance {
             |branch| self.maintain_branch(BranchRef { db: db.clone(), branch }, database, hooks, thorough);
         let maintained: Vec<Result<()>> =
             stream::iter(scope.clone()).map(maintain_branch).buffered(FAN_OUT / 4).collect().await;
-        self.unpin(db, &mut scope).await?;
         let freed = self.collect(db, &scope).await?;
         if database.is_none() {
             self.purge_cache(db).await?;

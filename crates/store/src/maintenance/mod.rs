@@ -1,7 +1,7 @@
 //! The work that no client asks for. Start at [`Maintenance`].
 //!
 //! `run_due` follows the schedule, and calls `maintain_database` for each database that has a timer due. That runs
-//! `maintain_branch`, `unpin` and `gc`, in this order. `check` only reads.
+//! `maintain_branch` and then `gc`, which calls `unpin`. `check` only reads.
 
 mod check;
 mod gc;

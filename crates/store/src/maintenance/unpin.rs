@@ -26,17 +26,22 @@ enum Need {
 }
 
 impl Maintenance {
-    /// Removes the unneeded pins of the branches in `scope`, and adds to it those that they were under.
-    pub(crate) async fn unpin(&self, db: &DatabaseName, scope: &mut BTreeSet<BranchName>) -> Result<()> {
+    /// Removes the unneeded pins of the branches in `scope`, and adds to it those that they were under. It gives the
+    /// pins that are left.
+    pub(crate) async fn unpin(
+        &self,
+        db: &DatabaseName,
+        scope: &mut BTreeSet<BranchName>,
+    ) -> Result<Vec<PinName>> {
         let mut pins = self.timelines.list_pins(&paths::pins(db)).await?;
         let mut unread = scope.clone();
         // Each round frees one more generation of deleted ancestors.
         while !unread.is_empty() {
             let mut by_child: BTreeMap<BranchName, Vec<PinName>> = BTreeMap::new();
-            for pin in pins {
+            for pin in &pins {
                 let owner = pin.child().map_or(&pin.under.branch, |child| &child.branch);
                 if unread.contains(owner) {
-                    by_child.entry(owner.clone()).or_default().push(pin);
+                    by_child.entry(owner.clone()).or_default().push(pin.clone());
                 }
             }
             let judge = |(branch, pins)| self.unneeded(BranchRef { db: db.clone(), branch }, pins);
@@ -78,7 +83,7 @@ impl Maintenance {
             unread = removed.into_iter().map(|pin| pin.under.branch).collect();
             scope.extend(unread.iter().cloned());
         }
-        Ok(())
+        Ok(pins)
     }
 
     /// Those of one branch's pins that it does not need in full.

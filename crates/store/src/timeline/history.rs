@@ -1,22 +1,27 @@
 //! Finding a past state of a branch, also across its resets.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
 use dormouse_core::{BranchRef, Error as Refusal, ErrorCode, Lsn, Timestamp, boxed, format_duration};
+use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
-use crate::io::{Home, TimelineId};
+use crate::io::{FAN_OUT, Home, TimelineId, paths};
 use crate::record::{
     Branch, BranchExt, BranchRecord, Extent, ExtentObjects, HotRef, LayerRef, Manifest, Point,
 };
 use crate::timeline::layer::Layer;
 use crate::timeline::log::entries_id;
-use crate::timeline::{Claimant, LONG_LOG_BYTES, LONG_LOG_ENTRIES, Log, PinName, Tail, Timelines};
+use crate::timeline::{Claimant, LONG_LOG_BYTES, LONG_LOG_ENTRIES, Log, Pin, PinName, Tail, Timelines};
 use crate::{Error, Result};
 
 /// A caller's clock may be this far ahead before its "now" counts as the future.
 const CLOCK_LEEWAY: std::time::Duration = std::time::Duration::from_secs(1);
+
+/// So many pins are cheaper to follow one by one than to list.
+const FEW_RESETS: usize = 4;
 
 /// A state of a branch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -139,6 +144,29 @@ impl State {
     }
 }
 
+/// The pin of `timeline`, if the branch may still keep the timeline that it describes.
+fn pin_with_former(branch: &Branch, timeline: TimelineId, source: Option<&Home>) -> Option<PinName> {
+    let source = source.filter(|_| branch.record().kept_from.is_some_and(|from| from < timeline.born))?;
+    let claimant = Claimant::Timeline(Home { branch: branch.target().branch.clone(), timeline });
+    Some(PinName { under: source.clone(), claimant })
+}
+
+/// What that pin says of the timeline before `timeline`.
+fn former_in(
+    branch: &Branch,
+    timeline: TimelineId,
+    name: &PinName,
+    pin: Option<Pin>,
+) -> Result<Option<FormerTimeline>> {
+    let key = name.key(&branch.target().db);
+    let pin = pin.ok_or_else(|| Error::missing(&key))?;
+    // Creation times fall along the chain, so every walk of it ends.
+    if pin.former.as_ref().is_some_and(|former| former.history.timeline.born >= timeline.born) {
+        return Err(Error::corrupt(key, "is damaged (its former timeline is not an earlier one)"));
+    }
+    Ok(pin.former.filter(|former| branch.record().keeps(former.history.timeline)))
+}
+
 impl Timelines {
     /// The branch's present timeline. If the record has changed since, GC may have left its log looking
     /// damaged, or merely shorter; the catalog checks for that.
@@ -156,25 +184,45 @@ impl Timelines {
         timeline: TimelineId,
         source: Option<&Home>,
     ) -> Result<Option<FormerTimeline>> {
+        let Some(name) = pin_with_former(branch, timeline, source) else { return Ok(None) };
+        former_in(branch, timeline, &name, self.get_pin(&branch.target().db, &name).await?)
+    }
+
+    /// All the timelines that the branch keeps, the latest first. Their pins are read side by side.
+    #[boxed]
+    pub(crate) async fn past(&self, branch: &Branch) -> Result<Vec<FormerTimeline>> {
         let record = branch.record();
-        let BranchRef { db, branch: name } = branch.target();
-        let Some(source) = source.filter(|_| record.kept_from.is_some_and(|from| from < timeline.born))
-        else {
-            return Ok(None);
-        };
-        let name = PinName {
-            under: source.clone(),
-            claimant: Claimant::Timeline(Home { branch: name.clone(), timeline }),
-        };
-        let pin = self.get_pin(db, &name).await?.ok_or_else(|| Error::missing(name.key(db)))?;
-        // Creation times fall along the chain, so every walk of it ends.
-        if pin.former.as_ref().is_some_and(|former| former.history.timeline.born >= timeline.born) {
-            return Err(Error::corrupt(
-                name.key(db),
-                "is damaged (its former timeline is not an earlier one)",
-            ));
+        let db = &branch.target().db;
+        let mut past: Vec<FormerTimeline> = Vec::new();
+        let mut pins = BTreeMap::new();
+        let mut timeline = record.timeline;
+        let mut source = record.source.clone();
+        while let Some(name) = pin_with_former(branch, timeline, source.as_ref()) {
+            if past.len() == FEW_RESETS {
+                pins = self.pins_before(branch, timeline).await?;
+            }
+            let pin = match pins.remove(&name) {
+                Some(pin) => pin,
+                None => self.get_pin(db, &name).await?,
+            };
+            let Some(former) = former_in(branch, timeline, &name, pin)? else { break };
+            timeline = former.history.timeline;
+            source.clone_from(&former.history.source);
+            past.push(former);
         }
-        Ok(pin.former.filter(|former| record.keeps(former.history.timeline)))
+        Ok(past)
+    }
+
+    /// The pins of the timelines that the branch may keep, up to `last`.
+    async fn pins_before(&self, branch: &Branch, last: TimelineId) -> Result<BTreeMap<PinName, Option<Pin>>> {
+        let BranchRef { db, branch: name } = branch.target();
+        let mut names = self.list_pins(&paths::pins(db)).await?;
+        names.retain(|pin| {
+            matches!(&pin.claimant, Claimant::Timeline(home)
+                if home.branch == *name && home.timeline <= last && branch.record().keeps(home.timeline))
+        });
+        let read = |name: PinName| async move { self.get_pin(db, &name).await.map(|pin| (name, pin)) };
+        stream::iter(names).map(read).buffered(FAN_OUT).try_collect().await
     }
 
     /// The state that `at` names, in the branch's present timeline or in one before it.

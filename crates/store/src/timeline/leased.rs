@@ -229,7 +229,7 @@ impl Timeline {
         let free = &layers[..layers.iter().position(is_taken).unwrap_or(layers.len())];
         let sizes: Vec<u64> = free.iter().map(|layer| layer.reference.size).collect();
         let run = match compaction {
-            Compaction::Tiered => layer::tiered(&sizes),
+            Compaction::Tiered => layer::tiered(&self.manifest.layers[..free.len()], &self.home.branch),
             Compaction::Crowded => layer::crowded(&sizes),
             Compaction::Expired => layer::wasteful(free, &self.home.branch, self.timelines.history_cutoff()),
         }?;

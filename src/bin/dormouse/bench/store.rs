@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dormouse_core::Env;
-use dormouse_delayed_store::{Condition, Counting, DelayedStore, Hooks, Request};
+use dormouse_delayed_store::{Condition, Counting, DelayedStore, Hooks, Request, Verb};
 use futures::future::BoxFuture;
 use object_store::{Error, ObjectStore, Result};
 use parking_lot::Mutex;
@@ -26,13 +26,21 @@ pub struct BenchHooks {
 
 /// A token bucket that holds a tenth of a second's requests.
 struct Throttle {
+    is_for_reads: bool,
     per_second: f64,
     tokens: f64,
     filled_at: Instant,
 }
 
 impl Throttle {
-    fn allows_one(&mut self) -> bool {
+    fn new(per_second: f64, is_for_reads: bool) -> Self {
+        Self { is_for_reads, per_second, tokens: 0.0, filled_at: Instant::now() }
+    }
+
+    fn allows(&mut self, request: &Request) -> bool {
+        if request.verb == Verb::Get && !self.is_for_reads {
+            return true;
+        }
         let now = Instant::now();
         let earned = (now - self.filled_at).as_secs_f64() * self.per_second;
         self.tokens = (self.tokens + earned).min(1.0 + self.per_second / 10.0);
@@ -48,7 +56,12 @@ impl Throttle {
 impl BenchHooks {
     /// Refuses the reads and writes beyond this many a second, as S3 does with `503 SlowDown`.
     pub fn throttle(&self, per_second: f64) {
-        *self.throttle.lock() = Some(Throttle { per_second, tokens: 0.0, filled_at: Instant::now() });
+        *self.throttle.lock() = Some(Throttle::new(per_second, true));
+    }
+
+    /// The same for writes alone.
+    pub fn throttle_writes(&self, per_second: f64) {
+        *self.throttle.lock() = Some(Throttle::new(per_second, false));
     }
 
     pub fn stop_throttling(&self) {
@@ -66,10 +79,10 @@ impl Hooks for BenchHooks {
 
     async fn serve<T: Send + 'static>(
         &self,
-        _: &Request,
+        request: &Request,
         send: impl Fn(Condition) -> BoxFuture<'static, Result<T>> + Send + 'static,
     ) -> Result<T> {
-        if self.throttle.lock().as_mut().is_some_and(|throttle| !throttle.allows_one()) {
+        if self.throttle.lock().as_mut().is_some_and(|throttle| !throttle.allows(request)) {
             return Err(Error::Generic { store: "bench", source: "503 SlowDown".into() });
         }
         send(Condition::Keep).await
@@ -82,7 +95,6 @@ impl Hooks for BenchHooks {
 
 #[cfg(test)]
 mod tests {
-    use dormouse_delayed_store::Verb;
     use futures::{StreamExt, TryStreamExt, stream};
     use object_store::ObjectStoreExt;
     use object_store::memory::InMemory;

@@ -1,5 +1,6 @@
 //! Reading what lands in the store. This shares no code with the product, so that one mistake cannot hide itself.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::Range;
 
@@ -41,6 +42,36 @@ pub(super) struct Record {
     pub retired: Vec<Extent>,
     pub source: Option<Home>,
     pub kept_from: Option<u64>,
+    pub logged: u64,
+    pub usage: Usage,
+}
+
+impl Record {
+    pub fn membership(&self) -> Option<&Membership> {
+        self.lease.as_ref()?.host.as_ref()
+    }
+}
+
+#[derive(Deserialize)]
+pub(super) struct Usage {
+    pub awake_ms: u64,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+pub(super) struct Host {
+    pub renewed_in: u64,
+    pub age_ms: u64,
+    pub revoked: bool,
+    pub notices: BTreeMap<u64, u64>,
+    pub logged: BTreeMap<u64, u64>,
+    pub ended: BTreeMap<u64, u64>,
+}
+
+#[derive(Clone, Deserialize)]
+pub(super) struct Membership {
+    pub id: String,
+    pub member: u64,
+    pub age_ms: u64,
 }
 
 #[derive(Deserialize)]
@@ -53,7 +84,7 @@ pub(super) struct Parent {
     pub id: String,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, PartialEq)]
 pub(super) struct Settings {
     pub protected: bool,
     pub expires_at: Option<u64>,
@@ -72,6 +103,7 @@ pub(super) struct Lease {
     pub ttl_ms: u64,
     pub expires_at: u64,
     pub renewals: u64,
+    pub host: Option<Membership>,
 }
 
 #[derive(Deserialize)]
@@ -160,6 +192,9 @@ impl fmt::Display for Record {
         write!(f, "{timeline}, epoch {epoch}, floor {floor}, LSN {lsn} in {} layers", layers.len())?;
         if let Some(lease) = &self.lease {
             write!(f, ", leased to {} ({} renewals)", lease.purpose, lease.renewals)?;
+        }
+        if let Some(Membership { id, member, .. }) = self.membership() {
+            write!(f, ", member {member} of {id}")?;
         }
         let flags = [(self.clean, "clean"), (self.importing, "importing"), (self.deleting, "deleting")];
         flags.iter().filter(|(set, _)| *set).try_for_each(|(_, flag)| write!(f, ", {flag}"))

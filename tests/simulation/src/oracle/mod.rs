@@ -16,6 +16,7 @@ macro_rules! ensure {
 
 mod data;
 mod format;
+mod hosts;
 mod reconciler;
 mod records;
 mod replies;
@@ -64,6 +65,7 @@ pub(crate) struct Oracle {
     holds: BTreeMap<OpId, (WriterId, Option<EndId>)>,
     /// The reconciler's lease, as the store has it.
     term: Option<Term>,
+    hosts: BTreeMap<String, hosts::HostHistory>,
     /// When each awake mark first landed, and from which host.
     marks: BTreeMap<String, (u64, usize)>,
     /// What each pin in the store keeps.
@@ -130,6 +132,10 @@ struct EpochLease {
     /// It was taken in a way that does not wait for its deadline.
     seized: bool,
     engine: Option<WriterId>,
+    /// The host's record that renews it, as of its holder's last write.
+    membership: Option<format::Membership>,
+    /// When its record was changed, if its holder has not written it since.
+    unaware_since: Option<u64>,
 }
 
 /// Names a writer by its host, its timeline and its epoch.
@@ -178,6 +184,7 @@ impl Oracle {
             requests: Vec::new(),
             holds: BTreeMap::new(),
             term: None,
+            hosts: BTreeMap::new(),
             marks: BTreeMap::new(),
             pins: BTreeMap::new(),
             cascaded: BTreeSet::new(),
@@ -320,6 +327,10 @@ impl World {
             (["records", "reconciler"], Answer::Stored(object)) => {
                 self.leadership_landed(request, &object.bytes)?;
             }
+            (["records", "hosts", id], Answer::Stored(object)) => {
+                self.host_landed(request, id, &object.bytes)?
+            }
+            (["records", "hosts", id], Answer::Deleted) => self.host_deleted(id)?,
             (["awake", _], Answer::Stored(_)) => self.mark_landed(request),
             (["awake", _], Answer::Deleted) => self.mark_deleted(request)?,
             (["pins", ..], Answer::Deleted) => self.pin_deleted(&request.key)?,

@@ -143,6 +143,7 @@ impl World {
             self.marked(request, target, old)?;
         }
         self.large_commit_landed(target, old, new)?;
+        self.member_changed(request, old, new)?;
         let merged =
             before.layers.iter().any(|layer| after.layers.iter().all(|kept| kept.extent != layer.extent));
         let index = self.oracle.timeline(&new.timeline)?;
@@ -243,6 +244,7 @@ impl World {
         let epoch_lease = old.and_then(|old| self.oracle.timelines[index].leases.get(&old.epoch));
         let is_remote =
             epoch_lease.and_then(|it| it.engine).is_some_and(|it| self.is_remote(request.host, it));
+        let host_renewed_at = new.membership().and_then(|it| self.host_renewed_at(it));
         let leases = &mut self.oracle.timelines[index].leases;
         let mut hits = Vec::new();
         let held = old.and_then(|old| Some((old.epoch, old.lease.as_ref()?)));
@@ -269,7 +271,14 @@ impl World {
             && held.is_none_or(|(epoch, before)| epoch < new.epoch || before.renewals < lease.renewals)
         {
             let epoch_lease = leases.entry(new.epoch).or_default();
-            epoch_lease.deadline = epoch_lease.deadline.max(request.sent + lease.ttl_ms);
+            let renewed_at = if lease.host.is_some() { host_renewed_at } else { Some(request.sent) };
+            let renewed_at = renewed_at.ok_or("a lease names a host that has no record")?;
+            epoch_lease.deadline = epoch_lease.deadline.max(renewed_at + lease.ttl_ms);
+            epoch_lease.unaware_since = None;
+            if lease.host.is_some() && epoch_lease.membership.is_none() {
+                hits.push(Hit::HostJoined);
+            }
+            epoch_lease.membership.clone_from(&lease.host);
             if lease.purpose == "compact" {
                 hits.push(Hit::ColdCompaction);
             }

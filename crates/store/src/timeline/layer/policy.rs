@@ -6,6 +6,7 @@ use std::sync::Arc;
 use dormouse_core::{BranchName, Timestamp};
 
 use super::{Body, Layer};
+use crate::record::LayerRef;
 
 /// A writer does not leave more layers than this behind, which bounds a wake, a read and the record.
 pub const MAX_LAYERS: usize = 12;
@@ -13,15 +14,30 @@ pub const MAX_LAYERS: usize = 12;
 const MIN_MERGE: usize = 4;
 /// A layer smaller than this costs as much to fetch as one of this size.
 const SMALL_BYTES: u64 = 32 << 10;
+/// A merge copies what a branch has inherited up to this much, or one part in so many of the branch, or as much as the
+/// branch has written itself.
+const MAX_COPIED_BYTES: u64 = 8 * SMALL_BYTES;
+const MAX_COPIED_SHARE: u64 = 8;
 
-/// The newest layers, as far down as the last that is no larger than all those above it together.
+/// The newest layers of `branch`, as far down as the last that is no larger than all those above it together.
 ///
-/// So sizes double down the list, each byte is rewritten a logarithmic number of times, and a large
-/// inherited layer stays shared until the branch has written as much itself.
-pub(crate) fn tiered(sizes: &[u64]) -> Option<Range<usize>> {
+/// So sizes double down the list, and each byte is rewritten a logarithmic number of times. A large inherited layer
+/// stays shared until the branch has written as much itself, however much its ancestors have.
+pub(crate) fn tiered(layers: &[LayerRef], branch: &BranchName) -> Option<Range<usize>> {
+    let sizes: Vec<u64> = layers.iter().map(|layer| layer.size).collect();
+    tiered_sizes(&sizes, layers.iter().take_while(|layer| layer.extent.home.branch == *branch).count())
+}
+
+/// The same by sizes, of which the first `own` are not inherited.
+fn tiered_sizes(sizes: &[u64], own: usize) -> Option<Range<usize>> {
+    let sum = |sizes: &[u64]| sizes.iter().copied().fold(0, u64::saturating_add);
+    let may_copy = sum(&sizes[..own]).max(sum(sizes) / MAX_COPIED_SHARE).max(MAX_COPIED_BYTES);
     let mut above = 0;
     let mut end = 0;
     for (number, size) in sizes.iter().map(|size| (*size).max(SMALL_BYTES)).enumerate() {
+        if number >= own && sum(&sizes[own..=number]) > may_copy {
+            break;
+        }
         if size <= above {
             end = number + 1;
         }
@@ -101,7 +117,7 @@ mod tests {
         let mut rewritten = 0;
         for _ in 0..100_000 {
             sizes.insert(0, 1 << 20);
-            while let Some(run) = tiered(&sizes) {
+            while let Some(run) = tiered_sizes(&sizes, sizes.len()) {
                 let merged: u64 = sizes[run.clone()].iter().sum();
                 rewritten += merged;
                 sizes.splice(run, [merged]);
@@ -113,7 +129,7 @@ mod tests {
 
     #[test]
     fn small_writes_leave_a_large_seed_alone() {
-        assert_eq!(tiered(&[100, 100, 100, 100, 200 << 20]), Some(0..4));
-        assert_eq!(tiered(&[100, 100, 100, 200 << 20]), None);
+        assert_eq!(tiered_sizes(&[100, 100, 100, 100, 200 << 20], 4), Some(0..4));
+        assert_eq!(tiered_sizes(&[100, 100, 100, 200 << 20], 3), None);
     }
 }

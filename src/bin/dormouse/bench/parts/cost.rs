@@ -10,6 +10,7 @@ use crate::bench::Result;
 use crate::bench::data::{self, INSERT, first_row, fleet_db};
 use crate::bench::harness::{BenchHost, Harness};
 use crate::bench::load::concurrently;
+use crate::bench::report::Target::AtMost;
 use crate::bench::report::{Measurements, number};
 
 /// S3 Standard's list prices in us-east-1, in dollars. A LIST costs what a PUT does, and a DELETE nothing.
@@ -47,7 +48,12 @@ impl Counts {
     }
 }
 
-/// Whether a request is the controller's own, and would be made with no database at all.
+/// What requests like those of this `period` would cost in a month.
+pub fn dollars_a_month(requests: &[Recorded], period: Duration) -> f64 {
+    Counts::of(requests, period.as_secs_f64() / 3600.0).dollars() * 24.0 * DAYS
+}
+
+/// Whether a request is for no one database.
 fn is_overhead(recorded: &Recorded) -> bool {
     !recorded.request.key.split('/').any(|part| part.starts_with("db"))
 }
@@ -68,7 +74,9 @@ async fn count_requests<T>(
 struct Prices {
     wake: f64,
     commit: f64,
+    first_heartbeat: f64,
     awake_hour: f64,
+    host_hour: f64,
     stop: f64,
     maintenance: f64,
     branch: f64,
@@ -113,39 +121,76 @@ pub async fn measure(harness: &Harness, results: &mut Measurements) -> Result<()
     let commit = commits.await?.report(results, "a commit, with its share of flushes");
     host.close().await?;
 
-    let [awake_hour, controller_hour] = hours(harness, size).await?;
-    let awake_hour = awake_hour.report(results, "an hour awake");
+    let [first_heartbeat, awake_hour, host_hour, controller_hour] = hours(harness).await?;
+    let first_heartbeat = first_heartbeat.report(results, "a wake's first heartbeat");
+    let awake_hour = awake_hour.report(results, "an hour awake, for each branch");
+    let host_hour = host_hour.report(results, "  and for their host");
+    let neighbours = harness.scale.samples;
+    let idle_month = 24.0 * DAYS * (awake_hour + host_hour / neighbours as f64);
+    let idle =
+        results.row(format!("a month awake and idle, among {neighbours}"), 100.0 * idle_month, "cents");
+    idle.target(AtMost(10.0));
     let controller_hour = controller_hour.report(results, "an hour of a controller");
-    let maintenance = maintenance(harness, size).await?.report(results, "the later GC of a wake that wrote");
-    let prices = Prices { wake, commit, awake_hour, stop, maintenance, branch, controller_hour };
+    let maintenance =
+        maintenance(harness, neighbours).await?.report(results, "the later GC of a wake that wrote");
+    let prices = Prices {
+        wake,
+        commit,
+        first_heartbeat,
+        awake_hour,
+        host_hour,
+        stop,
+        maintenance,
+        branch,
+        controller_hour,
+    };
     for fleet in FLEETS {
         let items = fleet.bill(&prices);
         let detail: Vec<_> = items.iter().map(|(name, dollars)| format!("{name} {dollars:.2}")).collect();
         let total = items.iter().map(|(_, dollars)| dollars).sum();
-        results.row(format!("a month of {}", fleet.name), total, "USD").detail(detail.join(", "));
+        results
+            .row(format!("a month of {}", fleet.name), total, "USD")
+            .target(AtMost(fleet.most_dollars))
+            .detail(detail.join(", "));
     }
     Ok(())
 }
 
-/// An hour of a database that is awake, and one of a controller, from a host whose intervals are all a
-/// fraction of their defaults.
-async fn hours(harness: &Harness, size: usize) -> Result<[Counts; 2]> {
+/// A wake's first heartbeat, and an hour each of a database that is awake, of its host's record and of a controller.
+/// They come from a host whose intervals are all a fraction of their defaults.
+async fn hours(harness: &Harness) -> Result<[Counts; 4]> {
+    let size = harness.scale.samples;
+    data::create_fleet(harness, size / 4..size).await?;
     // A lease must still be several round trips long.
     let speed_up =
         if harness.in_memory && harness.latency.round_trip < Duration::from_millis(50) { 10 } else { 2 };
     let fast = |seconds| Duration::from_secs(seconds) / speed_up;
     let host = harness.host_with(|builder| builder.lease_ttl(fast(10)).reconcile_interval(fast(60))).await?;
-    let handles =
-        concurrently(size, async |number| first_row(&host.controller, &fleet_db(number), "main", 1).await)
-            .await?;
+    let wake_and_stay = async {
+        let wake = async |number| first_row(&host.controller, &fleet_db(number), "main", 1).await;
+        let handles = concurrently(size, wake).await;
+        tokio::time::sleep(fast(10)).await;
+        handles
+    };
+    let (handles, mut first) = host.store.record(wake_and_stay).await;
+    let handles = handles?;
+    first.retain(|recorded| recorded.request.verb == Verb::Put && !is_host_renewal(recorded));
+    // One of each database's writes is the wake's own.
+    let first_heartbeat = Counts([0.0, first.len() as f64 / size as f64 - 1.0, 0.0, 0.0]);
     // Whole intervals of each kind, so that it does not matter where in one the count begins.
     let seconds = if harness.scale.rounds > 1 { 60 } else { 5 };
     let ((), requests) = host.store.record(tokio::time::sleep(fast(seconds))).await;
     drop(handles);
     host.close().await?;
     let (overhead, of_databases): (Vec<_>, Vec<_>) = requests.into_iter().partition(is_overhead);
+    let (of_host, of_controller): (Vec<_>, Vec<_>) = overhead.into_iter().partition(is_host_renewal);
     let hours = seconds as f64 / 3600.0;
-    Ok([Counts::of(&of_databases, hours * size as f64), Counts::of(&overhead, hours)])
+    let of_each = Counts::of(&of_databases, hours * size as f64);
+    Ok([first_heartbeat, of_each, Counts::of(&of_host, hours), Counts::of(&of_controller, hours)])
+}
+
+fn is_host_renewal(recorded: &Recorded) -> bool {
+    recorded.request.key.contains("records/hosts/")
 }
 
 /// What the sweeps do for a branch that wrote, up to when its history has expired.
@@ -186,6 +231,8 @@ struct Fleet {
     commits: f64,
     branches: f64,
     gigabytes: f64,
+    /// The target for a month.
+    most_dollars: f64,
 }
 
 const FLEETS: [Fleet; 3] = [
@@ -197,6 +244,7 @@ const FLEETS: [Fleet; 3] = [
         commits: 120_000.0,
         branches: 0.0,
         gigabytes: 200.0,
+        most_dollars: 48.0,
     },
     // Each is of a 1 GB seed, and lives for a week. It wakes 5 times, for 2 minutes and 200 commits, and adds 10 MB.
     Fleet {
@@ -206,6 +254,7 @@ const FLEETS: [Fleet; 3] = [
         commits: 300_000.0,
         branches: 300.0,
         gigabytes: 22.0,
+        most_dollars: 58.0,
     },
     // Each commits once in 10 seconds.
     Fleet {
@@ -215,14 +264,19 @@ const FLEETS: [Fleet; 3] = [
         commits: 864_000.0,
         branches: 0.0,
         gigabytes: 100.0,
+        most_dollars: 145.0,
     },
 ];
 
 impl Fleet {
     fn bill(&self, prices: &Prices) -> [(&'static str, f64); 5] {
         let sleep = prices.wake + prices.stop + prices.maintenance;
+        // Something is taken to be awake at all times.
+        let heartbeats = 24.0 * prices.host_hour
+            + self.wakes * prices.first_heartbeat
+            + self.awake_hours * prices.awake_hour;
         [
-            ("heartbeats", DAYS * self.awake_hours * prices.awake_hour),
+            ("heartbeats", DAYS * heartbeats),
             ("commits", DAYS * self.commits * prices.commit),
             ("wakes, stops and GC", DAYS * self.wakes * sleep),
             ("other requests", DAYS * (self.branches * prices.branch + 24.0 * prices.controller_hour)),
@@ -243,13 +297,15 @@ mod tests {
         let prices = Prices {
             wake,
             commit,
-            awake_hour: heartbeats,
+            first_heartbeat: 2.0 * commit,
+            awake_hour: 0.0,
+            host_hour: heartbeats,
             stop: 0.0,
             maintenance: 0.0,
             branch: 0.0,
             controller_hour: 0.0,
         };
         let cents = FLEETS[0].bill(&prices).map(|item| (100.0 * item.1).round());
-        assert_eq!(cents, [10_800.0, 1800.0, 126.0, 0.0, 460.0]);
+        assert_eq!(cents, [698.0, 1800.0, 126.0, 0.0, 460.0]);
     }
 }

@@ -1,5 +1,6 @@
 //! The measurements. Each part sets up what it needs, so any can run alone.
 
+mod awake;
 mod commit;
 mod cost;
 mod download;
@@ -13,6 +14,7 @@ mod postgres;
 mod processes;
 mod read;
 mod saturation;
+mod upkeep;
 mod wake;
 
 use std::fmt;
@@ -63,6 +65,10 @@ pub enum Part {
     Migration,
     /// Store requests during an outage, and the errors after it
     Outage,
+    /// 10,000 databases that are awake, on a store that takes few writes
+    Awake,
+    /// GC beside writers and after many resets, and a cascade over a long chain
+    Upkeep,
     /// Store requests, and the monthly bill
     Cost,
     /// PostgreSQL's wakes, pgbench and herds, beside a bare server. It runs only if named
@@ -97,6 +103,8 @@ impl Part {
             Self::Neighbours => neighbours::measure(harness, results).await,
             Self::Migration => migration::measure(harness, results).await,
             Self::Outage => outage::measure(harness, results).await,
+            Self::Awake => awake::measure(harness, results).await,
+            Self::Upkeep => upkeep::measure(harness, results).await,
             Self::Postgres => postgres::measure(harness, results).await,
             Self::PostgresHandoff => postgres::handoffs(harness, results).await,
             Self::Cost => cost::measure(harness, results).await,
