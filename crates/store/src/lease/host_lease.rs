@@ -168,7 +168,7 @@ impl HostLease {
             let mut state = self.state.lock();
             let old = match &stored.value {
                 Some(old) if !old.revoked => old.clone(),
-                None if stored.revision == 0 => HostRecord::default(),
+                None if state.stored.revision == 0 => HostRecord::default(),
                 Some(_) | None => return Ok(Change::Keep),
             };
             // From here on the members' memory stands in for the notices, since it lasts as long as they do.

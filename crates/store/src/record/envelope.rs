@@ -25,6 +25,9 @@ pub(crate) const HOST_LEASE: &str = "host_lease";
 
 /// What a JSON object holds.
 pub(crate) trait Document: DeserializeOwned {
+    /// Whether it is removed once it has served, so that finding it gone is no sign of damage.
+    const IS_TEMPORARY: bool = false;
+
     /// What it has that an older release must not ignore.
     fn features(&self) -> Vec<&'static str> {
         Vec::new()

@@ -60,6 +60,8 @@ impl HostRecord {
 }
 
 impl Document for HostRecord {
+    const IS_TEMPORARY: bool = true;
+
     fn largest_count(&self) -> u64 {
         self.logged.values().copied().fold(self.renewed_in, u64::max)
     }

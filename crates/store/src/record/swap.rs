@@ -85,10 +85,10 @@ impl Records {
             if ours {
                 return Ok(Swap::Won(current));
             }
-            if current.revision < old.revision {
+            if current.revision < old.revision && !T::IS_TEMPORARY {
                 return Err(Error::corrupt(key, "is missing, or went back to an earlier revision"));
             }
-            if current.revision > old.revision {
+            if current.revision != old.revision {
                 return Ok(Swap::Lost(current));
             }
         }
