@@ -174,7 +174,9 @@ impl Actor for LeaseActor {
         let mut payload = Payload::default();
         let event = state.receive(message, &mut payload);
         let LeaseOptions { store, target, timing, .. } = &state.options;
-        let given = Given { now: store.env().monotonic(), timing: *timing, target };
+        let lease = payload.lease.as_ref().or(state.lease.as_ref());
+        let lag = lease.map_or(Duration::ZERO, HeldLease::heartbeat_lag);
+        let given = Given { now: store.env().monotonic(), timing: *timing, lag, target };
         let (next, effects) = machine::step(std::mem::take(&mut state.machine), event, given);
         state.machine = next;
         for effect in effects {

@@ -171,7 +171,7 @@ fn later(world: &World) -> World {
 fn every_reachable_state_keeps_the_invariants_under_every_event() {
     let target = BranchRef::new("db", "main").unwrap();
     let timing = Timing::new(TTL, Some(HEARTBEAT), Duration::ZERO).unwrap();
-    let given = Given { now: NOW, timing, target: &target };
+    let given = Given { now: NOW, timing, lag: Duration::ZERO, target: &target };
     let mut seen = HashSet::new();
     let mut unexplored = vec![World::default()];
     while let Some(world) = unexplored.pop() {

@@ -93,6 +93,8 @@ pub(super) enum Effect {
 pub(super) struct Given<'a> {
     pub now: Duration,
     pub timing: Timing,
+    /// How long a heartbeat that is due should wait for those of other writers.
+    pub lag: Duration,
     pub target: &'a BranchRef,
 }
 

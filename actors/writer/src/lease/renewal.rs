@@ -117,7 +117,8 @@ pub(super) fn advance(mut held: Held, given: Given<'_>, effects: &mut Vec<Effect
 fn next_write_at(held: &Held, given: Given<'_>) -> Duration {
     let is_failing = held.last_error.is_some();
     let renewed_at = held.valid_until - given.timing.lease_ttl();
-    let heartbeat_at = renewed_at + given.timing.heartbeat_interval();
+    let interval = given.timing.heartbeat_interval();
+    let heartbeat_at = renewed_at + interval + given.lag.min(interval / 4);
     match held.release {
         _ if is_failing => held.not_before,
         Some(_) => given.now,

@@ -122,6 +122,11 @@ impl HeldLease {
         self.holding.log_end.clone()
     }
 
+    /// How much to put its [`heartbeat`](Self::heartbeat) off, so that those of a large fleet do not all come at once.
+    pub fn heartbeat_lag(&self) -> Duration {
+        self.member().map_or(Duration::ZERO, |member| member.lag())
+    }
+
     /// A writer's renewal, which shares a write with the other writers of this process if their last one is `interval`
     /// old. It returns the lease to go on from.
     ///

@@ -21,6 +21,8 @@ use crate::{Error, Result};
 const MAX_LOGGED: usize = 4096;
 /// With more members than this listed as ended, the others move to a new record.
 const MAX_ENDED: usize = 1024;
+/// How many members have their heartbeats in one millisecond. Thousands at once would hold up the process's queries.
+const HEARTBEATS_PER_MS: u64 = 16;
 
 /// One record of this process, and the leases that have joined it.
 pub(super) struct HostLease {
@@ -252,6 +254,12 @@ impl HostMember {
     /// What its branch's record should say, if its usage is counted now.
     pub fn membership(&self) -> Membership {
         Membership { id: self.host.id, member: self.id, age_ms: self.host.age_ms(self.host.env.monotonic()) }
+    }
+
+    /// How long after the first member's heartbeat this one's should come.
+    pub fn lag(&self) -> Duration {
+        let members = self.host.state.lock().members.len().max(1) as u64;
+        Duration::from_millis(self.id % members / HEARTBEATS_PER_MS)
     }
 
     /// Gives a renewal that is less than `interval` old, or waits for the next. `renewals` are those in its lease.

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use futures::{StreamExt, TryStreamExt};
 use tokio::time::sleep;
 
 use crate::bench::Result;
@@ -18,6 +19,10 @@ const READ_INTERVAL: Duration = Duration::from_millis(5);
 pub async fn measure(harness: &Harness, results: &mut Measurements) -> Result<()> {
     let size = harness.scale.large_herd;
     data::create_fleet(harness, 0..size).await?;
+    // Collecting after the fleet's creation is no part of being idle.
+    let objects = harness.backend.objects();
+    let timers = objects.list(Some(&"due".into())).map_ok(|timer| timer.location).boxed();
+    objects.delete_stream(timers).try_collect::<Vec<_>>().await?;
     let host = harness.host_with(|builder| builder.max_instances(size)).await?;
     let controller = &host.controller;
     host.store.hooks().throttle_writes(WRITES_PER_SECOND);
