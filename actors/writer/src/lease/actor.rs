@@ -263,10 +263,11 @@ impl LeaseState {
                 self.lease = Some(lease);
             }
             Effect::ShowFailure(error) => {
-                tracing::warn!(%target, %error, "the lease was not renewed");
                 self.status.send_modify(|status| {
-                    if let LeaseStatus::Held { last_error, .. } = status {
-                        *last_error = Some(error);
+                    if let LeaseStatus::Held { last_error, .. } = status
+                        && last_error.replace(error.clone()).is_none()
+                    {
+                        tracing::warn!(%target, %error, "the lease was not renewed");
                     }
                 });
             }

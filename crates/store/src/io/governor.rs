@@ -4,7 +4,7 @@
 //! with each round of failures. When they succeed again, it doubles with each round trip.
 //!
 //! A store that takes some requests is *throttling* us. Then callers wait, and hear of no failure. One that takes none
-//! is down, and they hear of that at once.
+//! is down. They hear of that, and only a few requests a second find out whether it is back.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -30,6 +30,8 @@ const RETRIES_PER_SUCCESS: f64 = 1.0;
 /// A store is throttling if it was overloaded within the first of these times, and took a request within the second.
 const OVERLOAD_MEMORY: Duration = Duration::from_secs(10);
 const SUCCESS_MEMORY: Duration = Duration::from_secs(1);
+/// While the store is down, requests are sent this far apart, but for heartbeats.
+const PROBE_GAP: Duration = Duration::from_millis(250);
 /// The longest wait for a slot.
 const MAX_WAIT: Duration = Duration::from_secs(60);
 
@@ -85,6 +87,8 @@ struct State {
     last_failure: String,
     overloaded_at: Option<Instant>,
     succeeded_at: Option<Instant>,
+    /// When the last request was sent to a store that was down.
+    probed_at: Option<Instant>,
     retries: f64,
     retries_counted_at: Instant,
 }
@@ -108,6 +112,7 @@ impl Governor {
             last_failure: String::new(),
             overloaded_at: None,
             succeeded_at: None,
+            probed_at: None,
             retries: MAX_RETRIES,
             retries_counted_at: Instant::now(),
         };
@@ -117,6 +122,18 @@ impl Governor {
     /// Waits for a slot, until the store has taken nothing for as long as `patience`. The error says what the store last failed with.
     pub async fn admit(&self, patience: Duration) -> Result<Slot<'_>, String> {
         let urgency = URGENCY.try_get().unwrap_or(Urgency::Client);
+        let began = Instant::now();
+        let slot = self.await_slot(urgency, patience).await?;
+        while urgency != Urgency::Heartbeat && !self.state.lock().take_turn() {
+            if began.elapsed() >= patience {
+                return Err(self.state.lock().last_failure.clone());
+            }
+            self.env.back_off(1).await;
+        }
+        Ok(slot)
+    }
+
+    async fn await_slot(&self, urgency: Urgency, patience: Duration) -> Result<Slot<'_>, String> {
         let (mut slot, mut served) = {
             let mut state = self.state.lock();
             state.arrivals += 1;
@@ -181,6 +198,17 @@ fn is_within(time: Option<Instant>, span: Duration) -> bool {
 impl State {
     fn has_room(&self, urgency: Urgency) -> bool {
         self.in_flight < urgency.part_of(self.limit)
+    }
+
+    /// Whether a request that has a slot may be sent now.
+    fn take_turn(&mut self) -> bool {
+        let is_down =
+            is_within(self.overloaded_at, SUCCESS_MEMORY) && !is_within(self.succeeded_at, SUCCESS_MEMORY);
+        if is_down && is_within(self.probed_at, PROBE_GAP) {
+            return false;
+        }
+        self.probed_at = is_down.then(Instant::now);
+        true
     }
 
     fn is_overloaded(&self) -> bool {
@@ -254,6 +282,7 @@ mod tests {
         for _ in 0..100 {
             governor.admit(PATIENCE).await.unwrap().fail("SlowDown").await;
         }
+        tokio::time::sleep(SUCCESS_MEMORY).await;
         governor
     }
 
@@ -299,6 +328,23 @@ mod tests {
             fill(&governor, Urgency::Client).into_iter().for_each(Slot::succeed);
         }
         assert_eq!(fill(&governor, Urgency::Client).len(), 1000);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_store_that_is_down_gets_four_requests_a_second_however_many_want_it() {
+        let governor = after_an_outage().await;
+        let sent = std::cell::Cell::new(0);
+        let client = async || {
+            loop {
+                if let Ok(mut slot) = governor.admit(PATIENCE).await {
+                    sent.set(sent.get() + 1);
+                    slot.fail("SlowDown").await;
+                }
+            }
+        };
+        let clients = futures::future::join_all((0..50).map(|_| client()));
+        tokio::time::timeout(Duration::from_secs(15), clients).await.unwrap_err();
+        assert!((45..=62).contains(&sent.get()), "{sent:?}");
     }
 
     #[tokio::test(start_paused = true)]

@@ -91,11 +91,9 @@ fn s3(r2: bool, variables: &Variables) -> Result<AmazonS3Builder> {
             )));
         }
     }
-    if let Some(profile) = variable(&["AWS_PROFILE"])
-        && variable(&["AWS_ACCESS_KEY_ID"]).is_none()
-    {
+    if let Some(profile) = variable(&["AWS_PROFILE"]) {
         tracing::warn!(
-            "AWS_PROFILE is {profile:?}, but profiles and ~/.aws are not read; to use it, set the variables that \
+            "AWS_PROFILE is {profile:?}, but it is ignored, since ~/.aws is not read; in its place, set the variables that \
              `aws configure export-credentials --format env` prints, and AWS_REGION"
         );
     }
