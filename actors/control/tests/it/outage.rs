@@ -125,3 +125,16 @@ async fn a_sparse_commit_costs_little_more_than_its_own_write() {
     println!("{writes} writes");
     assert!(writes < COMMITS * 106 / 100, "{writes}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn writers_that_share_a_heartbeat_bear_as_slow_a_store_as_a_lone_one() {
+    let (_bucket, node) = Node::first().await;
+    node.create("other").await;
+    let held = [node.start("db").await.unwrap(), node.start("other").await.unwrap()];
+    node.host.faults.set_latency(TTL * 3 / 10, None);
+    // Enough for some flushes, which the branch's own record must list.
+    for count in 1..=300 {
+        assert_eq!(counters(&held[0]).add(0).await.unwrap(), count);
+    }
+    assert_eq!(counters(&held[1]).add(0).await.unwrap(), 1);
+}

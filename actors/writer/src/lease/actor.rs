@@ -345,17 +345,20 @@ impl LeaseState {
         let publication = (self.publisher)();
         self.callers.this_write.append(&mut self.callers.next_write);
         let is_awaited = !self.callers.this_write.is_empty();
-        // One request that hangs must leave time for others.
-        let write = within(timing.lease_ttl() / 3, async move {
+        let write = async move {
+            let publication = publication.as_ref();
             match closed {
-                Some(closed) => lease.release(publication.as_ref(), closed).await.map(|()| None),
+                // One request that hangs must leave time for others.
+                Some(closed) => {
+                    within(timing.lease_ttl() / 3, lease.release(publication, closed)).await.map(|()| None)
+                }
                 None => {
                     let renewed =
-                        lease.heartbeat(timing.heartbeat_interval(), publication.as_ref(), is_awaited);
-                    renewed.await.map(|renewed| Some(Box::new(renewed)))
+                        lease.heartbeat(timing.heartbeat_interval(), publication, is_awaited).await?;
+                    Ok(Some(Box::new(renewed)))
                 }
             }
-        });
+        };
         let unmark = async move {
             if let Some(mark) = mark {
                 let _ = within(timing.heartbeat_interval() / 2, store.cluster().unmark(&mark)).await;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use dormouse_core::{BranchRef, Epoch, boxed, millis};
 
 use crate::conflict::Purpose;
-use crate::io::Urgency;
+use crate::io::{Urgency, no_answer};
 use crate::lease::Holding;
 use crate::lease::host_lease::HostMember;
 use crate::record::{BranchRecord, Change, Stored};
@@ -130,7 +130,8 @@ impl HeldLease {
     /// A writer's renewal, which shares a write with the other writers of this process if their last one is `interval`
     /// old. It returns the lease to go on from.
     ///
-    /// The branch's own record is written only if it has something to say or to learn, or with `must_write`.
+    /// The branch's own record is written only if it has something to say or to learn, or with `must_write`. Each
+    /// write has a third of the TTL.
     #[boxed]
     pub async fn heartbeat(
         &self,
@@ -143,21 +144,34 @@ impl HeldLease {
         if is_due && self.member().is_none() {
             self.holding.join_host(self.ttl, self.valid_until, self.record().logged);
         }
-        let Some(member) = self.member() else { return self.renew(publication).await };
-        let renewals = self.record().lease.as_ref().map_or(0, |lease| lease.renewals);
-        let Some(renewal) = member.renew(interval, renewals).await? else {
-            return self.renew(publication).await;
+        let Some(member) = self.member() else { return self.in_time(self.renew(publication)).await };
+        let has_joined = self.record().membership().is_some_and(|named| member.is_named_by(named));
+        let has_news = must_write || publication.is_some_and(|it| self.is_worth_writing(it, now));
+        // Side by side, so that a slow store has no more to do in a row than for a lone writer.
+        let publish = async {
+            if has_joined && has_news { self.write_as(&member, publication).await } else { Ok(self.clone()) }
         };
-        let named = self.record().membership().map(|named| (named.id, named.member));
-        let membership = member.membership();
-        let has_joined = named == Some((membership.id, membership.member));
-        let has_news = publication.is_some_and(|publication| self.is_worth_writing(publication, now));
-        if has_joined && !(must_write || renewal.must_write || has_news) {
-            return Ok(Self { valid_until: renewal.valid_until, ..self.clone() });
+        let (renewed, published) = tokio::join!(member.renew(interval), publish);
+        let mut lease = published?;
+        let Some(valid_until) = renewed? else { return self.in_time(lease.renew(publication)).await };
+        let renewals = lease.record().lease.as_ref().map_or(0, |lease| lease.renewals);
+        if !has_joined || member.must_write(renewals) {
+            lease = lease.write_as(&member, publication).await?;
         }
-        let written = self.write(publication, Some(&member)).await?;
+        Ok(Self { valid_until, ..lease })
+    }
+
+    async fn write_as(&self, member: &HostMember, publication: Option<&Publication>) -> Result<Self> {
+        let written = self.in_time(self.write(publication, Some(member))).await?;
         member.recorded(written.record().logged);
-        Ok(Self { valid_until: renewal.valid_until, ..written })
+        Ok(written)
+    }
+
+    /// One request that hangs must leave time for others.
+    async fn in_time(&self, write: impl Future<Output = Result<Self>>) -> Result<Self> {
+        let limit = self.ttl / 3;
+        let late = |_| no_answer("write", &self.stored.key, limit);
+        tokio::time::timeout(limit, write).await.map_err(late)?
     }
 
     fn is_worth_writing(&self, publication: &Publication, now: Duration) -> bool {

@@ -62,13 +62,6 @@ struct Member {
     is_crowded_out: bool,
 }
 
-/// What a renewal of the host's record gives a member.
-pub(super) struct Renewal {
-    pub valid_until: Duration,
-    /// It holds only once the member has written its branch's record.
-    pub must_write: bool,
-}
-
 /// One lease's place in a [`HostLease`]. If it is dropped before it has [left](Self::leave), it is listed as ended.
 pub(super) struct HostMember {
     host: Arc<HostLease>,
@@ -256,16 +249,21 @@ impl HostMember {
         Membership { id: self.host.id, member: self.id, age_ms: self.host.age_ms(self.host.env.monotonic()) }
     }
 
+    pub fn is_named_by(&self, membership: &Membership) -> bool {
+        (membership.id, membership.member) == (self.host.id, self.id)
+    }
+
     /// How long after the first member's heartbeat this one's should come.
     pub fn lag(&self) -> Duration {
         let members = self.host.state.lock().members.len().max(1) as u64;
         Duration::from_millis(self.id % members / HEARTBEATS_PER_MS)
     }
 
-    /// Gives a renewal that is less than `interval` old, or waits for the next. `renewals` are those in its lease.
+    /// Takes a renewal that is less than `interval` old, or waits for the next, and says until when that lasts. It counts
+    /// only once the member has written its record, if it [must](Self::must_write).
     ///
     /// None if the host's record renews this member no more.
-    pub async fn renew(&self, interval: Duration, renewals: u64) -> Result<Option<Renewal>> {
+    pub async fn renew(&self, interval: Duration) -> Result<Option<Duration>> {
         let host = &self.host;
         let asked = host.env.monotonic();
         let mut has_waited = false;
@@ -280,8 +278,7 @@ impl HostMember {
                 // Others judge a member by the host's record alone, so its lease must never outlast that.
                 if let Some(sent) = recent.filter(|sent| *sent + host.ttl >= member.valid_until) {
                     member.valid_until = sent + host.ttl;
-                    let must_write = member.is_crowded_out || member.notice >= Some(renewals);
-                    return Ok(Some(Renewal { valid_until: member.valid_until, must_write }));
+                    return Ok(Some(member.valid_until));
                 }
                 // Each member tries again by its own timer, and the store should not feel how many they are.
                 if let Some((_, error)) = state.failure.as_ref().filter(|(at, _)| asked < *at + interval / 16)
@@ -293,6 +290,15 @@ impl HostMember {
             renewing.await?;
             has_waited = true;
         }
+    }
+
+    /// Whether it has a notice for the version of its lease that has these `renewals`, or found no room in the last renewal.
+    pub fn must_write(&self, renewals: u64) -> bool {
+        let state = self.host.state.lock();
+        state
+            .members
+            .get(&self.id)
+            .is_none_or(|member| member.is_crowded_out || member.notice >= Some(renewals))
     }
 
     /// Notes that its branch's record has the log up to `logged`.
