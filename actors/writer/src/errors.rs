@@ -1,6 +1,7 @@
 //! The errors that several modules give.
 
 use std::any::Any;
+use std::fmt;
 
 use dormouse_core::{BranchRef, Error, ErrorCode};
 
@@ -13,8 +14,25 @@ pub(crate) fn lease_ran_out(target: &BranchRef, last_error: Option<Error>) -> Er
         || "this host was paused for longer than lease_ttl; try again".to_owned(),
         |error| error.to_string(),
     );
-    Error::new(ErrorCode::Fenced, format!("the lease on {target} ran out: {cause}"))
+    Error::new(ErrorCode::Fenced, format!("the lease on {target} ran out: {cause}")).with_source(RanOut)
 }
+
+/// Whether a writer ended because its branch was deleted, reset or taken over, and not because its lease ran out.
+pub fn was_replaced(cause: &Error) -> bool {
+    let has_run_out = std::error::Error::source(cause).is_some_and(|source| source.is::<RanOut>());
+    cause.code() == ErrorCode::Fenced && !has_run_out
+}
+
+#[derive(Debug)]
+struct RanOut;
+
+impl fmt::Display for RanOut {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the lease was not renewed in time")
+    }
+}
+
+impl std::error::Error for RanOut {}
 
 pub(crate) fn lease_actor_ended(target: &BranchRef) -> Error {
     Error::new(ErrorCode::Crashed, format!("the lease actor of {target} ended; try again"))

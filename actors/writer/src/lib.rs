@@ -42,6 +42,7 @@ pub use engine::{
     BranchSettings, ByteStream, Capabilities, Engine, EngineContext, EngineContextExt, Engines, Export,
     Import, Progress, RunningEngine,
 };
+pub use errors::was_replaced;
 pub use lease::{
     BranchLog, LeaseActor, LeaseArgs, LeaseHandle, LeaseInternal, LeaseMsg, LeaseOptions, LeaseState,
     LeaseStatus,

@@ -223,6 +223,19 @@ async fn a_shutdown_reports_a_flush_or_a_release_that_failed() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_shutdown_does_not_report_a_writer_whose_branch_was_deleted_under_it() {
+    let (cluster, node) = Cluster::new(|it| it).await;
+    node.add("db").await;
+    let gate = node.faults.stall(Verb::Put, "records/branches/");
+    let delete = async {
+        gate.reached().await;
+        cluster.join(|it| it).await.controller.delete_database("db").await.unwrap();
+        gate.open();
+    };
+    tokio::join!(node.controller.shutdown(), delete).0.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_handle_holds_its_branch_after_any_crash_and_until_a_stop() {
     for crash in ["actor", "lease", "reset"] {
         let (_cluster, node) = Cluster::new(|it| it).await;

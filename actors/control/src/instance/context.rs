@@ -5,7 +5,7 @@ use std::sync::Arc;
 use dormouse_core::{BranchRef, Error, ErrorCode};
 use dormouse_link::{PeerRequest, Peers, Role, wait_for_lease};
 use dormouse_store::{LeaseConflict, StoreExt};
-use dormouse_writer::{Exit, Phase, watch};
+use dormouse_writer::{Exit, Phase, was_replaced, watch};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -74,6 +74,8 @@ impl Context {
         let report = writer.reports().borrow().clone();
         let target = &writer.info().target;
         let failure = match (report.phase, report.state.flush_error.clone()) {
+            // It had nothing left to flush or release.
+            (Phase::Ended(Exit::Failed(cause)), _) if was_replaced(&cause) => return,
             (Phase::Ended(Exit::Failed(cause)), _) => {
                 cause.context(format_args!("{target} was not released cleanly"))
             }
