@@ -67,6 +67,25 @@ async fn a_disk_that_is_wiped_under_a_running_server_or_a_backend_that_crashes_l
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
+async fn a_commit_into_a_wal_segment_that_was_removed_is_not_acknowledged_on_postgres() {
+    let (server, url) = with_app(setup(&[])).await;
+    let first = connect(&url).await;
+    let backend = value(&first, "CREATE TABLE t AS SELECT 1 AS n; SELECT pg_backend_pid()").await;
+    for entry in std::fs::read_dir(format!("/proc/{backend}/cwd/pg_wal")).unwrap().flatten() {
+        if entry.file_type().unwrap().is_file() {
+            std::fs::remove_file(entry.path()).unwrap();
+        }
+    }
+    // A new backend makes the segment anew, while the sender of WAL still reads the old one.
+    let second = connect(&url).await;
+    let inserted = second.simple_query("INSERT INTO t SELECT generate_series(2, 2000)").await;
+    server.client.force_stop("app", "main").await.unwrap();
+    let expected = if inserted.is_ok() { "2000" } else { "1" };
+    assert_eq!(query_once(&url, "SELECT count(*) FROM t").await, expected);
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
 async fn a_paused_and_replaced_writer_acknowledges_nothing_even_if_its_client_cancels_on_postgres() {
     let (old, url) = with_app(setup(&["--lease-ttl", "3s"])).await;
     let new = old.setup.clone().flags(&["--cache-dir", "other"]).start().await;

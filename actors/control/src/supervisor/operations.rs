@@ -112,16 +112,28 @@ impl SupervisorExt for Supervisor {
         let this = self.clone();
         let target = target.clone();
         let prewarm = tokio::spawn(async move {
-            let started = timeout(PREWARM_TIMEOUT, this.wait_for_start(&target, WakeCause::Prewarm));
-            let started = this.context().unless_closing(async { Ok(started.await) }).await?;
-            let handle = started.map_err(|_| {
-                Error::new(
-                    ErrorCode::Overloaded,
-                    format!("{target} got no turn to wake; raise max_instances"),
-                )
-            })??;
+            let start = || async {
+                let started = timeout(PREWARM_TIMEOUT, this.wait_for_start(&target, WakeCause::Prewarm));
+                let started = this.context().unless_closing(async { Ok(started.await) }).await?;
+                started.map_err(|_| {
+                    Error::new(
+                        ErrorCode::Overloaded,
+                        format!("{target} got no turn to wake; raise max_instances"),
+                    )
+                })?
+            };
+            let handle = start().await?;
             // One that it has just woken has them already.
-            if handle.coalesced() { handle.writer().perform(ControlRequest::Reread).await } else { Ok(()) }
+            if !handle.coalesced() {
+                return Ok(());
+            }
+            match handle.writer().perform(ControlRequest::Reread).await {
+                // It has ended meanwhile, as in a handoff. Whichever comes next starts with them.
+                Err(error) if matches!(error.code(), ErrorCode::Stopped | ErrorCode::Crashed) => {
+                    start().await.map(drop)
+                }
+                reread => reread,
+            }
         });
         Box::pin(async move { prewarm.await.unwrap_or_else(|_| Err(shutting_down())) })
     }

@@ -22,7 +22,7 @@ use crate::durability::{standby, unlogged};
 use crate::machine::{Machine, disk_failed, on_disk, with_progress};
 use crate::proxy::Proxy;
 use crate::server::{CommitMode, Server, template};
-use crate::storage::{self, Control, Head, PAGE_BYTES, Restored, SnapshotWriter};
+use crate::storage::{self, Control, Head, PAGE_BYTES, Restored, SnapshotWriter, WalCheck};
 
 pub(crate) struct Running {
     machine: Arc<Machine>,
@@ -67,7 +67,8 @@ impl Running {
 
         // The server's last checkpoint is at the end of the WAL that it has read, and may lie over a torn
         // record's last page.
-        let from = wal.end.min(Control::of(&folder).await?.redo());
+        let redo = Control::of(&folder).await?.redo();
+        let from = wal.end.min(redo);
         if wal.end - from > 3 * PAGE_BYTES {
             // To go on would replace commits that were acknowledged.
             return Err(server
@@ -84,7 +85,8 @@ impl Running {
             let blocks = blocks.clone();
             let stopping = stopping.clone();
             AbortOnDropHandle::new(tokio::spawn(async move {
-                let ended = standby::run(&server, from, &wal, &blocks, &confirmed).await;
+                let ended =
+                    standby::run(&server, from, WalCheck::new(from, redo), &wal, &blocks, &confirmed).await;
                 if !stopping.is_cancelled() {
                     let cause =
                         ended.as_ref().err().map_or("it was shut down".to_owned(), ToString::to_string);
@@ -152,6 +154,11 @@ impl Running {
         if !has_all_wal || !control.is_shut_down() {
             return Err(disk_failed(io::Error::other("the server did not shut down cleanly")));
         }
+        // The folder is about to be parked, and its WAL may be stored in place of what was streamed.
+        let wal = snapshot_writer.wal.lock().at_end();
+        let folder = snapshot_writer.folder.clone();
+        let redo = control.redo();
+        on_disk(move || wal.check_folder(folder.path(), redo)).await?;
         snapshot_writer.head.must_publish = had_work || self.publisher.is_behind();
         let name = self.machine.env.uuid();
         snapshot_writer.save(name.clone(), control, None).await?;

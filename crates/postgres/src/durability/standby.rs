@@ -14,7 +14,7 @@ use tokio::sync::{Notify, watch};
 
 use crate::client::{self, Connection, MAX_MESSAGE_BYTES};
 use crate::server::Server;
-use crate::storage::{self, Wal};
+use crate::storage::{self, Wal, WalCheck};
 
 /// A server ignores a confirmation that comes before it has seen its standby catch up, so the last is repeated.
 const REPEAT_AFTER: Duration = Duration::from_millis(200);
@@ -32,6 +32,7 @@ struct Staged {
 pub(crate) async fn run(
     server: &Server,
     from: u64,
+    mut check: WalCheck,
     wal: &Mutex<Wal>,
     blocks: &Blocks,
     durable: &watch::Sender<u64>,
@@ -55,6 +56,7 @@ pub(crate) async fn run(
                         return Err(client::lost(io::Error::other("its WAL has a gap")));
                     }
                     body.advance(25);
+                    check.accept(&body).map_err(|fault| client::lost(io::Error::other(fault)))?;
                     // The end moves only once the piece is staged, since a snapshot may look at it meanwhile.
                     let mut after = wal.lock().at_end();
                     let lsn = storage::stage(blocks, &after.append(next, &body)).await?;

@@ -5,6 +5,7 @@
 //! | `layout` | the keys, and what the small blocks say |
 //! | `control` | PostgreSQL's control file |
 //! | `wal` | the WAL, as numbered pieces |
+//! | `wal_check` | refuses WAL that could not be replayed |
 //! | `file_index` | what a folder is known to hold, and parking it for a later wake |
 //! | `scan` | finds what has changed in a folder |
 //! | `restore` | from blocks to a folder |
@@ -17,6 +18,7 @@ mod restore;
 mod save;
 mod scan;
 mod wal;
+mod wal_check;
 
 pub(crate) use control::Control;
 pub(crate) use file_index::FileIndex;
@@ -24,3 +26,4 @@ pub(crate) use layout::{FIRST_DATABASE, Head, LOGINS};
 pub(crate) use restore::{Restored, restore};
 pub(crate) use save::{SnapshotWriter, stage, write_image};
 pub(crate) use wal::{PAGE_BYTES, Wal};
+pub(crate) use wal_check::WalCheck;

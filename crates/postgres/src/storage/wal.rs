@@ -13,13 +13,13 @@ use dormouse_core::Result;
 use dormouse_writer::{Changes, Progress, Snapshot};
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::Control;
 use super::layout::{PIECES, TAIL, damaged};
+use super::{Control, WalCheck};
 use crate::machine::{Folder, on_disk};
 
 pub(crate) const PAGE_BYTES: u64 = 8192;
 /// As `initdb` is told. Recovery reads a segment from its start, so they are as small as can be.
-const SEGMENT_BYTES: u64 = 1 << 20;
+pub(super) const SEGMENT_BYTES: u64 = 1 << 20;
 const PIECES_PER_READ: usize = 256;
 const CONCURRENT_READS: usize = 8;
 
@@ -70,6 +70,18 @@ impl Wal {
         let (&boundary, &piece) = self.segment_starts.range(..=redo).next_back()?;
         self.segment_starts = self.segment_starts.split_off(&boundary);
         Some(piece)
+    }
+
+    /// Fails unless `folder`, whose server was shut down, has all the WAL that its next start reads.
+    pub fn check_folder(&self, folder: &Path, redo: u64) -> io::Result<()> {
+        let start = redo - redo % SEGMENT_BYTES;
+        let mut check = WalCheck::new(start, start);
+        for position in (start..self.end).step_by(SEGMENT_BYTES as usize) {
+            let mut bytes = vec![0; SEGMENT_BYTES.min(self.end - position) as usize];
+            fs::File::open(folder.join(segment(position)))?.read_exact_at(&mut bytes, 0)?;
+            check.accept(&bytes).map_err(io::Error::other)?;
+        }
+        Ok(())
     }
 
     /// Adds as one piece all the WAL that a server which was shut down in `folder` needs.
