@@ -46,8 +46,10 @@ impl World {
             let ttl = self.plan.lease_ttl;
             let leases = self.oracle.timelines.iter_mut().flat_map(|timeline| timeline.leases.values_mut());
             for lease in leases {
-                let is_renewed = |it: &Membership| it.id == id && !new.ended.contains_key(&it.member);
-                if lease.membership.as_ref().is_some_and(is_renewed) {
+                let Some(membership) = lease.membership.as_ref().filter(|it| it.id == id) else { continue };
+                if new.ended.contains_key(&membership.member) {
+                    lease.is_listed_as_ended = true;
+                } else {
                     // A writer that a change has passed by gains nothing until it has written its record.
                     let counted_from = request.sent.min(lease.unaware_since.unwrap_or(u64::MAX));
                     lease.deadline = lease.deadline.max(counted_from + ttl);

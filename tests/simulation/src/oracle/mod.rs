@@ -136,6 +136,8 @@ struct EpochLease {
     membership: Option<format::Membership>,
     /// When its record was changed, if its holder has not written it since.
     unaware_since: Option<u64>,
+    /// Its host's record says that its writer has stopped reading.
+    is_listed_as_ended: bool,
 }
 
 /// Names a writer by its host, its timeline and its epoch.

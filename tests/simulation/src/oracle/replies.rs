@@ -114,13 +114,17 @@ impl World {
     pub fn snapshot_taken(&mut self, writer: WriterId, lsn: u64, was_fenced: bool) {
         let now = self.now;
         let epoch = writer.epoch;
-        let EpochLease { deadline, replaced, seized, .. } = *self.epoch_lease(writer);
+        let EpochLease { deadline, replaced, seized, is_listed_as_ended, .. } = *self.epoch_lease(writer);
         self.hit_if(replaced, Hit::StaleRead);
         let timeline = &self.oracle.timelines[writer.timeline];
         let branch = &timeline.branch;
         let told = timeline.told_before(u64::MAX);
         let check = || {
             ensure!(!was_fenced, "epoch {epoch} of {branch} was fenced, and then read again");
+            ensure!(
+                !is_listed_as_ended,
+                "epoch {epoch} of {branch} read after its host had listed it as ended"
+            );
             ensure!(
                 now < deadline,
                 "epoch {epoch} of {branch} read {} ms after its lease ran out",
