@@ -80,8 +80,7 @@ async fn a_fleet_that_outgrows_its_stores_write_rate_wakes_and_loses_no_lease() 
     // Heartbeats of their own would need 240 a second.
     push_back(&node, Instant::now(), 100);
     let wake = async |number| node.start(&format!("db{number}")).await;
-    let held: Vec<_> =
-        stream::iter(0..FLEET).map(|number| wake(number)).buffered(64).try_collect().await.unwrap();
+    let held: Vec<_> = stream::iter(0..FLEET).map(wake).buffered(64).try_collect().await.unwrap();
     sleep(3 * TTL).await;
     node.host.faults.take_requests();
     sleep(TTL).await;
