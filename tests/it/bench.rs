@@ -8,10 +8,11 @@ use dormouse_testkit::eventually;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-use crate::server::{CommandOutput, dormouse, tree};
+use crate::server::{CommandOutput, DEADLINE, dormouse, tree};
 
 async fn bench(folder: &Path, args: &str) -> CommandOutput {
-    CommandOutput::of(dormouse(folder).arg("bench").args(args.split(' ')), b"").await
+    // All the parts together take most of the usual deadline, even on a quiet machine.
+    CommandOutput::within(4 * DEADLINE, dormouse(folder).arg("bench").args(args.split(' ')), b"").await
 }
 
 /// A folder whose `store` has a file in it that is named like a part of a store.

@@ -47,6 +47,10 @@ pub struct CommandOutput {
 
 impl CommandOutput {
     pub async fn of(command: &mut Command, stdin: &[u8]) -> Self {
+        Self::within(DEADLINE, command, stdin).await
+    }
+
+    pub async fn within(deadline: Duration, command: &mut Command, stdin: &[u8]) -> Self {
         let mut child =
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
         let mut pipe = child.stdin.take().unwrap();
@@ -54,7 +58,7 @@ impl CommandOutput {
             // The command may exit without reading it all.
             let _ = pipe.write_all(stdin).await;
         };
-        let ((), output) = tokio::join!(feed, tokio::time::timeout(DEADLINE, child.wait_with_output()));
+        let ((), output) = tokio::join!(feed, tokio::time::timeout(deadline, child.wait_with_output()));
         let output = output.expect("the command ends").unwrap();
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
         Self { code: output.status.code(), stdout: text(&output.stdout), stderr: text(&output.stderr) }

@@ -91,10 +91,10 @@ async fn a_frozen_worker_delays_a_query_and_is_then_ended() {
         let frozen = setup.workers().remove(0);
         frozen.signal(Signal::STOP);
         // Until each thread has been scheduled, one could still take the request.
-        let is_stopped = |thread: std::fs::DirEntry| {
-            std::fs::read_to_string(thread.path().join("stat")).is_ok_and(|stat| stat.contains(") T "))
+        let is_stopped = |thread: fs::DirEntry| {
+            fs::read_to_string(thread.path().join("stat")).is_ok_and(|stat| stat.contains(") T "))
         };
-        let threads = || std::fs::read_dir(format!("/proc/{}/task", frozen.pid())).unwrap().flatten();
+        let threads = || fs::read_dir(format!("/proc/{}/task", frozen.pid())).unwrap().flatten();
         eventually("the worker has stopped", async || threads().all(is_stopped)).await;
         gateway.sql(SHOP, "INSERT INTO t VALUES ('during')").await;
         eventually("the frozen worker is ended", async || !frozen.exists()).await;
