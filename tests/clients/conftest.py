@@ -71,8 +71,8 @@ class Server:
     def crash_and_restart(self) -> None:
         """`kill -9`, wipe the cache, and start again on the same SQL port."""
         self.kill()
-        if (self.folder / "cache").exists():
-            shutil.rmtree(self.folder / "cache")
+        # A PostgreSQL server that is still dying removes some of its files itself.
+        shutil.rmtree(self.folder / "cache", ignore_errors=True)
         self.launch()
 
     def call(self, method: str, route: str, body: object = None) -> Any:

@@ -88,6 +88,10 @@ async fn kill_one(sim: &Sim, controller: &Controller) {
         victim.stop(None);
     }
     if kind == SupervisorKill {
+        // The root's end kills them too, but in the order of a hash map, so the run would not repeat.
+        let mut children = victim.get_children();
+        children.sort_by_key(|child| child.get_id());
+        children.iter().for_each(|child| child.kill());
         restart(sim, controller).await;
     }
 }
