@@ -13,7 +13,7 @@ mod uploads;
 pub use backend::{Backend, FolderStore, folder_of};
 pub(crate) use governor::Urgency;
 pub use objects::request_timeout;
-pub(crate) use objects::{ATTEMPTS, FAN_OUT, Objects, Put, no_answer};
+pub(crate) use objects::{ATTEMPTS, FAN_OUT, Objects, Put, within};
 pub use paths::TimelineId;
 pub(crate) use paths::{DataObject, Home, LayerName};
 pub(crate) use threads::Threads;

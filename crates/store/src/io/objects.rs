@@ -365,7 +365,7 @@ async fn read_body(
     object_store::collect_bytes(pin!(pieces), Some(len)).await
 }
 
-async fn within<T>(
+pub(crate) async fn within<T>(
     limit: Duration,
     action: &'static str,
     key: &Path,
@@ -374,7 +374,7 @@ async fn within<T>(
     tokio::time::timeout(limit, request).await.map_err(|_| no_answer(action, key, limit))
 }
 
-pub(crate) fn no_answer(action: &'static str, key: &Path, waited: Duration) -> Error {
+fn no_answer(action: &'static str, key: &Path, waited: Duration) -> Error {
     let reason = format!("no answer within {}", dormouse_core::format_duration(waited));
     Error::Unavailable { action, key: key.to_string(), reason, source: None }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use dormouse_core::{BranchRef, Epoch, boxed, millis};
 
 use crate::conflict::Purpose;
-use crate::io::{Urgency, no_answer};
+use crate::io::{Urgency, within};
 use crate::lease::Holding;
 use crate::lease::host_lease::HostMember;
 use crate::record::{BranchRecord, Change, Stored};
@@ -169,9 +169,7 @@ impl HeldLease {
 
     /// One request that hangs must leave time for others.
     async fn in_time(&self, write: impl Future<Output = Result<Self>>) -> Result<Self> {
-        let limit = self.ttl / 3;
-        let late = |_| no_answer("write", &self.stored.key, limit);
-        tokio::time::timeout(limit, write).await.map_err(late)?
+        within(self.ttl / 3, "write", &self.stored.key, write).await?
     }
 
     fn is_worth_writing(&self, publication: &Publication, now: Duration) -> bool {

@@ -13,7 +13,7 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
 
-use crate::io::{Urgency, no_answer, paths};
+use crate::io::{Urgency, paths, within};
 use crate::record::{Change, HostRecord, MemberId, Membership, Records, Stored, interrupted};
 use crate::{Error, Result};
 
@@ -185,9 +185,8 @@ impl HostLease {
         };
         let known = Stored::clone(&self.state.lock().stored);
         // One request that hangs must leave time for others.
-        let limit = self.ttl / 3;
-        let written = tokio::time::timeout(limit, self.records.update(known, renew)).await;
-        let written = written.unwrap_or_else(|_| Err(no_answer("write", &paths::host(self.id), limit)));
+        let write = self.records.update(known, renew);
+        let written = within(self.ttl / 3, "write", &paths::host(self.id), write).await.flatten();
 
         let mut state = self.state.lock();
         state.renewing = None;
