@@ -71,6 +71,11 @@ impl Coverage {
         if let Some(missed) = self.missed() {
             return Err(format!("\"{missed}\" was never hit; run with more --kills"));
         }
+        self.require_work(kills)
+    }
+
+    /// Fails if too few transfers were acknowledged for this many kills.
+    pub fn require_work(&self, kills: u64) -> Result {
         let done = self.count(Event::Batch) + self.count(Event::Interactive);
         let least = kills * MIN_TRANSFERS_PER_KILL;
         if done < least {

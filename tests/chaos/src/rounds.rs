@@ -100,7 +100,7 @@ impl Rounds<'_> {
                 if upcoming.is_empty() {
                     upcoming = shuffled_faults(&mut schedule_rng);
                 }
-                self.run_round(upcoming.pop().flatten())
+                self.run_round(round, upcoming.pop().flatten())
                     .await
                     .map_err(|why| format!("round {round}: {why}"))?;
                 if round % ROUNDS_PER_PROGRESS_LINE == 0 {
@@ -123,11 +123,14 @@ impl Rounds<'_> {
         tokio::try_join!(inject_faults, audits).map(drop)
     }
 
-    async fn run_round(&mut self, fault: Option<Fault>) -> Result {
+    async fn run_round(&mut self, round: u64, fault: Option<Fault>) -> Result {
         if let Some(fault) = fault {
             self.inject(fault).await?;
         }
-        let busiest = self.wait_for_commits().await?;
+        let mut busiest = self.wait_for_commits().await?;
+        while self.world.coverage.require_work(round).is_err() {
+            busiest = self.wait_for_commits().await?;
+        }
         sleep(Duration::from_millis(self.rng.random_range(0..MAX_KILL_DELAY_MS))).await;
         self.kill(busiest).await?;
         self.servers[busiest].start(fault == Some(Fault::FullDisk)).await?;
