@@ -14,15 +14,13 @@ pub const MAX_LAYERS: usize = 12;
 const MIN_MERGE: usize = 4;
 /// A layer smaller than this costs as much to fetch as one of this size.
 const SMALL_BYTES: u64 = 32 << 10;
-/// A merge copies what a branch has inherited up to this much, or one part in so many of the branch, or as much as the
-/// branch has written itself.
+/// A merge copies no more than this of what a branch has inherited, unless the layers would be too many.
 const MAX_COPIED_BYTES: u64 = 8 * SMALL_BYTES;
-const MAX_COPIED_SHARE: u64 = 8;
 
 /// The newest layers of `branch`, as far down as the last that is no larger than all those above it together.
 ///
-/// So sizes double down the list, and each byte is rewritten a logarithmic number of times. A large inherited layer
-/// stays shared until the branch has written as much itself, however much its ancestors have.
+/// So sizes double down the list, and each byte is rewritten a logarithmic number of times. Inherited layers stay
+/// shared, however much the branch writes.
 pub(crate) fn tiered(layers: &[LayerRef], branch: &BranchName) -> Option<Range<usize>> {
     let sizes: Vec<u64> = layers.iter().map(|layer| layer.size).collect();
     tiered_sizes(&sizes, layers.iter().take_while(|layer| layer.extent.home.branch == *branch).count())
@@ -31,11 +29,10 @@ pub(crate) fn tiered(layers: &[LayerRef], branch: &BranchName) -> Option<Range<u
 /// The same by sizes, of which the first `own` are not inherited.
 fn tiered_sizes(sizes: &[u64], own: usize) -> Option<Range<usize>> {
     let sum = |sizes: &[u64]| sizes.iter().copied().fold(0, u64::saturating_add);
-    let may_copy = sum(&sizes[..own]).max(sum(sizes) / MAX_COPIED_SHARE).max(MAX_COPIED_BYTES);
     let mut above = 0;
     let mut end = 0;
     for (number, size) in sizes.iter().map(|size| (*size).max(SMALL_BYTES)).enumerate() {
-        if number >= own && sum(&sizes[own..=number]) > may_copy {
+        if number >= own && sum(&sizes[own..=number]) > MAX_COPIED_BYTES {
             break;
         }
         if size <= above {
@@ -125,6 +122,12 @@ mod tests {
             assert!(sizes.len() <= MAX_LAYERS);
         }
         assert!(rewritten / sizes.iter().sum::<u64>() <= 16);
+    }
+
+    #[test]
+    fn a_branch_that_has_written_much_merges_only_its_own_layers() {
+        assert_eq!(tiered_sizes(&[8, 8, 8, 8, 1, 2, 4, 400].map(|size| size << 20), 4), Some(0..4));
+        assert_eq!(tiered_sizes(&[8, 1, 2, 4, 400].map(|size| size << 20), 1), None);
     }
 
     #[test]
