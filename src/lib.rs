@@ -74,7 +74,7 @@ pub use dormouse_store::{At, CheckReport, Page, Tuning};
 #[cfg(unix)]
 pub use dormouse_workers::WorkerCommand;
 pub use dormouse_workers::{RunningWorker, WorkerSpawner, WorkerSpec};
-pub use dormouse_writer::{Blocker, BoxError, Profile};
+pub use dormouse_writer::{Blocker, BoxError, Profile, SessionPin};
 pub use handle::InstanceHandle;
 pub use instance_control::{Awake, InstanceControl};
 #[cfg(any(feature = "server", feature = "client"))]

@@ -20,5 +20,6 @@ start_minio
 # Root's PostgreSQL runs as another user.
 chmod 711 "$scratch"
 export TMPDIR=$scratch
-NODE_PATH=$node/node_modules step node --test --test-reporter=spec $tests/*.test.js
+export NODE_PATH=$node/node_modules
+step node --test --test-reporter=spec $tests/*.test.js
 step "$python/bin/python" -B -m pytest -p no:cacheprovider $tests

@@ -2,8 +2,20 @@
 
 use std::path::PathBuf;
 
-const GUARD: [&str; 8] =
-    ["commits", "extensions", "guard", "notify", "read_only", "roles", "secrets", "statements"];
+const GUARD: [&str; 12] = [
+    "commits",
+    "extensions",
+    "files",
+    "guard",
+    "notify",
+    "pages",
+    "read_only",
+    "roles",
+    "secrets",
+    "sequences",
+    "session",
+    "statements",
+];
 
 fn main() {
     println!("cargo::rerun-if-changed=preload");

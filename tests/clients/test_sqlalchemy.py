@@ -60,7 +60,7 @@ def test_it_migrates_writes_sleeps_wakes_and_migrates_a_branch(server: Server, t
     env.write_text(env.read_text().replace("= None", "= __import__('models').Base.metadata"))
 
     url = url_of("main")
-    models, main = migrate(project, url, MODELS), create_engine(url, pool_pre_ping=True)
+    models, main = migrate(project, url, MODELS), create_engine(url)
     user, order = models["User"], models["Order"]
     with Session(main) as session:
         session.add(user(name="first", orders=[order(item="tea"), order(item="cake")]))
@@ -73,8 +73,6 @@ def test_it_migrates_writes_sleeps_wakes_and_migrates_a_branch(server: Server, t
         with Session(main) as session:
             return [each.item for each in session.scalars(select(user)).one().orders]
 
-    # The pool's idle connection would keep it awake.
-    server.call("PATCH", "/v1/db/shop/branches/main", {"idle_connection_timeout": "200ms"})
     server.until_cold()
     assert bought() == ["tea", "cake"]
 

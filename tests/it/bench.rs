@@ -114,12 +114,19 @@ async fn a_quick_run_measures_each_target_beside_a_stock_server_on_postgres() {
     let folder = tempfile::tempdir().unwrap();
     let mut command = dormouse(folder.path());
     command.env("PATH", std::env::var("DORMOUSE_TEST_POSTGRES").expect("run `.ci/run postgres`"));
-    command.args("bench postgres postgres-handoff --quick --delay 2ms --json".split(' '));
+    command.args("bench postgres postgres-handoff postgres-size --quick --delay 2ms --json".split(' '));
     let report = CommandOutput::of(&mut command, b"").await.json();
     let rows = report["rows"].as_array().unwrap();
-    for work in
-        ["with a current cache", "its first row, on a new host", "pgbench", "select-only", "longest stall"]
-    {
+    for work in [
+        "with a current cache",
+        "its first row, on a new host",
+        "pgbench",
+        "select-only",
+        "longest stall",
+        "in the hot set",
+        "a cold scan",
+        "COPY",
+    ] {
         let row = rows.iter().find(|row| row["work"].as_str().unwrap().contains(work)).expect(work);
         assert!(
             row["value"].as_f64().unwrap() > 0.0 && row["baseline"]["value"].as_f64().unwrap() > 0.0,

@@ -54,4 +54,4 @@ pub use use_watcher::{Quiet, UseWatcher};
 pub use writer::{
     BoxError, Ready, WakeHook, Writer, WriterOptions, WriterOptionsExt, WriterRegistry, until_idle_timeout,
 };
-pub use writer_state::{Blocker, Intent, WriterState};
+pub use writer_state::{Blocker, Intent, SessionPin, WriterState};

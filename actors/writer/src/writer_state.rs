@@ -25,6 +25,10 @@ pub struct WriterState {
     pub blocker: Option<Blocker>,
     /// It is stopping, or has stopped, so that a candidate can take over.
     pub handed_over: bool,
+    /// What keeps its idle connections from outliving it, and how many connections each.
+    pub pins: Vec<(SessionPin, usize)>,
+    /// What its engine wants an operator to know.
+    pub notice: Option<String>,
     /// Why its stop could not flush its log. Only its own process is told.
     #[serde(skip)]
     pub flush_error: Option<Error>,
@@ -100,6 +104,50 @@ impl fmt::Display for Blocker {
             Self::TooManyConnections => "more connections than the profile allows",
             Self::FreezeDeadline => "work that outlasted freeze_deadline",
             Self::Unknown => "something that this release does not know",
+        })
+    }
+}
+
+/// State of a connection that no other server could be given. The connection keeps its branch awake, and postpones a
+/// handoff.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum SessionPin {
+    /// It listens for notifications.
+    Listen,
+    /// It has a cursor `WITH HOLD`.
+    Cursor,
+    /// It has an advisory lock.
+    AdvisoryLock,
+    /// It has a temporary table, or another temporary object.
+    TemporaryTable,
+    /// It has prepared a statement whose text cannot be had alone and whole.
+    PreparedStatement,
+    /// It has seeded its random numbers.
+    RandomSeed,
+    /// It has used an extension that keeps state of its own, such as PL/Perl or dblink.
+    Extension,
+    /// Its state is too large.
+    Size,
+    /// Its state could not be read, or is of a kind that this release does not know.
+    #[serde(other)]
+    Unknown,
+}
+
+impl fmt::Display for SessionPin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Listen => "a LISTEN",
+            Self::Cursor => "a cursor WITH HOLD",
+            Self::AdvisoryLock => "an advisory lock",
+            Self::TemporaryTable => "a temporary table",
+            Self::PreparedStatement => "a prepared statement that cannot be repeated",
+            Self::RandomSeed => "a seed for random()",
+            Self::Extension => "an extension's own state",
+            Self::Size => "too much state to keep",
+            Self::Unknown => "state that could not be read",
         })
     }
 }

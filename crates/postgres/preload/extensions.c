@@ -1,7 +1,6 @@
 /* An owner may create an extension whose control file says `trusted`. For those that are listed in
  * DORMOUSE_EXTENSIONS, as `/a.control/b.control/`, the server reads that line after the file's own. */
 
-#include <dlfcn.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -34,14 +33,8 @@ static FILE *with_trust(FILE *file) {
     return copy;
 }
 
-/* This takes the place of libc's. */
-FILE *fopen(const char *restrict path, const char *restrict mode) {
-    static FILE *(*real)(const char *, const char *);
-    if (!real) {
-        real = (FILE * (*)(const char *, const char *)) dlsym(RTLD_NEXT, "fopen");
-    }
-    FILE *file = real(path, mode);
-    return file && mode[0] == 'r' && is_listed(path) ? with_trust(file) : file;
+FILE *extensions_add_trust(const char *path, FILE *file) {
+    return is_listed(path) ? with_trust(file) : file;
 }
 
 void extensions_install(void) {

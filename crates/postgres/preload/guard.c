@@ -6,13 +6,17 @@
 
 #include "guard.h"
 
-void refuse(const char *sqlstate, const char *message) {
+int error_code(const char *sqlstate) {
     int code = 0;
     for (int at = 0; at < 5; at++) {
         code |= (sqlstate[at] - '0') << (6 * at);
     }
+    return code;
+}
+
+void refuse(const char *sqlstate, const char *message) {
     errstart(LEVEL_ERROR, NULL);
-    errcode(code);
+    errcode(error_code(sqlstate));
     errmsg_internal("%s", message);
     errfinish("dormouse", 0, "refuse");
 }
@@ -26,12 +30,20 @@ bool is_among(const char *name, const char *const *names, size_t count) {
     return false;
 }
 
-/* After an error, the rollback restores the user and the path. */
+User become_superuser(void) {
+    User user;
+    GetUserIdAndSecContext(&user.id, &user.context);
+    SetUserIdAndSecContext(BOOTSTRAP_SUPERUSER, user.context | LOCAL_USER_CHANGE);
+    return user;
+}
+
+void restore_user(User user) {
+    SetUserIdAndSecContext(user.id, user.context);
+}
+
+/* After an error, the rollback restores the path. */
 bool run_as_superuser(const char *sql) {
-    Oid user;
-    int context;
-    GetUserIdAndSecContext(&user, &context);
-    SetUserIdAndSecContext(BOOTSTRAP_SUPERUSER, context | LOCAL_USER_CHANGE);
+    User user = become_superuser();
     /* On the session's own path, a name could stand for one of its functions. */
     int level = NewGUCNestLevel();
     set_config_option("search_path", "pg_catalog, pg_temp", CONTEXT_USER, SOURCE_SESSION, ACTION_SAVE, true, 0,
@@ -45,7 +57,7 @@ bool run_as_superuser(const char *sql) {
     SPI_finish();
 
     AtEOXact_GUC(true, level);
-    SetUserIdAndSecContext(user, context);
+    restore_user(user);
     return has_rows;
 }
 
@@ -61,6 +73,8 @@ static void start(void) {
     read_only_start();
     roles_start();
     secrets_start();
+    sequences_start();
+    session_start();
     statements_start();
     /* The loader only warns of a library that it cannot load, so the writer waits for this line. Swedish has
      * rules of its own, so its version covers ICU's data as well as its code. */
@@ -72,6 +86,7 @@ static void start(void) {
 __attribute__((constructor)) static void install(void) {
     unsetenv("LD_PRELOAD");
     shmem_startup_hook = start;
+    pages_install();
     read_only_install();
     secrets_install();
     statements_install();

@@ -35,7 +35,7 @@ void read_only_check_statement(const char *tag) {
 }
 
 static void on_access(int access, Oid catalog, Oid object, int column, void *details) {
-    if (access == ACCESS_EXECUTE_FUNCTION && object < FIRST_USER_OID) {
+    if (is_read_only && access == ACCESS_EXECUTE_FUNCTION && object < FIRST_USER_OID) {
         const char *name = get_func_name(object);
         if (name && is_among(name, WRITING_FUNCTIONS, COUNT(WRITING_FUNCTIONS))) {
             refuse_write(psprintf("%s()", name));
@@ -54,23 +54,14 @@ static void on_transaction(int event, void *argument) {
     }
 }
 
-/* An access hook turns off a cache of the server's, so other sessions go without. */
-static void on_setting(bool value, void *extra) {
-    static bool is_hooked;
-    (void)extra;
-    if (value && !is_hooked) {
-        next_access_hook = object_access_hook;
-        object_access_hook = on_access;
-        is_hooked = true;
-    }
-}
-
 void read_only_install(void) {
     ExecutorStart_hook = on_query;
 }
 
 void read_only_start(void) {
     DefineCustomBoolVariable("dormouse.read_only", "Whether this session may only read.", NULL, &is_read_only, false,
-                             CONTEXT_BACKEND, 0, NULL, on_setting, NULL);
+                             CONTEXT_BACKEND, 0, NULL, NULL, NULL);
+    next_access_hook = object_access_hook;
+    object_access_hook = on_access;
     RegisterXactCallback(on_transaction, NULL);
 }

@@ -3,6 +3,7 @@
 
 #pragma once
 
+#include <setjmp.h>
 #include <signal.h>
 #include <stdbool.h>
 #include <stdint.h>
@@ -21,6 +22,46 @@ bool errstart(int level, const char *domain);
 int errcode(int sqlstate);
 int errmsg_internal(const char *format, ...);
 void errfinish(const char *file, int line, const char *function);
+int geterrcode(void);
+void pg_re_throw(void);
+void FlushErrorState(void);
+extern sigjmp_buf *PG_exception_stack;
+extern void *error_context_stack;
+
+/* Memory, text and hash tables. Each struct has only its first fields. */
+typedef struct MemoryContext {
+    int type;
+    bool flags[2];
+    uintptr_t allocated;
+    const void *methods;
+    struct MemoryContext *parent, *first_child, *previous_sibling, *next_sibling;
+    const char *name, *identifier;
+} MemoryContext;
+
+typedef struct {
+    char *bytes;
+    int length, capacity, cursor;
+} Text;
+
+typedef struct {
+    void *internals[6];
+    const MemoryContext *context;
+    const char *name;
+} HashTable;
+
+/* With room to spare. */
+typedef struct {
+    void *internals[8];
+} HashScan;
+
+enum { HASH_FIND = 0 };
+
+extern MemoryContext *TopMemoryContext, *CurrentMemoryContext;
+void initStringInfo(Text *text);
+void appendStringInfo(Text *text, const char *format, ...);
+void *hash_search(HashTable *table, const void *key, int action, bool *was_found);
+void hash_seq_init(HashScan *scan, HashTable *table);
+void *hash_seq_search(HashScan *scan);
 
 /* Parse trees. Each struct has only its first fields. */
 typedef struct {
@@ -82,6 +123,7 @@ enum { SYNCHRONOUS_COMMIT_ON = 3 };
 extern int synchronous_commit;
 extern bool XactReadOnly;
 extern volatile sig_atomic_t InterruptPending;
+extern volatile uint32_t InterruptHoldoffCount;
 void RegisterXactCallback(void (*callback)(int event, void *argument), void *argument);
 uint32_t GetTopTransactionIdIfAny(void);
 void assign_synchronous_commit(int level, void *extra);
@@ -102,11 +144,34 @@ Oid get_role_oid(const char *name, bool may_be_missing);
 Oid get_rolespec_oid(const void *role, bool may_be_missing);
 Oid get_database_oid(const char *name, bool may_be_missing);
 Oid get_relname_relid(const char *name, Oid schema);
+char get_rel_relkind(Oid relation);
 Oid get_func_rettype(Oid function);
 char *get_func_name(Oid function);
 char *get_collation_actual_version(char provider, const char *locale);
 char *quote_literal_cstr(const char *text);
 char *psprintf(const char *format, ...);
+
+/* Sequences */
+typedef struct {
+    Oid sequence, file;
+    uint32_t transaction;
+    bool has_last;
+    int64_t last, cached, increment;
+} SequenceValue;
+
+/* A call with one argument. */
+typedef struct {
+    void *function, *context, *result;
+    Oid collation;
+    bool is_null;
+    short argument_count;
+    uintptr_t argument;
+    bool is_argument_null;
+} FunctionCall;
+
+uintptr_t OidFunctionCall0Coll(Oid function, Oid collation);
+uintptr_t pg_sequence_last_value(FunctionCall *call);
+int64_t nextval_internal(Oid sequence, bool checks_rights);
 
 /* Buffers */
 enum { CHECKPOINT_AT_ONCE = 4, CHECKPOINT_ALWAYS = 8, CHECKPOINT_AND_WAIT = 32 };
@@ -116,8 +181,16 @@ void RequestCheckpoint(int flags);
 void FlushDatabaseBuffers(Oid database);
 
 /* Settings */
-enum { CONTEXT_BACKEND = 4, CONTEXT_USER = 6, SOURCE_SESSION = 13, ACTION_SAVE = 2 };
+enum { CONTEXT_INTERNAL = 0, CONTEXT_BACKEND = 4, CONTEXT_USER = 6, SOURCE_SESSION = 13, ACTION_SAVE = 2 };
+enum { SETTING_IS_HIDDEN = 4 };
 
+/* It has only its first field. */
+typedef struct {
+    const char *name;
+} Setting;
+
+Setting **get_guc_variables(int *count);
+int GetConfigOptionFlags(const char *name, bool may_be_missing);
 const char *GetConfigOption(const char *name, bool may_be_missing, bool is_restricted);
 int set_config_option(const char *name, const char *value, int context, int source, int action, bool changes,
                       int level, bool is_reload);
@@ -126,6 +199,9 @@ void AtEOXact_GUC(bool is_commit, int level);
 void DefineCustomBoolVariable(const char *name, const char *summary, const char *details, bool *value,
                               bool initial, int context, int flags, void *check,
                               void (*assign)(bool value, void *extra), void *show);
+void DefineCustomStringVariable(const char *name, const char *summary, const char *details, char **value,
+                                const char *initial, int context, int flags, void *check, void *assign,
+                                const char *(*show)(void));
 
 /* Running SQL */
 extern uint64_t SPI_processed;

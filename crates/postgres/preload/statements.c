@@ -69,6 +69,7 @@ static void on_statement(void *plan, const char *sql, bool is_shared, int contex
                          void *receiver, void *completion) {
     const char *tag = GetCommandTagName(CreateCommandTag(plan));
     read_only_check_statement(tag);
+    session_check_statement(tag, statement_of(plan));
     if (strcmp(tag, "CREATE DATABASE") == 0 || strcmp(tag, "DROP DATABASE") == 0) {
         check_not_alias(tag, ((const NamedStatement *)statement_of(plan))->name);
     }
@@ -93,12 +94,9 @@ static void on_statement(void *plan, const char *sql, bool is_shared, int contex
         }
         return;
     }
-    Oid user;
-    int security;
-    GetUserIdAndSecContext(&user, &security);
-    SetUserIdAndSecContext(BOOTSTRAP_SUPERUSER, security | LOCAL_USER_CHANGE);
+    User user = become_superuser();
     standard_ProcessUtility(plan, sql, is_shared, context, parameters, tables, receiver, completion);
-    SetUserIdAndSecContext(user, security);
+    restore_user(user);
     run_as_superuser(transfer);
 }
 

@@ -19,6 +19,9 @@ pub struct Options {
     pub settings: BTreeMap<String, String>,
     /// How many servers may be restored and started at once in this process. The default is 3 for each CPU.
     pub max_concurrent_starts: usize,
+    /// Whether a wake fetches all of a database before it starts the server, so that no statement waits for a page.
+    /// The default is false.
+    pub download_first: bool,
     /// The size of an imported file. The default is 64 GiB.
     pub max_import_bytes: u64,
 }
@@ -31,6 +34,7 @@ impl Default for Options {
             extensions: Vec::new(),
             settings: BTreeMap::new(),
             max_concurrent_starts: 3 * std::thread::available_parallelism().map_or(1, usize::from),
+            download_first: false,
             max_import_bytes: 64 << 30,
         }
     }

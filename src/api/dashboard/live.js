@@ -105,10 +105,10 @@ async function showMetrics() {
 }
 
 /** @param {Reason} reason @returns {string} */
-function explain({ reason, count, left_ms = 0 }) {
+function explain({ reason, count, by = "", left_ms = 0 }) {
   const left = `${Math.ceil(left_ms / 1000)} s`;
   /** @type {Record<string, string>} */
-  const words = { work: `${count} at work`, holds: `${count} connected`, prewarm: `pre-warmed for ${left}`, idle_timeout: `sleeps in ${left}` };
+  const words = { work: `${count} at work`, holds: `${count} connected`, pinned: `${count} pinned by ${by.replaceAll("_", " ")}`, prewarm: `pre-warmed for ${left}`, idle_timeout: `sleeps in ${left}` };
   return words[reason] ?? reason.replaceAll("_", " ");
 }
 

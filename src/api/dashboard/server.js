@@ -3,7 +3,7 @@
 /**
  * @typedef {{ message: string }} Failure
  * @typedef {{ name: string, engine: string, error?: Failure }} Database
- * @typedef {{ reason: string, count?: number, left_ms?: number }} Reason
+ * @typedef {{ reason: string, count?: number, by?: string, left_ms?: number }} Reason
  * @typedef {{ db: string, branch: string, state: string }} Change
  * @typedef {Change & { load?: number, awake_for: Reason[] }} Instance
  * @typedef {object} Branch

@@ -66,6 +66,7 @@ pub async fn open(world: &World, bank: &Bank) -> Result {
         "CREATE TABLE IF NOT EXISTS accounts (id int PRIMARY KEY, balance bigint);
          CREATE TABLE IF NOT EXISTS transfers (id int, memo text, rowid serial PRIMARY KEY);
          CREATE TABLE IF NOT EXISTS ballast (id int PRIMARY KEY, a text, b text);
+         CREATE TABLE IF NOT EXISTS scratch (LIKE ballast INCLUDING ALL);
          INSERT INTO accounts SELECT i - 1, {OPENING_BALANCE} FROM generate_series(1, {ACCOUNTS}) i ON CONFLICT DO NOTHING;
          INSERT INTO ballast SELECT i, md5(i::text), md5(i::text) FROM generate_series(1, {BALLAST_ROWS}) i ON CONFLICT DO NOTHING"
     );

@@ -20,6 +20,21 @@ const MAX_OPEN_REQUESTS: usize = 16;
 const MAX_THINK_MS: u64 = 60;
 const INTERRUPT_ATTEMPTS: usize = 4;
 
+/// Work that cuts, replaces or copies PostgreSQL's files, whose pages may not have come yet. None changes the ballast.
+const REWRITES: [(&str, &[&str]); 4] = [
+    ("VACUUM FULL", &["VACUUM FULL ballast"]),
+    (
+        "a truncating VACUUM",
+        &[
+            "INSERT INTO ballast SELECT -i, repeat('x', 900) FROM generate_series(1, 400) i ON CONFLICT DO NOTHING",
+            "DELETE FROM ballast WHERE id < 0",
+            "VACUUM ballast",
+        ],
+    ),
+    ("TRUNCATE", &["TRUNCATE scratch; INSERT INTO scratch TABLE ballast"]),
+    ("CREATE DATABASE", &["DROP DATABASE IF EXISTS copy", "CREATE DATABASE copy TEMPLATE template0"]),
+];
+
 #[derive(Clone, Copy)]
 enum Operation {
     Batch(Transfer),
@@ -30,6 +45,8 @@ enum Operation {
     Read,
     /// Calls this function of PostgreSQL's for each session whose commit waits for the store.
     Interrupt(&'static str),
+    /// One of [`REWRITES`].
+    Rewrite(usize),
 }
 
 /// One client of one database. It runs until it is dropped.
@@ -55,6 +72,9 @@ pub async fn run(world: Arc<World>, number: usize) {
             17 if world.is_postgres() => {
                 Operation::Interrupt(if rng.random() { "pg_cancel_backend" } else { "pg_terminate_backend" })
             }
+            18 if world.is_postgres() && rng.random_ratio(1, 3) => {
+                Operation::Rewrite(rng.random_range(0..REWRITES.len()))
+            }
             _ => Operation::Read,
         };
         let world = world.clone();
@@ -79,6 +99,7 @@ impl Operation {
             Self::Batch(transfer) | Self::Large(transfer) | Self::Interactive(transfer, _) => transfer,
             Self::Read => return read(server, bank, &target).await.is_ok(),
             Self::Interrupt(function) => return interrupt(server, &target, function).await.is_ok(),
+            Self::Rewrite(number) => return rewrite(server, &target, number).await.is_ok(),
         };
         let id = bank.ledger.lock().begin(transfer);
         let Transfer { from, to, amount } = transfer;
@@ -153,6 +174,15 @@ async fn interrupt(server: ServerClient<'_>, target: &str, function: &str) -> Re
             break;
         }
     }
+    Ok(())
+}
+
+async fn rewrite(server: ServerClient<'_>, target: &str, number: usize) -> Result<(), Failure> {
+    let (name, statements) = REWRITES[number];
+    // Two at once would meet each other's errors. The lock lasts as long as the session does.
+    let statements = [&["SELECT pg_advisory_lock(1)"], statements].concat();
+    server.sql(target, None, &statements).await?;
+    server.world.coverage.add(format!("work: {name}"), 1);
     Ok(())
 }
 

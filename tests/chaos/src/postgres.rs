@@ -100,9 +100,12 @@ impl ServerClient<'_> {
 fn is_caused_by_wipe(message: &str) -> bool {
     let signs = [
         "No such file",
+        "Input/output error",
         "not a valid data directory",
         "could not access status of transaction",
         "\" does not exist",
     ];
-    signs.iter().any(|sign| message.contains(sign)) && !message.starts_with("relation")
+    signs.iter().any(|sign| message.contains(sign))
+        && !message.starts_with("relation")
+        && !message.contains("damaged")
 }

@@ -132,6 +132,9 @@ impl Rounds<'_> {
             busiest = self.wait_for_commits().await?;
         }
         sleep(Duration::from_millis(self.rng.random_range(0..MAX_KILL_DELAY_MS))).await;
+        if self.world.is_postgres() {
+            self.note_fill(busiest).await;
+        }
         self.kill(busiest).await?;
         self.servers[busiest].start(fault == Some(Fault::FullDisk)).await?;
         if self.world.is_postgres() && self.servers[busiest].disk_is_full {
@@ -142,6 +145,17 @@ impl Rounds<'_> {
             self.servers[busiest].start(false).await?;
         }
         Ok(())
+    }
+
+    /// Counts the kill that follows, if it meets a data directory that still lacks pages.
+    async fn note_fill(&self, host: usize) {
+        let path = format!("/{}/main/status", self.world.banks[0].name);
+        let status = ServerClient { world: self.world, host }.control(Method::GET, &path, Value::Null);
+        if let Ok(Ok(status)) = tokio::time::timeout(LEASE_TTL / 8, status).await
+            && status["cache_warm_pct"].as_u64().is_some_and(|pct| (1..100).contains(&pct))
+        {
+            self.world.coverage.add("fault: kill -9 during a fill", 1);
+        }
     }
 
     async fn kill(&mut self, host: usize) -> Result {

@@ -60,26 +60,20 @@ async fn a_stop_stores_only_what_changed_and_a_wake_reuses_only_a_folder_that_is
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
-async fn a_branch_starts_from_its_parents_folder_on_postgres() {
-    let (server, url) = with_app(setup(&["--memory-cache-size", "0"])).await;
-    query_once(&url, "CREATE TABLE t AS SELECT n, gen_random_uuid() FROM generate_series(1, 300000) n").await;
+async fn a_branch_does_none_of_the_upkeep_that_its_parent_owes_on_postgres() {
+    const COUNTS: &str = "SELECT n_ins_since_vacuum + n_mod_since_analyze FROM pg_stat_user_tables";
+    let (server, url) = with_app(setup(&["--postgres-settings", "autovacuum_naptime=1h"])).await;
+    query_once(&url, &format!("CREATE TABLE t (n int, s text); {FILL}")).await;
     server.client.stop("app", "main").await.unwrap();
     let child = branch(&server, "child", At::Head).await;
-    // All but the start of each large layer, which has the list of files. Only WAL may be read from the rest.
-    let is_large = |file: &&PathBuf| {
-        file.to_string_lossy().contains("/layers/") && file.metadata().unwrap().len() > 2 << 20
-    };
-    let layers = tree(&server.setup.path("store/data"));
-    let newest = layers
-        .iter()
-        .filter(is_large)
-        .max_by_key(|file| file.metadata().unwrap().modified().unwrap())
-        .unwrap();
-    let mut bytes = std::fs::read(newest).unwrap();
-    let at = bytes.len() * 9 / 10;
-    bytes[at] ^= 1;
-    std::fs::write(newest, bytes).unwrap();
-    assert_eq!(query_once(&child, "SELECT count(*) FROM t").await, "300000");
+    assert_eq!(query_once(&child, COUNTS).await, "0");
+    assert_eq!(query_once(&url, COUNTS).await, "40000");
+
+    query_once(&child, "INSERT INTO t VALUES (0)").await;
+    server.client.stop("app", "child").await.unwrap();
+    assert_eq!(query_once(&child, COUNTS).await, "2", "what it owes itself outlives a sleep");
+    let private = server.client.branch("app", "child").await.unwrap().divergence.private_bytes;
+    assert!(private < stored_bytes(&server).await / 5, "{private}");
 }
 
 #[tokio::test]
@@ -131,7 +125,7 @@ async fn branches_resets_and_gc_work_at_the_head_an_lsn_and_a_time_on_postgres()
 #[ignore = "needs PostgreSQL"]
 async fn every_commit_of_a_branch_that_never_stops_can_be_recovered_and_replay_stays_short_on_postgres() {
     let flags = ["--postgres-settings", "max_wal_size=8MB,min_wal_size=2MB,checkpoint_completion_target=0.1"];
-    let (server, url) = with_app(setup(&flags)).await;
+    let (server, url) = with_app(setup(&flags).flags(&["--idle-timeout", "1h"])).await;
     let client = connect(&url).await;
     let mut acknowledged = Vec::new();
     value(&client, "CREATE TABLE t (n int, s text); CREATE INDEX ON t (s); CREATE TABLE gone ()").await;
@@ -156,7 +150,7 @@ async fn every_commit_of_a_branch_that_never_stops_can_be_recovered_and_replay_s
         server.client.create_branch("app", "next", &format!("at{lsn}"), At::Head).await.unwrap();
         let next = server.client.url("app", "next").await.unwrap();
         assert_eq!(query_once(&next, "SELECT count(*) FROM t").await, (rows + 1).to_string());
-        amcheck(&server.setup, &next).await;
+        amcheck(&next).await;
         server.client.delete_branch("app", &format!("at{lsn}"), true).await.unwrap();
     }
 

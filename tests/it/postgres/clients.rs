@@ -95,7 +95,7 @@ async fn a_client_can_verify_the_ports_certificate_on_postgres() {
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
-async fn a_connection_keeps_a_branch_awake_until_it_has_been_idle_too_long_on_postgres() {
+async fn a_connection_that_has_been_idle_too_long_is_closed_on_postgres() {
     let (server, url) = with_app(setup(&["--idle-timeout", "50ms", "--lease-ttl", "4s"])).await;
     let forgotten = connect(&url).await;
     let busy = connect(&url).await;
@@ -107,7 +107,7 @@ async fn a_connection_keeps_a_branch_awake_until_it_has_been_idle_too_long_on_po
     eventually("the idle connection is closed", async || forgotten.is_closed()).await;
     value(&busy, "CREATE TABLE t (); COMMIT").await;
     server.until("app", "main", LifecycleState::Cold).await;
-    assert!(busy.is_closed());
+    eventually("the other is closed", async || busy.is_closed()).await;
     let zero = BranchUpdate::default().idle_connection_timeout(Some(Duration::ZERO));
     server.client.update_branch("app", "main", zero).await.unwrap_err();
 }

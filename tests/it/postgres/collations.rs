@@ -55,7 +55,7 @@ async fn a_host_with_another_icu_rebuilds_the_indexes_that_depend_on_it_on_postg
     let after = query_once(&url, files).await;
     let is_same = Vec::from_iter(before.split('|').zip(after.split('|')).map(|(old, new)| old == new));
     assert_eq!(is_same, [true, false, false, true], "{before} and {after}");
-    amcheck(&second.setup, &url).await;
+    amcheck(&url).await;
     second.client.stop("app", "main").await.unwrap();
     assert_eq!(query_once(&url, files).await, after);
 }

@@ -46,7 +46,7 @@ async fn all_that_pgbench_was_told_survives_kills_and_wiped_disks_on_postgres() 
             (acknowledged..=acknowledged + 4).contains(&stored),
             "round {round}: {stored} of {acknowledged}"
         );
-        amcheck(&server.setup, &url).await;
+        amcheck(&url).await;
         acknowledged = stored;
     }
 }

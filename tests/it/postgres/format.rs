@@ -32,7 +32,7 @@ async fn a_database_of_format_1_opens_whole_on_postgres() {
             assert_eq!(query_once(&url, &rights).await, "f");
             let web = with_password(&url.replace("owner", &format!("web_{round}")), "p");
             query_once(&web, "CREATE TEMPORARY TABLE scratch (); SELECT lo_unlink(lo_create(0))").await;
-            amcheck(&server.setup, &url).await;
+            amcheck(&url).await;
             server.client.force_stop("app", branch).await.unwrap();
         }
         server.client.gc("app").await.unwrap();

@@ -87,7 +87,7 @@ async fn pgbench_runs_through_handoffs_in_each_mode_on_postgres() {
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn an_idle_connection_keeps_its_parameters_settings_statements_and_cancel_key_on_postgres() {
-    let (server, url) = with_app(setup(&["--launcher", "process", "--idle-timeout", "1s"])).await;
+    let (server, url) = with_app(setup(&["--launcher", "process"])).await;
     let separator = if url.contains('?') { '&' } else { '?' };
     let client =
         connect(&format!("{url}{separator}application_name=shop&options=-c%20lock_timeout%3D7s")).await;
@@ -121,7 +121,7 @@ async fn an_idle_connection_keeps_its_parameters_settings_statements_and_cancel_
     };
     let (result, ()) = tokio::join!(client.simple_query("SELECT pg_sleep(600)"), cancel);
     assert_eq!(sqlstate(result), "57014");
-    drop(client);
+    server.cli(&["set", "app", "idle_timeout=100ms"]).await.ok();
     server.until("app", "main", dormouse::LifecycleState::Cold).await;
 }
 

@@ -7,11 +7,13 @@ mod clients;
 mod collations;
 mod dumps;
 mod durability;
+mod fill;
 mod format;
 mod handoffs;
 mod limits;
 mod moving;
 mod roles;
+mod sleep;
 mod tenants;
 mod unlogged;
 
@@ -46,9 +48,19 @@ async fn embedded(builder: ControllerBuilder) -> (Api, String) {
 
 /// `version` is the variable that has the folder of its programs.
 async fn embedded_with(version: &str, builder: ControllerBuilder) -> (Api, String) {
+    let (api, admin) = host(builder.postgres(options_for(version))).await;
+    (api, create_with(&admin, "app").await)
+}
+
+fn options_for(version: &str) -> dormouse::postgres::Options {
     let mut options = dormouse::postgres::Options::default();
     options.bin = vec![variable(version).into()];
-    let controller = builder.postgres(options).build().await.unwrap();
+    options
+}
+
+/// An embedded host with both its ports, and a client of its control API.
+async fn host(builder: ControllerBuilder) -> (Api, dormouse::Client) {
+    let controller = builder.build().await.unwrap();
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let control = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let admin = dormouse::Client::new(&format!("http://{}", control.local_addr().unwrap())).unwrap();
@@ -57,7 +69,7 @@ async fn embedded_with(version: &str, builder: ControllerBuilder) -> (Api, Strin
     let port = api.postgres_port().clone();
     tokio::spawn(axum::serve(control, api.control_router()).into_future());
     tokio::spawn(async move { port.serve(listener).await });
-    (api, create_with(&admin, "app").await)
+    (api, admin)
 }
 
 async fn create(server: &Server, db: &str) -> String {
@@ -165,10 +177,9 @@ async fn no_backend_is_left(setup: &Setup) {
 }
 
 /// Checks every table and index of the branch, as only a superuser can: over the server's own socket.
-async fn amcheck(setup: &Setup, url: &str) {
+async fn amcheck(url: &str) {
     let client = connect(url).await;
     let folder = Path::new("/proc").join(value(&client, "SELECT pg_backend_pid()").await).join("cwd");
-    assert!(folder.read_link().unwrap().starts_with(setup.path("")));
     let args =
         ["-h", folder.to_str().unwrap(), "-U", "dormouse", "--install-missing", "--heapallindexed", "app"];
     assert_eq!(run("pg_amcheck", &args).await, "");

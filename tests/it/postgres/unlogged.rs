@@ -37,7 +37,7 @@ async fn each_copy_of_a_busy_branch_has_its_unlogged_rows_as_of_its_other_rows_o
         let sums = query_once(&url, &format!("{add}; {SUMS}")).await;
         assert!(sums.ends_with("|t") && !sums.starts_with("1|"), "{target}: {sums}");
         if target.starts_with("app") {
-            amcheck(&server.setup, &url).await;
+            amcheck(&url).await;
         }
     }
 

@@ -4,6 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use dormouse_core::format_duration;
+use dormouse_writer::SessionPin;
 use serde::{Deserialize, Serialize};
 
 /// One thing that keeps a branch awake.
@@ -21,6 +22,14 @@ pub enum AwakeReason {
     /// Handles and connections. All those of one other process count as one.
     #[non_exhaustive]
     Holds {
+        /// How many.
+        count: usize,
+    },
+    /// Idle connections with state that a sleep would lose. They are among the holds.
+    #[non_exhaustive]
+    Pinned {
+        /// What they have.
+        by: SessionPin,
         /// How many.
         count: usize,
     },
@@ -53,6 +62,8 @@ impl fmt::Display for AwakeReason {
             Self::Work { count } => write!(f, "{count} requests or open transactions"),
             Self::Holds { count: 1 } => write!(f, "1 connection or handle"),
             Self::Holds { count } => write!(f, "{count} connections or handles"),
+            Self::Pinned { by, count: 1 } => write!(f, "1 idle connection with {by}"),
+            Self::Pinned { by, count } => write!(f, "{count} idle connections with {by}"),
             Self::KeepWarmPing => write!(f, "keep_warm_ping"),
             Self::Prewarm { left_ms } => write!(f, "a pre-warm, for {} more", time(left_ms)),
             Self::IdleTimeout { left_ms } => write!(f, "idle_timeout, for {} more", time(left_ms)),

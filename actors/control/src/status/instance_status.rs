@@ -119,8 +119,11 @@ pub struct InstanceStatus {
     pub lease: Option<LeaseInfo>,
     /// Its last durable commit. None only if the store could not say.
     pub head_lsn: Option<Lsn>,
-    /// How much of what it will need is in its writer's memory, from 0 to 100.
+    /// How much of what it will need is on its writer's host, from 0 to 100.
     pub cache_warm_pct: u8,
+    /// What its engine wants an operator to know.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub notice: Option<String>,
     /// How many branches wait for an admission slot on this host.
     pub warm_queue_depth: usize,
     /// Why its last wake or writer on this host failed, until it wakes again.
@@ -162,6 +165,7 @@ impl InstanceStatus {
             lease: None,
             head_lsn: None,
             cache_warm_pct: 0,
+            notice: None,
             warm_queue_depth: 0,
             last_error: None,
             current_scale,

@@ -136,6 +136,7 @@ fn describe_writer(
     InstanceStatus {
         engine_version: writer.settings.engine_version,
         awake_for,
+        notice: writer.notice.clone(),
         current_profile: Some(writer.profile.clone()),
         target_profile: Some(wanted.clone()),
         candidate_profile,
@@ -184,6 +185,7 @@ pub(super) fn awake_reasons(
     }
     if observed.holds > 0 {
         reasons.push(AwakeReason::Holds { count: observed.holds });
+        reasons.extend(state.pins.iter().map(|&(by, count)| AwakeReason::Pinned { by, count }));
     }
     if let Some(left) = state.settings.kept_warm_for(context.options.store.env().now()) {
         reasons.push(match state.settings.tuning.keep_warm_ping_ms {

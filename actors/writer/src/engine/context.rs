@@ -8,11 +8,12 @@ use dormouse_core::budget::Account;
 use dormouse_core::{BranchRef, Env, Epoch, Id, Result};
 use dormouse_store::{Settings, Store, StoreExt, TimelineId};
 
-use crate::activity::Activity;
+use crate::activity::{Activity, ActivityExt};
 use crate::commit::Blocks;
 use crate::lease::LeaseStatus;
 use crate::profile::Profile;
 use crate::watch;
+use crate::writer_state::SessionPin;
 
 /// What an engine is given to run on one branch.
 #[derive(Clone, Debug)]
@@ -102,6 +103,18 @@ pub trait EngineContextExt {
     /// The branch's part of the memory budget.
     fn memory(&self) -> &Account;
 
+    /// Shows in status what pins the branch's connections.
+    fn show_pins(&self, pins: Vec<(SessionPin, usize)>);
+
+    /// Shows in status something that an operator should know.
+    fn show_notice(&self, notice: String);
+
+    /// Names the blocks that the next wake should fetch first, in place of those that were read. The first matter most.
+    fn choose_hot_set(&self, keys: Vec<u64>);
+
+    /// The keys of the hot set that came with this wake.
+    fn hot_keys(&self) -> Vec<u64>;
+
     /// Stores a change to settings that follow from the branch's data. Once the writer is replaced, this fails.
     async fn publish_settings(&self, change: impl for<'s> Fn(&'s mut Settings) + Send + Sync) -> Result<()>;
 }
@@ -114,6 +127,24 @@ impl EngineContextExt for EngineContext {
 
     fn memory(&self) -> &Account {
         &self.blocks.0.memory
+    }
+
+    fn show_pins(&self, pins: Vec<(SessionPin, usize)>) {
+        if self.activity.reports().borrow().state.pins != pins {
+            self.activity.change_state(|state| state.pins = pins);
+        }
+    }
+
+    fn show_notice(&self, notice: String) {
+        self.activity.change_state(|state| state.notice = Some(notice));
+    }
+
+    fn hot_keys(&self) -> Vec<u64> {
+        self.blocks.0.state.lock().timeline.hot_keys()
+    }
+
+    fn choose_hot_set(&self, keys: Vec<u64>) {
+        self.blocks.0.state.lock().timeline.choose_hot_set(keys);
     }
 
     async fn publish_settings(&self, change: impl for<'s> Fn(&'s mut Settings) + Send + Sync) -> Result<()> {

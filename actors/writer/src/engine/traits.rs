@@ -90,6 +90,9 @@ pub trait RunningEngine: Any + Send + Sync {
     /// The stop was cancelled.
     fn resume(&self) {}
 
+    /// A handoff is being prepared. Whatever it stores now, while it serves, its stop need not store while clients wait.
+    async fn pack(&self) {}
+
     /// What would be lost, or would keep others waiting, if a writer with the profile `next` took over now.
     ///
     /// It is asked while a candidate waits, and last of all when the writer is frozen and has no work.

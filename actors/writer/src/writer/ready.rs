@@ -47,6 +47,7 @@ impl Ready {
 
     /// Flushes its log and stores its hot set, so that a candidate can fetch nearly all that it will need.
     pub async fn pack(&self) -> Result<()> {
+        self.engine.pack().await;
         flusher::flush_now(&self.blocks).await?;
         compactor::save_hot_set(&self.blocks).await?;
         let published = self.lease_handle.upgrade().ok_or_else(|| stopped(&self.blocks.0.target))?.publish();

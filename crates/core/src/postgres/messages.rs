@@ -15,6 +15,11 @@ pub fn fatal(state: &str, message: &str) -> Vec<u8> {
     frame(b'E', &[format!("SFATAL\0VFATAL\0C{state}\0M{message}\0\0").as_bytes()])
 }
 
+/// The error that ends a connection at its branch's `idle_connection_timeout`.
+pub fn idle_too_long() -> Vec<u8> {
+    fatal("57P05", "the connection was idle for longer than idle_connection_timeout")
+}
+
 /// The error for a connection that could not be made.
 pub fn refusal(error: &Error) -> Vec<u8> {
     let state = match error.code() {

@@ -6,12 +6,14 @@
 mod messages;
 mod migration;
 mod opening;
+mod prepared;
 mod reader;
 mod tracker;
 
-pub use messages::{fatal, field, frame, refusal};
+pub use messages::{fatal, field, frame, idle_too_long, refusal};
 pub use migration::{MIGRATING, Migration};
 pub use opening::{Opening, take_parameter};
+pub use prepared::{PreparedStatement, columns_in};
 pub use reader::Reader;
 pub use tracker::RequestTracker;
 
@@ -32,6 +34,11 @@ pub const ROLE: &str = "dormouse_role";
 /// The start-up parameter that says how often the branch's passwords had been rotated when the client logged in.
 /// A client that gave a token has none.
 pub const ROTATIONS: &str = "dormouse.rotations";
+
+/// The start-up parameter of a connection that migrates, with the timeline that it was on.
+pub const TIMELINE: &str = "dormouse.timeline";
+/// The start-up parameter of a connection that migrates, with the values that its sequences last gave it.
+pub const SEQUENCES: &str = "dormouse.sequences";
 
 /// The role of a client whose gateway names none.
 pub fn default_role(is_read_only: bool) -> &'static str {

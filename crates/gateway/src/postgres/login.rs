@@ -4,7 +4,8 @@ use std::io;
 use std::time::Duration;
 
 use dormouse_core::postgres::{
-    BRANCH_ID, Opening, READ_ONLY, ROLE, ROTATIONS, Reader, default_role, frame, refusal, take_parameter,
+    BRANCH_ID, Opening, READ_ONLY, ROLE, ROTATIONS, Reader, SEQUENCES, TIMELINE, default_role, frame,
+    refusal, take_parameter,
 };
 use dormouse_core::streams::Pipe;
 use dormouse_core::{BranchRef, Error, ErrorCode, Result};
@@ -13,7 +14,7 @@ use tokio::net::TcpStream;
 
 use super::address::Address;
 use super::password::{self, Credential};
-use super::{Shared, relay};
+use super::{Shared, relay, server};
 
 /// How long a client has for the whole login.
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(30);
@@ -28,8 +29,8 @@ pub(super) struct Client {
 pub(super) struct Admitted {
     pub client: Client,
     pub target: BranchRef,
-    /// What to tell the writer.
-    pub startup: Opening,
+    /// The start-up parameters to give the writer.
+    pub parameters: Vec<(String, String)>,
     /// The token that it gave as its password.
     pub token: Option<String>,
 }
@@ -37,7 +38,7 @@ pub(super) struct Admitted {
 /// What a login has established. See [`Admitted`].
 struct Login {
     target: BranchRef,
-    startup: Opening,
+    parameters: Vec<(String, String)>,
     token: Option<String>,
 }
 
@@ -84,7 +85,7 @@ pub(super) async fn admit(port: &Shared, stream: TcpStream, is_local: bool) -> O
     let mut client = Client { reader: Reader::new(reader), writer };
     let login = async {
         match opening.map_err(protocol_violation)? {
-            Opening::Cancel(key) => relay::cancel(port, key).await.map(|()| None),
+            Opening::Cancel(key) => server::cancel(port, key).await.map(|()| None),
             Opening::Startup { .. } if port.closing.is_cancelled() => Err(Error::new(
                 ErrorCode::Unavailable,
                 "this server is shutting down; try again, or use another",
@@ -103,7 +104,7 @@ pub(super) async fn admit(port: &Shared, stream: TcpStream, is_local: bool) -> O
     };
     match tokio::time::timeout_at(deadline, login).await.ok()? {
         Ok(login) => {
-            login.map(|Login { target, startup, token }| Admitted { client, target, startup, token })
+            login.map(|Login { target, parameters, token }| Admitted { client, target, parameters, token })
         }
         Err(error) => {
             client.close_with(&refusal(&error)).await;
@@ -153,7 +154,7 @@ async fn log_in(
     let database = take_parameter(&mut parameters, "database");
     let replication = take_parameter(&mut parameters, "replication");
     // The writer trusts these, so only the gateway may set them.
-    for reserved in [BRANCH_ID, READ_ONLY, ROLE, ROTATIONS] {
+    for reserved in [BRANCH_ID, READ_ONLY, ROLE, ROTATIONS, SEQUENCES, TIMELINE] {
         take_parameter(&mut parameters, reserved);
     }
     if !matches!(replication.as_str(), "" | "false" | "off" | "no" | "0") {
@@ -191,7 +192,7 @@ async fn log_in(
         Some(token) => port.accounts.confirm(&token.text).await?,
         None => add(ROTATIONS, &rotations.to_string()),
     }
-    Ok(Login { target, startup: Opening::startup(parameters), token: token.map(|token| token.text) })
+    Ok(Login { target, parameters, token: token.map(|token| token.text) })
 }
 
 fn wrong_password(target: &BranchRef, role: &str, needs_bare_name: bool) -> Error {

@@ -8,13 +8,17 @@
 //! | `address` | the role, the branch and the database that a client names |
 //! | `password` | asks for the password, and checks it |
 //! | `scram` | the server's half of SCRAM-SHA-256 |
-//! | `relay` | connects to the writer, passes messages both ways, and follows a handoff |
+//! | `server` | wakes the branch, and starts or restores a session on its server |
+//! | `relay` | passes messages both ways, and keeps a client through a handoff or a sleep |
+//! | `keep_alive` | answers the empty queries by which pools check a connection |
 
 mod address;
+mod keep_alive;
 mod login;
 mod password;
 mod relay;
 mod scram;
+mod server;
 
 use std::collections::HashMap;
 use std::fmt;
@@ -34,7 +38,7 @@ use tracing::Instrument;
 
 use crate::Tls;
 
-/// After this much silence the kernel looks for a client, which would otherwise keep its branch awake for ever.
+/// After this much silence the kernel looks for a client, which would otherwise keep its place for ever.
 const KEEPALIVE: Duration = Duration::from_secs(60);
 
 /// Where the port finds passwords.
@@ -87,8 +91,8 @@ struct Shared {
     waker: Arc<dyn StreamWaker>,
     tls: Option<Tls>,
     key_cache: Arc<scram::KeyCache>,
-    /// Where each connection's cancel requests go, by the key that its client was given.
-    sessions: Mutex<HashMap<Vec<u8>, Arc<Mutex<relay::CancelTarget>>>>,
+    /// Where each connection's cancel requests go, by the key that its client was given. One that has no server has none.
+    sessions: Mutex<HashMap<Vec<u8>, server::CancelTarget>>,
     closing: CancellationToken,
     connections: TaskTracker,
 }

@@ -1,4 +1,4 @@
-//! What a wake does between the start of its server and its first client.
+//! What a wake does to make a branch its own, before its first client.
 //!
 //! Each step is skipped where the head shows it done, and may be run again after a crash. Its commits are durable
 //! before the head says so.
@@ -11,6 +11,7 @@ use dormouse_writer::EngineContext;
 
 use crate::branch::publisher::Publisher;
 use crate::client::quoting::identifier;
+use crate::machine::Folder;
 use crate::server::{Server, collations, setup};
 use crate::storage::Head;
 
@@ -52,6 +53,13 @@ pub(crate) async fn prepare(
     head.passwords_of = timeline;
     head.must_publish = false;
     Ok(())
+}
+
+/// Makes the server of a new timeline start with no counts of changed rows, as after a crash. Otherwise its autovacuum
+/// would do the upkeep that the parent owes, and so copy every page of those tables.
+pub(crate) fn forget_statistics(folder: &Folder) {
+    // A snapshot of a running server has no such file.
+    let _ = std::fs::remove_file(folder.path().join("pg_stat/pgstat.stat"));
 }
 
 /// A new database, or a copy of another, gets its own name inside too.

@@ -2,27 +2,31 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use dormouse_core::Result;
 use dormouse_core::streams::StreamEndpoint;
-use dormouse_writer::{Blocker, EngineContext, Profile, RunningEngine};
+use dormouse_writer::{ActivityExt, Blocker, EngineContext, EngineContextExt, Phase, Profile, RunningEngine};
 use futures::FutureExt;
 use futures::future::{self, BoxFuture, Shared};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::branch::preparation::{Origin, prepare};
+use crate::branch::preparation::{Origin, forget_statistics, prepare};
 use crate::branch::publisher::Publisher;
 use crate::durability::durable_wal::DurableWal;
 use crate::durability::snapshots::Snapshots;
 use crate::durability::{standby, unlogged};
+use crate::fill::{Fill, PageMap};
 use crate::machine::{Machine, disk_failed, on_disk, with_progress};
 use crate::proxy::Proxy;
 use crate::server::{CommitMode, Server, template};
-use crate::storage::{self, Control, Head, PAGE_BYTES, Restored, SnapshotWriter, WalCheck};
+use crate::storage::{
+    self, Contents, Control, FileIndex, Head, PAGE_BYTES, Restored, SnapshotWriter, WalCheck,
+};
 
 pub(crate) struct Running {
     machine: Arc<Machine>,
@@ -35,6 +39,8 @@ pub(crate) struct Running {
     standby: Shared<BoxFuture<'static, bool>>,
     background_tasks: AbortOnDropHandle<((), ())>,
     stopping: CancellationToken,
+    /// Its stop is one that ends connections.
+    is_forced: AtomicBool,
 }
 
 impl Running {
@@ -50,17 +56,40 @@ impl Running {
         }
         let snapshot = blocks.snapshot()?;
         let head = Head::read(&snapshot).await?.expect("it was there, or has just been staged");
-        let Restored { folder, index, wal, needs_replay } =
-            storage::restore(machine.folders().await?, timeline.to_string(), &snapshot, &head, progress)
-                .await?;
-        let start = Server::start(
-            &machine,
-            &installation,
-            folder.clone(),
-            CommitMode::Replicated(&context.profile),
+        let contents =
+            if installation.reason_to_download.is_some() { Contents::Whole } else { Contents::Sparse };
+        let Restored { folder, index, missing, wal, needs_replay } = storage::restore(
+            machine.folders().await?,
+            timeline.to_string(),
+            &snapshot,
+            &head,
+            contents,
             progress,
-        );
-        let server = unlogged::start_preserving(&folder, &head.whole_unlogged, start).await?;
+        )
+        .await?;
+        let index = Arc::new(index);
+        let map = {
+            let (folder, index) = (folder.clone(), index.clone());
+            let is_inherited = head.taken_by != timeline.to_string();
+            on_disk(move || {
+                if is_inherited {
+                    forget_statistics(&folder);
+                }
+                // A server that may write past the guard gets an empty map, so that snapshots read all that it touches.
+                let nothing = FileIndex::default();
+                PageMap::new(&folder, if contents == Contents::Sparse { &index } else { &nothing }, &missing)
+            })
+        };
+        let fill = Fill::start(machine.clone(), context.clone(), folder.clone(), map.await?)?;
+        if let Some(cause) = &installation.reason_to_download {
+            context.show_notice(format!(
+                "a wake on a new host downloads the whole database first, because {cause}"
+            ));
+        }
+        let commits = CommitMode::Replicated(&context.profile, fill.map());
+        let start = Server::start(&machine, &installation, folder.clone(), commits, progress);
+        let server = unlogged::start_preserving(&folder, &head.whole_unlogged, start).await;
+        let server = server.map_err(|error| fill.failure().unwrap_or(error))?;
         let server = Arc::new(server);
         drop(start_permit);
         drop(snapshot);
@@ -103,11 +132,13 @@ impl Running {
         let publisher = Publisher::new(context.clone(), server.clone());
         let mut prepared = head.clone();
         with_progress(progress, Box::pin(prepare(&context, &server, &publisher, &mut prepared, origin)))
-            .await?;
+            .await
+            .map_err(|error| fill.failure().unwrap_or(error))?;
         let snapshot_writer = SnapshotWriter {
             head: prepared,
-            index: Arc::new(index),
+            index,
             folder,
+            map: fill.map().clone(),
             wal,
             blocks: blocks.clone(),
             timeline: timeline.to_string(),
@@ -122,6 +153,7 @@ impl Running {
         let snapshots = Arc::new(Snapshots {
             machine: machine.clone(),
             server: server.clone(),
+            fill,
             wal,
             snapshot_writer: snapshot_writer.into(),
         });
@@ -140,6 +172,7 @@ impl Running {
             standby,
             background_tasks,
             stopping,
+            is_forced: AtomicBool::new(false),
         })
     }
 
@@ -147,6 +180,7 @@ impl Running {
     async fn close(&self, had_work: bool) -> Result<()> {
         self.context.blocks.check()?;
         self.server.shut_down().await?;
+        self.snapshots.fill.close().await?;
         let mut snapshot_writer = self.snapshots.snapshot_writer.lock().await;
         let control = self.snapshots.control().await?;
         let has_all_wal =
@@ -162,14 +196,31 @@ impl Running {
         snapshot_writer.head.must_publish = had_work || self.publisher.is_behind();
         let name = self.machine.env.uuid();
         snapshot_writer.save(name.clone(), control, None).await?;
+        self.context.choose_hot_set(snapshot_writer.hot_keys());
+        let map = snapshot_writer.map.clone();
         let index = std::mem::take(&mut snapshot_writer.index);
         let folder = snapshot_writer.folder.clone();
-        on_disk(move || Arc::unwrap_or_clone(index).park(&folder, &name)).await
+        on_disk(move || Arc::unwrap_or_clone(index).park(&folder, &name, map.all_missing())).await
     }
 }
 
 #[async_trait]
 impl RunningEngine for Running {
+    fn drain(&self) {
+        let phase = self.context.activity.reports().borrow().phase.clone();
+        self.is_forced.store(phase == Phase::Draining { forced: true }, Ordering::SeqCst);
+    }
+
+    fn resume(&self) {
+        self.proxy.renew_holds();
+    }
+
+    async fn pack(&self) {
+        // If this fails, the stop has more to store.
+        let _ = self.stopping.run_until_cancelled(self.snapshots.take_now()).await;
+        self.context.choose_hot_set(self.snapshots.snapshot_writer.lock().await.hot_keys());
+    }
+
     async fn blocker(&self, next: &Profile) -> Option<Blocker> {
         self.proxy.blocker(crate::server::client_capacity(&self.machine, next)).await
     }
@@ -180,6 +231,7 @@ impl RunningEngine for Running {
 
     fn thaw(&self) {
         self.proxy.set_frozen(false);
+        self.proxy.renew_holds();
     }
 
     async fn busy_time(&self) -> Option<Duration> {
@@ -191,9 +243,13 @@ impl RunningEngine for Running {
         self.stopping.cancel();
         // A statement that is cut off may have committed a change to roles, of which nobody will hear.
         let had_work = self.proxy.has_work();
-        self.proxy.close();
         self.background_tasks.abort();
         let stop = async {
+            if self.is_forced.load(Ordering::SeqCst) || blocks.check().is_err() {
+                self.proxy.close();
+            } else {
+                self.proxy.migrate_and_close().await;
+            }
             if let Err(error) = self.close(had_work).await {
                 self.server.kill().await;
                 if blocks.check().is_ok() {
@@ -208,7 +264,7 @@ impl RunningEngine for Running {
     }
 
     fn warmth(&self) -> Option<u8> {
-        Some(100)
+        Some(self.snapshots.fill.map().filled_pct())
     }
 
     fn streams(self: Arc<Self>) -> Option<Arc<dyn StreamEndpoint>> {

@@ -8,6 +8,7 @@ use tokio::sync::Mutex;
 
 use crate::durability::durable_wal::DurableWal;
 use crate::durability::unlogged;
+use crate::fill::Fill;
 use crate::machine::Machine;
 use crate::server::Server;
 use crate::storage::{Control, SnapshotWriter};
@@ -20,6 +21,7 @@ const RETRY: Duration = Duration::from_secs(5);
 pub(crate) struct Snapshots {
     pub machine: Arc<Machine>,
     pub server: Arc<Server>,
+    pub fill: Fill,
     pub wal: DurableWal,
     pub snapshot_writer: Mutex<SnapshotWriter>,
 }
@@ -52,6 +54,13 @@ impl Snapshots {
         }
         snapshot_writer.save(self.machine.env.uuid(), control, Some(&self.wal)).await?;
         Ok(true)
+    }
+
+    /// Has the server write its pages, and stores them.
+    pub async fn take_now(&self) -> Result<()> {
+        let mut snapshot_writer = self.snapshot_writer.lock().await;
+        self.server.admin().await?.query("CHECKPOINT").await?;
+        snapshot_writer.save(self.machine.env.uuid(), self.control().await?, Some(&self.wal)).await
     }
 
     /// Stores the unlogged tables. For as long as `copy` then runs, the branch's head has all their rows.

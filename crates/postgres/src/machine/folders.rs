@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use dormouse_core::Env;
+use rustix::fs::{Mode, OFlags, openat};
 use tempfile::TempDir;
 
 use super::OsUser;
@@ -24,7 +25,8 @@ const TEMPORARY_CAPACITY: u64 = 512 << 20;
 
 pub(crate) struct Folders {
     root: PathBuf,
-    capacity: u64,
+    /// How many bytes the parked folders may have. Those in use are filled in the background up to as much again.
+    pub capacity: u64,
     os_user: Option<OsUser>,
     env: Env,
     _temporary: Option<TempDir>,
@@ -163,11 +165,19 @@ impl Folder {
 
     /// Opens one of its files for writing, and makes it if it is not there.
     pub fn file(&self, name: &str) -> io::Result<File> {
-        use rustix::fs::{Mode, OFlags, openat};
-        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        let file = File::from(openat(&self.handle, name, flags, Mode::RUSR | Mode::WUSR)?);
+        let file = self.open(name, OFlags::CREATE)?;
         self.chown_to_server(&file)?;
         Ok(file)
+    }
+
+    /// Opens one of its files for writing.
+    pub fn existing_file(&self, name: &str) -> io::Result<File> {
+        self.open(name, OFlags::empty())
+    }
+
+    fn open(&self, name: &str, more: OFlags) -> io::Result<File> {
+        let flags = OFlags::WRONLY | OFlags::NOFOLLOW | OFlags::CLOEXEC | more;
+        Ok(openat(&self.handle, name, flags, Mode::RUSR | Mode::WUSR)?.into())
     }
 
     /// Replaces a file's content.

@@ -24,6 +24,8 @@ pub(crate) struct Installation {
     pub is_default: bool,
     /// Whether it has the library of `pg_stat_statements`, which works only if it is loaded at the start.
     pub has_statement_statistics: bool,
+    /// Why its servers need all their pages before they start, if they do.
+    pub reason_to_download: Option<String>,
 }
 
 /// The folders that have a server, in order of preference.
@@ -70,7 +72,9 @@ impl Installation {
             if SUPPORTED.contains(&major) && wanted.is_none_or(|wanted| wanted == major) {
                 let is_default = !seen.iter().any(|major| SUPPORTED.contains(major));
                 let has_statement_statistics = libraries_of(&bin).join("pg_stat_statements.so").exists();
-                return Ok(Self { bin, major, is_default, has_statement_statistics });
+                let reason_to_download =
+                    super::file_calls::reason_to_download(&bin.join("postgres"), options);
+                return Ok(Self { bin, major, is_default, has_statement_statistics, reason_to_download });
             }
             if !seen.contains(&major) {
                 seen.push(major);

@@ -3,10 +3,12 @@
 //! | module | job |
 //! |---|---|
 //! | `installation` | finds the installed PostgreSQL |
+//! | `file_calls` | whether the guard sees all that a server does with its files |
 //! | `process` | runs its programs as children that cannot outlive this process |
 //! | `preload` | the libraries that are loaded into those programs |
 //! | `folders` | data directories on local disk |
 
+mod file_calls;
 mod folders;
 mod installation;
 mod preload;
@@ -26,6 +28,7 @@ pub(crate) use process::{Process, Program};
 use tokio::sync::{Mutex, OnceCell, Semaphore};
 
 use crate::Options;
+use crate::fill::FillBudget;
 
 /// The user and the group that servers run as, when this process is root.
 #[derive(Clone, Copy)]
@@ -41,6 +44,7 @@ pub(crate) struct Machine {
     pub starts: Semaphore,
     /// Held while a template is looked for or made.
     pub template: Mutex<()>,
+    pub fill_budget: FillBudget,
     cache: Option<(PathBuf, u64)>,
     folders: OnceCell<Arc<Folders>>,
     installations: Mutex<Vec<Arc<Installation>>>,
@@ -54,6 +58,7 @@ impl Machine {
             env: Env::system(),
             starts,
             template: Mutex::default(),
+            fill_budget: FillBudget::default(),
             cache,
             folders: OnceCell::new(),
             installations: Mutex::default(),

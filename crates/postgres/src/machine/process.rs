@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::ffi::OsStr;
+use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::os::unix::process::CommandExt;
@@ -39,6 +40,8 @@ static PARENT: LazyLock<mpsc::Sender<Box<dyn FnOnce() + Send>>> = LazyLock::new(
 pub(crate) struct Program {
     command: Command,
     folder: Arc<Folder>,
+    /// Kept open until the child has inherited them.
+    files: Vec<File>,
 }
 
 /// Dropping it ends the process at once.
@@ -89,7 +92,7 @@ impl Program {
         }
         inherit_file(&mut command, folder.handle().as_raw_fd());
         die_with_parent(&mut command);
-        Self { command, folder: folder.clone() }
+        Self { command, folder: folder.clone(), files: Vec::new() }
     }
 
     pub fn args(mut self, args: impl IntoIterator<Item: AsRef<OsStr>>) -> Self {
@@ -113,6 +116,14 @@ impl Program {
         Ok(self.env("LD_PRELOAD", &format!("/proc/self/fd/{}", file.as_raw_fd())))
     }
 
+    /// Lets it inherit `file`, whose number is in the variable `name`.
+    pub fn file(mut self, name: &str, file: File) -> Self {
+        inherit_file(&mut self.command, file.as_raw_fd());
+        self.command.env(name, file.as_raw_fd().to_string());
+        self.files.push(file);
+        self
+    }
+
     pub fn with_input(mut self) -> Self {
         self.command.stdin(Stdio::piped());
         self
@@ -129,7 +140,7 @@ impl Program {
         let (reply, spawned) = oneshot::channel();
         let name = program.file_name().unwrap_or_default().display().to_string();
         let _ = PARENT.send(Box::new(move || {
-            let Self { mut command, folder } = self;
+            let Self { mut command, folder, files: _files } = self;
             let _entered = runtime.enter();
             let process = command.spawn().and_then(|child| Process::watch(name, child, folder));
             // If the caller has left, the process is dropped here, and so ends.
@@ -146,7 +157,7 @@ impl Program {
 /// Lets the child inherit `file`, which must stay open until it has been spawned.
 #[expect(unsafe_code, reason = "this call must come between the fork and the exec")]
 fn inherit_file(command: &mut Command, file: RawFd) {
-    // SAFETY: a `Program` keeps its folder open, and a library's file is never closed.
+    // SAFETY: a `Program` keeps its folder and its files open, and a library's file is never closed.
     let inherit = move || Ok(fcntl_setfd(unsafe { BorrowedFd::borrow_raw(file) }, FdFlags::empty())?);
     // SAFETY: it makes one system call, and neither allocates nor locks.
     unsafe { command.pre_exec(inherit) };

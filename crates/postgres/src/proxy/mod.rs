@@ -4,7 +4,8 @@
 //! |---|---|
 //! | `relay` | passes one connection's messages |
 //! | `session` | what is known of one connection |
-//! | `session_state` | the settings and prepared statements that a connection takes along in a handoff |
+//! | `session_state` | the settings and prepared statements that a connection takes to its next server |
+//! | `sleep` | lets the branch sleep under idle connections |
 //! | `limits` | a branch's limits on connections, size and time |
 //! | `requests` | answers the streams that begin no session, such as a cancel |
 
@@ -13,6 +14,7 @@ mod relay;
 mod requests;
 mod session;
 mod session_state;
+mod sleep;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -21,7 +23,8 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use dormouse_core::postgres::{
-    ADMIN, BRANCH_ID, Opening, READ_ONLY, READER, ROLE, ROTATIONS, default_role, refusal, take_parameter,
+    ADMIN, BRANCH_ID, Opening, READ_ONLY, READER, ROLE, ROTATIONS, SEQUENCES, TIMELINE, default_role,
+    refusal, take_parameter,
 };
 use dormouse_core::streams::{Pipe, StreamEndpoint};
 use dormouse_core::{Error, ErrorCode, Result};
@@ -31,7 +34,7 @@ use parking_lot::Mutex;
 use session::{Login, Session};
 use tokio::io::{AsyncWriteExt, DuplexStream};
 use tokio::net::UnixStream;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
@@ -43,6 +46,10 @@ use crate::server::Server;
 const PIPE_BYTES: usize = 64 << 10;
 /// How long a client gets to take the message that ends its connection.
 const FINAL_MESSAGE_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long idle connections get to give their state at a stop.
+const CAPTURE_TIMEOUT: Duration = Duration::from_secs(1);
+/// How the guard's notifications start: with a process id that none has.
+const FROM_GUARD: [u8; 4] = [0; 4];
 
 #[derive(Clone)]
 pub(crate) struct Proxy(Arc<Shared>);
@@ -56,6 +63,10 @@ struct Shared {
     database: String,
     /// The connections, by the keys that cancel them.
     sessions: Mutex<HashMap<Vec<u8>, Arc<Session>>>,
+    /// Told when a connection becomes idle or ends.
+    sessions_changed: Notify,
+    /// Idle connections go on with the next writer, once this one closes.
+    is_migrating: AtomicBool,
     /// No idle connection may start a request.
     is_frozen: AtomicBool,
     /// How many connections there are.
@@ -81,31 +92,49 @@ impl Proxy {
             publisher,
             database,
             sessions: Mutex::default(),
+            sessions_changed: Notify::new(),
+            is_migrating: AtomicBool::new(false),
             is_frozen: AtomicBool::new(false),
             connection_count: Arc::default(),
             size: watch::Sender::new(None),
             closing: CancellationToken::new(),
         });
-        let measuring = shared.clone();
+        let proxy = shared.clone();
         tokio::spawn(async move {
-            measuring.closing.run_until_cancelled(measuring.keep_measuring(durable)).await
+            let upkeep =
+                futures::future::join(proxy.keep_measuring(durable), proxy.release_idle_connections());
+            proxy.closing.run_until_cancelled(upkeep).await
         });
         Self(shared)
     }
 
-    /// Ends every connection, or after a handoff sends it on. No reply is passed on after this.
+    /// Ends every connection. No reply is passed on after this.
     pub fn close(&self) {
         self.0.closing.cancel();
     }
 
+    /// The same, but the idle connections that can are sent on to the next writer.
+    pub async fn migrate_and_close(&self) {
+        let _ = timeout(CAPTURE_TIMEOUT, self.0.capture_states()).await;
+        self.0.is_migrating.store(true, Ordering::SeqCst);
+        self.close();
+    }
+
+    /// For a writer that is open again, after a freeze or a stop that was cancelled.
+    pub fn renew_holds(&self) {
+        for session in self.0.sessions() {
+            session.state.lock().update_hold(&self.0.context.activity);
+        }
+    }
+
     /// Whether a request is under way.
     pub fn has_work(&self) -> bool {
-        self.sessions().iter().any(|session| session.is_running())
+        self.0.sessions().iter().any(|session| session.is_running())
     }
 
     pub fn set_frozen(&self, is_frozen: bool) {
         self.0.is_frozen.store(is_frozen, Ordering::SeqCst);
-        for session in self.sessions() {
+        for session in self.0.sessions() {
             session.wake_relay.notify_one();
         }
     }
@@ -113,7 +142,7 @@ impl Proxy {
     /// What keeps the connections from migrating to a server that takes `capacity` clients. It captures the session
     /// state of each idle connection that has run something since its last capture.
     pub async fn blocker(&self, capacity: usize) -> Option<Blocker> {
-        let sessions = self.sessions();
+        let sessions = self.0.sessions();
         let known = || sessions.iter().find_map(|session| session.blocker());
         if sessions.len() > capacity {
             return Some(Blocker::TooManyConnections);
@@ -121,7 +150,8 @@ impl Proxy {
         if let Some(blocker) = known().filter(|blocker| *blocker != Blocker::PinnedConnection) {
             return Some(blocker);
         }
-        futures::future::join_all(sessions.iter().map(|session| session.capture_state())).await;
+        self.0.capture_states().await;
+        self.0.show_pins();
         known()
     }
 
@@ -133,10 +163,6 @@ impl Proxy {
             .keys()
             .filter_map(|key| key.first_chunk().copied().map(u32::from_be_bytes))
             .collect()
-    }
-
-    fn sessions(&self) -> Vec<Arc<Session>> {
-        self.0.sessions.lock().values().cloned().collect()
     }
 }
 
@@ -151,6 +177,10 @@ impl StreamEndpoint for Proxy {
 }
 
 impl Shared {
+    fn sessions(&self) -> Vec<Arc<Session>> {
+        self.sessions.lock().values().cloned().collect()
+    }
+
     async fn serve_stream(self: Arc<Self>, mut client: DuplexStream) {
         let final_message = match self.closing.run_until_cancelled(Opening::read(&mut client)).await {
             Some(Ok(Opening::Cancel(key))) => {
@@ -176,12 +206,14 @@ impl Shared {
         &self,
         mut parameters: Vec<(String, String)>,
     ) -> Result<(UnixStream, Session, ConnectionPermit)> {
-        let EngineContext { target, id, activity, .. } = &self.context;
+        let EngineContext { target, id, timeline, activity, .. } = &self.context;
         let database = take_parameter(&mut parameters, "database");
         let checked = take_parameter(&mut parameters, BRANCH_ID);
         let read_only = take_parameter(&mut parameters, READ_ONLY);
         let role = take_parameter(&mut parameters, ROLE);
         let rotations = take_parameter(&mut parameters, ROTATIONS);
+        let last_timeline = take_parameter(&mut parameters, TIMELINE);
+        let sequences = take_parameter(&mut parameters, SEQUENCES);
         for ignored in ["user", "replication"] {
             take_parameter(&mut parameters, ignored);
         }
@@ -189,12 +221,19 @@ impl Shared {
             let message = format!("{target} was made again, and has a new password; get its URL again");
             return Err(Error::new(ErrorCode::Unauthorized, message));
         }
+        let is_login = last_timeline.is_empty();
+        if !is_login && last_timeline != timeline.to_string() {
+            return Err(Error::sql("08006", format!("{target} was reset; connect again")));
+        }
         let is_read_only = !read_only.is_empty();
         let role = if role.is_empty() { default_role(is_read_only).to_owned() } else { role };
         if role == ADMIN || (role == READER && !is_read_only) {
             return Err(Error::new(ErrorCode::Unauthorized, format!("the role {role:?} is reserved")));
         }
-        if !rotations.is_empty() && self.publisher.has_expired(&role, self.snapshots.machine.env.now()) {
+        if is_login
+            && !rotations.is_empty()
+            && self.publisher.has_expired(&role, self.snapshots.machine.env.now())
+        {
             let message = format!("the password of {role:?} has expired; see its VALID UNTIL");
             return Err(Error::new(ErrorCode::Unauthorized, message));
         }
@@ -208,6 +247,7 @@ impl Shared {
         let mut set = |name: &str, value: &str| parameters.push((name.to_owned(), value.to_owned()));
         set("user", &role);
         set("database", &database);
+        set(SEQUENCES, &sequences);
         if !target.branch.is_main() {
             set("dormouse.alias", &format!("{}__{}", target.db, target.branch));
         }

@@ -5,8 +5,9 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::BytesMut;
-use dormouse_core::postgres::{MIGRATING, Migration, Reader, fatal, field, frame};
-use dormouse_writer::ActivityExt;
+use dormouse_core::postgres::{
+    MIGRATING, Migration, PreparedStatement, Reader, TIMELINE, fatal, field, frame, idle_too_long,
+};
 use futures::future::OptionFuture;
 use tokio::io::{AsyncWriteExt, DuplexStream, ReadHalf, WriteHalf};
 use tokio::net::{UnixStream, unix};
@@ -15,14 +16,14 @@ use tokio::time::{Instant, timeout};
 
 use super::limits::Restriction;
 use super::session_state::SessionState;
-use super::{Session, Shared};
+use super::{FROM_GUARD, Session, Shared};
 use crate::options::extension_advice;
 
 /// How long a gateway has to take a connection that moves.
 const MIGRATION_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// How the guard's notification starts: with a process id that none has.
-const FROM_GUARD: [u8; 4] = [0; 4];
+/// The notification by which the guard says that the branch's record may be out of date.
+const MUST_PUBLISH: &[u8] = b"\0\0\0\0dormouse\0\0";
 
 struct Relay<'a> {
     proxy: &'a Shared,
@@ -70,9 +71,7 @@ impl Shared {
             () = self.closing.cancelled() => End::WriterStopping,
             end = relay.run() => end,
             message = self.until_over_limit(&session) => End::Closed(message),
-            () = self.until_idle_too_long(&session) => {
-                End::Closed(fatal("57P05", "the connection was idle for longer than idle_connection_timeout"))
-            }
+            () = self.until_idle_too_long(&session) => End::Closed(idle_too_long()),
         };
         let is_cut_off = session.is_running();
         if is_cut_off {
@@ -82,11 +81,12 @@ impl Shared {
             let mut state = session.state.lock();
             state.has_ended = true;
             state.work = None;
+            state.hold = None;
             (std::mem::take(&mut state.key), state.session_state.take())
         };
         self.sessions.lock().remove(&key);
         session.changed.notify_waiters();
-        let has_handed_over = self.context.activity.reports().borrow().state.handed_over;
+        self.sessions_changed.notify_one();
         let is_mid_message = relay.is_mid_message;
         if is_cut_off && let End::Closed(final_message) = end {
             // The server may yet finish a commit that changes roles, and its notification would go unread.
@@ -98,14 +98,22 @@ impl Shared {
         match (end, session_state) {
             _ if is_mid_message => Vec::new(),
             (End::Closed(final_message), _) => final_message,
-            (End::WriterStopping, Some(session_state)) if has_handed_over => {
-                let _ = timeout(MIGRATION_TIMEOUT, Box::pin(relay.migrate(session_state))).await;
+            (End::WriterStopping, Some(SessionState { pin: None, migration }))
+                if self.will_migrate().await =>
+            {
+                let _ = timeout(MIGRATION_TIMEOUT, Box::pin(relay.migrate(migration))).await;
                 Vec::new()
             }
             (End::WriterStopping, _) => {
                 fatal("57P01", &format!("{} is stopping; connect again", self.context.target))
             }
         }
+    }
+
+    /// A request may meet the point of no return before the stop has said what becomes of idle connections.
+    async fn will_migrate(&self) -> bool {
+        self.closing.cancelled().await;
+        self.is_migrating.load(Ordering::SeqCst)
     }
 
     fn client_sent(&self, session: &Session, tag: u8, body: &[u8], is_refused: &mut bool) -> bool {
@@ -122,7 +130,7 @@ impl Shared {
         }
         if state.work.is_some() {
             state.session_state = None;
-            state.observed.note(tag, body);
+            state.unnamed.note(tag, body);
         }
         true
     }
@@ -142,7 +150,6 @@ impl Shared {
                 session.state.lock().key = body.to_vec();
                 self.sessions.lock().insert(body.to_vec(), session.clone());
             }
-            b'C' if body == b"DISCARD ALL\0" => session.state.lock().observed.forget_settings(),
             _ => {}
         }
     }
@@ -151,6 +158,8 @@ impl Shared {
     fn explained(&self, session: &Session, error: &[u8]) -> Option<Vec<u8>> {
         let more = match (field(error, b'C')?, field(error, b'M')?) {
             (b"25006", _) if session.restriction != Restriction::None => self.explain(session.restriction),
+            (b"22P02", _) => return PreparedStatement::explain_stand_in(error),
+            (b"58030", _) => self.snapshots.fill.failure()?.message().to_owned(),
             (b"42501", message) => extension_advice(message)?.to_owned(),
             (b"55006", b"cannot drop the currently open database") => {
                 "`postgres` leads to the branch's own database too; to start afresh, reset the branch, or DROP SCHEMA public CASCADE".to_owned()
@@ -189,8 +198,8 @@ impl Relay<'_> {
             if let Err(end) = self.relay_until_capture().await {
                 return end;
             }
-            let observed = self.session.state.lock().observed.clone();
-            let asked = SessionState::capture(&observed, &mut self.from_server, &mut self.to_server);
+            let unnamed = self.session.state.lock().unnamed.clone();
+            let asked = SessionState::capture(&unnamed, &mut self.from_server, &mut self.to_server);
             let Ok((session_state, notifications)) = Box::pin(asked).await else {
                 return End::Closed(Vec::new());
             };
@@ -198,9 +207,10 @@ impl Relay<'_> {
             let _ = self.to_client.write_all(&notifications).await;
             self.is_mid_message = false;
             let mut state = self.session.state.lock();
-            state.is_pinned = session_state.is_pinned;
+            state.pin = session_state.pin;
             state.is_capture_requested = false;
             state.session_state = Some(session_state);
+            state.update_hold(&self.proxy.context.activity);
             self.session.changed.notify_waiters();
         }
     }
@@ -247,7 +257,9 @@ impl Relay<'_> {
                 let mut rewritten = None;
                 let on_message = |tag, body: &[u8]| {
                     if tag == b'A' && body.starts_with(&FROM_GUARD) {
-                        publishing = Some(proxy.publisher.publish());
+                        if body == MUST_PUBLISH {
+                            publishing = Some(proxy.publisher.publish());
+                        }
                         return false;
                     }
                     if tag == b'E'
@@ -280,7 +292,10 @@ impl Relay<'_> {
                 let _ = to_client.write_all(&bytes).await;
                 *is_mid_message = !from_server.is_between_messages();
                 let mut state = session.state.lock();
-                if state.tracker.is_idle() && state.work.take().is_some() {
+                if state.tracker.is_idle() && state.work.is_some() {
+                    state.update_hold(&proxy.context.activity);
+                    state.work = None;
+                    proxy.sessions_changed.notify_one();
                     state.since = Instant::now();
                     if state.is_capture_requested || proxy.is_frozen.load(Ordering::SeqCst) {
                         session.wake_relay.notify_one();
@@ -292,11 +307,17 @@ impl Relay<'_> {
     }
 
     /// Sends the connection on to the next writer, with all that its server was not given.
-    async fn migrate(self, session_state: SessionState) -> std::io::Result<()> {
-        let Self { from_client, mut to_client, from_server, to_server, mut refused, .. } = self;
+    async fn migrate(self, mut migration: Migration) -> std::io::Result<()> {
+        let Self { proxy, session, from_client, mut to_client, from_server, to_server, mut refused, .. } =
+            self;
         drop((from_server, to_server));
         to_client.write_all(&MIGRATING).await?;
         refused.extend(from_client.read_to_end(Migration::MAX_BYTES / 2).await?);
-        to_client.write_all(&Migration { unsent: refused.freeze(), ..session_state.migration }.encode()).await
+        migration.unsent = refused.into();
+        migration.parameters.push((TIMELINE.to_owned(), proxy.context.timeline.to_string()));
+        let idle_limit = proxy.context.settings.peek().idle_connection_timeout();
+        migration.idle_time_left =
+            idle_limit.map(|limit| limit.saturating_sub(session.state.lock().since.elapsed()));
+        to_client.write_all(&migration.encode()).await
     }
 }

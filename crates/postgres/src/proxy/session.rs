@@ -1,13 +1,13 @@
 //! What is known of one connection.
 
 use dormouse_core::postgres::RequestTracker;
-use dormouse_writer::{Blocker, Hold};
+use dormouse_writer::{Activity, Blocker, Hold, SessionPin};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::limits::Restriction;
-use super::session_state::{ObservedState, SessionState};
+use super::session_state::{SessionState, UnnamedStatement};
 
 pub(super) struct Session {
     pub state: Mutex<State>,
@@ -29,6 +29,8 @@ pub(super) struct State {
     pub tracker: RequestTracker,
     /// Kept for as long as the connection is not idle.
     pub work: Option<Hold>,
+    /// Kept from then on, until a capture shows that the connection would outlive a sleep.
+    pub hold: Option<Hold>,
     /// When the connection last became idle, or ceased to be.
     pub since: Instant,
     pub answered_at: Instant,
@@ -36,13 +38,25 @@ pub(super) struct State {
     pub statement_began: Instant,
     pub key: Vec<u8>,
     pub has_ended: bool,
-    pub observed: ObservedState,
+    pub unnamed: UnnamedStatement,
     /// The last capture of its session state, unless the connection has run something since.
     pub session_state: Option<SessionState>,
-    /// Whether the connection could not migrate, as of the last capture.
-    pub is_pinned: bool,
+    /// Why the connection could not migrate, as of the last capture.
+    pub pin: Option<SessionPin>,
     /// Its session state is to be captured once it is idle.
     pub is_capture_requested: bool,
+}
+
+impl State {
+    /// Holds the branch awake if a sleep might lose something, and otherwise lets go. A writer that is frozen or
+    /// stopping gives no hold, so this is called again if it opens.
+    pub fn update_hold(&mut self, activity: &Activity) {
+        if self.has_ended || self.session_state.as_ref().is_some_and(|captured| captured.pin.is_none()) {
+            self.hold = None;
+        } else if self.hold.is_none() {
+            self.hold = activity.hold();
+        }
+    }
 }
 
 impl Session {
@@ -54,14 +68,15 @@ impl Session {
         let state = State {
             tracker,
             work: Some(work),
+            hold: None,
             since: now,
             answered_at: now,
             statement_began: now,
             key: Vec::new(),
             has_ended: false,
-            observed: ObservedState::default(),
+            unnamed: UnnamedStatement::default(),
             session_state: None,
-            is_pinned: false,
+            pin: None,
             is_capture_requested: false,
         };
         Self {
@@ -98,7 +113,7 @@ impl Session {
         }
         let paused = (!state.tracker.has_pending_request()).then(|| state.answered_at.elapsed());
         let of_work = state.work.as_ref().and_then(|_| Blocker::of_work(state.since.elapsed(), paused));
-        of_work.or(state.is_pinned.then_some(Blocker::PinnedConnection))
+        of_work.or(state.pin.map(|_| Blocker::PinnedConnection))
     }
 
     /// Captures the session state now if the connection is idle. Otherwise it is captured once the connection is idle,

@@ -61,7 +61,7 @@ pub(super) fn settings(
     let own = machine.options.settings.iter().map(|(name, value)| line(name, value)).collect::<String>();
     let socket = folder.path().display();
     let (standby, size) = match commits {
-        CommitMode::Replicated(profile) => (ADMIN, sized(profile)),
+        CommitMode::Replicated(profile, _) => (ADMIN, sized(profile)),
         CommitMode::Local => ("", String::new()),
     };
     const LIBRARIES: &str = "shared_preload_libraries";

@@ -26,7 +26,8 @@ use tokio::net::UnixStream;
 use tokio::time::timeout;
 
 use crate::Connection;
-use crate::machine::{Folder, GUARD, Installation, Machine, Process, Program, on_disk};
+use crate::fill::PageMap;
+use crate::machine::{Folder, GUARD, Installation, Machine, Process, Program, disk_failed, on_disk};
 
 /// What an owner may create wherever it is installed, though PostgreSQL does not mark it as trusted.
 const ALLOWED_EXTENSIONS: [&str; 2] = ["pg_stat_statements", "vector"];
@@ -54,8 +55,8 @@ pub(crate) struct Server {
 /// Whether a server's commits wait for a standby.
 #[derive(Clone, Copy)]
 pub(crate) enum CommitMode<'a> {
-    /// It serves a branch, at this size.
-    Replicated(&'a Profile),
+    /// It serves a branch, at this size, in a folder that may still be filling.
+    Replicated(&'a Profile, &'a PageMap),
     Local,
 }
 
@@ -81,7 +82,10 @@ impl Server {
         .await?;
         let extensions = machine.options.extensions.iter().map(String::as_str).chain(ALLOWED_EXTENSIONS);
         let extensions: String = extensions.map(|name| format!("/{name}.control/")).collect();
-        let program = Program::new(&installation.bin.join("postgres"), &folder).preload(&GUARD)?;
+        let mut program = Program::new(&installation.bin.join("postgres"), &folder).preload(&GUARD)?;
+        if let CommitMode::Replicated(_, map) = commits {
+            program = program.file("DORMOUSE_PAGE_MAP", map.shared().try_clone().map_err(disk_failed)?);
+        }
         let process = program.env("DORMOUSE_EXTENSIONS", &extensions).spawn().await?;
         let mut status = process.status.clone();
         while !status.borrow_and_update().is_ready {

@@ -10,7 +10,7 @@ use tokio::sync::mpsc;
 
 use crate::machine::{Folder, Folders, Installation, Machine, PASSWD, Program, disk_failed, on_disk};
 use crate::server::{CommitMode, Server, roles, setup};
-use crate::storage::{self, FIRST_DATABASE, FileIndex, Head};
+use crate::storage::{self, FIRST_DATABASE, FileIndex, Head, MissingPages};
 
 /// A template's file that has the versions of the libraries that it was made with.
 const COLLATIONS: &str = "dormouse.collations";
@@ -121,7 +121,7 @@ async fn make(
     let collations = server.collations.clone();
     on_disk(move || {
         folder.write(COLLATIONS, collations.as_bytes())?;
-        FileIndex::of(&folder)?.park(&folder, NAME)
+        FileIndex::of(&folder)?.park(&folder, NAME, MissingPages::new())
     })
     .await
 }

@@ -6,13 +6,15 @@
 use std::collections::BTreeMap;
 use std::fs::{self, File, Metadata};
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128_with_seed};
 
-use super::layout::{ListedFile, Manifest};
+use super::layout::{BLOCK_BYTES, ListedFile, Manifest};
+use super::scan::Stored;
 use super::{Control, control, wal};
 use crate::machine::Folder;
 
@@ -20,19 +22,22 @@ use crate::machine::Folder;
 const UNTOUCHED: u64 = 1_000_000;
 pub(super) const HASH_BYTES: usize = 16;
 
+/// The pages that a folder's files lack, by the files' paths.
+pub(crate) type MissingPages = BTreeMap<String, Vec<Range<u64>>>;
+
 /// The stored snapshot, in enough detail to tell which blocks of a folder differ from it.
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct FileIndex {
     pub(super) next_number: u64,
     pub(super) folders: Vec<String>,
     pub(super) files: BTreeMap<String, Entry>,
 }
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Entry {
     pub number: u64,
     pub size: u64,
-    /// The hashes of its blocks, one after another.
+    /// The hashes of its blocks, one after another. One that is zero or absent is not known.
     #[serde(with = "serde_bytes")]
     pub hashes: Vec<u8>,
 }
@@ -45,6 +50,7 @@ struct Note {
     /// The files that are not in the index, and their sizes.
     others: Vec<(String, u64)>,
     index: FileIndex,
+    missing: MissingPages,
 }
 
 pub(super) fn hash(bytes: &[u8], seed: u64) -> u128 {
@@ -66,20 +72,17 @@ fn boot() -> Option<String> {
 impl FileIndex {
     /// The index of a folder that is stored nowhere.
     pub fn of(folder: &Folder) -> io::Result<Self> {
-        super::scan::scan(folder.path(), &Self::default(), false, 0, &mut |_, _| Ok(()))
+        super::scan::scan(folder.path(), &Stored::NOTHING, 0, &mut |_, _| Ok(()))
     }
 
-    pub(super) fn manifest(&self, control: &Control, seed: u64) -> Manifest {
-        let files = self
-            .files
-            .iter()
-            .map(|(path, entry)| ListedFile {
-                path: path.clone(),
-                number: entry.number,
-                size: entry.size,
-                digest: hash(&entry.hashes, seed),
-            })
-            .collect();
+    /// The path, the number and the size of each file.
+    pub fn files(&self) -> impl Iterator<Item = (&str, u64, u64)> {
+        self.files.iter().map(|(path, entry)| (path.as_str(), entry.number, entry.size))
+    }
+
+    pub(super) fn manifest(&self, control: &Control) -> Manifest {
+        let files =
+            self.files().map(|(path, number, size)| ListedFile::new(path.to_owned(), number, size)).collect();
         let control = control.bytes.clone().into();
         Manifest { control, next_number: self.next_number, folders: self.folders.clone(), files }
     }
@@ -88,14 +91,19 @@ impl FileIndex {
         self.files.values().map(|entry| entry.size).sum()
     }
 
-    /// Leaves a folder that holds exactly this, and whose server has ended, for a wake from `snapshot`.
-    pub fn park(self, folder: &Folder, snapshot: &str) -> io::Result<()> {
+    /// Leaves a folder that holds exactly this but for the `missing` pages, and whose server has ended, for a wake from `snapshot`.
+    pub fn park(self, folder: &Folder, snapshot: &str, missing: MissingPages) -> io::Result<()> {
         let mut others = Vec::new();
         for path in wal::segments(folder.path())?.into_iter().chain([control::PATH.to_owned()]) {
             others.push((path.clone(), fs::metadata(folder.path().join(path))?.len()));
         }
-        let note =
-            Note { boot: boot().unwrap_or_default(), snapshot: snapshot.to_owned(), others, index: self };
+        let note = Note {
+            boot: boot().unwrap_or_default(),
+            snapshot: snapshot.to_owned(),
+            others,
+            index: self,
+            missing,
+        };
         for (path, size) in note.files() {
             let path = folder.path().join(path);
             if !is_untouched(&path.metadata()?, size) {
@@ -103,14 +111,15 @@ impl FileIndex {
             }
         }
         let bytes = rmp_serde::to_vec(&note).map_err(io::Error::other)?;
+        let holes: u64 = note.missing.values().flatten().map(|run| (run.end - run.start) * BLOCK_BYTES).sum();
         folder.park(
-            note.files().map(|(_, size)| size).sum(),
+            note.files().map(|(_, size)| size).sum::<u64>().saturating_sub(holes),
             &[&xxh3_64(&bytes).to_le_bytes(), &bytes[..]].concat(),
         )
     }
 
     /// The index in a parked folder's `note`, if the folder holds `snapshot` and nothing has touched it since.
-    pub fn unpark(folder: &Folder, note: &[u8], snapshot: &str) -> Option<Self> {
+    pub fn unpark(folder: &Folder, note: &[u8], snapshot: &str) -> Option<(Self, MissingPages)> {
         let (checksum, bytes) = note.split_first_chunk()?;
         if *checksum != xxh3_64(bytes).to_le_bytes() {
             return None;
@@ -122,7 +131,7 @@ impl FileIndex {
             && folder.is_usable()
             && note.index.folders.iter().all(|path| look(path).is_ok())
             && note.files().all(|(path, size)| look(path).is_ok_and(|file| is_untouched(&file, size)));
-        is_current.then_some(note.index)
+        is_current.then_some((note.index, note.missing))
     }
 }
 

@@ -5,13 +5,14 @@ use std::path::{Component, Path};
 use bytes::Bytes;
 use dormouse_core::{Error, ErrorCode, Result};
 use dormouse_writer::Snapshot;
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 /// A server of format 2 is safe only with the guard, so a release that has none must refuse it.
 const FORMAT: u32 = 2;
 /// PostgreSQL's page, so that a changed page is one changed block.
-pub(super) const BLOCK_BYTES: u64 = 8192;
+pub(crate) const BLOCK_BYTES: u64 = 8192;
 /// A file has at most 2 to the power of this many blocks. PostgreSQL's end at an eighth of that.
 const FILE_BITS: u32 = 20;
 const MANIFEST_PART_BYTES: usize = 1 << 20;
@@ -26,7 +27,7 @@ pub(crate) const LOGINS: u64 = PIECES - 1;
 pub(super) const PIECES: u64 = 1 << 16;
 const FILES: u64 = 1 << 56;
 
-pub(super) fn file_key(number: u64, block: u64) -> u64 {
+pub(crate) fn file_key(number: u64, block: u64) -> u64 {
     FILES + (number << FILE_BITS) + block
 }
 
@@ -44,8 +45,8 @@ pub(crate) struct Head {
     pub named_for: String,
     /// Names the files' content. None while they are a mix of two snapshots.
     pub(super) snapshot: Option<String>,
-    /// The timeline that took the snapshot, whose folder may have some of its files.
-    pub(super) taken_by: String,
+    /// The timeline that took the snapshot.
+    pub taken_by: String,
     pub(super) manifest_parts: u64,
     /// Where replay starts.
     pub(super) redo: u64,
@@ -120,8 +121,15 @@ pub(super) struct ListedFile {
     pub path: String,
     pub number: u64,
     pub size: u64,
-    /// The hash of its blocks' hashes.
-    pub digest: u128,
+    /// Format 1 has a hash of all the file here, which nobody can make of a file that is only partly on disk.
+    #[serde(default, skip_serializing)]
+    _digest: IgnoredAny,
+}
+
+impl ListedFile {
+    pub fn new(path: String, number: u64, size: u64) -> Self {
+        Self { path, number, size, _digest: IgnoredAny }
+    }
 }
 
 impl Manifest {
@@ -150,7 +158,7 @@ fn is_inside(path: &impl AsRef<Path>) -> bool {
     path.as_ref().components().all(|it| matches!(it, Component::Normal(_)))
 }
 
-pub(super) fn damaged(what: &str) -> Error {
+pub(crate) fn damaged(what: &str) -> Error {
     let message =
         format!("the database's {what} is damaged; check the database, or reset to an earlier point");
     Error::new(ErrorCode::Corrupt, message)
@@ -165,13 +173,15 @@ mod tests {
     fn the_blocks_of_format_1_are_read() {
         let list = b"\x94\xc4\x02pg\x09\x91\xa4base\x91\x94\xa6base/1\x03\xcd\x20\x00\xc4\x10\0\0\0\0\0\0\0\0\0\0\0\0\0\0\x01\x02";
         let manifest: Manifest = rmp_serde::from_slice(list).unwrap();
-        let ListedFile { path, number, size, digest } = &manifest.files[0];
+        let ListedFile { path, number, size, .. } = &manifest.files[0];
         assert_eq!(
             (&manifest.control[..], manifest.next_number, &*manifest.folders[0]),
             (&b"pg"[..], 9, "base")
         );
-        assert_eq!((&**path, *number, *size, *digest), ("base/1", 3, 8192, 258));
-        assert_eq!(manifest.encode(), [(2, Bytes::from_static(list))]);
+        assert_eq!((&**path, *number, *size), ("base/1", 3, 8192));
+        let without_digest = b"\x94\xc4\x02pg\x09\x91\xa4base\x91\x93\xa6base/1\x03\xcd\x20\x00";
+        assert_eq!(manifest.encode(), [(2, Bytes::from_static(without_digest))]);
+        assert_eq!(rmp_serde::from_slice::<Manifest>(without_digest).unwrap().files[0].size, 8192);
 
         let head = r#"{"format":1,"major":15,"seed":7,"database":"app","named_for":"app","snapshot":"s","taken_by":"t","manifest_parts":1,"redo":8,"first_piece":2,"later_piece":3}"#;
         assert_eq!(serde_json::from_str::<Head>(head).unwrap().encode(), head);
@@ -183,7 +193,7 @@ mod tests {
         for (path, is_sound) in
             [("base/1/2", true), ("../x", false), ("/etc/x", false), ("base/../../x", false)]
         {
-            let files = vec![ListedFile { path: path.into(), number: 0, size: 1, digest: 0 }];
+            let files = vec![ListedFile::new(path.into(), 0, 1)];
             let manifest = Manifest { control: ByteBuf::new(), next_number: 1, folders: Vec::new(), files };
             assert_eq!(manifest.is_sound(), is_sound, "{path}");
         }

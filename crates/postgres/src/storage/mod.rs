@@ -21,9 +21,9 @@ mod wal;
 mod wal_check;
 
 pub(crate) use control::Control;
-pub(crate) use file_index::FileIndex;
-pub(crate) use layout::{FIRST_DATABASE, Head, LOGINS};
-pub(crate) use restore::{Restored, restore};
+pub(crate) use file_index::{FileIndex, MissingPages};
+pub(crate) use layout::{BLOCK_BYTES, FIRST_DATABASE, Head, LOGINS, damaged, file_key};
+pub(crate) use restore::{Contents, Restored, restore};
 pub(crate) use save::{SnapshotWriter, stage, write_image};
 pub(crate) use wal::{PAGE_BYTES, Wal};
 pub(crate) use wal_check::WalCheck;

@@ -1,33 +1,40 @@
 //! From a branch's blocks to a folder that a server can start in.
 
-use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use dormouse_core::Result;
 use dormouse_writer::{Progress, Snapshot};
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, future, stream};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::file_index::{Entry, hash, mark_untouched};
 use super::layout::{BLOCK_BYTES, ListedFile, Manifest, damaged, file_key};
-use super::{Control, FileIndex, Head, Wal, control};
+use super::{Control, FileIndex, Head, MissingPages, Wal, control};
+use crate::fill::is_mappable;
 use crate::machine::{Folder, Folders, disk_failed, on_disk};
 
 /// How many blocks one task fetches and writes.
 const BLOCKS_PER_FETCH: u64 = 256;
 const CONCURRENT_FETCHES: usize = 24;
-/// How many files one task copies from another folder.
-const FILES_PER_COPY: usize = 64;
-const CONCURRENT_COPIES: usize = 4;
+/// How many tasks make the files that get no content yet.
+const CONCURRENT_CREATES: usize = 2;
+
+/// What the files of a restored folder have.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Contents {
+    Whole,
+    /// Those that can be [filled](crate::fill) later may have only their sizes.
+    Sparse,
+}
 
 pub(crate) struct Restored {
     pub folder: Arc<Folder>,
     pub index: FileIndex,
+    pub missing: MissingPages,
     pub wal: Wal,
     /// Its last writer did not stop cleanly, or it is a copy of a running branch.
     pub needs_replay: bool,
@@ -40,27 +47,27 @@ pub(crate) async fn restore(
     label: String,
     snapshot: &Snapshot,
     head: &Head,
+    contents: Contents,
     progress: &Progress,
 ) -> Result<Restored> {
     let wal = Wal::read(snapshot).await?;
-    let its_head = head.clone();
-    let destination = on_disk(move || Destination::find(&folders, &label, &its_head)).await?;
-    let (folder, index) = match destination {
-        Destination::Current(folder, index) if wal.next_piece == head.later_piece => {
-            return Ok(Restored { folder, index, wal, needs_replay: false });
+    let name = head.snapshot.clone();
+    let (folder, parked) = on_disk(move || find_folder(&folders, &label, name, contents)).await?;
+    let (index, missing) = match parked {
+        Some((index, missing)) if wal.next_piece == head.later_piece => {
+            return Ok(Restored { folder, index, missing, wal, needs_replay: false });
         }
-        Destination::Current(folder, index) => {
+        Some(parked) => {
             wal.restore(snapshot, head.later_piece, &folder, progress).await?;
-            (folder, index)
+            parked
         }
-        Destination::Empty { folder, sources, stale: _stale } => {
-            let manifest = Manifest::read(snapshot, head).await?;
-            let files = Files { snapshot, head, folder: &folder, progress };
-            let manifest = Arc::new(manifest);
-            files.make_folders(manifest.clone()).await?;
+        None => {
+            let manifest = Arc::new(Manifest::read(snapshot, head).await?);
+            let files = Files { snapshot, seed: head.seed, manifest, contents, folder: &folder, progress };
+            files.make_folders().await?;
             let wal = wal.restore(snapshot, head.first_piece, &folder, progress);
-            let (index, ()) = tokio::try_join!(files.restore(&manifest, sources.into()), wal)?;
-            (folder, index)
+            let (index, missing, ()) = tokio::try_join!(files.fetch_whole(), files.make_sparse(), wal)?;
+            (index, missing)
         }
     };
     let has_later_changes = wal.next_piece != head.later_piece || head.snapshot.is_none();
@@ -74,41 +81,25 @@ pub(crate) async fn restore(
         .await?;
     }
     let needs_replay = !Control::of(&folder).await?.is_shut_down();
-    Ok(Restored { folder, index, wal, needs_replay })
+    Ok(Restored { folder, index, missing, wal, needs_replay })
 }
 
-/// The folder that a restore fills.
-enum Destination {
-    /// A parked folder that has the snapshot already.
-    Current(Arc<Folder>, FileIndex),
-    Empty {
-        folder: Arc<Folder>,
-        /// Folders that may have some of the snapshot's files.
-        sources: Vec<PathBuf>,
-        /// The sources that this timeline parked earlier. They are removed once they have served.
-        stale: Vec<Arc<Folder>>,
-    },
-}
+type Parked = (FileIndex, MissingPages);
 
-impl Destination {
-    fn find(folders: &Folders, label: &str, head: &Head) -> io::Result<Self> {
-        let mut sources = folders.find(label);
-        let mut stale = Vec::new();
-        for (folder, note) in sources.iter().filter_map(|location| folders.claim(location.clone())) {
-            match head.snapshot.as_ref().and_then(|snapshot| FileIndex::unpark(&folder, &note, snapshot)) {
-                Some(index) => return Ok(Self::Current(folder, index)),
-                None => stale.push(folder),
-            }
+/// The parked folder that has the snapshot `name`, or else an empty one. Stale ones with the label are removed.
+fn find_folder(
+    folders: &Folders,
+    label: &str,
+    name: Option<String>,
+    contents: Contents,
+) -> io::Result<(Arc<Folder>, Option<Parked>)> {
+    for (folder, note) in folders.find(label).into_iter().filter_map(|location| folders.claim(location)) {
+        let parked = name.as_ref().and_then(|name| FileIndex::unpark(&folder, &note, name));
+        if parked.as_ref().is_some_and(|(_, missing)| missing.is_empty() || contents == Contents::Sparse) {
+            return Ok((folder, parked));
         }
-        if head.taken_by != label {
-            sources.splice(0..0, folders.find(&head.taken_by));
-        }
-        // The digests of a snapshot that is being replaced do not describe its blocks.
-        if head.snapshot.is_none() {
-            sources.clear();
-        }
-        Ok(Self::Empty { folder: folders.create(label)?, sources, stale })
     }
+    Ok((folders.create(label)?, None))
 }
 
 /// Some blocks of the file that has this index in the manifest.
@@ -116,14 +107,21 @@ type Part = (usize, Range<u64>);
 
 struct Files<'a> {
     snapshot: &'a Snapshot,
-    head: &'a Head,
+    seed: u64,
+    manifest: Arc<Manifest>,
+    contents: Contents,
     folder: &'a Arc<Folder>,
     progress: &'a Progress,
 }
 
 impl Files<'_> {
-    async fn make_folders(&self, manifest: Arc<Manifest>) -> Result<()> {
+    fn is_sparse(&self, file: &ListedFile) -> bool {
+        self.contents == Contents::Sparse && is_mappable(&file.path, file.size)
+    }
+
+    async fn make_folders(&self) -> Result<()> {
         let folder = self.folder.clone();
+        let manifest = self.manifest.clone();
         let mut control = manifest.control.to_vec();
         Control::parse(&control).ok_or_else(|| damaged("control file"))?;
         control.resize(control::FILE_BYTES, 0);
@@ -134,93 +132,49 @@ impl Files<'_> {
         .await
     }
 
-    async fn restore(&self, manifest: &Arc<Manifest>, sources: Arc<[PathBuf]>) -> Result<FileIndex> {
-        let seed = self.head.seed;
-        let mut hashes = self.copy(manifest, sources).await?;
-        let lacking = (0..hashes.len()).filter(|at| hashes[*at].is_none());
-        let batches = batches(lacking.map(|at| (at, manifest.files[at].size.div_ceil(BLOCK_BYTES))));
+    /// Makes the files that get only their sizes.
+    async fn make_sparse(&self) -> Result<MissingPages> {
+        let files: Vec<_> = self.manifest.files.iter().filter(|file| self.is_sparse(file)).cloned().collect();
+        let make = |files: &[ListedFile]| {
+            let (folder, files, progress) = (self.folder.clone(), files.to_vec(), self.progress.clone());
+            on_disk(move || {
+                for files in files.chunks(1024) {
+                    files.iter().try_for_each(|file| folder.file(&file.path)?.set_len(file.size))?;
+                    progress.report();
+                }
+                Ok(())
+            })
+        };
+        let tasks: Vec<_> = files.chunks(files.len().div_ceil(CONCURRENT_CREATES).max(1)).map(make).collect();
+        future::try_join_all(tasks).await?;
+        let all_pages = |file: ListedFile| (file.path, std::iter::once(0..file.size / BLOCK_BYTES).collect());
+        Ok(files.into_iter().map(all_pages).collect())
+    }
+
+    /// Writes the other files, and gives the index of all.
+    async fn fetch_whole(&self) -> Result<FileIndex> {
+        let Manifest { next_number, folders, files, .. } = &*self.manifest;
+        let mut hashes = vec![Vec::new(); files.len()];
+        let whole = (0..files.len()).filter(|at| !self.is_sparse(&files[*at]));
+        let batches = batches(whole.map(|at| (at, files[at].size.div_ceil(BLOCK_BYTES))));
         let fetch = |parts| {
-            let work = fetch(self.snapshot.clone(), self.folder.clone(), manifest.clone(), parts, seed);
+            let work =
+                fetch(self.snapshot.clone(), self.folder.clone(), self.manifest.clone(), parts, self.seed);
             AbortOnDropHandle::new(tokio::spawn(work))
         };
         let mut fetches = stream::iter(batches).map(fetch).buffered(CONCURRENT_FETCHES);
         while let Some(fetched) = fetches.next().await {
             for (at, more) in fetched.map_err(|panic| disk_failed(io::Error::other(panic)))?? {
-                hashes[at].get_or_insert_default().extend(more);
+                hashes[at].extend(more);
             }
             self.progress.report();
         }
-        let mut index = FileIndex {
-            next_number: manifest.next_number,
-            folders: manifest.folders.clone(),
-            ..FileIndex::default()
+        let entry = |(file, hashes): (&ListedFile, _)| {
+            (file.path.clone(), Entry { number: file.number, size: file.size, hashes })
         };
-        for (ListedFile { path, number, size, digest }, hashes) in manifest.files.iter().cloned().zip(hashes)
-        {
-            let hashes = hashes.unwrap_or_default();
-            if self.head.snapshot.is_some() && hash(&hashes, seed) != digest {
-                return Err(damaged(&format!("file {path}")));
-            }
-            index.files.insert(path, Entry { number, size, hashes });
-        }
-        Ok(index)
+        let files = files.iter().zip(hashes).map(entry).collect();
+        Ok(FileIndex { next_number: *next_number, folders: folders.clone(), files })
     }
-
-    /// For each file, the hashes of its blocks if a source folder had it.
-    async fn copy(&self, manifest: &Arc<Manifest>, sources: Arc<[PathBuf]>) -> Result<Vec<Option<Vec<u8>>>> {
-        let count = manifest.files.len();
-        if sources.is_empty() {
-            return Ok(vec![None; count]);
-        }
-        let some = |first: usize| {
-            let manifest = manifest.clone();
-            let sources = sources.clone();
-            let folder = self.folder.clone();
-            let seed = self.head.seed;
-            let progress = self.progress.clone();
-            on_disk(move || {
-                let one = |file| {
-                    sources.iter().find_map(|source| copy(source, &folder, file, seed, &progress).ok()?)
-                };
-                Ok(manifest.files.iter().skip(first).take(FILES_PER_COPY).map(one).collect::<Vec<_>>())
-            })
-        };
-        stream::iter((0..count).step_by(FILES_PER_COPY))
-            .map(some)
-            .buffered(CONCURRENT_COPIES)
-            .try_concat()
-            .await
-    }
-}
-
-/// The source folder's server may be running, so only the digest of what was read says that it is the right file.
-fn copy(
-    source: &Path,
-    folder: &Folder,
-    listed: &ListedFile,
-    seed: u64,
-    progress: &Progress,
-) -> io::Result<Option<Vec<u8>>> {
-    let mut from = File::open(source.join(&listed.path))?;
-    if from.metadata()?.len() < listed.size {
-        return Ok(None);
-    }
-    let mut to = folder.file(&listed.path)?;
-    let mut hashes = Vec::new();
-    let mut left = listed.size;
-    let mut buffer = vec![0; left.min(BLOCKS_PER_FETCH * BLOCK_BYTES) as usize];
-    while left > 0 {
-        buffer.truncate(left.min(buffer.len() as u64) as usize);
-        from.read_exact(&mut buffer)?;
-        hashes.extend(buffer.chunks(BLOCK_BYTES as usize).flat_map(|block| hash(block, seed).to_le_bytes()));
-        to.write_all(&buffer)?;
-        left -= buffer.len() as u64;
-        if left > 0 {
-            progress.report();
-        }
-    }
-    mark_untouched(&to)?;
-    Ok((hash(&hashes, seed) == listed.digest).then_some(hashes))
 }
 
 /// Cuts files that have so many blocks into batches of like size. An empty file counts as one block.

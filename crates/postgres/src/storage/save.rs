@@ -15,10 +15,11 @@ use dormouse_writer::{Blocks, Changes};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
-use super::layout::{HEAD, LOGINS, MANIFEST};
-use super::scan::{check_whole, removed, scan};
+use super::layout::{BLOCK_BYTES, HEAD, LOGINS, MANIFEST, file_key};
+use super::scan::{Stored, check_whole, removed, scan};
 use super::{Control, FileIndex, Head, Wal, wal};
 use crate::durability::durable_wal::DurableWal;
+use crate::fill::{PageMap, is_mappable};
 use crate::machine::{Folder, on_disk};
 
 /// Clients' commits wait behind a snapshot's, so each has only about this much.
@@ -49,6 +50,7 @@ pub(crate) struct SnapshotWriter {
     pub head: Head,
     pub index: Arc<FileIndex>,
     pub folder: Arc<Folder>,
+    pub map: Arc<PageMap>,
     pub wal: Arc<Mutex<Wal>>,
     pub blocks: Blocks,
     pub timeline: String,
@@ -60,6 +62,15 @@ impl SnapshotWriter {
     /// The position that a checkpoint must have reached for another snapshot to be worth its cost.
     pub fn next_due(&self) -> u64 {
         self.head.redo + (self.index.size() / 64).clamp(MIN_SNAPSHOT_DISTANCE, MAX_SNAPSHOT_DISTANCE)
+    }
+
+    /// The blocks that the next wake is likely to need first.
+    pub fn hot_keys(&self) -> Vec<u64> {
+        let files = self.index.files().filter(|(path, _, size)| !is_mappable(path, *size));
+        let files = files
+            .flat_map(|(_, number, size)| file_key(number, 0)..file_key(number, size.div_ceil(BLOCK_BYTES)));
+        let pieces = wal::keys(self.head.first_piece..self.head.later_piece).take(MAX_IDLE_PIECES as usize);
+        self.map.keys_read().into_iter().chain(files).chain(pieces).collect()
     }
 
     pub async fn stage_head(&self, head: &Head) -> Result<Lsn> {
@@ -78,12 +89,14 @@ impl SnapshotWriter {
     ) -> Result<()> {
         let folder = self.folder.clone();
         let old = self.index.clone();
+        let map = self.map.clone();
         let seed = self.head.seed;
         let is_index_stale = self.is_index_stale;
         let (sender, mut batches) = mpsc::channel::<Changes>(1);
         let scanning = on_disk(move || {
             let mut batch = Changes::new();
-            let new = scan(folder.path(), &old, is_index_stale, seed, &mut |key, block| {
+            let stored = Stored { index: &old, is_index_stale, map: Some(&map) };
+            let new = scan(folder.path(), &stored, seed, &mut |key, block| {
                 if batch.put(key, block).weight() < COMMIT_BYTES {
                     return Ok(());
                 }
@@ -110,7 +123,7 @@ impl SnapshotWriter {
         let checked = new.clone();
         on_disk(move || check_whole(folder.path(), &old, &checked)).await?;
 
-        let manifest = new.manifest(&control, seed).encode();
+        let manifest = new.manifest(&control).encode();
         let old = self.head.clone();
         let manifest_parts = manifest.len() as u64;
         let taken_by = self.timeline.clone();
@@ -180,11 +193,10 @@ pub(crate) async fn write_image(
         let mut emit = |key, block| sender.blocking_send((key, block)).map_err(io::Error::other);
         // The list of files has lower keys than their blocks, so they are read twice.
         let path = folder.path();
-        let nothing = FileIndex::default();
         let seed = head.seed;
         let control = Control::read(path)?;
-        let index = scan(path, &nothing, false, seed, &mut |_, _| Ok(()))?;
-        let manifest = index.manifest(&control, seed).encode();
+        let index = scan(path, &Stored::NOTHING, seed, &mut |_, _| Ok(()))?;
+        let manifest = index.manifest(&control).encode();
         let mut first = Wal::default().append_from(path, &control)?;
         head.snapshot = Some(name);
         head.manifest_parts = manifest.len() as u64;
@@ -198,9 +210,9 @@ pub(crate) async fn write_image(
         for (key, block) in first.iter() {
             emit(key, block.cloned().unwrap_or_default())?;
         }
-        let again = scan(path, &nothing, false, seed, &mut emit)?;
+        let again = scan(path, &Stored::NOTHING, seed, &mut emit)?;
         check_whole(path, &index, &again)?;
-        let is_same = control.is_shut_down() && again.manifest(&control, seed).encode() == manifest;
+        let is_same = control.is_shut_down() && again == index;
         if is_same { Ok(()) } else { Err(io::Error::other("it changed while it was read")) }
     })
     .await

@@ -2,13 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File, Metadata};
-use std::io::{self, BufReader, Read};
+use std::io;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use bytes::Bytes;
 
 use super::file_index::{Entry, FileIndex, HASH_BYTES, hash, is_untouched};
 use super::layout::{BLOCK_BYTES, MAX_FILE_BYTES, file_key};
+use crate::fill::PageMap;
 
 /// Folders whose content a server makes anew, or that is stored another way.
 const KEPT_EMPTY: [&str; 8] = [
@@ -22,53 +24,95 @@ const KEPT_EMPTY: [&str; 8] = [
     "pg_wal",
 ];
 
-/// Gives `emit` each block that `old` lacks, and returns the folder's index. With an empty `old`, keys rise.
-///
-/// `is_index_stale` says that the stored blocks of files which were written to may not be as `old` says.
+/// What is known of the stored blocks.
+pub(super) struct Stored<'a> {
+    pub index: &'a FileIndex,
+    /// The blocks of the pages that were written to may not be as the index says.
+    pub is_index_stale: bool,
+    /// Says which pages were not written to. Those are as stored, and may not be on disk.
+    pub map: Option<&'a PageMap>,
+}
+
+impl Stored<'_> {
+    pub const NOTHING: Self = Self {
+        index: &FileIndex { next_number: 0, folders: Vec::new(), files: BTreeMap::new() },
+        is_index_stale: false,
+        map: None,
+    };
+}
+
+type Emit<'a> = dyn FnMut(u64, Bytes) -> io::Result<()> + 'a;
+
+/// Gives `emit` each block that is not stored, and returns the folder's index. If nothing is stored, keys rise.
 pub(super) fn scan(
     folder: &Path,
-    old: &FileIndex,
-    is_index_stale: bool,
+    stored: &Stored<'_>,
     seed: u64,
-    emit: &mut dyn FnMut(u64, Bytes) -> io::Result<()>,
+    emit: &mut Emit<'_>,
 ) -> io::Result<FileIndex> {
     let Listing { folders, files } = Listing::of(folder)?;
-    let mut new = FileIndex { next_number: old.next_number, folders, files: BTreeMap::new() };
+    let mut new = FileIndex { next_number: stored.index.next_number, folders, files: BTreeMap::new() };
     for (path, found) in files {
-        let known = old.files.get(&path);
-        if let Some(known) = known.filter(|known| is_untouched(&found, known.size)) {
+        let known = stored.index.files.get(&path);
+        let written = |found: &Metadata| stored.map.filter(|_| known.is_some())?.written(&path, found);
+        let is_as_at_wake = |written: Vec<bool>| {
+            !written.contains(&true) && found.len() == written.len() as u64 * BLOCK_BYTES
+        };
+        let is_unchanged = |known: &&Entry| {
+            is_untouched(&found, known.size)
+                || (found.len() == known.size && written(&found).is_some_and(is_as_at_wake))
+        };
+        if let Some(known) = known.filter(is_unchanged) {
             new.files.insert(path, known.clone());
             continue;
         }
         let Some(file) = unless_gone(File::open(folder.join(&path)))? else { continue };
-        let mut entry =
-            Entry { number: known.map_or(new.next_number, |known| known.number), ..Entry::default() };
+        let number = known.map_or(new.next_number, |known| known.number);
         new.next_number += u64::from(known.is_none());
-        let stored_hashes: &[u8] = match known {
-            Some(known) if !is_index_stale => &known.hashes,
-            _ => &[],
-        };
-        let mut stored = stored_hashes.chunks(HASH_BYTES);
-        let mut file = BufReader::with_capacity(256 << 10, file);
-        let mut block = Vec::new();
-        // What a running server adds after a short read is in its WAL.
-        while entry.size.is_multiple_of(BLOCK_BYTES)
-            && (&mut file).take(BLOCK_BYTES).read_to_end(&mut block)? > 0
-        {
-            if entry.size == MAX_FILE_BYTES {
-                return Err(io::Error::other(format!("{path} is too large")));
-            }
-            let its_hash = hash(&block, seed).to_le_bytes();
-            if stored.next() != Some(&its_hash) {
-                emit(file_key(entry.number, entry.size / BLOCK_BYTES), Bytes::copy_from_slice(&block))?;
-            }
-            entry.hashes.extend(its_hash);
-            entry.size += block.len() as u64;
-            block.clear();
-        }
-        new.files.insert(path, entry);
+        let hashes = known.filter(|_| !stored.is_index_stale).map_or(&[][..], |known| &known.hashes);
+        let written = written(&file.metadata()?).unwrap_or_default();
+        let entry = scan_file(&file, number, hashes, &written, seed, emit);
+        new.files.insert(path.clone(), entry.map_err(|cause| io::Error::other(format!("{path}: {cause}")))?);
     }
     Ok(new)
+}
+
+/// Reads the pages that may have been `written`, and those beyond, and emits the ones that lack the stored `hashes`.
+fn scan_file(
+    file: &File,
+    number: u64,
+    hashes: &[u8],
+    written: &[bool],
+    seed: u64,
+    emit: &mut Emit<'_>,
+) -> io::Result<Entry> {
+    let mut entry = Entry { number, ..Entry::default() };
+    let mut buffer = [0; BLOCK_BYTES as usize];
+    // What a running server adds after a short read is in its WAL.
+    while entry.size.is_multiple_of(BLOCK_BYTES) {
+        let page = entry.size / BLOCK_BYTES;
+        let stored_hash = hashes.as_chunks().0.get(page as usize).unwrap_or(&[0; HASH_BYTES]);
+        if written.get(page as usize) == Some(&false) {
+            entry.hashes.extend(stored_hash);
+            entry.size += BLOCK_BYTES;
+            continue;
+        }
+        let length = file.read_at(&mut buffer, entry.size)?;
+        let block = &buffer[..length];
+        if block.is_empty() {
+            break;
+        }
+        if entry.size == MAX_FILE_BYTES {
+            return Err(io::Error::other("it is too large"));
+        }
+        let its_hash = hash(block, seed).to_le_bytes();
+        if *stored_hash != its_hash {
+            emit(file_key(number, page), Bytes::copy_from_slice(block))?;
+        }
+        entry.hashes.extend(its_hash);
+        entry.size += block.len() as u64;
+    }
+    Ok(entry)
 }
 
 /// Fails if the folder is being wiped. Otherwise its missing files would be stored as dropped tables.
@@ -152,7 +196,7 @@ mod tests {
 
     fn changes(folder: &Path, old: &FileIndex) -> (FileIndex, Vec<u64>) {
         let mut keys = Vec::new();
-        let new = scan(folder, old, false, 7, &mut |key, _| {
+        let new = scan(folder, &Stored { index: old, ..Stored::NOTHING }, 7, &mut |key, _| {
             keys.push(key);
             Ok(())
         });

@@ -21,7 +21,7 @@ use crate::durability::unlogged;
 use crate::machine::{Machine, Program, disk_failed};
 use crate::server::roles::Roles;
 use crate::server::{ADMIN_SESSION, CommitMode, Server, setup, template};
-use crate::storage::{self, FIRST_DATABASE, Head};
+use crate::storage::{self, Contents, FIRST_DATABASE, Head};
 
 const CHUNK_BYTES: usize = 64 << 10;
 
@@ -37,7 +37,9 @@ pub(crate) async fn export(
     let folder = match &head {
         Some(head) => {
             let label = format!("scratch-{}", machine.env.uuid());
-            storage::restore(machine.folders().await?, label, &snapshot, head, &progress).await?.folder
+            storage::restore(machine.folders().await?, label, &snapshot, head, Contents::Whole, &progress)
+                .await?
+                .folder
         }
         None => template::scratch(machine, &installation).await?,
     };

@@ -41,9 +41,10 @@ pub(crate) async fn import(machine: &Machine, file: Import, importer: &mut Impor
         importer.note(line);
     }
 
+    // Or each branch would do this upkeep for itself, and so copy every page.
     let databases = setup::databases(&server).await?;
     for name in databases.iter().filter(|name| !["template0", "template1"].contains(&name.as_str())) {
-        setup::connect_as_admin(&server, name).await?.query("VACUUM ANALYZE").await?;
+        setup::connect_as_admin(&server, name).await?.query("VACUUM (FREEZE, ANALYZE)").await?;
     }
     let roles = Roles::read(&mut server.admin().await?).await?;
     importer.passwords_mut().follow(&roles.all);

@@ -247,9 +247,18 @@ impl Timeline {
     pub fn hot_set(&mut self) -> Option<Job> {
         let own = self.manifest.hot.as_ref().filter(|hot| hot.home == self.home);
         let wakes = self.epoch().get().saturating_sub(own.map_or(0, |hot| hot.name.0.get()));
-        let plan =
-            Plan::new(&self.view.layers, self.holder.usage.lock().keys(), self.holder.hot.get(), wakes)?;
+        let plan = Plan::new(&self.view.layers, &self.holder.usage.lock(), self.holder.hot.get(), wakes)?;
         Some(self.job(Work::HotSet(plan)))
+    }
+
+    /// Names the blocks for the next [`hot_set`](Self::hot_set), in place of those that were read. The first matter most.
+    pub fn choose_hot_set(&self, keys: Vec<u64>) {
+        self.holder.usage.lock().chosen = Some(keys);
+    }
+
+    /// The keys of the hot set that it woke with.
+    pub fn hot_keys(&self) -> Vec<u64> {
+        self.holder.hot.get().map_or(Vec::new(), |hot| hot.places.iter().map(|(_, key)| *key).collect())
     }
 
     fn specs(&mut self) -> Vec<Arc<JobSpec>> {

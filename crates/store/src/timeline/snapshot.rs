@@ -10,7 +10,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
 use crate::cache::{Item, Key};
-use crate::io::{FAN_OUT, TimelineId, paths};
+use crate::io::{FAN_OUT, TimelineId, Urgency, paths};
 use crate::record::BranchRecord;
 use crate::timeline::hot::{BlockUsage, HotIndex};
 use crate::timeline::layer::Layer;
@@ -115,7 +115,8 @@ impl Snapshot {
                 wanted[newest].insert(key);
             }
         }
-        let tops = layers.iter().zip(wanted).map(|(layer, keys)| layer.newest_of(keys));
+        let hot = self.holder().and_then(|holder| holder.hot.get()).map(|hot| hot.id);
+        let tops = layers.iter().zip(wanted).map(|(layer, keys)| layer.newest_of(keys, hot));
         let tops = match (futures::future::try_join_all(tops).await, self.holder()) {
             (Err(error), Some(holder)) => return Err(holder.explain(error).await),
             (tops, _) => tops?,
@@ -132,6 +133,12 @@ impl Snapshot {
             }
         };
         stream::iter(keys.to_vec()).map(read).buffered(FAN_OUT).try_collect().await
+    }
+
+    /// As [`read_many`](Self::read_many), for blocks that nobody waits for. If the store is short of capacity, all else
+    /// goes first.
+    pub async fn read_many_in_background(&self, keys: &[u64]) -> Result<Vec<Option<Bytes>>> {
+        Urgency::Upkeep.apply_to(self.read_many(keys)).await
     }
 
     /// How much of its hot set is cached in memory, from 0 to 100. With none, about how much of its newest

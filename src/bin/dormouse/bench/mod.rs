@@ -12,6 +12,7 @@
 //! | `data`, `load`, `usage` | the databases, the load on them, and the memory and CPU that it takes |
 //! | `server`, `s3_server` | Dormouse servers in other processes, and the S3 API that they reach the store by |
 //! | `bare_postgres` | PostgreSQL with no Dormouse, for baselines |
+//! | `postgres_host` | a host that serves PostgreSQL |
 //! | `parts` | the measurements |
 //! | `report`, `plot` | the table, the JSON and the plots |
 
@@ -22,6 +23,7 @@ mod load;
 mod options;
 mod parts;
 mod plot;
+mod postgres_host;
 mod prefix;
 mod report;
 mod s3_server;

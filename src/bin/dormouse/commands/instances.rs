@@ -56,6 +56,7 @@ fn describe_status(target: &BranchRef, status: &InstanceStatus) -> String {
         ("version", status.engine_version.map(|major| major.to_string())),
         ("woken by", status.woken_by.map(|cause| cause.to_string())),
         ("awake for", Some(monitoring::describe_reasons(&status.awake_for)).filter(|text| !text.is_empty())),
+        ("notice", status.notice.clone()),
         ("head LSN", status.head_lsn.map(|lsn| lsn.to_string())),
         ("profile", status.current_profile.clone().or(status.target_profile.clone())),
         ("scaling", scaling::describe(status)),

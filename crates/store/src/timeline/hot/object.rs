@@ -7,12 +7,26 @@ use crate::io::codec::{self, CUT_SHORT, Decoded, Decoder, ensure};
 use crate::timeline::layer::{Version, chunk};
 
 const MAGIC: &[u8; 4] = b"DMHS";
-pub(super) const MAX_BLOCKS: usize = 256;
-/// Of all the blocks together.
-pub(super) const MAX_BYTES: usize = 1 << 20;
+const MAX_BLOCKS: usize = Capacity::CHOSEN.blocks;
+const MAX_BYTES: usize = Capacity::CHOSEN.bytes;
 /// A layer's id and three varints come with each block.
 const MAX_BODY_BYTES: usize = MAX_BYTES + MAX_BLOCKS * 38;
 pub(super) const MAX_STORED_BYTES: u64 = 2 * MAX_BODY_BYTES as u64;
+
+/// How much a set may have.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Capacity {
+    pub blocks: usize,
+    /// Of all the blocks together.
+    pub bytes: usize,
+}
+
+impl Capacity {
+    /// For the blocks that were seen to be read.
+    pub const OBSERVED: Self = Self { blocks: 256, bytes: 1 << 20 };
+    /// For the blocks that an engine has chosen.
+    pub const CHOSEN: Self = Self { blocks: 1024, bytes: 4 << 20 };
+}
 
 /// Some blocks, each as the top of one layer has it. They are in order of layer and key.
 #[derive(Debug, PartialEq, Eq)]

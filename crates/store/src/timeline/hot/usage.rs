@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
-use super::object::MAX_BLOCKS;
+use super::object::Capacity;
 
-const HALF: usize = MAX_BLOCKS / 2;
+const HALF: usize = Capacity::OBSERVED.blocks / 2;
 
 /// The first blocks that were read, and the latest. A wake is likely to need the first again, and no scan
 /// can push them out. Counts would mislead, since an engine keeps its hottest blocks and reads them once.
@@ -13,6 +13,8 @@ pub(crate) struct BlockUsage {
     /// In order of key.
     first: Vec<u64>,
     latest: VecDeque<u64>,
+    /// What an engine with a copy of its own has named in their place.
+    pub chosen: Option<Vec<u64>>,
 }
 
 impl BlockUsage {
@@ -30,6 +32,7 @@ impl BlockUsage {
     /// Each key once, those that matter most first.
     pub fn keys(&self) -> Vec<u64> {
         let mut seen = BTreeSet::new();
-        self.first.iter().chain(&self.latest).copied().filter(|key| seen.insert(*key)).collect()
+        let read = self.first.iter().chain(&self.latest);
+        self.chosen.clone().unwrap_or_else(|| read.copied().filter(|key| seen.insert(*key)).collect())
     }
 }

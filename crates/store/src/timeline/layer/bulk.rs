@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use dormouse_core::Id;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::read::adjacent;
@@ -12,9 +13,13 @@ use crate::io::FAN_OUT;
 
 impl Layer {
     /// Those of these blocks that the top of a stored layer has, in no order. Chunks that lie side by side
-    /// come in one request.
-    pub async fn newest_of(&self, keys: BTreeSet<u64>) -> Result<Vec<Version>> {
+    /// come in one request. `hot` names a hot set that may have some.
+    pub async fn newest_of(&self, mut keys: BTreeSet<u64>, hot: Option<Id>) -> Result<Vec<Version>> {
         let Body::Stored(stored) = &self.body else { return Ok(Vec::new()) };
+        let mut found = Vec::new();
+        if let Some(set) = hot.and_then(|hot| stored.timelines.cached_hot_set(hot)) {
+            keys.retain(|key| set.get(self.reference.id, *key).map(|it| found.push(it.clone())).is_none());
+        }
         let numbers: BTreeSet<usize> = keys.iter().filter_map(|key| stored.index.chunk_of(*key)).collect();
         let references = &stored.index.chunks;
         let mut chunks = Vec::new();
@@ -44,6 +49,7 @@ impl Layer {
             }
         }
         let versions = chunks.iter().flat_map(|chunk| &chunk.versions);
-        Ok(versions.filter(|version| keys.contains(&version.key)).cloned().collect())
+        found.extend(versions.filter(|version| keys.contains(&version.key)).cloned());
+        Ok(found)
     }
 }

@@ -42,7 +42,7 @@ pub(crate) enum Body {
 }
 
 pub(crate) struct Stored {
-    timelines: Arc<Timelines>,
+    pub timelines: Arc<Timelines>,
     db: DatabaseName,
     home: Home,
     name: LayerName,

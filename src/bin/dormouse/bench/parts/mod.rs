@@ -11,6 +11,7 @@ mod migration;
 mod neighbours;
 mod outage;
 mod postgres;
+mod postgres_size;
 mod processes;
 mod read;
 mod saturation;
@@ -75,11 +76,13 @@ pub enum Part {
     Postgres,
     /// PostgreSQL's changes of profile, beside a bare server's restart. It runs only if named
     PostgresHandoff,
+    /// Large PostgreSQL databases on a new host, and what a branch of one stores. It runs only if named
+    PostgresSize,
 }
 
 impl Part {
     pub fn needs_postgres(self) -> bool {
-        matches!(self, Self::Postgres | Self::PostgresHandoff)
+        matches!(self, Self::Postgres | Self::PostgresHandoff | Self::PostgresSize)
     }
 
     pub async fn measure(self, harness: &Harness, results: &mut Measurements) -> Result<()> {
@@ -107,6 +110,7 @@ impl Part {
             Self::Upkeep => upkeep::measure(harness, results).await,
             Self::Postgres => postgres::measure(harness, results).await,
             Self::PostgresHandoff => postgres::handoffs(harness, results).await,
+            Self::PostgresSize => postgres_size::measure(harness, results).await,
             Self::Cost => cost::measure(harness, results).await,
         }
     }
