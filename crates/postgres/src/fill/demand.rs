@@ -3,7 +3,7 @@
 //! A request is a connection that sends a file's place in the map, its first page and the page after its last, in 4
 //! bytes each. It is closed once the pages have come, or cannot. The guard then looks at the map.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::fs::{self, Permissions};
 use std::ops::Range;
 use std::os::unix::fs::PermissionsExt;
@@ -23,7 +23,11 @@ use crate::machine::{Folder, disk_failed};
 const SOCKET: &str = "dormouse.fill";
 /// The store keeps about this many pages in a chunk, so they cost no more to fetch than one.
 const NEIGHBOURS: u64 = 8;
-const MAX_PAGES_AHEAD: u64 = 4096;
+const MAX_PAGES_AHEAD: u64 = 8192;
+/// How far from its window a read may be, and still continue a scan. A parallel scan is dealt out in such parts.
+const MIN_SLACK: u64 = 64;
+/// How many readers are followed at once.
+const MAX_WINDOWS: usize = 32;
 /// A catalog that is larger than this is not fetched along with the others.
 const MAX_CATALOG_PAGES: u64 = 256;
 /// How long fetches may fail before the server is given an error.
@@ -33,20 +37,30 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 /// What has been asked for so far.
 #[derive(Default)]
 struct History {
-    /// For each file, what was last fetched on demand and ahead of that.
-    windows: HashMap<usize, Range<u64>>,
+    /// The places of the files that are being read, and what was last fetched for each reader. The latest are last.
+    windows: Vec<(usize, Range<u64>)>,
     /// The folders in which a catalog was missing.
     catalog_folders: HashSet<String>,
 }
 
 impl History {
-    /// What to fetch for these pages of a file: four times as much as last time, if they continue a scan.
+    /// What to fetch for these pages of a file: four times as much as last time, if they continue a scan. The workers
+    /// of a parallel scan are a little before or behind one another.
     fn window(&mut self, file: usize, pages: &Range<u64>) -> Range<u64> {
-        let last = self.windows.get(&file).filter(|last| (last.start..=last.end).contains(&pages.start));
+        let continues = |(other, last): &(usize, Range<u64>)| {
+            let slack = (last.end - last.start).max(MIN_SLACK);
+            *other == file && (last.start.saturating_sub(slack)..=last.end + MIN_SLACK).contains(&pages.start)
+        };
+        let last = self.windows.iter().position(continues).map(|at| self.windows.remove(at).1);
         let length = last.map_or(0, |last| (4 * (last.end - last.start)).min(MAX_PAGES_AHEAD));
         let window = pages.start..pages.end.max(pages.start + length);
-        self.windows.insert(file, window.clone());
+        self.windows.drain(..self.windows.len().saturating_sub(MAX_WINDOWS - 1));
+        self.windows.push((file, window.clone()));
         window
+    }
+
+    fn has_missed(&self, file: usize) -> bool {
+        self.windows.iter().any(|(other, _)| *other == file)
     }
 }
 
@@ -81,9 +95,7 @@ async fn answer(filler: Arc<Filler>, history: Arc<Mutex<History>>, mut guard: Un
     }
     let around = pages.start - pages.start % NEIGHBOURS..pages.end.next_multiple_of(NEIGHBOURS);
     // If the hot set has the pages, they are on their way, and nothing says that more will be missed.
-    if !filler.is_fetching(&filler.map.missing(file, pages.clone()))
-        || history.lock().windows.contains_key(&file)
-    {
+    if !filler.is_fetching(&filler.map.missing(file, pages.clone())) || history.lock().has_missed(file) {
         filler.request(filler.map.missing(file, around.clone()), Urgency::Now);
         read_ahead(&filler, &mut history.lock(), file, &around);
     }
@@ -141,7 +153,8 @@ mod tests {
     #[test]
     fn a_scan_is_read_further_and_further_ahead_and_a_jump_is_not() {
         let mut history = History::default();
-        let windows = [0, 8, 40, 48, 560, 2000, 90_000, 0].map(|page| history.window(1, &(page..page + 8)));
-        assert_eq!(windows, [0..8, 8..40, 40..168, 48..560, 560..2608, 2000..6096, 90_000..90_008, 0..8]);
+        let windows = [0, 32, 8, 90_000, 136, 648, 600].map(|page| history.window(1, &(page..page + 8)));
+        assert_eq!(windows, [0..8, 32..64, 8..136, 90_000..90_008, 136..648, 648..2696, 600..8792]);
+        assert_eq!(history.window(2, &(608..616)), 608..616);
     }
 }

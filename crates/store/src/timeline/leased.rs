@@ -227,10 +227,10 @@ impl Timeline {
         };
         let layers = &self.view.layers;
         let free = &layers[..layers.iter().position(is_taken).unwrap_or(layers.len())];
-        let sizes: Vec<u64> = free.iter().map(|layer| layer.reference.size).collect();
+        let listed = &self.manifest.layers[..free.len()];
         let run = match compaction {
-            Compaction::Tiered => layer::tiered(&self.manifest.layers[..free.len()], &self.home.branch),
-            Compaction::Crowded => layer::crowded(&sizes),
+            Compaction::Tiered => layer::tiered(listed, &self.home.branch),
+            Compaction::Crowded => layer::crowded(listed, &self.home.branch),
             Compaction::Expired => layer::wasteful(free, &self.home.branch, self.timelines.history_cutoff()),
         }?;
         let work = Work::Merge { bottom: run.end == layers.len(), layers: layers[run].to_vec() };

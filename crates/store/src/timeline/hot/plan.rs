@@ -23,6 +23,8 @@ pub(crate) struct Plan {
     old: Option<Id>,
     /// Those of `wanted` that the old set has.
     kept: BTreeSet<(Id, u64)>,
+    /// Those of `wanted` that do not come with their layers' indexes.
+    beyond_lead: BTreeSet<(Id, u64)>,
     /// How many wakes the old set has served. Each is taken to have missed as many blocks as this one, so
     /// even a small lasting change gets in at last.
     wakes: u64,
@@ -54,12 +56,19 @@ impl Plan {
         let all = wanted.iter().map(|(layer, key)| (layer.reference.id, *key));
         let kept = all.clone().filter(|place| places.binary_search(place).is_ok()).collect();
         let all: Vec<_> = all.collect();
-        let plan = Self { wanted, capacity, old: old.map(|old| old.id), kept, wakes };
+        let beyond_lead = wanted.iter().filter(|(layer, key)| layer.chunk_beyond_lead(*key).is_some());
+        let beyond_lead = beyond_lead.map(|(layer, key)| (layer.reference.id, *key)).collect();
+        let plan = Self { wanted, beyond_lead, capacity, old: old.map(|old| old.id), kept, wakes };
         plan.has_changed_much(all.into_iter()).then_some(plan)
     }
 
     fn has_changed_much(&self, places: impl Iterator<Item = (Id, u64)>) -> bool {
-        let missed = places.filter(|place| !self.kept.contains(place)).count() as u64;
+        let mut missed = places.filter(|place| !self.kept.contains(place));
+        if self.capacity == Capacity::CHOSEN {
+            // Such an engine would wait a round trip for each, one after another.
+            return missed.any(|place| self.beyond_lead.contains(&place));
+        }
+        let missed = missed.count() as u64;
         missed > 0 && missed.saturating_mul(self.wakes.max(1)) >= self.kept.len() as u64 / BLOCKS_PER_MISS
     }
 

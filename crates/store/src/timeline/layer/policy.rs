@@ -8,8 +8,10 @@ use dormouse_core::{BranchName, Timestamp};
 use super::{Body, Layer};
 use crate::record::LayerRef;
 
-/// A writer does not leave more layers than this behind, which bounds a wake, a read and the record.
+/// A writer does not leave more layers of its own than this behind, which bounds a wake, a read and the record.
 pub const MAX_LAYERS: usize = 12;
+/// The same, together with those that it has inherited. So a branch has room beside a parent's layers, and copies none.
+const MAX_LAYERS_IN_ALL: usize = 2 * MAX_LAYERS;
 /// Merging fewer layers than this would rewrite the same bytes too often.
 const MIN_MERGE: usize = 4;
 /// A layer smaller than this costs as much to fetch as one of this size.
@@ -22,11 +24,18 @@ const MAX_COPIED_BYTES: u64 = 8 * SMALL_BYTES;
 /// So sizes double down the list, and each byte is rewritten a logarithmic number of times. Inherited layers stay
 /// shared, however much the branch writes.
 pub(crate) fn tiered(layers: &[LayerRef], branch: &BranchName) -> Option<Range<usize>> {
-    let sizes: Vec<u64> = layers.iter().map(|layer| layer.size).collect();
-    tiered_sizes(&sizes, layers.iter().take_while(|layer| layer.extent.home.branch == *branch).count())
+    tiered_sizes(&sizes(layers), own_count(layers, branch))
 }
 
-/// The same by sizes, of which the first `own` are not inherited.
+fn sizes(layers: &[LayerRef]) -> Vec<u64> {
+    layers.iter().map(|layer| layer.size).collect()
+}
+
+fn own_count(layers: &[LayerRef], branch: &BranchName) -> usize {
+    layers.iter().take_while(|layer| layer.extent.home.branch == *branch).count()
+}
+
+/// [`tiered`] by sizes, of which the first `own` are not inherited.
 fn tiered_sizes(sizes: &[u64], own: usize) -> Option<Range<usize>> {
     let sum = |sizes: &[u64]| sizes.iter().copied().fold(0, u64::saturating_add);
     let mut above = 0;
@@ -40,12 +49,22 @@ fn tiered_sizes(sizes: &[u64], own: usize) -> Option<Range<usize>> {
         }
         above = above.saturating_add(size);
     }
-    (end >= MIN_MERGE).then_some(0..end).or_else(|| crowded(sizes))
+    (end >= MIN_MERGE).then_some(0..end).or_else(|| crowded_sizes(sizes, own))
 }
 
-/// The cheapest merge that brings the count down to [`MAX_LAYERS`].
-pub(crate) fn crowded(sizes: &[u64]) -> Option<Range<usize>> {
-    let width = sizes.len().checked_sub(MAX_LAYERS).filter(|excess| *excess > 0)? + 1;
+/// The cheapest merge that brings the count of layers within its bounds.
+pub(crate) fn crowded(layers: &[LayerRef], branch: &BranchName) -> Option<Range<usize>> {
+    crowded_sizes(&sizes(layers), own_count(layers, branch))
+}
+
+fn crowded_sizes(sizes: &[u64], own: usize) -> Option<Range<usize>> {
+    let has_inherited_many = sizes.len() - own > MAX_LAYERS_IN_ALL - MAX_LAYERS;
+    if has_inherited_many { cheapest(sizes, MAX_LAYERS_IN_ALL) } else { cheapest(&sizes[..own], MAX_LAYERS) }
+}
+
+/// The cheapest merge that leaves `most` layers, if there are more.
+fn cheapest(sizes: &[u64], most: usize) -> Option<Range<usize>> {
+    let width = sizes.len().checked_sub(most).filter(|excess| *excess > 0)? + 1;
     let (start, _) = sizes.windows(width).enumerate().min_by_key(|(_, run)| run.iter().sum::<u64>())?;
     Some(start..start + width)
 }
@@ -128,6 +147,14 @@ mod tests {
     fn a_branch_that_has_written_much_merges_only_its_own_layers() {
         assert_eq!(tiered_sizes(&[8, 8, 8, 8, 1, 2, 4, 400].map(|size| size << 20), 4), Some(0..4));
         assert_eq!(tiered_sizes(&[8, 1, 2, 4, 400].map(|size| size << 20), 1), None);
+    }
+
+    #[test]
+    fn a_branch_of_a_parent_with_the_most_layers_copies_none_of_them() {
+        let with_own = |own| [vec![100; own], vec![40 << 20; MAX_LAYERS]].concat();
+        assert_eq!(crowded_sizes(&with_own(MAX_LAYERS), MAX_LAYERS), None);
+        assert_eq!(crowded_sizes(&with_own(MAX_LAYERS + 2), MAX_LAYERS + 2), Some(0..3));
+        assert_eq!(crowded_sizes(&with_own(MAX_LAYERS + 1), 1), Some(0..2));
     }
 
     #[test]

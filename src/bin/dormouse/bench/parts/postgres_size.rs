@@ -152,7 +152,7 @@ async fn load_and_branch(harness: &Harness, results: &mut Measurements, megabyte
     const POSITION: &[u8] = b"SELECT pg_current_wal_lsn() - '0/0'";
     let env = dormouse_core::Env::system();
     let row = |id| format!("{id}\t{}\n", [(); 12].map(|()| format!("{:016x}", env.random())).concat());
-    let rows: String = (0..megabytes * 4400).map(row).collect();
+    let rows: String = (0..megabytes * 4400).map(row).chain(["\\.\n".to_owned()]).collect();
     let node = PostgresHost::new(harness, Options::default()).await?;
     let controller = &node.host.controller;
     node.create(DB).await?;
