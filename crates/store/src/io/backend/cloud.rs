@@ -91,6 +91,7 @@ fn s3(r2: bool, variables: &Variables) -> Result<AmazonS3Builder> {
             )));
         }
     }
+    // AWS's own crates could read it, but they are 29 more, and take over two minutes of CPU to build.
     if let Some(profile) = variable(&["AWS_PROFILE"]) {
         tracing::warn!(
             "AWS_PROFILE is {profile:?}, but it is ignored, since ~/.aws is not read; in its place, set the variables that \
