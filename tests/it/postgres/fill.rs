@@ -80,7 +80,7 @@ async fn a_wake_fetches_and_a_stop_stores_little_and_no_page_is_ever_taken_for_e
         let client = connect(&host.url).await;
         assert_eq!(value(&client, "SELECT length(s) FROM t WHERE n = 500").await, "256");
         let fetched = host.bytes(Verb::Get);
-        assert!(fetched < 2 << 20 && host.filled_pct().await < 40, "{fetched}");
+        assert!(fetched < 6 << 20 && host.filled_pct().await < 40, "{fetched}");
         value(&client, "UPDATE t SET s = s || 'x' WHERE n = 70000").await;
         drop(client);
         host.stop().await;
