@@ -51,6 +51,9 @@ impl Audit<'_> {
         while self.sim.world().has_requests_in_flight(self.sim.plan.duration) {
             sleep(POLL).await;
         }
+        while self.sim.world().has_late_timers() {
+            sleep(POLL).await;
+        }
         barrier(self.sim, "every branch wakes").await;
         let elected_by = self.sim.now() + self.sim.plan.reconciler_lease_ttl * 11 / 10 + OTHER_WAITS;
         if self.leads {

@@ -217,6 +217,11 @@ impl World {
         self.in_flight.values().any(|(request, _)| request.sent < time)
     }
 
+    /// Whether a host was suspended so lately that a lease may yet run out before its timer renews it.
+    pub fn has_late_timers(&self) -> bool {
+        self.hosts.iter().any(|host| host.suspended && self.now < host.paused_until + self.plan.lease_ttl)
+    }
+
     pub fn land_next(&mut self) {
         let Some((_, (request, reply))) = self.in_flight.pop_first() else { return };
         let answer = self.bucket.apply(&request.key, &request.action, self.plan.page_size);

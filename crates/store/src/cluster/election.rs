@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::Result;
 use crate::cluster::Cluster;
 use crate::conflict::Purpose;
-use crate::io::paths;
+use crate::io::{Urgency, paths};
 use crate::lease::{Claim, Holding};
 use crate::record::{Change, Document, Lease, Records, Stored, Unknown};
 
@@ -123,7 +123,7 @@ impl Leadership {
         let if_ours = |stored: &Stored<ReconcilerRecord>| {
             Ok(self.ours(stored).map_or(Change::Keep, |lease| Change::Set(with_lease(stored, change(lease)))))
         };
-        self.records.update(self.stored.clone(), if_ours).await
+        Urgency::Heartbeat.apply_to(self.records.update(self.stored.clone(), if_ours)).await
     }
 
     fn ours<'a>(&self, stored: &'a Stored<ReconcilerRecord>) -> Option<&'a Lease> {

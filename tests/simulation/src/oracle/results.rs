@@ -113,7 +113,11 @@ impl World {
                     .timelines
                     .iter()
                     .filter(|it| it.branch == target.to_string() && it.ended > Some(call.began));
-                let was_outrun = error.message().contains("stops as soon as it wakes") && ended.count() >= 4;
+                let was_outrun = match ended.count() {
+                    count if error.message().contains("stops as soon as it wakes") => count >= 4,
+                    // And a reset loses only so many races to other resets.
+                    count => error.message().contains("kept changing") && count >= 12,
+                };
                 ensure!(was_outrun || !self.plan.is_fault_free(), "failed with no fault");
             }
             _ => {}
