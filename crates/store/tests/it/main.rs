@@ -38,6 +38,7 @@ mod branches;
 mod catalog;
 mod damage;
 mod deletes;
+mod election;
 mod fencing;
 mod folder;
 mod gc;
