@@ -219,7 +219,8 @@ impl World {
 
     /// Whether a host was suspended so lately that a lease may yet run out before its timer renews it.
     pub fn has_late_timers(&self) -> bool {
-        self.hosts.iter().any(|host| host.suspended && self.now < host.paused_until + self.plan.lease_ttl)
+        let mut resumed = self.hosts.iter().filter(|host| host.suspended && host.paused_until != u64::MAX);
+        resumed.any(|host| self.now < host.paused_until + self.plan.lease_ttl)
     }
 
     pub fn land_next(&mut self) {
