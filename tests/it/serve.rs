@@ -237,10 +237,10 @@ async fn a_bad_or_unreachable_store_is_one_line_with_no_secret() {
         .env("AWS_ALLOW_HTTP", "true")
         .env("AWS_ACCESS_KEY_ID", "test")
         .env("AWS_SECRET_ACCESS_KEY", "hunter2")
-        .env("AWS_PROFILE", "work")
         .env("NO_PROXY", "127.0.0.1");
-    let words = ["s3://bucket/prefix", "refused", "AWS_PROFILE is \"work\", but it is ignored"];
-    assert!(!setup.refused().await.fails(1, &words).contains("hunter2"));
+    assert!(!setup.refused().await.fails(1, &["s3://bucket/prefix", "refused"]).contains("hunter2"));
+    let said = setup.env("AWS_PROFILE", "work").refused().await.stderr;
+    assert!(said.contains("AWS_PROFILE is \"work\", but it is ignored"), "{said}");
 }
 
 #[cfg(target_os = "linux")]
