@@ -68,10 +68,10 @@ impl Installation {
         }
         let mut seen = Vec::new();
         for bin in candidates(&options.bin) {
-            let Some((major, libraries)) = describe(&bin) else { continue };
+            let Some(major) = major_of(&bin) else { continue };
             if SUPPORTED.contains(&major) && wanted.is_none_or(|wanted| wanted == major) {
                 let is_default = !seen.iter().any(|major| SUPPORTED.contains(major));
-                let has_statement_statistics = libraries.join("pg_stat_statements.so").exists();
+                let has_statement_statistics = libraries_of(&bin).join("pg_stat_statements.so").exists();
                 let reason_to_download =
                     super::file_calls::reason_to_download(&bin.join("postgres"), options);
                 return Ok(Self { bin, major, is_default, has_statement_statistics, reason_to_download });
@@ -97,16 +97,18 @@ impl Installation {
     }
 }
 
-/// The major version of the programs in `bin`, and the folder of their libraries.
-fn describe(bin: &Path) -> Option<(u32, PathBuf)> {
-    let run = |program: &str, args: &[&str]| {
-        let output = Command::new(bin.join(program)).args(args).stdin(Stdio::null()).output().ok()?;
-        String::from_utf8(output.stdout).ok()
-    };
-    // `pg_config` starts far sooner than the server, but some distributions keep it for their developers' package.
-    let text = run("pg_config", &["--version", "--pkglibdir"]).or_else(|| run("postgres", &["--version"]))?;
-    let major = text.split(|letter: char| !letter.is_ascii_digit()).find_map(|digits| digits.parse().ok())?;
-    Some((major, text.lines().nth(1).map_or(bin.with_file_name("lib"), PathBuf::from)))
+fn libraries_of(bin: &Path) -> PathBuf {
+    match Command::new(bin.join("pg_config")).arg("--pkglibdir").stdin(Stdio::null()).output() {
+        Ok(output) => String::from_utf8_lossy(&output.stdout).trim().into(),
+        // Some distributions keep that program for their developers' package.
+        Err(_) => bin.with_file_name("lib"),
+    }
+}
+
+fn major_of(bin: &Path) -> Option<u32> {
+    let output = Command::new(bin.join("postgres")).arg("--version").stdin(Stdio::null()).output().ok()?;
+    let version = str::from_utf8(&output.stdout).ok()?.split_whitespace().nth(2)?;
+    version.split(|letter: char| !letter.is_ascii_digit()).next()?.parse().ok()
 }
 
 #[cfg(test)]
