@@ -43,6 +43,12 @@ impl Blocks {
 }
 
 impl LargeCommit {
+    /// Has each upload tried again until it has failed for `patience`, for an engine that cannot give its blocks twice.
+    /// Without this, a few failures end the commit.
+    pub fn retry_for(&mut self, patience: Duration) {
+        self.layer.retry_for(patience);
+    }
+
     /// Writes a block, or with none removes it. Keys must rise from one call to the next. Drop the commit after an error.
     pub async fn set(&mut self, key: u64, value: Option<Bytes>) -> Result<()> {
         Ok(self.layer.set(key, value).await?)

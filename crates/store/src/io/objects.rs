@@ -334,6 +334,28 @@ impl Objects {
         self.retry_up_to(ATTEMPTS, request).await
     }
 
+    /// Repeats an operation that is safe to repeat, until it has failed for `patience`.
+    pub async fn retry_for<T, F: Future<Output = Result<T>>>(
+        &self,
+        patience: Duration,
+        operation: impl Fn() -> F,
+    ) -> Result<T> {
+        let mut first_failure = None;
+        let mut attempt = 0;
+        loop {
+            let error = match operation().await {
+                Ok(value) => return Ok(value),
+                Err(error) => error,
+            };
+            let now = self.env.monotonic();
+            if now >= *first_failure.get_or_insert(now) + patience {
+                return Err(error);
+            }
+            self.env.back_off(attempt).await;
+            attempt += 1;
+        }
+    }
+
     async fn retry_up_to<T, F: Future<Output = Result<T>>>(
         &self,
         attempts: u32,

@@ -1,5 +1,7 @@
 //! A commit that is too large for the log. It is written as a layer, and is durable once the record lists that.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use dormouse_core::{Error as Refusal, boxed};
 
@@ -27,10 +29,18 @@ impl LargeCommit {
         3 * self.job.timelines.layer_sizes.part() as u64
     }
 
+    /// Has each upload tried again until it has failed for `patience`. Without this, a few failures end the commit.
+    pub fn retry_for(&mut self, patience: Duration) {
+        self.job.builder.patience = patience;
+    }
+
     /// Writes a block, or with none removes it. Keys must rise from one call to the next.
     pub async fn set(&mut self, key: u64, value: Option<Bytes>) -> Result<()> {
         match self.last_key.replace(key) {
-            None => self.job.timer.set().await?,
+            None => {
+                let Job { timelines, builder, timer, .. } = &self.job;
+                timelines.objects.retry_for(builder.patience, || timer.set()).await?;
+            }
             Some(last) if last < key => {}
             Some(_) => {
                 return Err(Refusal::invalid(format!(
@@ -48,7 +58,8 @@ impl LargeCommit {
     pub async fn finish(self) -> Result<Built> {
         let Job { timelines, holder, spec, builder, horizon, timer } = self.job;
         let point = Point { lsn: self.after.lsn.next(), time: timelines.env.now().max(self.after.time) };
-        let (reference, ()) = tokio::try_join!(builder.finish(point.lsn, point, vec![point]), timer.renew())?;
+        let renewal = timelines.objects.retry_for(builder.patience, || timer.renew());
+        let (reference, ()) = tokio::try_join!(builder.finish(point.lsn, point, vec![point]), renewal)?;
         match Layer::open(&timelines, &holder.target.db, &reference).await {
             Ok(layer) => Ok(Built { spec, made: Made::Layer(layer, horizon.oldest) }),
             Err(error) => Err(holder.explain(error).await),

@@ -3,6 +3,7 @@
 use std::mem;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use dormouse_core::{DatabaseName, Id, Lsn};
@@ -59,6 +60,8 @@ pub(crate) struct Builder {
     parts: u32,
     parts_bytes: u64,
     kept_in_memory: usize,
+    /// How long the store may refuse a part.
+    pub patience: Duration,
 }
 
 /// What a section has gathered and not yet sent.
@@ -100,6 +103,7 @@ impl Builder {
             parts: 0,
             parts_bytes: 0,
             kept_in_memory: 0,
+            patience: Duration::ZERO,
         }
     }
 
@@ -171,7 +175,13 @@ impl Builder {
         let part = self.parts;
         let bytes = self.pending(section).place(part, 0);
         self.parts_bytes += bytes.len() as u64;
-        self.timelines.objects.put_unique(&self.home.layer(&self.db, self.name, part), bytes.into()).await
+        self.put(part, bytes.into()).await
+    }
+
+    async fn put(&self, part: u32, bytes: Bytes) -> Result<()> {
+        let objects = &self.timelines.objects;
+        let key = self.home.layer(&self.db, self.name, part);
+        objects.retry_for(self.patience, || objects.put_unique(&key, bytes.clone())).await
     }
 
     /// Writes the rest. The layer covers `first` to `last`, and can show the state at each of `commits`.
@@ -182,10 +192,10 @@ impl Builder {
         let lead_bytes =
             if top_bytes <= self.timelines.layer_sizes.small_top { top_bytes } else { self.lead.len() };
 
-        let mut data = self.lead;
+        let mut data = mem::take(&mut self.lead);
         data.extend(self.top.place(0, data.len()));
         data.extend(self.history.place(0, data.len()));
-        let history = HistoryIndex { chunks: self.history.chunks, commits }.encode();
+        let history = HistoryIndex { chunks: mem::take(&mut self.history.chunks), commits }.encode();
         let span = Span {
             part: 0,
             offset: data.len() as u32,
@@ -195,8 +205,8 @@ impl Builder {
         let mut index = Index {
             id: self.id,
             last: last.lsn,
-            keys: self.keys,
-            chunks: self.top.chunks,
+            keys: mem::take(&mut self.keys),
+            chunks: mem::take(&mut self.top.chunks),
             history: span,
             data_start: 0,
         };
@@ -207,7 +217,7 @@ impl Builder {
 
         let head = Bytes::from(head);
         let lead = index.data_start + lead_bytes as u64;
-        self.timelines.objects.put_unique(&self.home.layer(&self.db, self.name, 0), head.clone()).await?;
+        self.put(0, head.clone()).await?;
         let key = Key(self.id, Item::Lead);
         self.timelines.cache.insert(key, Cached::Index(Arc::new(index)));
         self.timelines.cache.write_to_disk(&self.db, vec![(key, head.slice(..lead as usize))]);

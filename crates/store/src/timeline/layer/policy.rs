@@ -18,11 +18,13 @@ const MIN_MERGE: usize = 4;
 const SMALL_BYTES: u64 = 32 << 10;
 /// A merge copies no more than this of what a branch has inherited, unless the layers would be too many.
 const MAX_COPIED_BYTES: u64 = 8 * SMALL_BYTES;
+/// A layer larger than this costs more to upload again than its place in the list is worth, while there are places left.
+const LARGE_BYTES: u64 = 32 << 20;
 
 /// The newest layers of `branch`, as far down as the last that is no larger than all those above it together.
 ///
 /// So sizes double down the list, and each byte is rewritten a logarithmic number of times. Inherited layers stay
-/// shared, however much the branch writes.
+/// shared, however much the branch writes, and large ones stay until the branch has its most layers.
 pub(crate) fn tiered(layers: &[LayerRef], branch: &BranchName) -> Option<Range<usize>> {
     tiered_sizes(&sizes(layers), own_count(layers, branch))
 }
@@ -41,7 +43,9 @@ fn tiered_sizes(sizes: &[u64], own: usize) -> Option<Range<usize>> {
     let mut above = 0;
     let mut end = 0;
     for (number, size) in sizes.iter().map(|size| (*size).max(SMALL_BYTES)).enumerate() {
-        if number >= own && sum(&sizes[own..=number]) > MAX_COPIED_BYTES {
+        let copies_much = number >= own && sum(&sizes[own..=number]) > MAX_COPIED_BYTES;
+        let can_wait = size > LARGE_BYTES && own < MAX_LAYERS;
+        if copies_much || can_wait {
             break;
         }
         if size <= above {
@@ -155,6 +159,13 @@ mod tests {
         assert_eq!(crowded_sizes(&with_own(MAX_LAYERS), MAX_LAYERS), None);
         assert_eq!(crowded_sizes(&with_own(MAX_LAYERS + 2), MAX_LAYERS + 2), Some(0..3));
         assert_eq!(crowded_sizes(&with_own(MAX_LAYERS + 1), 1), Some(0..2));
+    }
+
+    #[test]
+    fn the_layers_of_a_load_are_merged_only_once_there_are_too_many() {
+        let loaded = |count| [vec![100; 2], vec![200 << 20; count]].concat();
+        assert_eq!(tiered_sizes(&loaded(MAX_LAYERS - 3), MAX_LAYERS - 1), None);
+        assert_eq!(tiered_sizes(&loaded(MAX_LAYERS - 2), MAX_LAYERS), Some(0..MAX_LAYERS));
     }
 
     #[test]
