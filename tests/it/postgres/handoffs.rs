@@ -58,6 +58,34 @@ async fn ten_handoffs_fail_and_double_no_transaction_on_postgres() {
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
+async fn a_drain_takes_a_session_to_a_host_that_has_none_of_its_data_on_postgres() {
+    let (one, url) = with_app(setup(&[])).await;
+    let two = one.setup.clone().flags(&["--cache-dir", "other", "--cache-size", "0"]).start().await;
+    let client = connect(&url).await;
+    value(&client, "CREATE TABLE t AS SELECT generate_series(1, 100000) n; SET app.tenant = 'a'").await;
+    let is_over = std::cell::Cell::new(false);
+    let writes = async {
+        let mut count = 0;
+        while !is_over.get() {
+            value(&client, "INSERT INTO t VALUES (0)").await;
+            count += 1;
+        }
+        count
+    };
+    let drain = async {
+        assert!(
+            one.cli(&["drain", "--wait"]).await.ok().starts_with("Drained. Writers go to 1 other replica")
+        );
+        is_over.set(true);
+    };
+    let (count, ()) = tokio::join!(writes, drain);
+    let state = value(&client, "SELECT count(*), current_setting('app.tenant') FROM t").await;
+    assert_eq!(state, format!("{}|a", 100_000 + count));
+    assert!(two.client.status("app", "main").await.unwrap().cache_warm_pct < 100);
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
 async fn pgbench_runs_through_handoffs_in_each_mode_on_postgres() {
     let (server, url) = with_app(setup(&["--launcher", "process"])).await;
     run("pgbench", &["-i", "-q", &url]).await;

@@ -11,6 +11,7 @@ mod fill;
 mod format;
 mod handoffs;
 mod limits;
+mod loads;
 mod moving;
 mod roles;
 mod sleep;

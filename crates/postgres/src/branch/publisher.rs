@@ -14,13 +14,14 @@ use tokio::sync::Mutex;
 use crate::durability::unlogged;
 use crate::server::Server;
 use crate::server::roles::{self, Roles};
-use crate::storage::{self, LOGINS};
+use crate::storage::{LOGINS, Stager};
 
 const RETRY: Duration = Duration::from_millis(100);
 
 pub(crate) struct Publisher {
     context: EngineContext,
     server: Arc<Server>,
+    stager: Stager,
     /// The list of logins that was last stored. It is locked from the reading to the write, so that an older
     /// reading never replaces a newer one.
     logins: Mutex<Option<Bytes>>,
@@ -31,10 +32,11 @@ pub(crate) struct Publisher {
 }
 
 impl Publisher {
-    pub fn new(context: EngineContext, server: Arc<Server>) -> Arc<Self> {
+    pub fn new(context: EngineContext, server: Arc<Server>, stager: Stager) -> Arc<Self> {
         Arc::new(Self {
             context,
             server,
+            stager,
             logins: Mutex::default(),
             unfinished: AtomicUsize::new(0),
             expiries: Default::default(),
@@ -105,7 +107,7 @@ impl Publisher {
             *stored_logins = blocks.snapshot()?.read(LOGINS).await?;
         }
         if stored_logins.as_ref() != Some(&logins) {
-            let lsn = storage::stage(blocks, Changes::new().put(LOGINS, logins.clone())).await?;
+            let lsn = self.stager.stage(Changes::new().put(LOGINS, logins.clone())).await?;
             *stored_logins = Some(logins);
             blocks.durable(lsn).await?;
         }

@@ -18,6 +18,7 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::branch::preparation::{Origin, forget_statistics, prepare};
 use crate::branch::publisher::Publisher;
 use crate::durability::durable_wal::DurableWal;
+use crate::durability::intake::{Haste, Intake};
 use crate::durability::snapshots::Snapshots;
 use crate::durability::{standby, unlogged};
 use crate::fill::{Fill, PageMap};
@@ -25,8 +26,11 @@ use crate::machine::{Machine, disk_failed, on_disk, with_progress};
 use crate::proxy::Proxy;
 use crate::server::{CommitMode, Server, template};
 use crate::storage::{
-    self, Contents, Control, FileIndex, Head, PAGE_BYTES, Restored, SnapshotWriter, WalCheck,
+    self, Contents, Control, FileIndex, Head, PAGE_BYTES, Restored, SnapshotWriter, Stager, WalCheck,
 };
+
+/// How long a stop lets a snapshot that is under way go on. One that is cut short has to be uploaded again.
+const SNAPSHOT_WAIT: Duration = Duration::from_secs(60);
 
 pub(crate) struct Running {
     machine: Arc<Machine>,
@@ -46,13 +50,14 @@ pub(crate) struct Running {
 impl Running {
     pub async fn start(machine: Arc<Machine>, context: EngineContext) -> Result<Self> {
         let EngineContext { blocks, progress, timeline, .. } = &context;
+        let stager = Stager::new(blocks.clone());
         let known = Head::read(&blocks.snapshot()?).await?;
         let major = known.as_ref().map(|head| head.major).or(context.settings.peek().engine_version);
         let installation = machine.installation(major).await?;
         let start_permit = with_progress(progress, machine.starts.acquire()).await;
         if known.is_none() {
             let empty_database = with_progress(progress, template::blocks(&machine, &installation)).await?;
-            storage::stage(blocks, &empty_database).await?;
+            stager.stage(&empty_database).await?;
         }
         let snapshot = blocks.snapshot()?;
         let head = Head::read(&snapshot).await?.expect("it was there, or has just been staged");
@@ -108,14 +113,15 @@ impl Running {
         let wal = Arc::new(parking_lot::Mutex::new(wal));
         let (confirmed, durable) = watch::channel(from);
         let stopping = CancellationToken::new();
+        let haste = Haste::default();
         let standby = {
             let server = server.clone();
-            let wal = wal.clone();
+            let intake = Intake::new(stager.clone(), haste.clone(), wal.clone());
             let blocks = blocks.clone();
             let stopping = stopping.clone();
             AbortOnDropHandle::new(tokio::spawn(async move {
                 let ended =
-                    standby::run(&server, from, WalCheck::new(from, redo), &wal, &blocks, &confirmed).await;
+                    standby::run(&server, from, WalCheck::new(from, redo), intake, &blocks, &confirmed).await;
                 if !stopping.is_cancelled() {
                     let cause =
                         ended.as_ref().err().map_or("it was shut down".to_owned(), ToString::to_string);
@@ -129,7 +135,7 @@ impl Running {
             (Some(_), false) => Origin::CleanStop,
             (Some(_), true) => Origin::Replay,
         };
-        let publisher = Publisher::new(context.clone(), server.clone());
+        let publisher = Publisher::new(context.clone(), server.clone(), stager.clone());
         let mut prepared = head.clone();
         with_progress(progress, Box::pin(prepare(&context, &server, &publisher, &mut prepared, origin)))
             .await
@@ -140,7 +146,7 @@ impl Running {
             folder,
             map: fill.map().clone(),
             wal,
-            blocks: blocks.clone(),
+            stager,
             timeline: timeline.to_string(),
             is_index_stale: false,
         };
@@ -149,7 +155,7 @@ impl Running {
         }
 
         let database = snapshot_writer.head.database.clone();
-        let wal = DurableWal::new(server.clone(), durable);
+        let wal = DurableWal::new(server.clone(), durable, haste);
         let snapshots = Arc::new(Snapshots {
             machine: machine.clone(),
             server: server.clone(),
@@ -179,17 +185,18 @@ impl Running {
     /// Shuts the server down, stores what has changed, and parks its folder.
     async fn close(&self, had_work: bool) -> Result<()> {
         self.context.blocks.check()?;
-        self.server.shut_down().await?;
+        let unclean = || disk_failed(io::Error::other("the server did not shut down cleanly"));
+        // Without its standby, a server would wait for ever for the commits that are under way.
+        let standby = async { if self.standby.clone().await { Ok(()) } else { Err(unclean()) } };
+        tokio::try_join!(self.server.shut_down(), standby)?;
         self.snapshots.fill.close().await?;
         let mut snapshot_writer = self.snapshots.snapshot_writer.lock().await;
         let control = self.snapshots.control().await?;
-        let has_all_wal =
-            self.standby.clone().await && *self.snapshots.wal.end().borrow() > control.checkpoint();
-        if !has_all_wal || !control.is_shut_down() {
-            return Err(disk_failed(io::Error::other("the server did not shut down cleanly")));
+        let wal = snapshot_writer.wal.lock().at_end();
+        if wal.end <= control.checkpoint() || !control.is_shut_down() {
+            return Err(unclean());
         }
         // The folder is about to be parked, and its WAL may be stored in place of what was streamed.
-        let wal = snapshot_writer.wal.lock().at_end();
         let folder = snapshot_writer.folder.clone();
         let redo = control.redo();
         on_disk(move || wal.check_folder(folder.path(), redo)).await?;
@@ -243,13 +250,17 @@ impl RunningEngine for Running {
         self.stopping.cancel();
         // A statement that is cut off may have committed a change to roles, of which nobody will hear.
         let had_work = self.proxy.has_work();
-        self.background_tasks.abort();
+        let _haste = self.snapshots.wal.haste.demand();
         let stop = async {
             if self.is_forced.load(Ordering::SeqCst) || blocks.check().is_err() {
                 self.proxy.close();
             } else {
                 self.proxy.migrate_and_close().await;
+                if !had_work {
+                    let _ = tokio::time::timeout(SNAPSHOT_WAIT, self.snapshots.snapshot_writer.lock()).await;
+                }
             }
+            self.background_tasks.abort();
             if let Err(error) = self.close(had_work).await {
                 self.server.kill().await;
                 if blocks.check().is_ok() {

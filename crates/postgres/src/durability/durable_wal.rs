@@ -7,18 +7,20 @@ use dormouse_core::Result;
 use tokio::sync::{Mutex, watch};
 
 use crate::client::{self, Connection};
+use crate::durability::intake::Haste;
 use crate::server::Server;
 
 pub(crate) struct DurableWal {
     server: Arc<Server>,
     durable: watch::Receiver<u64>,
+    pub haste: Haste,
     /// A connection on which to ask the server for its position, since the standby's own position lags.
     position_connection: Mutex<Option<Connection>>,
 }
 
 impl DurableWal {
-    pub fn new(server: Arc<Server>, durable: watch::Receiver<u64>) -> Self {
-        Self { server, durable, position_connection: Mutex::default() }
+    pub fn new(server: Arc<Server>, durable: watch::Receiver<u64>, haste: Haste) -> Self {
+        Self { server, durable, haste, position_connection: Mutex::default() }
     }
 
     /// The end of the WAL that the store has.
@@ -26,7 +28,8 @@ impl DurableWal {
         self.durable.clone()
     }
 
-    /// Waits until the store has all the WAL that the server had flushed before this call.
+    /// Waits until the store has all the WAL that the server had flushed before this call. Unless haste is demanded, that can
+    /// last as long as a large transaction.
     pub async fn wait_until_durable(&self) -> Result<()> {
         let flushed = self.flushed().await?;
         let mut durable = self.durable.clone();

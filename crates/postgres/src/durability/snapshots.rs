@@ -58,6 +58,7 @@ impl Snapshots {
 
     /// Has the server write its pages, and stores them.
     pub async fn take_now(&self) -> Result<()> {
+        let _haste = self.wal.haste.demand();
         let mut snapshot_writer = self.snapshot_writer.lock().await;
         self.server.admin().await?.query("CHECKPOINT").await?;
         snapshot_writer.save(self.machine.env.uuid(), self.control().await?, Some(&self.wal)).await
@@ -65,6 +66,7 @@ impl Snapshots {
 
     /// Stores the unlogged tables. For as long as `copy` then runs, the branch's head has all their rows.
     pub async fn with_unlogged_tables(&self, copy: impl Future<Output = ()>) -> Result<()> {
+        let _haste = self.wal.haste.demand();
         let mut snapshot_writer = self.snapshot_writer.lock().await;
         let locks = unlogged::lock(&self.server).await?;
         snapshot_writer.save(self.machine.env.uuid(), self.control().await?, Some(&self.wal)).await?;
@@ -73,7 +75,8 @@ impl Snapshots {
         snapshot_writer.head.whole_unlogged.clone_from(&locks.init_forks);
         let listed = snapshot_writer.head.clone();
         snapshot_writer.head.whole_unlogged.clear();
-        let stored = snapshot_writer.blocks.durable(snapshot_writer.stage_head(&listed).await?).await;
+        let lsn = snapshot_writer.stage_head(&listed).await?;
+        let stored = snapshot_writer.stager.blocks().durable(lsn).await;
         if stored.is_ok() {
             copy.await;
         }

@@ -5,35 +5,31 @@ use std::io;
 use std::time::Duration;
 
 use bytes::Buf;
+use dormouse_core::Result;
 use dormouse_core::postgres::frame;
-use dormouse_core::{Lsn, Result};
 use dormouse_writer::Blocks;
 use parking_lot::Mutex;
 use tokio::io::AsyncWriteExt;
 use tokio::sync::{Notify, watch};
+use tokio::time::timeout;
 
 use crate::client::{self, Connection, MAX_MESSAGE_BYTES};
+use crate::durability::intake::{Intake, Staged};
 use crate::server::Server;
-use crate::storage::{self, Wal, WalCheck};
+use crate::storage::WalCheck;
 
 /// A server ignores a confirmation that comes before it has seen its standby catch up, so the last is repeated.
 const REPEAT_AFTER: Duration = Duration::from_millis(200);
-
-/// A piece of WAL that is not known to be durable.
-struct Staged {
-    /// The commit that has the piece.
-    lsn: Lsn,
-    /// The position in the WAL at which the piece ends.
-    end: u64,
-}
+/// A bulk ends once the stream has paused for this long. A busy server pauses for 200 ms between its own flushes.
+const BULK_PAUSE: Duration = Duration::from_secs(1);
 
 /// Takes WAL from `from` on, and keeps `durable` at the end of what the store has. It ends well only when the
-/// server has shut down, and all its WAL is durable.
+/// server is shutting down, and all its WAL is staged.
 pub(crate) async fn run(
     server: &Server,
     from: u64,
     mut check: WalCheck,
-    wal: &Mutex<Wal>,
+    mut intake: Intake,
     blocks: &Blocks,
     durable: &watch::Sender<u64>,
 ) -> Result<()> {
@@ -46,27 +42,39 @@ pub(crate) async fn run(
     let staged = Mutex::new(VecDeque::<Staged>::new());
     let more = Notify::new();
 
+    let await_durable = |wal: Staged| {
+        staged.lock().push_back(wal);
+        more.notify_one();
+    };
     let receive = async {
         let mut next = from;
         loop {
-            let (tag, mut body) = reader.message(MAX_MESSAGE_BYTES).await.map_err(client::lost)?;
+            let message = tokio::select! {
+                biased;
+                message = reader.message(MAX_MESSAGE_BYTES) => message,
+                () = tokio::time::sleep(BULK_PAUSE), if intake.has_bulk() => {
+                    await_durable(intake.end_bulk().await?);
+                    continue;
+                }
+            };
+            let (tag, mut body) = message.map_err(client::lost)?;
             match (tag, body.first()) {
                 (b'd', Some(b'w')) if body.len() > 25 => {
                     if (&body[1..]).get_u64() != next {
                         return Err(client::lost(io::Error::other("its WAL has a gap")));
                     }
                     body.advance(25);
-                    check.accept(&body).map_err(|fault| client::lost(io::Error::other(fault)))?;
-                    // The end moves only once the piece is staged, since a snapshot may look at it meanwhile.
-                    let mut after = wal.lock().at_end();
-                    let lsn = storage::stage(blocks, &after.append(next, &body)).await?;
-                    next = after.end;
-                    wal.lock().catch_up(after);
-                    staged.lock().push_back(Staged { lsn, end: next });
-                    more.notify_one();
+                    let seen = check.accept(&body).map_err(|fault| client::lost(io::Error::other(fault)))?;
+                    if let Some(wal) = intake.take(next, &body, seen).await? {
+                        await_durable(wal);
+                    }
+                    next += body.len() as u64;
+                    if seen.shutdown {
+                        // No session is left to wait for a confirmation. Hanging up lets the server exit a round trip sooner.
+                        return Ok(());
+                    }
                 }
                 (b'E', _) => return Err(client::error(&body)),
-                (b'C', _) => return Ok(()),
                 _ => {}
             }
         }
@@ -81,7 +89,7 @@ pub(crate) async fn run(
             let oldest = loop {
                 let oldest = staged.lock().front().map(|piece| piece.lsn);
                 match oldest {
-                    None if repeats && tokio::time::timeout(REPEAT_AFTER, more.notified()).await.is_err() => {
+                    None if repeats && timeout(REPEAT_AFTER, more.notified()).await.is_err() => {
                         break None;
                     }
                     None if repeats => {}

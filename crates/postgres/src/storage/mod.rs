@@ -10,6 +10,7 @@
 //! | `scan` | finds what has changed in a folder |
 //! | `restore` | from blocks to a folder |
 //! | `save` | from a folder to blocks |
+//! | `stager` | stages commits in order, and much data as one large commit |
 
 mod control;
 mod file_index;
@@ -17,6 +18,7 @@ mod layout;
 mod restore;
 mod save;
 mod scan;
+mod stager;
 mod wal;
 mod wal_check;
 
@@ -24,6 +26,7 @@ pub(crate) use control::Control;
 pub(crate) use file_index::{FileIndex, MissingPages};
 pub(crate) use layout::{BLOCK_BYTES, FIRST_DATABASE, Head, LOGINS, damaged, file_key};
 pub(crate) use restore::{Contents, Restored, restore};
-pub(crate) use save::{SnapshotWriter, stage, write_image};
+pub(crate) use save::{SnapshotWriter, write_image};
+pub(crate) use stager::{BULK_AFTER_BYTES, Stager};
 pub(crate) use wal::{PAGE_BYTES, Wal};
-pub(crate) use wal_check::WalCheck;
+pub(crate) use wal_check::{Seen, WalCheck};

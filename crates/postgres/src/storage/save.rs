@@ -7,17 +7,16 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
-use dormouse_core::{ErrorCode, Lsn, Result};
-use dormouse_writer::{Blocks, Changes};
+use dormouse_core::{Lsn, Result};
+use dormouse_writer::Changes;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
 use super::layout::{BLOCK_BYTES, HEAD, LOGINS, MANIFEST, file_key};
 use super::scan::{Stored, check_whole, removed, scan};
-use super::{Control, FileIndex, Head, Wal, wal};
+use super::{BULK_AFTER_BYTES, Control, FileIndex, Head, Stager, Wal, wal};
 use crate::durability::durable_wal::DurableWal;
 use crate::fill::{PageMap, is_mappable};
 use crate::machine::{Folder, on_disk};
@@ -31,19 +30,6 @@ const MAX_IDLE_PIECES: u64 = 256;
 /// between it is a 64th of the database.
 const MIN_SNAPSHOT_DISTANCE: u64 = 4 << 20;
 const MAX_SNAPSHOT_DISTANCE: u64 = 128 << 20;
-const RETRY: Duration = Duration::from_millis(50);
-
-/// Stages a commit, and waits out a store that takes none for now. The lease bounds that wait.
-pub(crate) async fn stage(blocks: &Blocks, changes: &Changes) -> Result<Lsn> {
-    loop {
-        match blocks.writable().await.and_then(|()| blocks.stage(changes.clone())) {
-            Err(error) if error.code() == ErrorCode::Unavailable && blocks.check().is_ok() => {
-                tokio::time::sleep(RETRY).await;
-            }
-            staged => return staged,
-        }
-    }
-}
 
 /// Takes one branch's snapshots.
 pub(crate) struct SnapshotWriter {
@@ -52,7 +38,7 @@ pub(crate) struct SnapshotWriter {
     pub folder: Arc<Folder>,
     pub map: Arc<PageMap>,
     pub wal: Arc<Mutex<Wal>>,
-    pub blocks: Blocks,
+    pub stager: Stager,
     pub timeline: String,
     /// A snapshot was cut short after it had replaced some blocks, so the index may not describe what is stored.
     pub is_index_stale: bool,
@@ -74,7 +60,7 @@ impl SnapshotWriter {
     }
 
     pub async fn stage_head(&self, head: &Head) -> Result<Lsn> {
-        stage(&self.blocks, Changes::new().put(HEAD, head.encode())).await
+        self.stager.stage(Changes::new().put(HEAD, head.encode())).await
     }
 
     /// Stores what has changed, as the snapshot `name`.
@@ -92,7 +78,7 @@ impl SnapshotWriter {
         let map = self.map.clone();
         let seed = self.head.seed;
         let is_index_stale = self.is_index_stale;
-        let (sender, mut batches) = mpsc::channel::<Changes>(1);
+        let (sender, batches) = mpsc::channel::<Changes>(1);
         let scanning = on_disk(move || {
             let mut batch = Changes::new();
             let stored = Stored { index: &old, is_index_stale, map: Some(&map) };
@@ -104,16 +90,7 @@ impl SnapshotWriter {
             })?;
             Ok((new, batch))
         });
-        let storing = async {
-            while let Some(mut batch) = batches.recv().await {
-                self.is_index_stale = true;
-                self.head.snapshot = None;
-                batch.put(HEAD, self.head.encode());
-                self.commit(&batch, live_wal).await?;
-            }
-            Ok(())
-        };
-        let ((new, mut last), ()) = tokio::try_join!(scanning, storing)?;
+        let ((new, mut last), ()) = tokio::try_join!(scanning, self.store_pages(batches, live_wal))?;
         if let Some(live_wal) = live_wal {
             live_wal.wait_until_durable().await?;
         }
@@ -150,18 +127,38 @@ impl SnapshotWriter {
             if last.is_empty() {
                 return Ok(());
             }
-            stage(&self.blocks, &std::mem::take(&mut last)).await?;
+            self.stager.stage(&std::mem::take(&mut last)).await?;
             self.head = head.clone();
             self.index = new.clone();
             self.is_index_stale = false;
         }
     }
 
-    async fn commit(&self, batch: &Changes, live_wal: Option<&DurableWal>) -> Result<()> {
-        let Some(live_wal) = live_wal else { return stage(&self.blocks, batch).await.map(drop) };
-        // A page must not be stored before the WAL that it reflects.
-        live_wal.wait_until_durable().await?;
-        self.blocks.durable(stage(&self.blocks, batch).await?).await
+    /// Replaces blocks in place: through the log at first, and in a bulk for as long as no WAL comes.
+    async fn store_pages(
+        &mut self,
+        mut batches: mpsc::Receiver<Changes>,
+        live_wal: Option<&DurableWal>,
+    ) -> Result<()> {
+        let mut lull = Lull::default();
+        while let Some(mut batch) = batches.recv().await {
+            self.is_index_stale = true;
+            self.head.snapshot = None;
+            if let Some(live_wal) = live_wal {
+                // A page must not be stored before the WAL that it reflects.
+                live_wal.wait_until_durable().await?;
+            }
+            let wal_end = self.wal.lock().end;
+            if lull.allows_bulk(wal_end, batch.weight()) {
+                self.stager.add_to_bulk(batch).await?;
+                continue;
+            }
+            let lsn = self.stager.stage(batch.put(HEAD, self.head.encode())).await?;
+            if live_wal.is_some() {
+                self.stager.blocks().durable(lsn).await?;
+            }
+        }
+        Ok(())
     }
 
     /// Stores a stopped server's WAL again, and gives the number of that one piece.
@@ -174,9 +171,39 @@ impl SnapshotWriter {
             Ok((piece, wal))
         };
         let (piece, wal) = on_disk(append).await?;
-        stage(&self.blocks, &piece).await?;
+        self.stager.stage(&piece).await?;
         *self.wal.lock() = wal;
         Ok(number)
+    }
+}
+
+/// How much a snapshot has stored since the WAL last grew.
+struct Lull {
+    wal_end: u64,
+    stored: usize,
+    /// How much shows that no commit is likely to come. It grows each time that one had to wait for a bulk.
+    needed: usize,
+}
+
+impl Default for Lull {
+    fn default() -> Self {
+        Self { wal_end: 0, stored: 0, needed: BULK_AFTER_BYTES }
+    }
+}
+
+impl Lull {
+    /// Counts the next batch. The first is never allowed, since it carries the head that says that blocks are mixed.
+    fn allows_bulk(&mut self, wal_end: u64, batch_bytes: usize) -> bool {
+        if wal_end != self.wal_end {
+            if self.stored >= self.needed {
+                self.needed *= 4;
+            }
+            self.wal_end = wal_end;
+            self.stored = 0;
+        }
+        let is_long = self.stored >= self.needed;
+        self.stored += batch_bytes;
+        is_long
     }
 }
 
@@ -216,4 +243,17 @@ pub(crate) async fn write_image(
         if is_same { Ok(()) } else { Err(io::Error::other("it changed while it was read")) }
     })
     .await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_snapshot_waits_longer_for_its_next_bulk_each_time_that_a_commit_has_met_one() {
+        let mut lull = Lull::default();
+        let mut batches_through_log =
+            |wal_end| (0..).take_while(|_| !lull.allows_bulk(wal_end, COMMIT_BYTES)).count();
+        assert_eq!([1, 1, 2, 3].map(&mut batches_through_log), [4, 0, 16, 64]);
+    }
 }

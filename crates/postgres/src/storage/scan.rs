@@ -43,7 +43,7 @@ impl Stored<'_> {
 
 type Emit<'a> = dyn FnMut(u64, Bytes) -> io::Result<()> + 'a;
 
-/// Gives `emit` each block that is not stored, and returns the folder's index. If nothing is stored, keys rise.
+/// Gives `emit` each block that is not stored, and returns the folder's index. Keys rise.
 pub(super) fn scan(
     folder: &Path,
     stored: &Stored<'_>,
@@ -52,6 +52,8 @@ pub(super) fn scan(
 ) -> io::Result<FileIndex> {
     let Listing { folders, files } = Listing::of(folder)?;
     let mut new = FileIndex { next_number: stored.index.next_number, folders, files: BTreeMap::new() };
+    let mut files = Vec::from_iter(files);
+    files.sort_by_cached_key(|(path, _)| stored.index.files.get(path).map_or(u64::MAX, |known| known.number));
     for (path, found) in files {
         let known = stored.index.files.get(&path);
         let written = |found: &Metadata| stored.map.filter(|_| known.is_some())?.written(&path, found);
@@ -226,6 +228,9 @@ mod tests {
         let (new, keys) = changes(root, &old);
         assert_eq!((keys, Vec::from_iter(removed(&old, &new))), (vec![file_key(1, 1)], vec![file_key(1, 2)]));
         check_whole(root, &old, &new).unwrap();
+
+        write("base/1/0", b"a new file, whose name comes first");
+        assert_eq!(changes(root, &old).1, [file_key(1, 1), file_key(4, 0)]);
 
         fs::remove_file(root.join("base/1/7")).unwrap();
         check_whole(root, &old, &new).unwrap_err();

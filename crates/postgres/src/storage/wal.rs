@@ -41,6 +41,13 @@ impl Wal {
 
     /// Adds the next piece, and gives the blocks that say so.
     pub fn append(&mut self, start: u64, bytes: &[u8]) -> Changes {
+        let mut changes = self.append_unlisted(start, bytes);
+        self.list(&mut changes);
+        changes
+    }
+
+    /// Adds the next piece, and gives only its own block. A wake ignores that until it is [listed](Self::list).
+    pub fn append_unlisted(&mut self, start: u64, bytes: &[u8]) -> Changes {
         let mut changes = Changes::new();
         let piece = self.next_piece;
         self.next_piece = piece + 1;
@@ -50,8 +57,12 @@ impl Wal {
             self.segment_starts.insert(boundary, piece);
         }
         changes.put(PIECES + piece, [&start.to_be_bytes(), bytes].concat());
-        changes.put(TAIL, [self.next_piece.to_be_bytes(), self.end.to_be_bytes()].concat());
         changes
+    }
+
+    /// Puts the block that makes all pieces so far part of the branch.
+    pub fn list(&self, changes: &mut Changes) {
+        changes.put(TAIL, [self.next_piece.to_be_bytes(), self.end.to_be_bytes()].concat());
     }
 
     /// A copy to [`append`](Self::append) to, which counts only once it is given to [`catch_up`](Self::catch_up).

@@ -16,11 +16,27 @@ const MANAGER_AT: usize = 17;
 const CHECKSUM_AT: usize = 20;
 /// The kind and the manager of the record that leaves the rest of its segment unused.
 const SWITCH: (u8, u8) = (0x40, 0);
+/// The same of the checkpoint that ends a recovery or a shutdown.
+const SHUTDOWN_CHECKPOINT: (u8, u8) = (0, 0);
+/// The manager of the records that commit or abort a transaction.
+const TRANSACTIONS: u8 = 1;
 const RECORD_ALIGNMENT: u64 = 8;
+
+/// What the records that ended in some bytes of the stream were.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Seen {
+    /// A transaction has ended, so its client may be waiting for the store.
+    pub transaction_end: bool,
+    /// The server is shutting down, and writes no more.
+    pub shutdown: bool,
+}
 
 /// Follows one stream. Its numbers are in this machine's byte order.
 pub(crate) struct WalCheck {
     position: u64,
+    /// Where the checkpoint is from which the server started.
+    checkpoint: u64,
+    seen: Seen,
     /// Up to here the stream has only padding.
     skip_until: u64,
     /// What has come of the present page's header.
@@ -29,6 +45,7 @@ pub(crate) struct WalCheck {
     /// What is left of a record that began before the stream did.
     unchecked: usize,
     /// What has come of the present record.
+    record_start: u64,
     header: Vec<u8>,
     body_len: usize,
     body_checksum: u32,
@@ -44,10 +61,13 @@ impl WalCheck {
     pub fn new(start: u64, checkpoint: u64) -> Self {
         Self {
             position: start,
+            checkpoint,
+            seen: Seen::default(),
             skip_until: checkpoint - checkpoint % PAGE_BYTES,
             page_header: Vec::new(),
             is_first_page: true,
             unchecked: 0,
+            record_start: 0,
             header: Vec::new(),
             body_len: 0,
             body_checksum: 0,
@@ -55,7 +75,7 @@ impl WalCheck {
     }
 
     /// Takes the stream's next bytes. The error says what is wrong, and where.
-    pub fn accept(&mut self, mut bytes: &[u8]) -> Result<(), String> {
+    pub fn accept(&mut self, mut bytes: &[u8]) -> Result<Seen, String> {
         while !bytes.is_empty() {
             let position = self.position;
             let in_page = bytes.len().min((PAGE_BYTES - position % PAGE_BYTES) as usize);
@@ -65,7 +85,7 @@ impl WalCheck {
             self.position += taken as u64;
             bytes = &bytes[taken..];
         }
-        Ok(())
+        Ok(std::mem::take(&mut self.seen))
     }
 
     /// Takes some of `bytes`, which lie in one page, and says how many.
@@ -111,6 +131,9 @@ impl WalCheck {
     }
 
     fn continue_record(&mut self, bytes: &[u8]) -> Result<usize, &'static str> {
+        if self.header.is_empty() {
+            self.record_start = self.position;
+        }
         let taken;
         if self.header.len() < RECORD_HEADER_BYTES {
             taken = bytes.len().min(RECORD_HEADER_BYTES - self.header.len());
@@ -136,7 +159,10 @@ impl WalCheck {
         if checksum != u32::from_ne_bytes(field(&self.header, CHECKSUM_AT)) {
             return Err("a damaged record");
         }
-        let is_switch = (self.header[KIND_AT] & 0xf0, self.header[MANAGER_AT]) == SWITCH;
+        let (kind, manager) = (self.header[KIND_AT] & 0xf0, self.header[MANAGER_AT]);
+        self.seen.transaction_end |= manager == TRANSACTIONS;
+        self.seen.shutdown |= (kind, manager) == SHUTDOWN_CHECKPOINT && self.record_start > self.checkpoint;
+        let is_switch = (kind, manager) == SWITCH;
         self.skip_until = end.next_multiple_of(if is_switch { SEGMENT_BYTES } else { RECORD_ALIGNMENT });
         self.forget_record();
         Ok(())
@@ -157,10 +183,15 @@ mod tests {
     const START: u64 = SEGMENT_BYTES - 2 * PAGE_BYTES;
 
     fn record(body_len: usize, kind: u8) -> Vec<u8> {
+        record_of(body_len, (kind, 0))
+    }
+
+    fn record_of(body_len: usize, (kind, manager): (u8, u8)) -> Vec<u8> {
         let body = vec![7; body_len];
         let mut header = [0; CHECKSUM_AT];
         header[..4].copy_from_slice(&((RECORD_HEADER_BYTES + body_len) as u32).to_ne_bytes());
         header[KIND_AT] = kind;
+        header[MANAGER_AT] = manager;
         let checksum = crc32c::crc32c_append(crc32c::crc32c(&body), &header);
         [&header[..], &checksum.to_ne_bytes(), &body].concat()
     }
@@ -196,8 +227,27 @@ mod tests {
         for skipped in (0..wal.len()).step_by(PAGE_BYTES as usize) {
             for size in [1, 7, 8192, usize::MAX] {
                 let mut check = WalCheck::new(START, START + skipped as u64 + 48);
-                wal.chunks(size).try_for_each(|piece| check.accept(piece)).unwrap();
+                wal.chunks(size).try_for_each(|piece| check.accept(piece).map(drop)).unwrap();
             }
+        }
+    }
+
+    #[test]
+    fn a_commit_and_a_shutdown_are_seen_once_whole_and_the_checkpoint_of_the_start_is_no_shutdown() {
+        const HEAP: (u8, u8) = (0, 10);
+        let nothing = Seen::default();
+        let mut check = WalCheck::new(START, START + PAGE_HEADER_BYTES as u64);
+        let mut wal = Vec::new();
+        for (kind, expected) in [
+            (SHUTDOWN_CHECKPOINT, nothing),
+            ((0, TRANSACTIONS), Seen { transaction_end: true, ..nothing }),
+            (HEAP, nothing),
+            (SHUTDOWN_CHECKPOINT, Seen { shutdown: true, ..nothing }),
+        ] {
+            let start = wal.len();
+            append(&mut wal, &record_of(5000, kind), 0);
+            let (most, end) = wal[start..].split_at(wal.len() - start - 8);
+            assert_eq!((check.accept(most), check.accept(end)), (Ok(nothing), Ok(expected)), "{kind:?}");
         }
     }
 

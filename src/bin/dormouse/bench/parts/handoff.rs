@@ -1,4 +1,4 @@
-//! How long a change of profile holds up clients that never stop writing.
+//! How long a handoff holds up clients that never stop writing.
 
 use std::cell::Cell;
 use std::time::{Duration, Instant};
@@ -24,11 +24,37 @@ pub struct WriteStats {
     acknowledged: u64,
 }
 
-/// Hands `db` over between `small` and `medium`, while each client makes one write after another.
+/// Hands `db` over to `medium` in an even turn, and to `small` in an odd one.
+pub async fn scale(control: &Client, db: &str, turn: usize) -> Result<()> {
+    let profile = ["medium", "small"][turn % 2];
+    let mut status = control.scale(db, "main", profile).await?;
+    while status.current_profile.as_deref() != Some(profile) || status.scale_state != ScaleState::Cooldown {
+        if let Some(error) = status.last_error {
+            return Err(error.into());
+        }
+        tokio::time::sleep(POLL_INTERVAL).await;
+        status = control.status(db, "main").await?;
+    }
+    Ok(())
+}
+
+/// Moves `db` from this replica to another.
+pub async fn drain(control: &Client, db: &str) -> Result<()> {
+    let epoch = async || Result::Ok(control.status(db, "main").await?.lease.map(|lease| lease.epoch));
+    let before = epoch().await?;
+    if control.drain().await?.other_replicas == 0 {
+        return Err("the replicas did not find each other".into());
+    }
+    while !control.drain_status().await?.remaining.is_empty() || epoch().await? <= before {
+        tokio::time::sleep(POLL_INTERVAL).await;
+    }
+    Ok(control.cancel_drain().await?)
+}
+
+/// Calls `hand_off` with the number of each turn, while each client makes one write after another.
 pub async fn under_writes(
     harness: &Harness,
-    control: &Client,
-    db: &str,
+    hand_off: impl AsyncFn(usize) -> Result<()>,
     clients: impl IntoIterator<Item = impl AsyncFnMut() -> Result<()>>,
 ) -> Result<WriteStats> {
     let is_over = Cell::new(false);
@@ -46,18 +72,9 @@ pub async fn under_writes(
     let handoffs = async {
         let mut slowest_ms = Vec::new();
         tokio::time::sleep(harness.scale.period / 3).await;
-        for profile in ["medium", "small"].repeat(harness.scale.rounds) {
+        for turn in 0..2 * harness.scale.rounds {
             slowest.set(Duration::ZERO);
-            let mut status = control.scale(db, "main", profile).await?;
-            while status.current_profile.as_deref() != Some(profile)
-                || status.scale_state != ScaleState::Cooldown
-            {
-                if let Some(error) = status.last_error {
-                    return Err(error.into());
-                }
-                tokio::time::sleep(POLL_INTERVAL).await;
-                status = control.status(db, "main").await?;
-            }
+            hand_off(turn).await?;
             // Until the writes that the handoff held up have been answered.
             let before = acknowledged.get();
             let earliest_end = Instant::now() + harness.scale.period / 6;
@@ -113,7 +130,9 @@ pub async fn measure(harness: &Harness, results: &mut Measurements) -> Result<()
         data::create_cold(harness, db, harness.scale.medium).await?;
         let server = Server::serve(&s3, &format!("--launcher {launcher}")).await?;
         let write = async || server.sql.execute(db, INSERT).await.map(drop);
-        let stats = under_writes(harness, &server.client()?, db, [write; CLIENTS]).await?;
+        let control = server.client()?;
+        let stats =
+            under_writes(harness, async |turn| scale(&control, db, turn).await, [write; CLIENTS]).await?;
         let counted = server.sql.execute(db, "SELECT count(*) FROM t").await?;
         let rows: u64 = counted["rows"][0][0]["value"].as_str().ok_or("it gave no count")?.parse()?;
         let limit = StallLimit { formula: "5 L", ms: 5.0 * round_trip_ms };

@@ -11,6 +11,7 @@ mod migration;
 mod neighbours;
 mod outage;
 mod postgres;
+mod postgres_handoff;
 mod postgres_size;
 mod processes;
 mod read;
@@ -109,7 +110,7 @@ impl Part {
             Self::Awake => awake::measure(harness, results).await,
             Self::Upkeep => upkeep::measure(harness, results).await,
             Self::Postgres => postgres::measure(harness, results).await,
-            Self::PostgresHandoff => postgres::handoffs(harness, results).await,
+            Self::PostgresHandoff => postgres_handoff::measure(harness, results).await,
             Self::PostgresSize => postgres_size::measure(harness, results).await,
             Self::Cost => cost::measure(harness, results).await,
         }

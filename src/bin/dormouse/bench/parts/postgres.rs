@@ -5,12 +5,11 @@ use std::time::Instant;
 use dormouse::NewDatabase;
 use dormouse::postgres::Options;
 
-use super::handoff::{self, StallLimit};
 use crate::bench::Result;
 use crate::bench::bare_postgres::{self, BarePostgres, first_row};
 use crate::bench::data::fleet_db;
 use crate::bench::harness::{CALL_INTERVAL, Harness};
-use crate::bench::load::{burst, concurrently, median, medians, ms};
+use crate::bench::load::{burst, concurrently, medians, ms};
 use crate::bench::postgres_host::PostgresHost;
 use crate::bench::report::Target::{TimesAtLeast, TimesAtMost};
 use crate::bench::report::{Measurements, count};
@@ -25,45 +24,6 @@ pub async fn measure(harness: &Harness, results: &mut Measurements) -> Result<()
     wakes(harness, results, &bare_server, &node, round_trip_ms).await?;
     herds(harness, results, &node).await?;
     rates(harness, results, &bare_server, &node).await?;
-    node.host.close().await
-}
-
-pub async fn handoffs(harness: &Harness, results: &mut Measurements) -> Result<()> {
-    const TABLE: &[u8] = b"CREATE TABLE t (v int)";
-    const INSERT: &[u8] = b"INSERT INTO t VALUES (1)";
-    let bare_server = BarePostgres::new().await?;
-    let node = PostgresHost::new(harness, Options::default()).await?;
-    let round_trip_ms = harness.round_trips(1, CALL_INTERVAL).await?.p50();
-    let (mut server, mut connection) = bare_server.start("").await?;
-    let mut restarts = Vec::new();
-    connection.run(TABLE, None).await?;
-    for settings in ["shared_buffers=256MB max_connections=200", ""].repeat(harness.scale.rounds) {
-        connection.run(INSERT, None).await?;
-        let began = Instant::now();
-        bare_postgres::end(server).await?;
-        (server, connection) = bare_server.start(settings).await?;
-        restarts.push(ms(began.elapsed()));
-    }
-    bare_postgres::end(server).await?;
-    // Half of the restarts have the larger buffers, and the longest stall is in one of those.
-    let bare = median(restarts.into_iter().step_by(2));
-    results.row("a bare stop, start as medium, and first row", bare, "ms");
-
-    node.create("busy").await?;
-    let url = node.client.url("busy", "main").await?;
-    let mut clients = Vec::new();
-    let mut connection = first_row(&url).await?;
-    connection.run(TABLE, None).await?;
-    for _ in 0..handoff::CLIENTS {
-        let mut connection = first_row(&url).await?;
-        clients.push(async move || Ok(connection.run(INSERT, None).await.map(drop)?));
-    }
-    let stats = handoff::under_writes(harness, &node.client, "busy", clients).await?;
-    let counted = connection.run(b"SELECT count(*) FROM t", None).await?.rows;
-    let rows = counted[0][0].as_deref().unwrap_or_default().parse()?;
-    let limit = StallLimit { formula: "bare + 7 L", ms: bare + 7.0 * round_trip_ms };
-    stats.report(results, "", round_trip_ms, rows, limit);
-    drop(connection);
     node.host.close().await
 }
 
