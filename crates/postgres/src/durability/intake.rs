@@ -1,6 +1,7 @@
 //! Staging WAL as it streams in: at once if somebody may be waiting for it, and otherwise in bulk.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use dormouse_core::{Lsn, Result};
 use dormouse_writer::Changes;
@@ -9,22 +10,39 @@ use tokio::sync::watch;
 
 use crate::storage::{BULK_AFTER_BYTES, Seen, Stager, Wal};
 
+/// No WAL waits once the stream has paused for this long. A busy server pauses for 200 ms between its own flushes.
+const PAUSE: Duration = Duration::from_secs(1);
 /// The server keeps all WAL that is not confirmed on its disk, so a bulk ends after this much.
 const MAX_BULK_BYTES: usize = 1 << 30;
+/// About what a server writes as it starts. That waits for the first commit, which would otherwise wait for its append.
+const MAX_HELD_BYTES: usize = 64 << 10;
 
 /// Says whether something other than a commit waits for the WAL to be durable.
 #[derive(Clone, Default)]
-pub(crate) struct Haste(watch::Sender<()>);
+pub(crate) struct Haste(watch::Sender<usize>);
+
+/// Has all WAL staged as it comes, until it is dropped.
+pub(crate) struct Demand(Haste);
+
+impl Drop for Demand {
+    fn drop(&mut self) {
+        self.0.0.send_modify(|count| *count -= 1);
+    }
+}
 
 impl Haste {
-    /// Keeps WAL out of bulks, until the result is dropped.
     #[must_use]
-    pub fn demand(&self) -> impl Send + use<> {
-        self.0.subscribe()
+    pub fn demand(&self) -> Demand {
+        self.0.send_modify(|count| *count += 1);
+        Demand(self.clone())
     }
 
     fn is_demanded(&self) -> bool {
-        self.0.receiver_count() > 0
+        *self.0.borrow() > 0
+    }
+
+    async fn until_demanded(&self) {
+        let _ = self.0.subscribe().wait_for(|count| *count > 0).await;
     }
 }
 
@@ -41,8 +59,10 @@ pub(crate) struct Intake {
     haste: Haste,
     /// What is staged. Snapshots look at this.
     staged: Arc<Mutex<Wal>>,
-    /// That, and what is in the bulk.
+    /// That, and what is held or in the bulk.
     received: Wal,
+    /// The first pieces, until anything is staged.
+    held: Option<Changes>,
     /// How much has come since anybody last waited.
     unawaited_bytes: usize,
 }
@@ -50,34 +70,42 @@ pub(crate) struct Intake {
 impl Intake {
     pub fn new(stager: Stager, haste: Haste, staged: Arc<Mutex<Wal>>) -> Self {
         let received = staged.lock().at_end();
-        Self { stager, haste, staged, received, unawaited_bytes: 0 }
+        Self { stager, haste, staged, received, held: Some(Changes::new()), unawaited_bytes: 0 }
     }
 
-    /// Takes the WAL at `start`. None if it went into a bulk.
+    /// Takes the WAL at `start`. None if it is held, or went into a bulk.
     pub(super) async fn take(&mut self, start: u64, bytes: &[u8], seen: Seen) -> Result<Option<Staged>> {
         let is_awaited = seen.transaction_end || seen.shutdown || self.haste.is_demanded();
         let is_bulk_full = self.unawaited_bytes >= BULK_AFTER_BYTES + MAX_BULK_BYTES;
         self.unawaited_bytes =
             if is_awaited || is_bulk_full { 0 } else { self.unawaited_bytes + bytes.len() };
-        let piece = self.received.append_unlisted(start, bytes);
-        if self.has_bulk() {
+        let mut piece = Changes::new();
+        self.received.append_unlisted(start, bytes, self.held.as_mut().unwrap_or(&mut piece));
+        if self.unawaited_bytes > BULK_AFTER_BYTES {
             self.stager.add_to_bulk(piece).await?;
-            return Ok(None);
+        } else if is_awaited || self.held.is_none() || self.unawaited_bytes > MAX_HELD_BYTES {
+            return self.stage(piece).await.map(Some);
         }
-        self.stage(piece).await.map(Some)
+        Ok(None)
     }
 
-    /// Whether some WAL is in a bulk, and so not staged.
-    pub(super) fn has_bulk(&self) -> bool {
-        self.unawaited_bytes > BULK_AFTER_BYTES
+    /// Returns once WAL that is held, or in a bulk, should wait no longer. Call it anew after each piece.
+    pub(super) async fn until_overdue(&self) {
+        let staged_up_to = if self.held.is_some() { 0 } else { BULK_AFTER_BYTES };
+        if self.unawaited_bytes <= staged_up_to {
+            return std::future::pending().await;
+        }
+        let _ = tokio::time::timeout(PAUSE, self.haste.until_demanded()).await;
     }
 
-    pub(super) async fn end_bulk(&mut self) -> Result<Staged> {
+    /// Stages that WAL.
+    pub(super) async fn catch_up(&mut self) -> Result<Staged> {
         self.unawaited_bytes = 0;
         self.stage(Changes::new()).await
     }
 
-    async fn stage(&mut self, mut changes: Changes) -> Result<Staged> {
+    async fn stage(&mut self, piece: Changes) -> Result<Staged> {
+        let mut changes = self.held.take().unwrap_or(piece);
         self.received.list(&mut changes);
         let lsn = self.stager.stage(&changes).await?;
         let at_end = self.received.at_end();

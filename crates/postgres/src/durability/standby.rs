@@ -20,8 +20,6 @@ use crate::storage::WalCheck;
 
 /// A server ignores a confirmation that comes before it has seen its standby catch up, so the last is repeated.
 const REPEAT_AFTER: Duration = Duration::from_millis(200);
-/// A bulk ends once the stream has paused for this long. A busy server pauses for 200 ms between its own flushes.
-const BULK_PAUSE: Duration = Duration::from_secs(1);
 
 /// Takes WAL from `from` on, and keeps `durable` at the end of what the store has. It ends well only when the
 /// server is shutting down, and all its WAL is staged.
@@ -52,8 +50,8 @@ pub(crate) async fn run(
             let message = tokio::select! {
                 biased;
                 message = reader.message(MAX_MESSAGE_BYTES) => message,
-                () = tokio::time::sleep(BULK_PAUSE), if intake.has_bulk() => {
-                    await_durable(intake.end_bulk().await?);
+                () = intake.until_overdue() => {
+                    await_durable(intake.catch_up().await?);
                     continue;
                 }
             };

@@ -41,14 +41,14 @@ impl Wal {
 
     /// Adds the next piece, and gives the blocks that say so.
     pub fn append(&mut self, start: u64, bytes: &[u8]) -> Changes {
-        let mut changes = self.append_unlisted(start, bytes);
+        let mut changes = Changes::new();
+        self.append_unlisted(start, bytes, &mut changes);
         self.list(&mut changes);
         changes
     }
 
-    /// Adds the next piece, and gives only its own block. A wake ignores that until it is [listed](Self::list).
-    pub fn append_unlisted(&mut self, start: u64, bytes: &[u8]) -> Changes {
-        let mut changes = Changes::new();
+    /// Adds the next piece, and puts only its own block. A wake ignores that until it is [listed](Self::list).
+    pub fn append_unlisted(&mut self, start: u64, bytes: &[u8], changes: &mut Changes) {
         let piece = self.next_piece;
         self.next_piece = piece + 1;
         self.end = start + bytes.len() as u64;
@@ -57,7 +57,6 @@ impl Wal {
             self.segment_starts.insert(boundary, piece);
         }
         changes.put(PIECES + piece, [&start.to_be_bytes(), bytes].concat());
-        changes
     }
 
     /// Puts the block that makes all pieces so far part of the branch.

@@ -22,7 +22,7 @@ const SHUTDOWN_CHECKPOINT: (u8, u8) = (0, 0);
 const TRANSACTIONS: u8 = 1;
 const RECORD_ALIGNMENT: u64 = 8;
 
-/// What the records that ended in some bytes of the stream were.
+/// What the records that ended in some bytes of the stream were, of those that this server has written.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Seen {
     /// A transaction has ended, so its client may be waiting for the store.
@@ -160,8 +160,10 @@ impl WalCheck {
             return Err("a damaged record");
         }
         let (kind, manager) = (self.header[KIND_AT] & 0xf0, self.header[MANAGER_AT]);
-        self.seen.transaction_end |= manager == TRANSACTIONS;
-        self.seen.shutdown |= (kind, manager) == SHUTDOWN_CHECKPOINT && self.record_start > self.checkpoint;
+        if self.record_start > self.checkpoint {
+            self.seen.transaction_end |= manager == TRANSACTIONS;
+            self.seen.shutdown |= (kind, manager) == SHUTDOWN_CHECKPOINT;
+        }
         let is_switch = (kind, manager) == SWITCH;
         self.skip_until = end.next_multiple_of(if is_switch { SEGMENT_BYTES } else { RECORD_ALIGNMENT });
         self.forget_record();
