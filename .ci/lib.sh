@@ -136,6 +136,15 @@ start() {
     started+=("$!")
 }
 
+# finish NAME: waits for the end of what was last started, shows its output, and fails if it did.
+finish() {
+    local status=0
+    wait "${started[-1]}" || status=$?
+    unset 'started[-1]'
+    cat "$scratch/$1.log"
+    return $status
+}
+
 # await NAME COMMAND...: repeats COMMAND until it succeeds, for as long as the last service started lives.
 await() {
     local deadline=$((SECONDS + 60))

@@ -13,7 +13,7 @@ export DORMOUSE_TEST_PYTHON=$python/bin/python NODE_PATH=$node/node_modules
 ignored_tests on_postgres
 
 # Again on the version that the image ships, for all that depends on a server's insides.
-for part in access durability fill handoffs moving roles sleep tenants unlogged; do
-    parts+=("postgres::$part::")
+for part in access:: durability:: fill::a_wake handoffs::an_idle moving::a_cluster roles:: sleep:: tenants:: unlogged::; do
+    parts+=("postgres::$part")
 done
 DORMOUSE_TEST_POSTGRES=$DORMOUSE_TEST_IMAGE_POSTGRES ignored_tests "${parts[@]}"
