@@ -67,6 +67,41 @@ async fn a_session_keeps_all_its_state_through_sleeps_and_a_handoff_on_postgres(
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
+async fn a_session_keeps_the_defaults_that_its_role_and_database_had_at_its_login_on_postgres() {
+    const BEFORE: &str =
+        "ALTER DATABASE app SET timezone = 'Asia/Tokyo'; ALTER ROLE owner SET lock_timeout = '5s'";
+    const AFTER: &str = "ALTER DATABASE app RESET timezone; ALTER ROLE owner SET lock_timeout = '7s';
+        ALTER ROLE owner IN DATABASE app SET search_path = other; ALTER DATABASE app SET work_mem = '9MB';
+        ALTER ROLE owner SET default_text_search_config = simple; ALTER ROLE owner SET extra_float_digits = 0";
+    let names = [
+        "timezone",
+        "lock_timeout",
+        "search_path",
+        "work_mem",
+        "default_text_search_config",
+        "extra_float_digits",
+    ];
+    let settings = format!("SELECT {}", names.map(|it| format!("current_setting('{it}')")).join(","));
+    for version in ["DORMOUSE_TEST_POSTGRES", "DORMOUSE_TEST_OLD_POSTGRES"] {
+        let (server, url) = with_app(setup(&SOON).flags(&["--postgres-bin", &variable(version)])).await;
+        query_once(&url, BEFORE).await;
+        let client = connect(&url).await;
+        value(&client, "SET extra_float_digits = 2").await;
+        until_cold(&server).await;
+        query_once(&url, AFTER).await;
+        assert_eq!(query_once(&url, &settings).await, "UTC|7s|other|9MB|pg_catalog.simple|0");
+        for _ in 0..2 {
+            until_cold(&server).await;
+            assert_eq!(
+                value(&client, &settings).await,
+                r#"Asia/Tokyo|5s|"$user", public|4MB|pg_catalog.english|2"#
+            );
+        }
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
 async fn state_that_cannot_be_kept_holds_the_branch_awake_and_status_names_it_on_postgres() {
     let (server, url) = with_app(setup(&SOON).flags(&["--postgres-extensions", "dblink"])).await;
     let mut clients = Vec::new();

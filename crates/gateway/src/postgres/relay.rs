@@ -127,7 +127,8 @@ impl Connection<'_> {
             self.port.accounts.confirm(token).await.map_err(|cause| refusal(&cause))?;
         }
         let server = Server::connect(self.port, &self.target, &self.parameters, Some(migration)).await;
-        server.map_err(|error| refusal(&error.context("the connection could not follow its branch")))
+        let advice = "connect again, since this session could not go on after a sleep or a handoff";
+        server.map_err(|error| refusal(&error.context(advice)))
     }
 
     /// Passes messages both ways. `unsent` is the first to go to the server.

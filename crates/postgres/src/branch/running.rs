@@ -1,6 +1,5 @@
 //! One branch, from its start to its stop.
 
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -22,7 +21,7 @@ use crate::durability::intake::{Haste, Intake};
 use crate::durability::snapshots::Snapshots;
 use crate::durability::{standby, unlogged};
 use crate::fill::{Fill, PageMap};
-use crate::machine::{Machine, disk_failed, on_disk, with_progress};
+use crate::machine::{Machine, on_disk, with_progress};
 use crate::proxy::Proxy;
 use crate::server::{CommitMode, Server, template};
 use crate::storage::{
@@ -185,7 +184,7 @@ impl Running {
     /// Shuts the server down, stores what has changed, and parks its folder.
     async fn close(&self, had_work: bool) -> Result<()> {
         self.context.blocks.check()?;
-        let unclean = || disk_failed(io::Error::other("the server did not shut down cleanly"));
+        let unclean = || self.server.process.failure("did not shut down cleanly");
         // Without its standby, a server would wait for ever for the commits that are under way.
         let standby = async { if self.standby.clone().await { Ok(()) } else { Err(unclean()) } };
         tokio::try_join!(self.server.shut_down(), standby)?;

@@ -19,14 +19,20 @@ const MAX_BYTES: usize = 4 << 20;
 
 /// The encoding comes first, since the other values are in it, and the role last, since it may not set them.
 const STATE_QUERY: &[u8] = b"
+WITH settings AS (SELECT name, setting, source, context, boot_val FROM pg_catalog.pg_settings
+    WHERE name NOT IN ('transaction_isolation', 'transaction_read_only', 'transaction_deferrable'))
 SELECT 'pin', 'listen', '', '', 0 WHERE EXISTS (SELECT FROM pg_catalog.pg_listening_channels())
 UNION ALL SELECT 'pin', 'cursor', '', '', 0 WHERE EXISTS (SELECT FROM pg_catalog.pg_cursors WHERE is_holdable)
 UNION ALL SELECT 'pin', 'advisory_lock', '', '', 0
     WHERE EXISTS (SELECT FROM pg_catalog.pg_locks WHERE locktype = 'advisory' AND pid = pg_catalog.pg_backend_pid())
 UNION ALL SELECT 'pin', 'temporary_table', '', '', 0
     WHERE EXISTS (SELECT FROM pg_catalog.pg_depend WHERE refclassid = 2615 AND refobjid = pg_catalog.pg_my_temp_schema())
-UNION ALL SELECT 'set', name, setting, '', (name <> 'client_encoding')::int FROM pg_catalog.pg_settings
-    WHERE source = 'session' AND name NOT IN ('transaction_isolation', 'transaction_read_only', 'transaction_deferrable')
+UNION ALL SELECT 'set', name, setting, '', 2 * (name <> 'client_encoding')::int FROM settings WHERE source = 'session'
+UNION ALL SELECT 'defaults',
+    coalesce(pg_catalog.jsonb_object_agg(name, setting)
+        FILTER (WHERE source IN ('global', 'database', 'user', 'database user')), '{}')::text,
+    coalesce(pg_catalog.jsonb_object_agg(name, setting) FILTER (WHERE setting IS DISTINCT FROM boot_val), '{}')::text,
+    '', 1 FROM settings WHERE source <> 'session' AND context IN ('user', 'superuser')
 UNION ALL SELECT 'set', name, pg_catalog.current_setting(name), '', 2
     FROM pg_catalog.string_to_table(pg_catalog.current_setting('dormouse.session_state'), ' ') name
 UNION ALL SELECT 'set', 'role', pg_catalog.current_setting('role'), '', 3
@@ -34,6 +40,17 @@ UNION ALL SELECT CASE WHEN from_sql THEN 'sql' ELSE 'parse' END, name, statement
     pg_catalog.array_to_string(parameter_types::pg_catalog.oid[], ' '), 4
     FROM pg_catalog.pg_prepared_statements WHERE name <> 'dormouse.session_state'
 ORDER BY 5\0";
+
+/// A session keeps the defaults that its role and its database had at its login, but its next backend gets the present
+/// ones. This undoes the difference. `$1` has the settings that the session got in that way, and `$2` the host's.
+/// Custom settings are emptied, and the session's own are then set again.
+const RESTORE_DEFAULTS: &[u8] = b"
+SELECT pg_catalog.set_config(name, wanted, false)
+    FROM pg_catalog.pg_settings, coalesce($1::jsonb ->> name, $2::jsonb ->> name, boot_val) wanted
+    WHERE (source IN ('global', 'database', 'user', 'database user') OR $1::jsonb ? name)
+        AND source <> 'client' AND setting <> wanted
+UNION ALL SELECT pg_catalog.set_config(name, '', false)
+    FROM pg_catalog.string_to_table(pg_catalog.current_setting('dormouse.session_state'), ' ') name\0";
 
 /// The unnamed statement, as the client's messages show it. Only the first 16 KiB of each are seen.
 #[derive(Clone, Default)]
@@ -131,6 +148,7 @@ impl SessionState {
                 b"SELECT pg_catalog.set_config($1, $2, false)\0",
                 &[&name, &value],
             )),
+            b"defaults" => settings.extend(call(b"\0", RESTORE_DEFAULTS, &[&name, &value])),
             b"parse" => statements.push(PreparedStatement::parsed(&name, &value, types)),
             // This is all the text that came with the PREPARE, and another statement in it must not run again.
             b"sql" if has_inner_semicolon(&value) => return Err(SessionPin::PreparedStatement),
