@@ -8,25 +8,19 @@ use async_trait::async_trait;
 use dormouse_core::Result;
 use dormouse_core::streams::StreamEndpoint;
 use dormouse_writer::{ActivityExt, Blocker, EngineContext, EngineContextExt, Phase, Profile, RunningEngine};
-use futures::FutureExt;
-use futures::future::{self, BoxFuture, Shared};
-use tokio::sync::watch;
+use futures::future;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::branch::preparation::{Origin, forget_statistics, prepare};
 use crate::branch::publisher::Publisher;
-use crate::durability::durable_wal::DurableWal;
-use crate::durability::intake::{Haste, Intake};
 use crate::durability::snapshots::Snapshots;
 use crate::durability::{standby, unlogged};
 use crate::fill::{Fill, PageMap};
-use crate::machine::{Machine, on_disk, with_progress};
+use crate::machine::{Folder, Machine, on_disk, with_progress};
 use crate::proxy::Proxy;
 use crate::server::{CommitMode, Server, template};
-use crate::storage::{
-    self, Contents, Control, FileIndex, Head, PAGE_BYTES, Restored, SnapshotWriter, Stager, WalCheck,
-};
+use crate::storage::{self, Contents, FileIndex, Head, MissingPages, Restored, SnapshotWriter, Stager};
 
 /// How long a stop lets a snapshot that is under way go on. One that is cut short has to be uploaded again.
 const SNAPSHOT_WAIT: Duration = Duration::from_secs(60);
@@ -38,8 +32,7 @@ pub(crate) struct Running {
     proxy: Proxy,
     publisher: Arc<Publisher>,
     snapshots: Arc<Snapshots>,
-    /// Says whether the standby saw the server shut down.
-    standby: Shared<BoxFuture<'static, bool>>,
+    standby: standby::Ended,
     background_tasks: AbortOnDropHandle<((), ())>,
     stopping: CancellationToken,
     /// Its stop is one that ends connections.
@@ -72,19 +65,9 @@ impl Running {
         )
         .await?;
         let index = Arc::new(index);
-        let map = {
-            let (folder, index) = (folder.clone(), index.clone());
-            let is_inherited = head.taken_by != timeline.to_string();
-            on_disk(move || {
-                if is_inherited {
-                    forget_statistics(&folder);
-                }
-                // A server that may write past the guard gets an empty map, so that snapshots read all that it touches.
-                let nothing = FileIndex::default();
-                PageMap::new(&folder, if contents == Contents::Sparse { &index } else { &nothing }, &missing)
-            })
-        };
-        let fill = Fill::start(machine.clone(), context.clone(), folder.clone(), map.await?)?;
+        let is_inherited = head.taken_by != timeline.to_string();
+        let map = map_pages(folder.clone(), index.clone(), missing, contents, is_inherited).await?;
+        let fill = Fill::start(machine.clone(), context.clone(), folder.clone(), map)?;
         if let Some(cause) = &installation.reason_to_download {
             context.show_notice(format!(
                 "a wake on a new host downloads the whole database first, because {cause}"
@@ -98,37 +81,9 @@ impl Running {
         drop(start_permit);
         drop(snapshot);
 
-        // The server's last checkpoint is at the end of the WAL that it has read, and may lie over a torn
-        // record's last page.
-        let redo = Control::of(&folder).await?.redo();
-        let from = wal.end.min(redo);
-        if wal.end - from > 3 * PAGE_BYTES {
-            // To go on would replace commits that were acknowledged.
-            return Err(server
-                .process
-                .failure("did not replay all its WAL; reset the branch to an earlier point"));
-        }
-        let from = from - from % PAGE_BYTES;
         let wal = Arc::new(parking_lot::Mutex::new(wal));
-        let (confirmed, durable) = watch::channel(from);
         let stopping = CancellationToken::new();
-        let haste = Haste::default();
-        let standby = {
-            let server = server.clone();
-            let intake = Intake::new(stager.clone(), haste.clone(), wal.clone());
-            let blocks = blocks.clone();
-            let stopping = stopping.clone();
-            AbortOnDropHandle::new(tokio::spawn(async move {
-                let ended =
-                    standby::run(&server, from, WalCheck::new(from, redo), intake, &blocks, &confirmed).await;
-                if !stopping.is_cancelled() {
-                    let cause =
-                        ended.as_ref().err().map_or("it was shut down".to_owned(), ToString::to_string);
-                    blocks.crash(server.process.failure(&format!("ended ({cause})")));
-                }
-                ended.is_ok()
-            }))
-        };
+        let (standby, durable_wal) = standby::start(&server, &wal, &stager, stopping.clone()).await?;
         let origin = match (known, needs_replay) {
             (None, _) => Origin::Template,
             (Some(_), false) => Origin::CleanStop,
@@ -154,19 +109,17 @@ impl Running {
         }
 
         let database = snapshot_writer.head.database.clone();
-        let wal = DurableWal::new(server.clone(), durable, haste);
         let snapshots = Arc::new(Snapshots {
             machine: machine.clone(),
             server: server.clone(),
             fill,
-            wal,
+            wal: durable_wal,
             snapshot_writer: snapshot_writer.into(),
         });
         let proxy = Proxy::new(context.clone(), snapshots.clone(), publisher.clone(), database);
         let background_tasks =
             future::join(snapshots.clone().keep_replay_short(), publisher.clone().follow_rotations());
         let background_tasks = AbortOnDropHandle::new(tokio::spawn(background_tasks));
-        let standby = standby.map(|ended| ended.unwrap_or(false)).boxed().shared();
         Ok(Self {
             machine,
             context,
@@ -210,6 +163,25 @@ impl Running {
     }
 }
 
+/// Readies a restored folder for its server, and gives the map of its pages.
+async fn map_pages(
+    folder: Arc<Folder>,
+    index: Arc<FileIndex>,
+    missing: MissingPages,
+    contents: Contents,
+    is_inherited: bool,
+) -> Result<PageMap> {
+    on_disk(move || {
+        if is_inherited {
+            forget_statistics(&folder);
+        }
+        // A server that may write past the guard gets an empty map, so that snapshots read all that it touches.
+        let nothing = FileIndex::default();
+        PageMap::new(&folder, if contents == Contents::Sparse { &index } else { &nothing }, &missing)
+    })
+    .await
+}
+
 #[async_trait]
 impl RunningEngine for Running {
     fn drain(&self) {
@@ -245,7 +217,7 @@ impl RunningEngine for Running {
     }
 
     async fn stop(&self) {
-        let EngineContext { target, blocks, progress, .. } = &self.context;
+        let EngineContext { target, blocks, progress, activity, .. } = &self.context;
         self.stopping.cancel();
         // A statement that is cut off may have committed a change to roles, of which nobody will hear.
         let had_work = self.proxy.has_work();
@@ -267,7 +239,11 @@ impl RunningEngine for Running {
                 }
             }
             if let Ok(folders) = self.machine.folders().await {
-                let _ = tokio::task::spawn_blocking(move || folders.sweep()).await;
+                let sweep = tokio::task::spawn_blocking(move || folders.sweep());
+                // Removing a folder takes long, and clients wait for a handoff.
+                if !activity.reports().borrow().state.handed_over {
+                    let _ = sweep.await;
+                }
             }
         };
         with_progress(progress, stop).await;

@@ -54,7 +54,7 @@ pub(super) struct Staged {
     pub end: u64,
 }
 
-pub(crate) struct Intake {
+pub(super) struct Intake {
     stager: Stager,
     haste: Haste,
     /// What is staged. Snapshots look at this.
@@ -74,7 +74,7 @@ impl Intake {
     }
 
     /// Takes the WAL at `start`. None if it is held, or went into a bulk.
-    pub(super) async fn take(&mut self, start: u64, bytes: &[u8], seen: Seen) -> Result<Option<Staged>> {
+    pub async fn take(&mut self, start: u64, bytes: &[u8], seen: Seen) -> Result<Option<Staged>> {
         let is_awaited = seen.transaction_end || seen.shutdown || self.haste.is_demanded();
         let is_bulk_full = self.unawaited_bytes >= BULK_AFTER_BYTES + MAX_BULK_BYTES;
         self.unawaited_bytes =
@@ -90,7 +90,7 @@ impl Intake {
     }
 
     /// Returns once WAL that is held, or in a bulk, should wait no longer. Call it anew after each piece.
-    pub(super) async fn until_overdue(&self) {
+    pub async fn until_overdue(&self) {
         let staged_up_to = if self.held.is_some() { 0 } else { BULK_AFTER_BYTES };
         if self.unawaited_bytes <= staged_up_to {
             return std::future::pending().await;
@@ -99,7 +99,7 @@ impl Intake {
     }
 
     /// Stages that WAL.
-    pub(super) async fn catch_up(&mut self) -> Result<Staged> {
+    pub async fn catch_up(&mut self) -> Result<Staged> {
         self.unawaited_bytes = 0;
         self.stage(Changes::new()).await
     }

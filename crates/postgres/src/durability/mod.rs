@@ -9,7 +9,7 @@
 //! | `unlogged` | keeps unlogged tables, which are in no WAL, in a copy of the branch |
 
 pub(crate) mod durable_wal;
-pub(crate) mod intake;
+mod intake;
 pub(crate) mod snapshots;
 pub(crate) mod standby;
 pub(crate) mod unlogged;

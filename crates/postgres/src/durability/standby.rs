@@ -2,28 +2,71 @@
 
 use std::collections::VecDeque;
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Buf;
 use dormouse_core::Result;
 use dormouse_core::postgres::frame;
 use dormouse_writer::Blocks;
+use futures::FutureExt;
+use futures::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
 use tokio::io::AsyncWriteExt;
 use tokio::sync::{Notify, watch};
 use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::client::{self, Connection, MAX_MESSAGE_BYTES};
-use crate::durability::intake::{Intake, Staged};
+use crate::durability::durable_wal::DurableWal;
+use crate::durability::intake::{Haste, Intake, Staged};
 use crate::server::Server;
-use crate::storage::WalCheck;
+use crate::storage::{Control, PAGE_BYTES, Stager, Wal, WalCheck};
 
 /// A server ignores a confirmation that comes before it has seen its standby catch up, so the last is repeated.
 const REPEAT_AFTER: Duration = Duration::from_millis(200);
 
+/// Says whether the standby saw the server shut down. Dropping its last clone ends the standby.
+pub(crate) type Ended = Shared<BoxFuture<'static, bool>>;
+
+/// Starts the standby of a server that has just read `wal`. If it ends before the writer is `stopping`, so does the writer.
+pub(crate) async fn start(
+    server: &Arc<Server>,
+    wal: &Arc<Mutex<Wal>>,
+    stager: &Stager,
+    stopping: CancellationToken,
+) -> Result<(Ended, DurableWal)> {
+    // The server's last checkpoint is at the end of the WAL that it has read, and may lie over a torn record's last page.
+    let redo = Control::of(&server.folder).await?.redo();
+    let end = wal.lock().end;
+    let from = end.min(redo);
+    if end - from > 3 * PAGE_BYTES {
+        // To go on would replace commits that were acknowledged.
+        return Err(server
+            .process
+            .failure("did not replay all its WAL; reset the branch to an earlier point"));
+    }
+    let from = from - from % PAGE_BYTES;
+    let (confirmed, durable) = watch::channel(from);
+    let haste = Haste::default();
+    let intake = Intake::new(stager.clone(), haste.clone(), wal.clone());
+    let durable_wal = DurableWal::new(server.clone(), durable, haste);
+    let (server, blocks) = (server.clone(), stager.blocks().clone());
+    let task = AbortOnDropHandle::new(tokio::spawn(async move {
+        let ended = run(&server, from, WalCheck::new(from, redo), intake, &blocks, &confirmed).await;
+        if !stopping.is_cancelled() {
+            let cause = ended.as_ref().err().map_or("it was shut down".to_owned(), ToString::to_string);
+            blocks.crash(server.process.failure(&format!("ended ({cause})")));
+        }
+        ended.is_ok()
+    }));
+    Ok((task.map(|ended| ended.unwrap_or(false)).boxed().shared(), durable_wal))
+}
+
 /// Takes WAL from `from` on, and keeps `durable` at the end of what the store has. It ends well only when the
 /// server is shutting down, and all its WAL is staged.
-pub(crate) async fn run(
+async fn run(
     server: &Server,
     from: u64,
     mut check: WalCheck,
