@@ -38,7 +38,7 @@ const REWRITES: [(&str, &[&str]); 4] = [
 #[derive(Clone, Copy)]
 enum Operation {
     Batch(Transfer),
-    /// A batch that also rewrites 9 MB, which is too much for SQLite's log.
+    /// A batch that also writes 9 MB or more, which is too much for the log.
     Large(Transfer),
     /// A request for each statement, and then this last one.
     Interactive(Transfer, &'static str),
@@ -65,7 +65,7 @@ pub async fn run(world: Arc<World>, number: usize) {
         let to = rng.random_range(0..ACCOUNTS);
         let transfer = Transfer { from, to, amount: rng.random_range(1..100) };
         let operation = match rng.random_range(0..20) {
-            0 if !world.is_postgres() && rng.random_ratio(1, 8) => Operation::Large(transfer),
+            0 if rng.random_ratio(1, 8) => Operation::Large(transfer),
             0..11 => Operation::Batch(transfer),
             11..16 => Operation::Interactive(transfer, "COMMIT"),
             16 => Operation::Interactive(transfer, "ROLLBACK"),
@@ -106,14 +106,18 @@ impl Operation {
         // One record in twenty is longer than a piece of WAL, so that kills and branches cut it in the middle.
         let long = "pg_logical_emit_message(true, '', repeat('x', CASE WHEN random() < 0.05 THEN 400000 ELSE 1 END))::text";
         let is_large = matches!(self, Self::Large(_));
-        let memo = if is_large { "'large'" } else { world.dialect("randomblob(40)", long) };
+        let memo = if is_large {
+            world.dialect("'large'", "pg_logical_emit_message(true, '', repeat('x', 10000000))::text")
+        } else {
+            world.dialect("randomblob(40)", long)
+        };
         let mut statements = vec![
             world.dialect("BEGIN IMMEDIATE", "BEGIN").to_owned(),
             format!("UPDATE accounts SET balance = balance - {amount} WHERE id = {from}"),
             format!("INSERT INTO transfers VALUES ({id}, {memo})"),
             format!("UPDATE accounts SET balance = balance + {amount} WHERE id = {to}"),
         ];
-        if is_large {
+        if is_large && !world.is_postgres() {
             statements.push(format!(
                 "INSERT OR REPLACE INTO large
                  SELECT key, replace(printf('%.*c', 1000, 'x'), 'x', printf('%1000d', {id})), {id}
