@@ -61,8 +61,10 @@ pub(super) struct Intake {
     staged: Arc<Mutex<Wal>>,
     /// That, and what is held or in the bulk.
     received: Wal,
-    /// The first pieces, until anything is staged.
-    held: Option<Changes>,
+    /// The pieces that the stager has not been given.
+    pieces: Changes,
+    /// Nothing has been staged yet.
+    is_starting: bool,
     /// How much has come since anybody last waited.
     unawaited_bytes: usize,
 }
@@ -70,7 +72,15 @@ pub(super) struct Intake {
 impl Intake {
     pub fn new(stager: Stager, haste: Haste, staged: Arc<Mutex<Wal>>) -> Self {
         let received = staged.lock().at_end();
-        Self { stager, haste, staged, received, held: Some(Changes::new()), unawaited_bytes: 0 }
+        Self {
+            stager,
+            haste,
+            staged,
+            received,
+            pieces: Changes::new(),
+            is_starting: true,
+            unawaited_bytes: 0,
+        }
     }
 
     /// Takes the WAL at `start`. None if it is held, or went into a bulk.
@@ -79,20 +89,20 @@ impl Intake {
         let is_bulk_full = self.unawaited_bytes >= BULK_AFTER_BYTES + MAX_BULK_BYTES;
         self.unawaited_bytes =
             if is_awaited || is_bulk_full { 0 } else { self.unawaited_bytes + bytes.len() };
-        let mut piece = Changes::new();
-        self.received.append_unlisted(start, bytes, self.held.as_mut().unwrap_or(&mut piece));
-        if self.unawaited_bytes > BULK_AFTER_BYTES {
-            self.stager.add_to_bulk(piece).await?;
-        } else if is_awaited || self.held.is_none() || self.unawaited_bytes > MAX_HELD_BYTES {
-            return self.stage(piece).await.map(Some);
+        self.received.append_unlisted(start, bytes, &mut self.pieces);
+        if self.is_in_bulk() {
+            self.stager.add_to_bulk(std::mem::take(&mut self.pieces)).await?;
+            Ok(None)
+        } else if self.is_holding() {
+            Ok(None)
+        } else {
+            self.stage().await.map(Some)
         }
-        Ok(None)
     }
 
     /// Returns once WAL that is held, or in a bulk, should wait no longer. Call it anew after each piece.
     pub async fn until_overdue(&self) {
-        let staged_up_to = if self.held.is_some() { 0 } else { BULK_AFTER_BYTES };
-        if self.unawaited_bytes <= staged_up_to {
+        if !self.is_holding() && !self.is_in_bulk() {
             return std::future::pending().await;
         }
         let _ = tokio::time::timeout(PAUSE, self.haste.until_demanded()).await;
@@ -101,13 +111,21 @@ impl Intake {
     /// Stages that WAL.
     pub async fn catch_up(&mut self) -> Result<Staged> {
         self.unawaited_bytes = 0;
-        self.stage(Changes::new()).await
+        self.stage().await
     }
 
-    async fn stage(&mut self, piece: Changes) -> Result<Staged> {
-        let mut changes = self.held.take().unwrap_or(piece);
-        self.received.list(&mut changes);
-        let lsn = self.stager.stage(&changes).await?;
+    fn is_holding(&self) -> bool {
+        self.is_starting && (1..=MAX_HELD_BYTES).contains(&self.unawaited_bytes)
+    }
+
+    fn is_in_bulk(&self) -> bool {
+        self.unawaited_bytes > BULK_AFTER_BYTES
+    }
+
+    async fn stage(&mut self) -> Result<Staged> {
+        self.is_starting = false;
+        self.received.list(&mut self.pieces);
+        let lsn = self.stager.stage(&std::mem::take(&mut self.pieces)).await?;
         let at_end = self.received.at_end();
         self.staged.lock().catch_up(std::mem::replace(&mut self.received, at_end));
         Ok(Staged { lsn, end: self.received.end })

@@ -83,7 +83,7 @@ async fn run(
     let staged = Mutex::new(VecDeque::<Staged>::new());
     let more = Notify::new();
 
-    let await_durable = |wal: Staged| {
+    let confirm_later = |wal: Staged| {
         staged.lock().push_back(wal);
         more.notify_one();
     };
@@ -94,7 +94,7 @@ async fn run(
                 biased;
                 message = reader.message(MAX_MESSAGE_BYTES) => message,
                 () = intake.until_overdue() => {
-                    await_durable(intake.catch_up().await?);
+                    confirm_later(intake.catch_up().await?);
                     continue;
                 }
             };
@@ -107,7 +107,7 @@ async fn run(
                     body.advance(25);
                     let seen = check.accept(&body).map_err(|fault| client::lost(io::Error::other(fault)))?;
                     if let Some(wal) = intake.take(next, &body, seen).await? {
-                        await_durable(wal);
+                        confirm_later(wal);
                     }
                     next += body.len() as u64;
                     if seen.shutdown {

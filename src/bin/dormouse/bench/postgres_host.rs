@@ -14,6 +14,13 @@ use super::bare_postgres::first_row;
 use super::harness::{BenchHost, Harness};
 use super::load::ms;
 
+/// What asks for an empty PostgreSQL database.
+pub fn new_postgres(db: &str) -> NewDatabase {
+    let mut new = NewDatabase::new(db);
+    new.engine = Some("postgres".into());
+    new
+}
+
 /// A host with an empty disk, and its two ports.
 pub struct PostgresHost {
     pub host: BenchHost,
@@ -43,9 +50,7 @@ impl PostgresHost {
 
     /// Makes a database that has been used, and is Cold.
     pub async fn create(&self, db: &str) -> Result<()> {
-        let mut new = NewDatabase::new(db);
-        new.engine = Some("postgres".into());
-        self.host.controller.create_database(new).await?;
+        self.host.controller.create_database(new_postgres(db)).await?;
         self.wake(db).await.map(drop)
     }
 

@@ -2,15 +2,15 @@
 
 use std::time::Instant;
 
+use dormouse::Client;
 use dormouse::postgres::Options;
-use dormouse::{Client, NewDatabase};
 
 use super::handoff::{self, CLIENTS, StallLimit, WriteStats};
 use crate::bench::Result;
 use crate::bench::bare_postgres::{self, BarePostgres, first_row};
 use crate::bench::harness::{CALL_INTERVAL, Harness};
 use crate::bench::load::{median, ms};
-use crate::bench::postgres_host::PostgresHost;
+use crate::bench::postgres_host::{PostgresHost, new_postgres};
 use crate::bench::report::Measurements;
 use crate::bench::s3_server::S3Server;
 use crate::bench::server::Server;
@@ -69,9 +69,7 @@ async fn under_writes(
     db: &str,
     hand_off: impl AsyncFn(usize) -> Result<()>,
 ) -> Result<(WriteStats, u64)> {
-    let mut new = NewDatabase::new(db);
-    new.engine = Some("postgres".into());
-    control.create_database(new).await?;
+    control.create_database(new_postgres(db)).await?;
     let url = control.url(db, "main").await?;
     first_row(&url).await?.run(TABLE, None).await?;
     control.stop(db, "main").await?;

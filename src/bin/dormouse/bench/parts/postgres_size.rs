@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use dormouse::engine::Import;
 use dormouse::postgres::Options;
-use dormouse::{At, LifecycleState, NewDatabase};
+use dormouse::{At, LifecycleState};
 use dormouse_delayed_store::Verb;
 use dormouse_postgres::{Connection, Script};
 
@@ -12,7 +12,7 @@ use crate::bench::Result;
 use crate::bench::bare_postgres::{self, BarePostgres, first_row};
 use crate::bench::harness::{CALL_INTERVAL, Harness};
 use crate::bench::load::{medians, ms};
-use crate::bench::postgres_host::PostgresHost;
+use crate::bench::postgres_host::{PostgresHost, new_postgres};
 use crate::bench::report::Measurements;
 use crate::bench::report::Target::{AtMost, TimesAtMost};
 
@@ -53,17 +53,11 @@ fn table(megabytes: u64) -> String {
     )
 }
 
-fn postgres(db: &str) -> NewDatabase {
-    let mut new = NewDatabase::new(db);
-    new.engine = Some("postgres".into());
-    new
-}
-
 /// Makes a Cold database whose last session read the hot row.
 async fn import(harness: &Harness, db: &str, megabytes: u64) -> Result<()> {
     let node = PostgresHost::new(harness, Options::default()).await?;
     let script = futures::stream::iter([Ok(table(megabytes).into())]);
-    node.host.controller.import(postgres(db), Import::new("table.sql", Box::pin(script))).await?;
+    node.host.controller.import(new_postgres(db), Import::new("table.sql", Box::pin(script))).await?;
     for _ in 0..2 {
         wake(&node, db).await?;
         node.host.controller.stop(db, "main").await?;
