@@ -122,7 +122,8 @@ pub mod engine {
     pub use dormouse_store::Settings;
     pub use dormouse_writer::{
         Activity, Blocks, BranchSettings, ByteStream, Capabilities, Changes, Engine, EngineContext, Export,
-        Hold, Import, Importer, LargeCommit, Progress, RunningEngine, Snapshot, TimelineId, UploadedCommit,
+        Hold, Import, Importer, Incoming, LargeCommit, Progress, RunningEngine, Snapshot, TimelineId,
+        UploadedCommit,
     };
 }
 

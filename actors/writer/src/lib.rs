@@ -40,7 +40,7 @@ pub use commit::{Blocks, LargeCommit, UploadedCommit};
 pub use dormouse_store::{Changes, Importer, Snapshot, TimelineId};
 pub use engine::{
     BranchSettings, ByteStream, Capabilities, Engine, EngineContext, EngineContextExt, Engines, Export,
-    Import, Progress, RunningEngine,
+    Import, Incoming, Progress, RunningEngine,
 };
 pub use errors::was_replaced;
 pub use lease::{

@@ -8,13 +8,13 @@ use async_trait::async_trait;
 use dormouse_core::Result;
 use dormouse_store::{Settings, SettingsExt};
 use dormouse_writer::{
-    Capabilities, Engine, EngineContext, Export, Import, Importer, RunningEngine, Snapshot,
+    Capabilities, Engine, EngineContext, Export, Import, Importer, Incoming, RunningEngine, Snapshot,
 };
 
 use crate::branch::running::Running;
 use crate::machine::Machine;
 use crate::server::roles;
-use crate::{Options, transfer};
+use crate::{Options, storage, transfer};
 
 /// Runs each branch in a `postgres` of its own. It looks for none until one is needed.
 pub struct PostgresEngine(Arc<Machine>);
@@ -63,6 +63,12 @@ impl Engine for PostgresEngine {
 
     async fn choose_version(&self, wanted: Option<u32>) -> Result<Option<u32>> {
         Ok(Some(self.0.installation(wanted).await?.major))
+    }
+
+    async fn prepare(&self, branch: Incoming) {
+        if let Err(error) = Box::pin(storage::make_skeleton(&self.0, &branch)).await {
+            tracing::info!(target = %branch.target(), %error, "the next writer will have to make its own folder");
+        }
     }
 
     async fn start(&self, context: EngineContext) -> Result<Arc<dyn RunningEngine>> {

@@ -7,7 +7,7 @@ use dormouse_core::{Error, Result};
 use dormouse_store::{LONG_LOG_BYTES, LONG_LOG_ENTRIES, Timeline};
 use tokio::time::{Instant, timeout_at};
 
-use super::blocks::Blocks;
+use super::blocks::{Blocks, State};
 use crate::lease::LeaseHandle;
 
 /// A log of this many entries or bytes is flushed once commits pause, to free its memory and to make its branches cheap to wake.
@@ -24,8 +24,17 @@ pub(crate) async fn run(blocks: Blocks, lease: Arc<LeaseHandle>) -> Result<()> {
     let mut failures = 0;
     loop {
         until_due(&blocks).await;
-        let Some(job) = blocks.0.state.lock().timeline.flush() else { continue };
+        let (job, last) = {
+            let State { timeline, closed, .. } = &mut *blocks.0.state.lock();
+            match closed {
+                true => (timeline.flush_ahead(), timeline.head()),
+                false => (timeline.flush(), timeline.durable()),
+            }
+        };
+        let Some(job) = job else { continue };
         let built = job.run().await.map_err(Error::from);
+        // A release would otherwise publish commits that the log may never have.
+        blocks.confirm(last.lsn).await?;
         let (failure, closed) = {
             let mut state = blocks.0.state.lock();
             state.flush_error = built.map(|built| state.timeline.install(built)).err();
@@ -60,6 +69,10 @@ async fn until_due(blocks: &Blocks) {
         let waits_for_pause = {
             let state = blocks.0.state.lock();
             let timeline = &state.timeline;
+            // The last layer is built beside the last appends, which saves a stop a round trip.
+            if state.closed && timeline.flushed().lsn < timeline.head().lsn {
+                return;
+            }
             if timeline.durable().lsn != seen {
                 seen = timeline.durable().lsn;
                 // A moving average, so that a burst after a quiet hour is soon known for one.

@@ -12,6 +12,7 @@ use dormouse_store::{Importer, Settings, Snapshot, TimelineId};
 
 use super::capabilities::Capabilities;
 use super::context::EngineContext;
+use super::incoming::Incoming;
 use super::transfer::{Export, Import};
 use crate::profile::Profile;
 use crate::writer_state::Blocker;
@@ -41,6 +42,11 @@ pub trait Engine: Send + Sync + 'static {
             None => Ok(None),
             Some(_) => Err(unsupported(self.kind(), "be given a version")),
         }
+    }
+
+    /// Readies this host for a [`start`](Self::start) that a handoff may bring soon, so that its clients wait less.
+    async fn prepare(&self, branch: Incoming) {
+        drop(branch);
     }
 
     /// Starts on one branch, whose lease is held, and returns once it can serve.

@@ -8,7 +8,7 @@ use dormouse_store::{BranchExt, Store, StoreExt};
 
 use super::registry::WriterRegistry;
 use super::wake_hook::WakeHook;
-use crate::engine::Engines;
+use crate::engine::{Engines, Incoming};
 use crate::profile::{Profile, Profiles};
 use crate::timing::Timing;
 
@@ -90,7 +90,10 @@ impl WriterOptionsExt for WriterOptions {
 
     async fn warm_candidate(&self, target: &BranchRef) -> Result<()> {
         let branch = self.store.find(target).await?;
-        self.engines.get(&branch.record().engine)?.check().await?;
-        Ok(self.store.catalog().prefetch(&branch).await?)
+        let engine = self.engines.get(&branch.record().engine)?;
+        engine.check().await?;
+        self.store.catalog().prefetch(&branch).await?;
+        engine.prepare(Incoming { store: self.store.clone(), branch }).await;
+        Ok(())
     }
 }

@@ -53,8 +53,7 @@ impl Running {
         }
         let snapshot = blocks.snapshot()?;
         let head = Head::read(&snapshot).await?.expect("it was there, or has just been staged");
-        let contents =
-            if installation.reason_to_download.is_some() { Contents::Whole } else { Contents::Sparse };
+        let contents = Contents::for_server_of(&installation);
         let Restored { folder, index, missing, wal, needs_replay } = storage::restore(
             machine.folders().await?,
             timeline.to_string(),

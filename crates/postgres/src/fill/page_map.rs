@@ -86,7 +86,7 @@ impl PageMap {
     pub fn new(folder: &Folder, index: &FileIndex, missing: &MissingPages) -> io::Result<Self> {
         let mut files = Vec::new();
         for (path, number, size) in index.files().filter(|(path, _, size)| is_mappable(path, *size)) {
-            let found = rustix::fs::statat(folder.handle(), path, rustix::fs::AtFlags::empty())?;
+            let found = folder.stat(path)?;
             let (path, identity) = (path.to_owned(), (found.st_dev, found.st_ino));
             files.push(MappedFile { path, number, identity, states_at: 0, page_count: size / BLOCK_BYTES });
         }

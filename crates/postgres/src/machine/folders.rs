@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use dormouse_core::Env;
-use rustix::fs::{Mode, OFlags, openat};
+use rustix::fs::{AtFlags, Mode, OFlags, Stat, openat, statat};
 use tempfile::TempDir;
 
 use super::OsUser;
@@ -178,6 +178,11 @@ impl Folder {
     fn open(&self, name: &str, more: OFlags) -> io::Result<File> {
         let flags = OFlags::WRONLY | OFlags::NOFOLLOW | OFlags::CLOEXEC | more;
         Ok(openat(&self.handle, name, flags, Mode::RUSR | Mode::WUSR)?.into())
+    }
+
+    /// Looks at one of its files or folders. This is quicker than by [`path`](Self::path), which leads through `/proc`.
+    pub fn stat(&self, name: &str) -> io::Result<Stat> {
+        Ok(statat(&self.handle, name, AtFlags::empty())?)
     }
 
     /// Replaces a file's content.

@@ -20,6 +20,8 @@ use crate::machine::Folder;
 
 /// In seconds. It is even, for file systems that count in twos.
 const UNTOUCHED: u64 = 1_000_000;
+/// About what a file takes on disk beside its content.
+const FILE_OVERHEAD: u64 = 512;
 pub(super) const HASH_BYTES: usize = 16;
 
 /// The pages that a folder's files lack, by the files' paths.
@@ -65,6 +67,11 @@ pub(super) fn is_untouched(file: &Metadata, size: u64) -> bool {
     (file.mtime(), file.mtime_nsec(), file.len()) == (UNTOUCHED as i64, 0, size)
 }
 
+fn is_untouched_in(folder: &Folder, path: &str, size: u64) -> io::Result<bool> {
+    let file = folder.stat(path)?;
+    Ok((file.st_mtime, file.st_mtime_nsec, file.st_size as u64) == (UNTOUCHED as i64, 0, size))
+}
+
 fn boot() -> Option<String> {
     fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()
 }
@@ -105,15 +112,14 @@ impl FileIndex {
             missing,
         };
         for (path, size) in note.files() {
-            let path = folder.path().join(path);
-            if !is_untouched(&path.metadata()?, size) {
-                mark_untouched(&File::open(path)?)?;
+            if !is_untouched_in(folder, path, size)? {
+                mark_untouched(&File::open(folder.path().join(path))?)?;
             }
         }
         let bytes = rmp_serde::to_vec(&note).map_err(io::Error::other)?;
         let holes: u64 = note.missing.values().flatten().map(|run| (run.end - run.start) * BLOCK_BYTES).sum();
         folder.park(
-            note.files().map(|(_, size)| size).sum::<u64>().saturating_sub(holes),
+            note.files().map(|(_, size)| size + FILE_OVERHEAD).sum::<u64>().saturating_sub(holes),
             &[&xxh3_64(&bytes).to_le_bytes(), &bytes[..]].concat(),
         )
     }
@@ -125,12 +131,11 @@ impl FileIndex {
             return None;
         }
         let note: Note = rmp_serde::from_slice(bytes).ok()?;
-        let look = |path: &String| folder.path().join(path).metadata();
         let is_current = note.snapshot == snapshot
             && Some(&note.boot) == boot().as_ref()
             && folder.is_usable()
-            && note.index.folders.iter().all(|path| look(path).is_ok())
-            && note.files().all(|(path, size)| look(path).is_ok_and(|file| is_untouched(&file, size)));
+            && note.index.folders.iter().all(|path| folder.stat(path).is_ok())
+            && note.files().all(|(path, size)| is_untouched_in(folder, path, size).unwrap_or(false));
         is_current.then_some((note.index, note.missing))
     }
 }

@@ -8,20 +8,19 @@ use std::sync::Arc;
 use bytes::Bytes;
 use dormouse_core::Result;
 use dormouse_writer::{Progress, Snapshot};
-use futures::{StreamExt, future, stream};
+use futures::{StreamExt, stream};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::file_index::{Entry, hash, mark_untouched};
 use super::layout::{BLOCK_BYTES, ListedFile, Manifest, damaged, file_key};
+use super::skeleton::{SKELETON, Skeleton};
 use super::{Control, FileIndex, Head, MissingPages, Wal, control};
 use crate::fill::is_mappable;
-use crate::machine::{Folder, Folders, disk_failed, on_disk};
+use crate::machine::{Folder, Folders, Installation, disk_failed, on_disk};
 
 /// How many blocks one task fetches and writes.
 const BLOCKS_PER_FETCH: u64 = 256;
 const CONCURRENT_FETCHES: usize = 24;
-/// How many tasks make the files that get no content yet.
-const CONCURRENT_CREATES: usize = 2;
 
 /// What the files of a restored folder have.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,6 +28,16 @@ pub(crate) enum Contents {
     Whole,
     /// Those that can be [filled](crate::fill) later may have only their sizes.
     Sparse,
+}
+
+impl Contents {
+    pub fn for_server_of(installation: &Installation) -> Self {
+        if installation.reason_to_download.is_some() { Self::Whole } else { Self::Sparse }
+    }
+
+    pub(super) fn leaves_sparse(self, file: &ListedFile) -> bool {
+        self == Self::Sparse && is_mappable(&file.path, file.size)
+    }
 }
 
 pub(crate) struct Restored {
@@ -52,22 +61,26 @@ pub(crate) async fn restore(
 ) -> Result<Restored> {
     let wal = Wal::read(snapshot).await?;
     let name = head.snapshot.clone();
-    let (folder, parked) = on_disk(move || find_folder(&folders, &label, name, contents)).await?;
-    let (index, missing) = match parked {
-        Some((index, missing)) if wal.next_piece == head.later_piece => {
+    let (folder, holding) = on_disk(move || find_folder(&folders, &label, name, contents)).await?;
+    let (index, missing) = match holding {
+        Holding::Snapshot(index, missing) if wal.next_piece == head.later_piece => {
             return Ok(Restored { folder, index, missing, wal, needs_replay: false });
         }
-        Some(parked) => {
+        Holding::Snapshot(index, missing) => {
             wal.restore(snapshot, head.later_piece, &folder, progress).await?;
-            parked
-        }
-        None => {
-            let manifest = Arc::new(Manifest::read(snapshot, head).await?);
-            let files = Files { snapshot, seed: head.seed, manifest, contents, folder: &folder, progress };
-            files.make_folders().await?;
-            let wal = wal.restore(snapshot, head.first_piece, &folder, progress);
-            let (index, missing, ()) = tokio::try_join!(files.fetch_whole(), files.make_sparse(), wal)?;
             (index, missing)
+        }
+        Holding::Skeleton(earlier) => {
+            let manifest = Arc::new(Manifest::read(snapshot, head).await?);
+            let skeleton = Skeleton::of(&manifest, contents)?;
+            skeleton.make_folders(&folder, &earlier).await?;
+            let files = Files { snapshot, seed: head.seed, manifest, contents, folder: &folder, progress };
+            let (index, (), ()) = tokio::try_join!(
+                files.fetch_whole(),
+                skeleton.make_files(&folder, &earlier, progress),
+                wal.restore(snapshot, head.first_piece, &folder, progress)
+            )?;
+            (index, skeleton.missing_pages())
         }
     };
     let has_later_changes = wal.next_piece != head.later_piece || head.snapshot.is_none();
@@ -84,22 +97,32 @@ pub(crate) async fn restore(
     Ok(Restored { folder, index, missing, wal, needs_replay })
 }
 
-type Parked = (FileIndex, MissingPages);
+/// What a folder has before it is restored.
+enum Holding {
+    /// The snapshot, but for these pages.
+    Snapshot(FileIndex, MissingPages),
+    /// The skeleton of an earlier snapshot. That of a new folder is empty.
+    Skeleton(FileIndex),
+}
 
-/// The parked folder that has the snapshot `name`, or else an empty one. Stale ones with the label are removed.
+/// The parked folder that has the snapshot `name` or a skeleton, or else a new one. Stale ones with the label are removed.
 fn find_folder(
     folders: &Folders,
     label: &str,
     name: Option<String>,
     contents: Contents,
-) -> io::Result<(Arc<Folder>, Option<Parked>)> {
+) -> io::Result<(Arc<Folder>, Holding)> {
     for (folder, note) in folders.find(label).into_iter().filter_map(|location| folders.claim(location)) {
-        let parked = name.as_ref().and_then(|name| FileIndex::unpark(&folder, &note, name));
-        if parked.as_ref().is_some_and(|(_, missing)| missing.is_empty() || contents == Contents::Sparse) {
-            return Ok((folder, parked));
+        if let Some((index, missing)) = name.as_ref().and_then(|name| FileIndex::unpark(&folder, &note, name))
+            && (missing.is_empty() || contents == Contents::Sparse)
+        {
+            return Ok((folder, Holding::Snapshot(index, missing)));
+        }
+        if let Some((index, _)) = FileIndex::unpark(&folder, &note, SKELETON) {
+            return Ok((folder, Holding::Skeleton(index)));
         }
     }
-    Ok((folders.create(label)?, None))
+    Ok((folders.create(label)?, Holding::Skeleton(FileIndex::default())))
 }
 
 /// Some blocks of the file that has this index in the manifest.
@@ -115,47 +138,11 @@ struct Files<'a> {
 }
 
 impl Files<'_> {
-    fn is_sparse(&self, file: &ListedFile) -> bool {
-        self.contents == Contents::Sparse && is_mappable(&file.path, file.size)
-    }
-
-    async fn make_folders(&self) -> Result<()> {
-        let folder = self.folder.clone();
-        let manifest = self.manifest.clone();
-        let mut control = manifest.control.to_vec();
-        Control::parse(&control).ok_or_else(|| damaged("control file"))?;
-        control.resize(control::FILE_BYTES, 0);
-        on_disk(move || {
-            manifest.folders.iter().try_for_each(|name| folder.make_folder(name))?;
-            folder.write(control::PATH, &control)
-        })
-        .await
-    }
-
-    /// Makes the files that get only their sizes.
-    async fn make_sparse(&self) -> Result<MissingPages> {
-        let files: Vec<_> = self.manifest.files.iter().filter(|file| self.is_sparse(file)).cloned().collect();
-        let make = |files: &[ListedFile]| {
-            let (folder, files, progress) = (self.folder.clone(), files.to_vec(), self.progress.clone());
-            on_disk(move || {
-                for files in files.chunks(1024) {
-                    files.iter().try_for_each(|file| folder.file(&file.path)?.set_len(file.size))?;
-                    progress.report();
-                }
-                Ok(())
-            })
-        };
-        let tasks: Vec<_> = files.chunks(files.len().div_ceil(CONCURRENT_CREATES).max(1)).map(make).collect();
-        future::try_join_all(tasks).await?;
-        let all_pages = |file: ListedFile| (file.path, std::iter::once(0..file.size / BLOCK_BYTES).collect());
-        Ok(files.into_iter().map(all_pages).collect())
-    }
-
-    /// Writes the other files, and gives the index of all.
+    /// Writes the files that are not in the skeleton, and gives the index of all.
     async fn fetch_whole(&self) -> Result<FileIndex> {
         let Manifest { next_number, folders, files, .. } = &*self.manifest;
         let mut hashes = vec![Vec::new(); files.len()];
-        let whole = (0..files.len()).filter(|at| !self.is_sparse(&files[*at]));
+        let whole = (0..files.len()).filter(|at| !self.contents.leaves_sparse(&files[*at]));
         let batches = batches(whole.map(|at| (at, files[at].size.div_ceil(BLOCK_BYTES))));
         let fetch = |parts| {
             let work =

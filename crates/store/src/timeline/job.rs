@@ -30,11 +30,11 @@ pub(super) struct LogEnd {
 }
 
 pub(super) enum Work {
-    /// The commits of `table` from `first` up to `durable`.
+    /// The commits of `table` from `first` up to `to`.
     Flush {
         table: Arc<MemTable>,
         first: Lsn,
-        durable: LogEnd,
+        to: LogEnd,
     },
     Merge {
         layers: Vec<Arc<Layer>>,
@@ -148,7 +148,7 @@ impl Job {
             Work::Merge { layers, bottom } => {
                 layer::merge(self.builder, layers, *bottom, self.horizon).await?
             }
-            Work::Flush { table, first, durable: LogEnd { last, end } } => {
+            Work::Flush { table, first, to: LogEnd { last, end } } => {
                 // A flush is a merge of the one layer that the log's entries make up.
                 let reference = LayerRef {
                     extent: Extent {

@@ -206,15 +206,25 @@ impl Timeline {
 
     /// A job that turns the durable commits into a layer, unless there are none or one is under way.
     pub fn flush(&mut self) -> Option<Job> {
+        self.flush_to(self.durable)
+    }
+
+    /// The same for all commits, durable or not, of a holder that will make no more. It can run beside their appends.
+    /// Its layer may be [installed](Self::install) only once they are durable.
+    pub fn flush_ahead(&mut self) -> Option<Job> {
+        self.flush_to(LogEnd { last: self.head, end: self.durable.end })
+    }
+
+    fn flush_to(&mut self, to: LogEnd) -> Option<Job> {
         if self.specs().iter().any(|spec| matches!(spec.work, Work::Flush { .. })) {
             return None;
         }
-        if self.durable.last.lsn <= self.manifest.flushed.lsn {
+        if to.last.lsn <= self.manifest.flushed.lsn {
             return None;
         }
         let table = self.view.table.clone();
         let first = self.manifest.flushed.lsn.next();
-        Some(self.job(Work::Flush { table, first, durable: self.durable }))
+        Some(self.job(Work::Flush { table, first, to }))
     }
 
     /// A job that merges some layers, if any are worth it. It takes none that another job has, nor any below.
@@ -296,9 +306,11 @@ impl Timeline {
         let mut table = self.view.table.clone();
         let mut layers = self.view.layers.clone();
         let replaced: Range<usize> = match &spec.work {
-            Work::Flush { durable: LogEnd { last, end }, .. } => {
+            Work::Flush { to: LogEnd { last, end }, .. } => {
+                assert!(last.lsn <= self.durable.last.lsn, "a layer has only what the log has");
                 self.manifest.flushed = *last;
-                self.manifest.floor = *end;
+                // A flush that ran ahead of the log could not know where that would end.
+                self.manifest.floor = if *last == self.durable.last { self.durable.end } else { *end };
                 table = Arc::new(table.after(last.lsn));
                 0..0
             }
