@@ -26,6 +26,7 @@
 
 #[cfg(feature = "server")]
 mod api;
+mod backup;
 mod branch_control;
 mod builder;
 #[cfg(feature = "client")]
@@ -33,6 +34,8 @@ mod client;
 mod controller;
 #[cfg(any(feature = "server", feature = "client"))]
 mod export_frames;
+#[cfg(feature = "fleet")]
+pub mod fleet;
 mod handle;
 mod instance_control;
 #[cfg(any(feature = "server", feature = "client"))]
@@ -52,6 +55,7 @@ mod wake;
 pub use api::{Api, ApiBuilder};
 #[cfg(all(feature = "server", feature = "client"))]
 pub use api::{Gateway, GatewayBuilder};
+pub use backup::{Backup, Restore, check_store};
 pub use branch_control::BranchControl;
 pub use builder::ControllerBuilder;
 #[cfg(feature = "client")]
@@ -70,7 +74,7 @@ pub use dormouse_gateway::Tls;
 pub use dormouse_gateway::postgres::PostgresPort;
 #[cfg(feature = "server")]
 pub use dormouse_gateway::{HttpPort, Limits as GatewayLimits};
-pub use dormouse_store::{At, CheckReport, Page, Tuning};
+pub use dormouse_store::{At, BackupProgress, BackupReport, CheckReport, MigrationMark, Page, Tuning};
 #[cfg(unix)]
 pub use dormouse_workers::WorkerCommand;
 pub use dormouse_workers::{RunningWorker, WorkerSpawner, WorkerSpec};
@@ -82,9 +86,10 @@ pub use messages::{ClusterInfo, ServerInfo, Started};
 pub use object_store;
 #[cfg(any(feature = "server", feature = "client"))]
 pub use parse::parse_at;
-pub use token::{NewToken, Token, TokenInfo};
+pub use token::{NewPrefixToken, NewToken, Token, TokenInfo};
 pub use types::{
-    BranchInfo, BranchList, DatabaseInfo, DatabaseList, DivergeStats, GcReport, NewBranch, NewDatabase, Usage,
+    BranchInfo, BranchList, DatabaseInfo, DatabaseList, DeletedInfo, DeletedList, DivergeStats, GcReport,
+    NewBranch, NewDatabase, Selection, Undeleted, Usage,
 };
 pub use update::BranchUpdate;
 pub use wake::Wake;

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{BranchName, DatabaseName, Epoch, InstanceInfo, TokenInfo, WakeTiming};
+use crate::{BranchName, DatabaseName, Epoch, InstanceInfo, Lsn, TokenInfo, WakeTiming};
 
 /// What a start over HTTP gives. It holds nothing awake: the branch idles from then on.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -75,4 +75,18 @@ pub(crate) struct InstanceList {
     pub instances: Vec<InstanceInfo>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub next: Option<String>,
+}
+
+/// A branch that has been woken for a job.
+#[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "server", derive(schemars::JsonSchema))]
+pub(crate) struct VisitBegun {
+    /// Where a SQL client reaches it.
+    pub url: String,
+    /// Its present history. A reset gives it another.
+    pub timeline: String,
+    /// Its last durable commit.
+    pub head_lsn: Lsn,
+    /// Whether this call woke it.
+    pub was_cold: bool,
 }

@@ -1,10 +1,11 @@
 //! Reading the points in history and the URLs that users write.
 
 use chrono::{DateTime, NaiveDate, NaiveDateTime};
+use dormouse_core::{Env, parse_duration};
 
 use crate::{At, Error, Lsn, Result, Timestamp};
 
-/// Parses an LSN, `head`, or a time with any offset and a `T` or a space before the hour.
+/// Parses an LSN, `head`, a time such as `5m ago`, or one with any offset and a `T` or a space before the hour.
 ///
 /// A time with no zone is refused, because the caller's and the server's may differ.
 ///
@@ -26,6 +27,11 @@ pub fn parse_at(text: &str) -> Result<At> {
         return Ok(At::Head);
     }
     let shown: String = text.chars().take(MAX_SHOWN_CHARS).collect();
+    if let Some((duration, word)) = text.split_at_checked(text.len().saturating_sub(3))
+        && word.eq_ignore_ascii_case("ago")
+    {
+        return Ok(At::Time(Env::system().now().minus(parse_duration(duration)?)));
+    }
     // GNU date writes a comma before the fraction.
     let time = text.to_ascii_uppercase().replace(',', ".").replace("UTC", "Z").replace("GMT", "Z");
     let time = if time.contains('T') { time } else { time.replacen(' ', "T", 1) };
@@ -41,7 +47,7 @@ pub fn parse_at(text: &str) -> Result<At> {
         ),
         None => format!(
             "{shown:?} is neither an LSN nor a time; write a number such as 42, or a time such as \
-             \"2030-01-02T15:04:05Z\""
+             \"5m ago\" or \"2030-01-02T15:04:05Z\""
         ),
     }))
 }
@@ -80,6 +86,16 @@ mod tests {
     }
 
     #[test]
+    fn a_time_ago_counts_back_from_now() {
+        for text in ["5m ago", "5 minutes ago", " 300s AGO "] {
+            let before = Env::system().now();
+            let Ok(At::Time(time)) = parse_at(text) else { panic!("{text} is no time") };
+            let then = time.plus(std::time::Duration::from_secs(300));
+            assert!((before..=Env::system().now()).contains(&then), "{text}");
+        }
+    }
+
+    #[test]
     fn a_refusal_gives_the_spelling_to_use() {
         for (text, cure) in [
             ("2030-01-01 10:00:00", "\"2030-01-01T10:00:00Z\""),
@@ -87,6 +103,7 @@ mod tests {
             ("2030-01-01", "\"2030-01-01T00:00:00Z\""),
             ("2030-02-30T10:00:00Z", "neither"),
             ("2030-01-01 10:00:00 EST", "neither"),
+            ("5 ago", "no unit"),
             ("-1", "such as 42"),
             ("yesterday", "such as 42"),
         ] {

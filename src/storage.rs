@@ -35,6 +35,7 @@ impl Storage {
         if let Some(template) = &new.template {
             return self.copy(&new, &template.parse()?).await;
         }
+        refuse_options_of_a_copy(&new)?;
         if new.locale.is_some() {
             let mut nothing = Import::new("nothing", futures::stream::empty().boxed());
             nothing.size = Some(0);
@@ -69,14 +70,35 @@ impl Storage {
                 "a copy has its template's version and locale; for others, export it and import that";
             return Err(Error::invalid(message));
         }
-        let settings = self.settings_change(&new.settings, &main);
+        let (template, hold) = match new.at == At::Head && !new.schema_only {
+            true => self.hold_unlogged(template.clone()).await?,
+            false => (template.clone(), None),
+        };
+        let (snapshot, timeline) = self.store.catalog().read_with_timeline(template.clone(), new.at).await?;
+        drop(hold);
+        let source = &template.record().settings;
+        let is_as_recorded = new.at == At::Head && timeline == template.record().timeline;
+        let change = self.settings_change(&new.settings, &main);
+        let settings = |settings: &mut Settings| {
+            settings.tuning = source.tuning.limits();
+            settings.engine_version = version;
+            settings.migrated = source.migrated.clone().filter(|_| is_as_recorded);
+            change(settings)
+        };
         let initial = Initial { spelling: Some(&new.name), settings: &settings };
-        let (template, hold) = self.hold_unlogged(template.clone()).await?;
-        let made = self
-            .store
-            .catalog()
-            .copy(&template, &main.db, initial, self.timing.lease_ttl(), || drop(hold))
-            .await;
+        let (catalog, runner, ttl) =
+            (self.store.catalog(), self.engines.get(engine)?, self.timing.lease_ttl());
+        let made = if new.schema_only {
+            let fill = async |mut blocks| {
+                let schema = runner.export_schema(snapshot, source).await?;
+                let mut file = Import::new(format!("the schema of {}", template.target()), schema.bytes);
+                (file.database, file.version) = (main.db.to_string(), version);
+                runner.import(file, &mut blocks).await.map(|()| blocks)
+            };
+            catalog.import(&main.db, engine, initial, ttl, fill).await.map(drop)
+        } else {
+            catalog.copy(&snapshot, runner.size(&snapshot).await?, &main.db, engine, initial, ttl).await
+        };
         self.creation_result(new, made.map(|()| DatabaseInfo::new(main.db.clone(), engine, version))).await
     }
 
@@ -89,6 +111,7 @@ impl Storage {
                 "a database starts from a file or from a template, not both; leave one out",
             ));
         }
+        refuse_options_of_a_copy(&new)?;
         self.require_limits(kind, &new.settings)?;
         if new.locale.is_some() {
             self.require(kind, "given a locale", |can| can.locale)?;
@@ -139,7 +162,7 @@ impl Storage {
 
     /// The export has the hashes of the branch's passwords only `with_passwords`.
     #[boxed]
-    pub async fn export(&self, target: &BranchRef, with_passwords: bool) -> Result<Export> {
+    pub async fn export(&self, target: &BranchRef, at: At, with_passwords: bool) -> Result<Export> {
         let branch = self.store.find(target).await?;
         self.require(&branch.record().engine, "exported", |can| can.export)?;
         let engine = self.engines.get(&branch.record().engine)?;
@@ -147,8 +170,8 @@ impl Storage {
         if !with_passwords {
             *settings.passwords_mut() = Passwords::default();
         }
-        let (branch, hold) = self.hold_unlogged(branch).await?;
-        let snapshot = self.store.catalog().read(branch, At::Head).await?;
+        let (branch, hold) = if at == At::Head { self.hold_unlogged(branch).await? } else { (branch, None) };
+        let snapshot = self.store.catalog().read(branch, at).await?;
         drop(hold);
         engine.export_with(snapshot, &settings).await
     }
@@ -206,4 +229,11 @@ impl Storage {
             Err(error) => Err(error.into()),
         }
     }
+}
+
+pub(crate) fn refuse_options_of_a_copy(new: &NewDatabase) -> Result<()> {
+    if new.schema_only || new.at != At::Head {
+        return Err(Error::invalid("`schema_only` and `at` are for a copy; give a `template` too"));
+    }
+    Ok(())
 }

@@ -1,4 +1,4 @@
-//! Tokens that are good for one database, or for part of it.
+//! Tokens that are good for one database, for part of it, or for all that have a prefix.
 
 use std::fmt;
 use std::time::Duration;
@@ -7,7 +7,7 @@ use dormouse_core::rfc3339;
 use dormouse_store::TokenRecord;
 use serde::{Deserialize, Serialize};
 
-use crate::{BranchName, Error, Result, Scope, Timestamp};
+use crate::{BranchName, BranchRef, DatabaseName, Error, Result, Scope, Timestamp};
 
 /// A token to create. The default may read and write every branch of its database, until it is revoked.
 ///
@@ -30,6 +30,64 @@ pub struct NewToken {
     pub role: Option<String>,
     /// How long until it runs out.
     pub ttl: Option<Duration>,
+    /// The longest `ttl` that it may give a branch under its prefix. One that it creates with none gets this.
+    pub max_ttl: Option<Duration>,
+}
+
+/// A token that may create the databases whose names have a prefix, and do to them all that the admin may.
+///
+/// ```
+/// let for_sign_ups = dormouse::NewPrefixToken::new("tenant-").template("seed");
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct NewPrefixToken {
+    /// How the names of its databases start.
+    pub prefix: String,
+    /// A branch outside them that it may copy, as `DB` or `DB/BRANCH`.
+    pub template: Option<String>,
+    /// How long until it runs out.
+    pub ttl: Option<Duration>,
+}
+
+impl NewPrefixToken {
+    /// A token for the databases that start with `prefix`, until it is revoked.
+    pub fn new(prefix: impl Into<String>) -> Self {
+        Self { prefix: prefix.into(), template: None, ttl: None }
+    }
+
+    /// Sets [`template`](Self::template).
+    #[must_use]
+    pub fn template(self, target: impl Into<String>) -> Self {
+        Self { template: Some(target.into()), ..self }
+    }
+
+    /// Sets [`ttl`](Self::ttl).
+    #[must_use]
+    pub fn ttl(self, ttl: Duration) -> Self {
+        Self { ttl: Some(ttl), ..self }
+    }
+
+    pub(crate) fn scope(&self) -> Result<Scope> {
+        check_ttl(self.ttl)?;
+        if self.prefix.is_empty() || format!("{}0", self.prefix).parse::<DatabaseName>().is_err() {
+            return Err(Error::invalid(
+                "the prefix must be the start of a database's name, such as \"tenant-\", with no *",
+            ));
+        }
+        let mut scope = Scope::default();
+        scope.database_prefix = Some(self.prefix.to_ascii_lowercase());
+        scope.template =
+            self.template.as_deref().map(str::parse::<BranchRef>).transpose()?.map(|it| it.to_string());
+        Ok(scope)
+    }
+}
+
+fn check_ttl(ttl: Option<Duration>) -> Result<()> {
+    if ttl == Some(Duration::ZERO) {
+        return Err(Error::invalid("a token with a ttl of zero is of no use; give a longer one, or none"));
+    }
+    Ok(())
 }
 
 impl NewToken {
@@ -63,10 +121,17 @@ impl NewToken {
         Self { ttl: Some(ttl), ..self }
     }
 
+    /// Sets [`max_ttl`](Self::max_ttl).
+    #[must_use]
+    pub fn max_ttl(self, max_ttl: Duration) -> Self {
+        Self { max_ttl: Some(max_ttl), ..self }
+    }
+
     pub(crate) fn scope(&self) -> Result<Scope> {
-        if self.ttl == Some(Duration::ZERO) {
+        check_ttl(self.ttl)?;
+        if self.max_ttl.is_some_and(|most| most.as_millis() == 0 || self.manage_prefix.is_none()) {
             return Err(Error::invalid(
-                "a token with a ttl of zero is of no use; give a longer one, or none",
+                "`max_ttl` must be above zero, and is for a token that has a `manage_prefix`",
             ));
         }
         if let Some(prefix) = &self.manage_prefix {
@@ -85,6 +150,7 @@ impl NewToken {
         scope.branch = self.branch.as_deref().map(str::parse).transpose()?;
         scope.manage_prefix = self.manage_prefix.as_deref().map(str::to_ascii_lowercase);
         scope.read_only = self.read_only;
+        scope.max_ttl_ms = self.max_ttl.map(dormouse_core::millis);
         if let Some(role) = &self.role {
             dormouse_core::postgres::check_role(role)?;
         }
@@ -139,8 +205,8 @@ impl fmt::Debug for Token {
 }
 
 /// The error does not quote `id`, which may be the token itself.
-pub(crate) fn parse_id(db: &str, id: &str) -> Result<dormouse_core::Id> {
+pub(crate) fn parse_id(owner: &str, id: &str) -> Result<dormouse_core::Id> {
     // An id that is cut short must not pass for a token that is already gone.
     let whole = id.parse().ok().filter(|parsed: &dormouse_core::Id| parsed.to_string() == id);
-    whole.ok_or_else(|| Error::invalid(format!("that is not a token's id; list the tokens of {db}")))
+    whole.ok_or_else(|| Error::invalid(format!("that is not a token's id; list the tokens of {owner}")))
 }

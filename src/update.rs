@@ -1,5 +1,6 @@
 //! Changes to a branch's settings, and how each is spelled in the API and on the command line.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use dormouse_core::{format_duration, format_size, parse_duration, parse_size, spelling};
@@ -10,6 +11,9 @@ use crate::{Access, BranchRef, Error, Result, Timestamp};
 
 /// A branch's record is written at most about this often.
 const MIN_PING: Duration = Duration::from_secs(1);
+/// How the key of a label starts.
+pub(crate) const LABEL: &str = "label.";
+const MAX_LABEL_BYTES: usize = 100;
 
 /// A type of value, with its form as text.
 trait SettingValue: Sized {
@@ -91,6 +95,8 @@ macro_rules! settings {
         pub struct BranchUpdate {
             /// Whether delete and reset are refused.
             pub protected: Option<bool>,
+            /// On `main`: the database's labels to set. One with no value is removed.
+            pub labels: BTreeMap<String, Option<String>>,
             $($(#[$doc])* pub $key: Option<Option<$kind>>,)*
         }
 
@@ -107,15 +113,22 @@ macro_rules! settings {
             )*
 
             /// Sets one setting from text, as `dormouse set` does. `none` and `off` go back to the default, but for `access`.
+            /// `label.NAME` sets a label, which `none` or no text removes.
             pub fn set(&mut self, key: &str, text: &str) -> Result<()> {
                 let text = text.trim();
+                if let Some(name) = key.strip_prefix(LABEL) {
+                    let value = Some(text).filter(|text| !["", "none"].contains(text));
+                    check_label(name, value)?;
+                    self.labels.insert(name.to_ascii_lowercase(), value.map(str::to_owned));
+                    return Ok(());
+                }
                 // Someone who writes `access=none` does not mean to lift a block.
                 let given = Some(text).filter(|text| key == "access" || !["none", "off", "never", "null"].contains(text));
                 let in_key = |error: Error| error.context(key);
                 match key {
                     "protected" => self.protected = Some(spelling::boolean(text).map_err(in_key)?),
                     $(stringify!($key) => self.$key = Some(given.map(SettingValue::parse).transpose().map_err(in_key)?),)*
-                    _ => return Err(Error::invalid(spelling::unknown("setting of a branch", key, Self::KEYS.iter().copied()))),
+                    _ => return Err(Error::invalid(spelling::unknown("setting of a branch", key, Self::KEYS.iter().copied().chain(["label.NAME"])))),
                 }
                 Ok(())
             }
@@ -126,6 +139,9 @@ macro_rules! settings {
                 let mut fields = serde_json::Map::new();
                 if let Some(protected) = self.protected {
                     fields.insert("protected".into(), protected.into());
+                }
+                for (name, value) in &self.labels {
+                    fields.insert(format!("{LABEL}{name}"), value.clone().unwrap_or_default().into());
                 }
                 $(if let Some(value) = &self.$key {
                     let default = if stringify!($key) == "access" { "read-write" } else { "none" };
@@ -141,12 +157,14 @@ macro_rules! settings {
 settings! {
     /// What its clients may do. To block it stops it.
     access: Access,
-    /// How many bytes its database may grow to. A new branch or a copy takes this and the next two from its source.
+    /// How many bytes its database may grow to. A new branch or a copy takes this and the next three from its source.
     max_size: u64,
     /// How many connections it takes at once. For SQLite each running request and open transaction is one.
     max_connections: u32,
     /// How long one statement may run.
     statement_timeout: Duration,
+    /// For how long its history is kept, and the branch itself after a delete. The default is the server's.
+    history_retention: Duration,
     /// How long from now until it is removed.
     ttl: Duration,
     /// How long it stays awake with no work and no holds.
@@ -174,6 +192,13 @@ impl BranchUpdate {
     #[must_use]
     pub fn protected(self, protected: bool) -> Self {
         Self { protected: Some(protected), ..self }
+    }
+
+    /// Sets one of the [`labels`](Self::labels), or with none removes it.
+    #[must_use]
+    pub fn label(mut self, name: &str, value: Option<&str>) -> Self {
+        self.labels.insert(name.to_ascii_lowercase(), value.map(str::to_owned));
+        self
     }
 
     /// Whether it asks for something that the branch's engine must enforce.
@@ -227,7 +252,7 @@ impl BranchUpdate {
         if let Some((_, refusal)) = refusals.into_iter().find(|(applies, _)| *applies) {
             return Err(Error::invalid(refusal));
         }
-        Ok(())
+        self.labels.iter().try_for_each(|(name, value)| check_label(name, value.as_deref()))
     }
 
     /// Checks the values, stores them in `settings`, and checks what they come to together.
@@ -250,7 +275,14 @@ impl BranchUpdate {
         }
         settings.protected = self.protected.unwrap_or(settings.protected);
         put(&mut settings.expires_at, &self.ttl, |ttl| now.plus(ttl));
+        for (name, value) in &self.labels {
+            match value {
+                Some(value) => settings.labels.insert(name.to_ascii_lowercase(), value.clone()),
+                None => settings.labels.remove(&name.to_ascii_lowercase()),
+            };
+        }
         let tuning = &mut settings.tuning;
+        put(&mut tuning.history_retention_ms, &self.history_retention, millis);
         tuning.access = self.access.map_or(tuning.access, Option::unwrap_or_default);
         put(&mut tuning.max_size_bytes, &self.max_size, |bytes| bytes);
         put(&mut tuning.max_connections, &self.max_connections, |count| count);
@@ -278,6 +310,24 @@ impl BranchUpdate {
         }
         Ok(())
     }
+}
+
+fn check_label(name: &str, value: Option<&str>) -> Result<()> {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte);
+    if !(1..=MAX_LABEL_BYTES).contains(&name.len()) || !name.bytes().all(is_allowed) {
+        let message = format!(
+            "a label's name has 1 to {MAX_LABEL_BYTES} of a-z, 0-9, _, - and ., as in label.plan=pro"
+        );
+        return Err(Error::invalid(message));
+    }
+    let is_plain =
+        |value: &str| value == value.trim() && !value.contains(char::is_control) && value != "none";
+    if value.is_some_and(|value| !(1..=MAX_LABEL_BYTES).contains(&value.len()) || !is_plain(value)) {
+        return Err(Error::invalid(format!(
+            "the label {name} must have 1 to {MAX_LABEL_BYTES} bytes on one line, with no space around them, and not be \"none\""
+        )));
+    }
+    Ok(())
 }
 
 /// Nothing is rounded down to zero, and the most is what JSON's numbers hold.

@@ -6,18 +6,13 @@ use dormouse_store::Branch;
 use super::fields::{Fields, Target};
 use super::reply::{Reply, created, deleted, ok};
 use super::{Api, permissions};
-use crate::{BranchRef, BranchUpdate, NewBranch};
+use crate::{BranchRef, Error, NewBranch};
 
 pub(super) async fn list_branches(State(api): State<Api>, target: Target, fields: Fields) -> Reply {
     fields.grant.require(&target.0, |scope| scope.branch.is_none() || scope.manage_prefix.is_some())?;
-    let mut page = fields.page()?;
     let scope = fields.grant.scope();
-    // Otherwise `next` would give away the name of a branch that is not the token's own.
-    if let Some(own) = scope.and_then(|scope| scope.manage_prefix.clone()) {
-        let asked = page.prefix.take().unwrap_or_default().to_ascii_lowercase();
-        fields.grant.require(&target.0, |_| asked.starts_with(&own) || own.starts_with(&asked))?;
-        page.prefix = Some(own.max(asked));
-    }
+    let page =
+        fields.page_within(scope.and_then(|scope| scope.manage_prefix.as_deref()).unwrap_or_default())?;
     let mut list = api.controller()?.list_branches(target.db(), &page).await?;
     list.branches.retain(|branch| scope.is_none_or(|scope| scope.covers(&branch.name)));
     ok(list)
@@ -31,16 +26,10 @@ pub(super) async fn create_branch(State(api): State<Api>, target: Target, mut fi
     let parent = BranchRef::new(target.db(), from.as_deref().unwrap_or("main"))?;
     fields.grant.require(&child, |scope| scope.manages(&child.branch))?;
     permissions::require_copy(&api.controller()?.storage().store, &parent, &fields.grant).await?;
-    let settings = fields.initial_settings()?;
-    // Any other setting could lift a limit of the parent's, or keep the branch awake at the operator's cost.
-    let is_only_ttl = BranchUpdate { ttl: None, ..settings.clone() } == BranchUpdate::default();
-    if !is_only_ttl {
-        fields
-            .grant
-            .require_admin()
-            .map_err(|error| error.context("cannot give a setting other than ttl"))?;
-    }
-    let new = NewBranch { name, ttl: None, settings, if_not_exists: fields.flag("if_not_exists")? };
+    let mut settings = fields.initial_settings()?;
+    settings.ttl = settings.ttl.or(permissions::max_ttl(&fields.grant).map(Some));
+    permissions::require_settings(&settings, &fields.grant)?;
+    let new = NewBranch { settings, if_not_exists: fields.flag("if_not_exists")?, ..NewBranch::new(name) };
     let at = fields.at()?.unwrap_or_default();
     created(api.controller()?.create_branch(target.db(), new, parent.branch.as_str(), at).await?)
 }
@@ -55,6 +44,11 @@ pub(super) async fn usage(State(api): State<Api>, target: Target, _: Fields) -> 
 
 pub(super) async fn update_branch(State(api): State<Api>, target: Target, fields: Fields) -> Reply {
     let update = fields.settings()?;
+    permissions::require_settings(&update, &fields.grant)?;
+    if fields.grant.scope().is_some() {
+        let branch = api.controller()?.storage().store.find(&target.0).await.map_err(Error::from)?;
+        permissions::require_removal(&branch, &fields.grant)?;
+    }
     ok(api.controller()?.update_branch(target.db(), target.branch(), update).await?)
 }
 

@@ -5,10 +5,19 @@ use axum::extract::State;
 use super::Api;
 use super::fields::{Fields, Target};
 use super::reply::{Reply, created, deleted, ok};
-use crate::NewDatabase;
+use crate::{NewDatabase, Selection};
 
 pub(super) async fn list_databases(State(api): State<Api>, fields: Fields) -> Reply {
-    ok(api.controller()?.list_databases(&fields.page()?).await?)
+    let page = fields.page_within(fields.grant.owned_prefix()?)?;
+    let selection =
+        fields.text("label")?.iter().try_fold(Selection::default(), |all, label| all.label(label))?;
+    let mut list = api.controller()?.list_databases(&page).await?;
+    list.databases.retain(|database| selection.has_labels_of(database));
+    ok(list)
+}
+
+pub(super) async fn list_deleted(State(api): State<Api>, fields: Fields) -> Reply {
+    ok(api.controller()?.list_deleted(&fields.page_within(fields.grant.owned_prefix()?)?).await?)
 }
 
 pub(super) async fn create_database(State(api): State<Api>, mut fields: Fields) -> Reply {
@@ -16,12 +25,22 @@ pub(super) async fn create_database(State(api): State<Api>, mut fields: Fields) 
         name: fields.name()?,
         engine: fields.text("engine")?,
         template: fields.text("template")?,
+        at: fields.at()?.unwrap_or_default(),
+        schema_only: fields.flag("schema_only")?,
         engine_version: fields.count("engine_version")?,
         locale: fields.text("locale")?,
         settings: fields.initial_settings()?,
         if_not_exists: fields.flag("if_not_exists")?,
     };
+    fields.grant.require_owner(&new.name.parse()?)?;
+    if let Some(template) = &new.template {
+        fields.grant.require_template(&template.parse()?)?;
+    }
     created(api.controller()?.create_database(new).await?)
+}
+
+pub(super) async fn undelete(State(api): State<Api>, target: Target, fields: Fields) -> Reply {
+    ok(api.controller()?.undelete(target.db(), target.branch(), fields.text("id")?.as_deref()).await?)
 }
 
 pub(super) async fn delete_database(State(api): State<Api>, target: Target, fields: Fields) -> Reply {
@@ -29,8 +48,11 @@ pub(super) async fn delete_database(State(api): State<Api>, target: Target, fiel
     deleted(api.controller()?.delete_database(target.db()).await, if_exists)
 }
 
-pub(super) async fn gc(State(api): State<Api>, target: Target, _: Fields) -> Reply {
-    ok(api.controller()?.gc(target.db()).await?)
+pub(super) async fn gc(State(api): State<Api>, target: Target, fields: Fields) -> Reply {
+    match fields.text("branch")? {
+        Some(branch) => ok(api.controller()?.purge_branch(target.db(), &branch).await?),
+        None => ok(api.controller()?.gc(target.db()).await?),
+    }
 }
 
 pub(super) async fn check(State(api): State<Api>, target: Target, _: Fields) -> Reply {

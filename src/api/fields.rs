@@ -16,6 +16,7 @@ use serde_json::{Map, Value};
 
 use super::body::chunks;
 use super::reply::{Refusal, excerpt};
+use crate::update::LABEL;
 use crate::{At, BranchRef, BranchUpdate, Error, ErrorCode, Page, Result, parse_at};
 
 const MAX_BODY_BYTES: usize = 64 << 10;
@@ -82,6 +83,8 @@ pub(super) enum Kind {
     At,
     Count,
     Limit,
+    /// An object of texts. Each may also be a field of its own, `label.NAME`.
+    Labels,
     Choice(&'static [&'static str]),
 }
 
@@ -136,7 +139,8 @@ impl Fields {
 
     /// Refuses every field but these.
     pub fn allow(&self, known: &[&str]) -> Result<()> {
-        match self.values.keys().find(|key| !known.contains(&key.as_str())) {
+        let is_known = |key: &str| known.contains(&if key.starts_with(LABEL) { "labels" } else { key });
+        match self.values.keys().find(|key| !is_known(key)) {
             Some(key) => Err(Error::invalid(spelling::unknown("field", key, known.iter().copied()))),
             None => Ok(()),
         }
@@ -146,6 +150,8 @@ impl Fields {
     fn check_type(&self, field: &Field) -> Result<()> {
         let Some(value) = self.get(field.name) else { return Ok(()) };
         match field.kind {
+            Kind::Labels if value.is_object() => Ok(()),
+            Kind::Labels => Err(wrong_type(field.name, "an object", value)),
             Kind::Flag => self.boolean(field.name).map(drop),
             // A number is taken as its digits.
             Kind::Duration | Kind::Size | Kind::At | Kind::Count | Kind::Limit if value.is_number() => Ok(()),
@@ -219,6 +225,17 @@ impl Fields {
             let default = if *key == "access" { "read-write" } else { "none" };
             update.set(key, &(self.as_text(key).unwrap_or(default.into()) + unit))?;
         }
+        let in_object = self.get("labels").and_then(Value::as_object).into_iter().flatten();
+        let by_themselves =
+            self.values.iter().filter_map(|(key, value)| Some((key.strip_prefix(LABEL)?, value)));
+        for (name, value) in in_object.map(|(name, value)| (name.as_str(), value)).chain(by_themselves) {
+            let key = format!("{LABEL}{}", excerpt(name));
+            match value {
+                Value::Null => update.set(&key, "")?,
+                Value::String(text) => update.set(&key, text)?,
+                other => return Err(wrong_type(&key, "a string", other)),
+            }
+        }
         Ok(update)
     }
 
@@ -240,6 +257,19 @@ impl Fields {
         page.prefix = self.text("prefix")?.filter(|prefix| !prefix.is_empty());
         page.after = self.text("after")?.filter(|after| !after.is_empty());
         page.limit = self.parsed("limit", limit)?;
+        Ok(page)
+    }
+
+    /// The same, within the names that start with `own`. Otherwise `next` would give away one that does not.
+    pub fn page_within(&self, own: &str) -> Result<Page> {
+        let mut page = self.page()?;
+        let asked = page.prefix.take().unwrap_or_default().to_ascii_lowercase();
+        if !asked.starts_with(own) && !own.starts_with(&asked) {
+            let message =
+                format!("this token may only list names that start with {own:?}; use the admin token");
+            return Err(Error::new(ErrorCode::Forbidden, message));
+        }
+        page.prefix = Some(asked.max(own.to_owned()));
         Ok(page)
     }
 }

@@ -3,7 +3,7 @@
 //! | module | job |
 //! |---|---|
 //! | `routes`, `openapi` | the table of the control API's routes, and the document that is made from it |
-//! | `server`, `databases`, `branches`, `instances`, `tokens`, `events`, `metrics`, `dashboard`, `wake` | their handlers |
+//! | `server`, `databases`, `branches`, `instances`, `jobs`, `tokens`, `events`, `metrics`, `dashboard`, `wake` | their handlers |
 //! | `fields`, `body`, `reply` | reading a request, and writing an answer |
 //! | `token_checker`, `permissions` | checking scoped tokens, and what they may do to a branch |
 //! | `transfer` | import and export |
@@ -17,6 +17,7 @@ mod databases;
 mod events;
 mod fields;
 mod instances;
+mod jobs;
 mod metrics;
 mod openapi;
 mod permissions;

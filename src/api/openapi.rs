@@ -120,6 +120,7 @@ fn schema(kind: Kind) -> Value {
         Kind::At => json!({"type": ["string", "integer"], "minimum": 0, "examples": ["head"]}),
         Kind::Count => json!({"type": ["integer", "string"], "minimum": 0, "maximum": u32::MAX}),
         Kind::Limit => json!({"type": "integer", "minimum": 1, "maximum": Page::MAX_LIMIT}),
+        Kind::Labels => json!({"type": "object", "additionalProperties": {"type": ["string", "null"]}}),
         Kind::Choice(choices) => json!({"type": "string", "enum": choices}),
     }
 }

@@ -1,9 +1,12 @@
 //! What a scoped token may do to a branch as a whole, where that depends on what is stored.
 
+use std::time::Duration;
+
+use dormouse_core::format_duration;
 use dormouse_gateway::Grant;
 use dormouse_store::{Branch, BranchExt, Store};
 
-use crate::{BranchRef, Error, ErrorCode, Result};
+use crate::{BranchRef, BranchUpdate, Error, ErrorCode, Result};
 
 /// Checks that the token may export the branch.
 pub(super) async fn require_read(store: &Store, target: &BranchRef, grant: &Grant) -> Result<()> {
@@ -50,6 +53,29 @@ pub(super) fn require_removal(branch: &Branch, grant: &Grant) -> Result<()> {
             ErrorCode::Forbidden,
             "it has a descendant that this token may not delete; use the admin token",
         )),
+    }
+}
+
+/// The longest `ttl` that the token may give a branch.
+pub(super) fn max_ttl(grant: &Grant) -> Option<Duration> {
+    grant.scope()?.max_ttl_ms.map(Duration::from_millis)
+}
+
+/// Checks that the token may give these settings to a branch that it manages.
+pub(super) fn require_settings(settings: &BranchUpdate, grant: &Grant) -> Result<()> {
+    // Any other setting could lift a limit of the parent's, or keep the branch awake at the operator's cost.
+    if (BranchUpdate { ttl: None, ..settings.clone() }) != BranchUpdate::default() {
+        grant.owned_prefix().map_err(|error| error.context("cannot give a setting other than ttl"))?;
+    }
+    match max_ttl(grant).zip(settings.ttl) {
+        Some((most, asked)) if asked.is_none_or(|asked| asked > most) => {
+            let message = format!(
+                "this token may give a branch a ttl of {} at most; ask for that",
+                format_duration(most)
+            );
+            Err(Error::new(ErrorCode::Forbidden, message))
+        }
+        _ => Ok(()),
     }
 }
 

@@ -84,8 +84,8 @@ pub(super) fn is_postgres(branch: &Branch) -> bool {
 fn generated_password(secret: &Secret, branch: &Branch, role: &str) -> Option<String> {
     let record = branch.record();
     match record.settings.passwords().of(role)? {
-        Password::Original => Some(secret.password(record.id)),
-        Password::Generated(id) => Some(secret.generated_password(record.id, id)),
+        Password::Original => Some(secret.password(record.first_id())),
+        Password::Generated(id) => Some(secret.generated_password(record.first_id(), id)),
         Password::Chosen(_) => None,
     }
 }
@@ -143,7 +143,7 @@ impl Accounts for TokenChecker {
                 && let Some(role) = role_of(&token.scope, role)
             {
                 account.tokens.push(Token {
-                    text: secret.token(&target.db, token.id),
+                    text: secret.token(Some(&target.db), token.id),
                     read_only: token.scope.read_only,
                     role: role.to_owned(),
                 });

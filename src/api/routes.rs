@@ -17,11 +17,11 @@ use schemars::{JsonSchema, Schema, SchemaGenerator};
 
 use super::fields::{Field, FixedBranch, Kind, RouteFields, Target};
 use super::reply::{self, Reply};
-use super::{Api, branches, dashboard, databases, events, instances, metrics, openapi, server, tokens};
-use crate::messages::{BranchUrl, InstanceList, TokenList};
+use super::{Api, branches, dashboard, databases, events, instances, jobs, metrics, openapi, server, tokens};
+use crate::messages::{BranchUrl, InstanceList, TokenList, VisitBegun};
 use crate::{
-    BranchInfo, BranchList, BranchName, CheckReport, ClusterInfo, DatabaseInfo, DatabaseList, DrainStatus,
-    GcReport, InstanceStatus, LifecycleEvent, ServerInfo, Started, Token, Usage,
+    BranchInfo, BranchList, BranchName, CheckReport, ClusterInfo, DatabaseInfo, DatabaseList, DeletedList,
+    DrainStatus, GcReport, InstanceStatus, LifecycleEvent, ServerInfo, Started, Token, Undeleted, Usage,
 };
 
 /// Whose token a route takes. The admin's is always enough.
@@ -30,6 +30,10 @@ pub(super) enum Caller {
     /// It stands outside the guard, because a probe has no token and calls us by any name.
     Anyone,
     Admin,
+    /// The admin, or a token whose prefix has the database.
+    Owner,
+    /// The same, but its handler knows which databases it is about.
+    AnyOwner,
     Reader,
     Writer,
     Manager,
@@ -42,6 +46,9 @@ impl Caller {
         match self {
             Self::Anyone => "It needs no token.",
             Self::Admin => "It needs the admin token.",
+            Self::Owner | Self::AnyOwner => {
+                "It also takes a prefix token, for the databases under its prefix."
+            }
             Self::Reader => "It also takes a token that may use the branch.",
             Self::Writer => "It also takes a token that may write the branch.",
             Self::Manager => "It also takes a token whose `manage_prefix` has the branch.",
@@ -89,7 +96,7 @@ const IF_NOT_EXISTS: Field = Field::new(
     "Succeed, and change nothing, if it exists. The answer has `created`.",
 );
 const IF_EXISTS: Field = Field::new("if_exists", Kind::Flag, "Succeed if it does not exist.");
-const AT: Field = Field::new("at", Kind::At, "An LSN, or a time with a zone.");
+const AT: Field = Field::new("at", Kind::At, "An LSN, a time with a zone, or one such as `5m ago`.");
 const TTL: Field = Field::new("ttl", Kind::Duration, "How long until it ends.");
 const ROLE: Field = Field::new("role", Kind::Text, "A PostgreSQL role. The default is `owner`.");
 const PREFIX: Field = Field::new("prefix", Kind::Text, "Only names that start with this.");
@@ -103,6 +110,11 @@ const SETTINGS: &[Field] = &[
     Field::new("max_size", Kind::Size, "How large its database may grow."),
     Field::new("max_connections", Kind::Count, "How many connections it takes at once."),
     Field::new("statement_timeout", Kind::Duration, "How long one statement may run."),
+    Field::new(
+        "history_retention",
+        Kind::Duration,
+        "How long its history is kept, and the branch after a delete.",
+    ),
     TTL,
     Field::new("idle_timeout", Kind::Duration, "How long it stays awake unused."),
     Field::new("adaptive_idle_timeout", Kind::Text, "The least and the most for that, such as `5s..15m`."),
@@ -113,6 +125,7 @@ const SETTINGS: &[Field] = &[
     Field::new("prewarm_for", Kind::Duration, "For how long, each time."),
     Field::new("min_profile", Kind::Text, "The smallest profile that the autoscaler may choose."),
     Field::new("max_profile", Kind::Text, "The largest."),
+    Field::new("labels", Kind::Labels, "On `main`: the database's labels to set. A null removes one."),
 ];
 
 /// The fields of a create.
@@ -170,33 +183,57 @@ pub(super) fn all() -> Vec<Route> {
         /// End the drain
         DELETE "/v1/drain", Admin, instances::cancel_drain(&[]) -> 204 Nothing;
         /// Create a database. Nothing starts
-        POST "/v1/db", Admin, databases::create_database(with_settings(&[
+        POST "/v1/db", AnyOwner, databases::create_database(with_settings(&[
             NAME, IF_NOT_EXISTS,
             Field::new("engine", Kind::Text, "`sqlite`, `postgres`, or one of the host's own."),
             Field::new("engine_version", Kind::Count, "For PostgreSQL, a major version that is installed."),
             Field::new("locale", Kind::Text, "For PostgreSQL, how text sorts, such as `en-US`. The default is bytewise."),
             Field::new("template", Kind::Target, "A branch to copy, with its limits."),
+            Field::new("at", Kind::At, "The state of the template to copy. The default is its head."),
+            Field::new("schema_only", Kind::Flag, "Copy the template's schema, and none of its rows."),
         ])) -> 201 json::<DatabaseInfo>();
         /// List databases
-        GET "/v1/db", Admin, databases::list_databases(&[PREFIX, AFTER, LIMIT]) -> 200 json::<DatabaseList>();
+        GET "/v1/db", AnyOwner, databases::list_databases(&[
+            PREFIX, AFTER, LIMIT,
+            Field::new("label", Kind::Text, "Only those with this label, as `NAME=VALUE` or `NAME`. A page may then be short."),
+        ]) -> 200 json::<DatabaseList>();
+        /// List the deleted databases and branches that can be undeleted
+        GET "/v1/deleted", AnyOwner, databases::list_deleted(&[PREFIX, AFTER, LIMIT]) -> 200 json::<DeletedList>();
+        /// Bring a deleted branch back, or with `main` a whole database
+        POST "/v1/db/{db}/branches/{branch}/undelete", Owner, databases::undelete(&[
+            Field::new("id", Kind::Text, "Which one, if the name was deleted more than once. The default is the latest."),
+        ]) -> 200 json::<Undeleted>();
         /// Delete a database, with its branches and tokens
-        DELETE "/v1/db/{db}", Admin, databases::delete_database(&[IF_EXISTS]) -> 204 Nothing;
-        /// Free what no branch and no retained history can read
-        POST "/v1/db/{db}/gc", Admin, databases::gc(&[]) -> 200 json::<GcReport>();
+        DELETE "/v1/db/{db}", Owner, databases::delete_database(&[IF_EXISTS]) -> 204 Nothing;
+        /// Free what no branch and no retained history can read. What is deleted can then no longer be undeleted
+        POST "/v1/db/{db}/gc", Owner, databases::gc(&[
+            Field::new("branch", Kind::Name, "Of the deleted branches, remove only this one and those made from it."),
+        ]) -> 200 json::<GcReport>();
         /// Verify all that is stored for a database
-        POST "/v1/db/{db}/check", Admin, databases::check(&[]) -> 200 json::<CheckReport>();
+        POST "/v1/db/{db}/check", Owner, databases::check(&[]) -> 200 json::<CheckReport>();
         /// Make a token
-        POST "/v1/db/{db}/tokens", Admin, tokens::create_token(&[
+        POST "/v1/db/{db}/tokens", Owner, tokens::create_token(&[
             TTL,
             Field::new("branch", Kind::Name, "Only this branch."),
             Field::new("read_only", Kind::Flag, "It may not write."),
             Field::new("role", Kind::Text, "The one PostgreSQL role that it logs in as."),
             Field::new("manage_prefix", Kind::Name, "It may create, use, reset and delete the branches that start with this."),
+            Field::new("max_ttl", Kind::Duration, "The longest `ttl` that it may give such a branch."),
         ]) -> 201 json::<Token>();
         /// List the tokens that are still good, without their secrets
-        GET "/v1/db/{db}/tokens", Admin, tokens::list_tokens(&[]) -> 200 json::<TokenList>();
+        GET "/v1/db/{db}/tokens", Owner, tokens::list_tokens(&[]) -> 200 json::<TokenList>();
         /// Revoke a token
-        DELETE "/v1/db/{db}/tokens/{id}", Admin, tokens::revoke_token(&[IF_EXISTS]) -> 204 Nothing;
+        DELETE "/v1/db/{db}/tokens/{id}", Owner, tokens::revoke_token(&[IF_EXISTS]) -> 204 Nothing;
+        /// Make a token that may create and manage the databases under a prefix
+        POST "/v1/tokens", Admin, tokens::create_prefix_token(&[
+            TTL,
+            Field::required("prefix", Kind::Name, "How the names of its databases start."),
+            Field::new("template", Kind::Target, "A branch outside them that it may copy."),
+        ]) -> 201 json::<Token>();
+        /// List the prefix tokens that are still good, without their secrets
+        GET "/v1/tokens", Admin, tokens::list_prefix_tokens(&[]) -> 200 json::<TokenList>();
+        /// Revoke a prefix token
+        DELETE "/v1/tokens/{id}", Admin, tokens::revoke_prefix_token(&[IF_EXISTS]) -> 204 Nothing;
         /// Make a branch. It copies no data
         POST "/v1/db/{db}/branches", Scoped, branches::create_branch(with_settings(&[
             NAME, AT, IF_NOT_EXISTS,
@@ -206,8 +243,8 @@ pub(super) fn all() -> Vec<Route> {
         GET "/v1/db/{db}/branches", Scoped, branches::list_branches(&[PREFIX, AFTER, LIMIT]) -> 200 json::<BranchList>();
         /// One branch
         GET "/v1/db/{db}/branches/{branch}", Reader, branches::branch(&[]) -> 200 json::<BranchInfo>();
-        /// Change a branch's settings. A null goes back to the default
-        PATCH "/v1/db/{db}/branches/{branch}", Admin, branches::update_branch(SETTINGS) -> 200 json::<BranchInfo>();
+        /// Change a branch's settings. A null goes back to the default. A scoped token may change only the `ttl`
+        PATCH "/v1/db/{db}/branches/{branch}", Manager, branches::update_branch(SETTINGS) -> 200 json::<BranchInfo>();
         /// Delete a branch
         DELETE "/v1/db/{db}/branches/{branch}", Manager, branches::delete_branch(&[
             IF_EXISTS,
@@ -215,6 +252,21 @@ pub(super) fn all() -> Vec<Route> {
         ]) -> 204 Nothing;
         /// Move a branch to its parent's head, or back in its own history
         POST "/v1/db/{db}/branches/{branch}/reset", Manager, branches::reset_branch(&[AT]) -> 200 json::<BranchInfo>();
+        /// Make a branch to throw away, under a free name. It lasts an hour at most, and a delete does not keep it
+        POST "/v1/db/{db}/branches/{branch}/scratch", Scoped, jobs::create_scratch(&[
+            AT,
+            Field::new("read_only", Kind::Flag, "It refuses writes."),
+        ]) -> 201 json::<BranchInfo>();
+        /// Wake a branch for a job over many, behind every client that waits for a wake
+        POST "/v1/db/{db}/{branch}/begin-visit", Reader, jobs::begin_visit(&[]) -> 200 json::<VisitBegun>();
+        /// Say that a job has done with a branch
+        POST "/v1/db/{db}/{branch}/end-visit", Writer, jobs::end_visit(&[
+            Field::new("sleep", Kind::Flag, "Stop it, unless something uses it or keeps it warm."),
+            Field::new("timeline", Kind::Text, "After a migration, what `begin-visit` gave. The next three go with it."),
+            Field::new("count", Kind::Count, "How many of the folder's first files are applied."),
+            Field::new("last", Kind::Text, "The name of the last of those."),
+            Field::new("digest", Kind::Text, "A hash of their names and contents."),
+        ]) -> 204 Nothing;
         /// What a branch has used
         GET "/v1/db/{db}/{branch}/usage", Reader, branches::usage(&[]) -> 200 json::<Usage>();
         /// Wake a branch
@@ -224,17 +276,17 @@ pub(super) fn all() -> Vec<Route> {
             Field::new("force", Kind::Flag, "Drop holds, and let no connection cancel the stop."),
         ]) -> 200 json::<InstanceStatus>();
         /// Change a branch's size
-        POST "/v1/db/{db}/{branch}/scale", Admin, instances::scale(&[Field::required("profile", Kind::Text, "Such as `medium`.")])
+        POST "/v1/db/{db}/{branch}/scale", Owner, instances::scale(&[Field::required("profile", Kind::Text, "Such as `medium`.")])
             -> 202 json::<InstanceStatus>();
         /// Wake a branch, and keep it awake for a time
-        POST "/v1/db/{db}/{branch}/prewarm", Admin, instances::prewarm(&[Field::new("for", Kind::Duration, "The default is 10 minutes.")])
+        POST "/v1/db/{db}/{branch}/prewarm", Owner, instances::prewarm(&[Field::new("for", Kind::Duration, "The default is 10 minutes.")])
             -> 200 json::<InstanceStatus>();
         /// What a branch is doing, what woke it, and what keeps it awake
         GET "/v1/db/{db}/{branch}/status", Reader, instances::status(&[]) -> 200 json::<InstanceStatus>();
         /// Where a SQL client reaches a branch
         GET "/v1/db/{db}/{branch}/url", Reader, instances::url(&[ROLE]) -> 200 json::<BranchUrl>();
         /// Give a PostgreSQL role a new password, and end the connections that have the old one
-        POST "/v1/db/{db}/{branch}/rotate-password", Admin, instances::rotate_password(&[ROLE]) -> 200 json::<BranchUrl>();
+        POST "/v1/db/{db}/{branch}/rotate-password", Owner, instances::rotate_password(&[ROLE]) -> 200 json::<BranchUrl>();
     }
 }
 
@@ -280,6 +332,11 @@ async fn authorize(caller: Caller, fields: Arc<[Field]>, request: Request, next:
     match caller {
         Caller::Anyone | Caller::Scoped => {}
         Caller::Admin => grant.require_admin()?,
+        Caller::AnyOwner => drop(grant.owned_prefix()?),
+        Caller::Owner => {
+            grant.owned_prefix()?;
+            grant.require_owner(&Target::from_request_parts(&mut parts, &()).await?.0.db)?;
+        }
         Caller::Reader | Caller::Writer | Caller::Manager => {
             let Target(target) = Target::from_request_parts(&mut parts, &()).await?;
             grant.require(&target, |scope| match caller {
@@ -296,6 +353,9 @@ async fn authorize(caller: Caller, fields: Arc<[Field]>, request: Request, next:
 mod tests {
     #[test]
     fn a_patch_takes_each_setting_of_a_branch() {
-        assert_eq!(Vec::from_iter(super::SETTINGS.iter().map(|field| field.name)), crate::BranchUpdate::KEYS);
+        assert_eq!(
+            Vec::from_iter(super::SETTINGS.iter().map(|field| field.name)),
+            [crate::BranchUpdate::KEYS, &["labels"]].concat()
+        );
     }
 }

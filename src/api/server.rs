@@ -33,7 +33,7 @@ pub(super) async fn cluster(State(api): State<Api>, _: Fields) -> Reply {
 pub(super) async fn server(State(api): State<Api>, fields: Fields) -> Reply {
     match fields.text("target")? {
         Some(target) => fields.grant.require_use(&target.parse()?)?,
-        None => fields.grant.require_admin()?,
+        None => drop(fields.grant.owned_prefix()?),
     }
     ok(ServerInfo {
         replica: api.0.controller.id().to_owned(),

@@ -21,7 +21,7 @@ const MAX_CACHED_LISTS: usize = 16_384;
 
 pub(super) struct TokenChecker {
     pub storage: Storage,
-    lists: quick_cache::sync::Cache<DatabaseName, Arc<CachedList>>,
+    lists: quick_cache::sync::Cache<Option<DatabaseName>, Arc<CachedList>>,
 }
 
 #[derive(Default)]
@@ -51,7 +51,7 @@ impl CachedList {
         Some((read.asked_at, read.tokens.iter().find(|token| token.id == id).cloned()))
     }
 
-    async fn read(&self, store: &Store, db: &DatabaseName) -> Result<Vec<TokenRecord>> {
+    async fn read(&self, store: &Store, db: Option<&DatabaseName>) -> Result<Vec<TokenRecord>> {
         let asked_at = Instant::now();
         let tokens = match store.catalog().tokens(db).await {
             Err(StoreError::NoDatabase(_)) => Vec::new(),
@@ -67,16 +67,16 @@ impl TokenChecker {
         Arc::new(Self { storage, lists: quick_cache::sync::Cache::new(MAX_CACHED_LISTS) })
     }
 
-    fn list(&self, db: &DatabaseName) -> Arc<CachedList> {
+    fn list(&self, db: Option<&DatabaseName>) -> Arc<CachedList> {
         let Ok(list) =
-            self.lists.get_or_insert_with(db, || Ok::<_, std::convert::Infallible>(Arc::default()));
+            self.lists.get_or_insert_with(&db.cloned(), || Ok::<_, std::convert::Infallible>(Arc::default()));
         list
     }
 
     /// All of a database's tokens, which a [check](Self::check) just after need not read again.
     #[cfg(feature = "postgres")]
     pub async fn read_now(&self, db: &DatabaseName) -> Result<Vec<TokenRecord>> {
-        self.list(db).read(&self.storage.store, db).await
+        self.list(Some(db)).read(&self.storage.store, Some(db)).await
     }
 
     /// If the store has to be asked, the record of `wanted` is read in the same round trip.
@@ -85,9 +85,11 @@ impl TokenChecker {
             |why: &str| Error::new(ErrorCode::Unauthorized, format!("the token {why}; create another token"));
         let secret = self.storage.secret().await?;
         let (db, id) = secret.read_token(token).ok_or_else(|| refusal("is wrong, or is of another store"))?;
-        let wanted = wanted.filter(|target| target.db == db);
-        let record =
-            self.find(&db, id, wanted).await?.ok_or_else(|| refusal("was revoked, or has expired"))?;
+        let wanted = wanted.filter(|target| Some(&target.db) == db.as_ref());
+        let record = self
+            .find(db.as_ref(), id, wanted)
+            .await?
+            .ok_or_else(|| refusal("was revoked, or has expired"))?;
         if let Some(end) = record.expires_at.filter(|_| record.has_expired(self.storage.store.env().now())) {
             return Err(refusal(&format!("expired at {end}")));
         }
@@ -96,7 +98,7 @@ impl TokenChecker {
 
     async fn find(
         &self,
-        db: &DatabaseName,
+        db: Option<&DatabaseName>,
         id: Id,
         wanted: Option<BranchRef>,
     ) -> Result<Option<TokenRecord>> {
@@ -115,9 +117,9 @@ impl TokenChecker {
                 // The list is read again early, so that a busy client never waits. A failure shows once a client does wait.
                 let list = list.clone();
                 let store = store.clone();
-                let db = db.clone();
+                let db = db.cloned();
                 tokio::spawn(async move {
-                    let _ = list.read(&store, &db).await;
+                    let _ = list.read(&store, db.as_ref()).await;
                     drop(guard);
                 });
             }

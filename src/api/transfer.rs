@@ -73,9 +73,10 @@ async fn import(State(transfers): State<Transfers>, request: Request) -> Reply {
     let fields = Fields::of_query(&parts);
     let size = body.size_hint().exact();
     let bytes = chunks(body, transfers.body_timeout).boxed();
-    fields.grant.require_admin()?;
+    fields.grant.owned_prefix()?;
     fields.allow(
-        &[&["engine", "engine_version", "file", "if_not_exists", "locale"], BranchUpdate::KEYS].concat(),
+        &[&["engine", "engine_version", "file", "if_not_exists", "labels", "locale"], BranchUpdate::KEYS]
+            .concat(),
     )?;
     let new = NewDatabase {
         engine: fields.text("engine")?,
@@ -85,6 +86,7 @@ async fn import(State(transfers): State<Transfers>, request: Request) -> Reply {
         settings: fields.settings()?,
         ..NewDatabase::new(Names::of(&mut parts, &()).await?.db)
     };
+    fields.grant.require_owner(&new.name.parse()?)?;
     let name = fields.text("file")?;
     let mut file = Import::new(name.as_deref().map_or("the file", excerpt), bytes);
     file.size = size;
@@ -98,9 +100,10 @@ async fn export(
     fields: Fields,
 ) -> Reply {
     super::permissions::require_read(&transfers.storage()?.store, &target.0, &fields.grant).await?;
-    let is_admin = fields.grant.scope().is_none();
-    let permit = if is_admin { None } else { Some(transfers.begin_export(&target.0.db)?) };
-    let export = transfers.storage()?.export(&target.0, is_admin).await?;
+    let is_owner = fields.grant.scope().is_none();
+    let permit =
+        if fields.grant.token().is_none() { None } else { Some(transfers.begin_export(&target.0.db)?) };
+    let export = transfers.storage()?.export(&target.0, fields.at()?.unwrap_or_default(), is_owner).await?;
     let bytes = export.bytes.map_err(move |error| {
         // The stream owns the permit, so the export counts until its response ends.
         let _kept = &permit;

@@ -4,13 +4,18 @@
 //! |---|---|
 //! | `port` | sending a request to one port, and wording its failures |
 //! | `events`, `sql`, `transfer` | the event stream, SQL over Hrana, and import and export |
+//! | `tokens` | making, listing and revoking tokens |
+//! | `jobs` | what `fleet` needs of the control API |
 //! | `remote_waker` | a gateway's calls to controllers |
 
 mod events;
+#[cfg(feature = "fleet")]
+mod jobs;
 mod port;
 #[cfg(feature = "server")]
 pub(crate) mod remote_waker;
 mod sql;
+mod tokens;
 mod transfer;
 
 use std::sync::Arc;
@@ -21,16 +26,18 @@ use reqwest::header::HeaderValue;
 use reqwest::{Method, StatusCode};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
+#[cfg(feature = "fleet")]
+pub(crate) use sql::Batch;
 pub use sql::SqlSession;
 use tokio::sync::OnceCell;
 
-use crate::messages::{BranchUrl, InstanceList, TokenList};
+use crate::messages::{BranchUrl, InstanceList};
 use crate::parse::root_url;
 use crate::update::format_millis;
 use crate::{
     At, BranchInfo, BranchList, BranchRef, BranchUpdate, CheckReport, ClusterInfo, DatabaseInfo,
-    DatabaseList, DatabaseName, DivergeStats, DrainStatus, Error, GcReport, InstanceInfo, InstanceStatus,
-    NewBranch, NewDatabase, NewToken, Page, Result, ServerInfo, Started, Token, TokenInfo, Usage,
+    DatabaseList, DatabaseName, DeletedList, DivergeStats, DrainStatus, Error, GcReport, InstanceInfo,
+    InstanceStatus, NewBranch, NewDatabase, Page, Result, Selection, ServerInfo, Started, Undeleted, Usage,
 };
 
 /// A server's controller, over its control API. Clones are cheap, and share their connections.
@@ -84,14 +91,25 @@ impl Client {
 
     /// Creates a database with the branch `main`. Nothing runs.
     pub async fn create_database(&self, new: impl Into<NewDatabase>) -> Result<DatabaseInfo> {
-        let NewDatabase { name, engine, engine_version, locale, template, settings, if_not_exists } =
-            new.into();
+        let NewDatabase {
+            name,
+            engine,
+            engine_version,
+            locale,
+            template,
+            at,
+            schema_only,
+            settings,
+            if_not_exists,
+        } = new.into();
         let mut body = Value::from(settings.to_fields());
         body["name"] = name.into();
         body["engine"] = engine.into();
         body["engine_version"] = engine_version.into();
         body["locale"] = locale.into();
         body["template"] = template.into();
+        body["at"] = at_to_json(at);
+        body["schema_only"] = schema_only.into();
         body["if_not_exists"] = if_not_exists.into();
         self.post("v1/db", body).await
     }
@@ -99,6 +117,21 @@ impl Client {
     /// A page of databases.
     pub async fn list_databases(&self, page: &Page) -> Result<DatabaseList> {
         self.list("v1/db", page).await
+    }
+
+    /// All the databases that `selection` has, by name.
+    pub async fn select(&self, selection: &Selection) -> Result<Vec<DatabaseInfo>> {
+        selection.collect(|page| async move { self.list_databases(&page).await }).await
+    }
+
+    /// The deleted databases and branches that can be undeleted.
+    pub async fn list_deleted(&self, page: &Page) -> Result<DeletedList> {
+        self.list("v1/deleted", page).await
+    }
+
+    /// Brings a deleted branch back, or with `main` a whole database: the latest of that name, or the one that has `id`.
+    pub async fn undelete(&self, db: &str, branch: &str, id: Option<&str>) -> Result<Undeleted> {
+        self.post(&format!("{}/undelete", branch_path(db, branch)?), json!({"id": id})).await
     }
 
     /// Deletes a database and all its branches, unless one is protected.
@@ -195,24 +228,6 @@ impl Client {
         Ok(self.get::<InstanceList>("v1/instances?sort=load").await?.instances)
     }
 
-    /// Makes a token for one database.
-    pub async fn create_token(&self, db: &str, new: NewToken) -> Result<Token> {
-        let NewToken { branch, manage_prefix, read_only, role, ttl } = new;
-        let ttl = ttl.map(format_millis);
-        let body = json!({"branch": branch, "manage_prefix": manage_prefix, "read_only": read_only, "role": role, "ttl": ttl});
-        self.post(&format!("{}/tokens", database_path(db)?), body).await
-    }
-
-    /// The database's tokens that are still good, oldest first.
-    pub async fn list_tokens(&self, db: &str) -> Result<Vec<TokenInfo>> {
-        Ok(self.get::<TokenList>(&format!("{}/tokens", database_path(db)?)).await?.tokens)
-    }
-
-    /// Revokes a token. On return no replica or gateway takes a request that has it.
-    pub async fn revoke_token(&self, db: &str, id: &str) -> Result<()> {
-        self.delete(&format!("{}/tokens/{}", database_path(db)?, crate::token::parse_id(db, id)?)).await
-    }
-
     /// What a branch has used since it was made.
     pub async fn usage(&self, db: &str, branch: &str) -> Result<Usage> {
         self.get(&instance_path(db, branch, "usage")?).await
@@ -266,7 +281,13 @@ impl Client {
         self.delete(&format!("{}?cascade={cascade}", branch_path(db, branch)?)).await
     }
 
-    /// Frees now what no live branch and no retained history of the database can read.
+    /// As [`gc`](Self::gc), but of the deleted branches it removes only those of this name, and those made from them.
+    pub async fn purge_branch(&self, db: &str, branch: &str) -> Result<GcReport> {
+        self.post(&format!("{}/gc", database_path(db)?), json!({"branch": branch})).await
+    }
+
+    /// Frees now what no live branch and no retained history of the database can read. What has been deleted under this
+    /// name can then no longer be undeleted.
     pub async fn gc(&self, db: &str) -> Result<GcReport> {
         self.post(&format!("{}/gc", database_path(db)?), json!({})).await
     }

@@ -25,6 +25,14 @@ pub struct SqlSession {
     in_transaction: bool,
 }
 
+/// Which statements of a batch run.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Batch {
+    UntilError,
+    #[cfg(feature = "fleet")]
+    All,
+}
+
 impl Client {
     /// Opens a session over the data port. The branch wakes at its first statement.
     pub async fn sql(&self, db: &str, branch: &str) -> Result<SqlSession> {
@@ -40,31 +48,59 @@ impl SqlSession {
     ///
     /// Outside a transaction each commits by itself. All that was committed is durable on return.
     pub async fn run(&mut self, statements: &[&str]) -> Result<Vec<Result<Rows>>> {
+        self.run_batch(statements, Batch::UntilError, false).await
+    }
+
+    /// With `closes`, the same round trip ends the session as [`close`](Self::close) does. A later call begins a new one.
+    pub(crate) async fn run_batch(
+        &mut self,
+        statements: &[&str],
+        batch: Batch,
+        closes: bool,
+    ) -> Result<Vec<Result<Rows>>> {
         let steps = statements.iter().enumerate().map(|(index, sql)| {
-            let condition = index.checked_sub(1).map(|step| json!({"type": "ok", "step": step}));
+            let before = index.checked_sub(1).filter(|_| batch == Batch::UntilError);
+            let condition = before.map(|step| json!({"type": "ok", "step": step}));
             json!({"condition": condition, "stmt": {"sql": sql, "want_rows": true}})
         });
-        let batch = json!({"type": "batch", "batch": {"steps": steps.collect::<Vec<_>>()}});
-        let mut results = self.send(json!([batch, {"type": "get_autocommit"}])).await?.into_iter();
-        let (batch, state) = results.next().zip(results.next()).ok_or_else(malformed)?;
-        if let Some(is_autocommit) = state.response.and_then(|response| response.is_autocommit) {
+        let steps = json!({"type": "batch", "batch": {"steps": steps.collect::<Vec<_>>()}});
+        let end = json!({"type": if closes { "close" } else { "get_autocommit" }});
+        let mut results = self.send(json!([steps, end])).await?.into_iter();
+        let (result, state) = results.next().zip(results.next()).ok_or_else(malformed)?;
+        if let Some(is_autocommit) =
+            state.response.and_then(|response| response.is_autocommit).or(closes.then_some(true))
+        {
             self.in_transaction = !is_autocommit;
         }
-        if let Some(error) = batch.error {
+        if let Some(error) = result.error {
             return Err(error.into());
         }
-        let steps = batch.response.and_then(|response| response.result).ok_or_else(malformed)?;
+        let steps = result.response.and_then(|response| response.result).ok_or_else(malformed)?;
         let mut ran = Vec::with_capacity(statements.len());
         for step in steps.step_results.into_iter().zip(steps.step_errors) {
             match step {
                 (_, Some(error)) => {
                     ran.push(Err(error.into()));
-                    return Ok(ran);
+                    if batch == Batch::UntilError {
+                        return Ok(ran);
+                    }
                 }
                 (rows, None) => ran.push(Ok(rows.and_then(JsonRows::decode).ok_or_else(malformed)?)),
             }
         }
         if ran.len() == statements.len() { Ok(ran) } else { Err(malformed()) }
+    }
+
+    /// Whether the server may keep something for it.
+    #[cfg(feature = "fleet")]
+    pub(crate) fn has_stream(&self) -> bool {
+        self.baton.is_some()
+    }
+
+    /// Has the next call begin a new session.
+    #[cfg(feature = "fleet")]
+    pub(crate) fn forget_stream(&mut self) {
+        (self.baton, self.in_transaction) = (None, false);
     }
 
     /// Whether a transaction was open after the last statement.

@@ -6,10 +6,13 @@ use futures::{StreamExt, TryStreamExt};
 use reqwest::header::ACCEPT;
 use reqwest::{Body, Method};
 
-use super::Client;
 use super::port::chunks;
+use super::{Client, at_to_json};
 use crate::engine::{Export, Import};
-use crate::{BranchRef, DatabaseInfo, DatabaseName, Error, ErrorCode, NewDatabase, Result, export_frames};
+use crate::storage::refuse_options_of_a_copy;
+use crate::{
+    At, BranchRef, DatabaseInfo, DatabaseName, Error, ErrorCode, NewDatabase, Result, export_frames,
+};
 
 impl Client {
     /// Creates a database from a file, which is sent as it is read. If it is cut off, there is no database.
@@ -21,6 +24,7 @@ impl Client {
                 "a database starts from a file or from a template, not both; leave one out",
             ));
         }
+        refuse_options_of_a_copy(&new)?;
         // If the file cannot be read, the request fails too, and the file's error is the one to report.
         let file_error = Arc::new(OnceLock::new());
         let slot = file_error.clone();
@@ -42,9 +46,15 @@ impl Client {
     /// A file with every commit that was acknowledged before the call. If it fails on the server or is cut
     /// off, its stream ends in an error that has the cause.
     pub async fn export(&self, db: &str, branch: &str) -> Result<Export> {
+        self.export_at(db, branch, At::Head).await
+    }
+
+    /// The same for any state in the branch's history.
+    pub async fn export_at(&self, db: &str, branch: &str, at: At) -> Result<Export> {
         let target = BranchRef::new(db, branch)?;
         let port = self.data(&target).await?;
-        let request = port.request(Method::GET, &format!("db/{target}/export"));
+        let request =
+            port.request(Method::GET, &format!("db/{target}/export")).query(&[("at", at_to_json(at))]);
         let response = port.send(request.header(ACCEPT, export_frames::MEDIA_TYPE)).await?.response;
         let header = |name: &str| response.headers().get(name).and_then(|value| value.to_str().ok());
         let is_framed = header("content-type") == Some(export_frames::MEDIA_TYPE);

@@ -4,13 +4,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use dormouse_control::SupervisorExt;
 use dormouse_core::boxed;
-use dormouse_store::{Branch, BranchExt, Error as StoreError, Initial, StoreExt};
+use dormouse_store::{Branch, BranchExt, Error as StoreError, Initial, Settings, StoreExt};
 
 use super::Controller;
 use crate::unlogged::UnloggedHold;
 use crate::{
-    At, BranchInfo, BranchList, BranchRef, BranchUpdate, DivergeStats, Error, ErrorCode, GcReport, NewBranch,
-    Page, Result, Usage,
+    At, BranchInfo, BranchList, BranchRef, BranchUpdate, DivergeStats, Error, ErrorCode, NewBranch, Page,
+    Result, Usage,
 };
 
 impl Controller {
@@ -32,7 +32,11 @@ impl Controller {
         let parent = BranchRef::new(db, from)?;
         let target = parent.sibling(new.name.parse()?);
         let update = new.all_settings()?;
-        let settings = self.storage().settings_change(&update, &target);
+        let change = self.storage().settings_change(&update, &target);
+        let settings = |settings: &mut Settings| {
+            settings.is_scratch = new.is_scratch;
+            change(settings)
+        };
         let initial = Initial { spelling: Some(&new.name), settings: &settings };
         // The parent's record shows whether it must be held, and to read that first would cost every branch a round trip.
         // So the first attempt goes without a hold, and `allow` refuses it if one is needed.
@@ -137,9 +141,10 @@ impl Controller {
             self.storage().require_limits(&self.store().find(&target).await?.record().engine, &update)?;
         }
         let change = self.storage().settings_change(&update, &target);
-        // These two mean nothing to a writer.
+        // These mean nothing to a writer.
         let is_for_writer =
-            BranchUpdate { protected: None, ttl: None, ..update.clone() } != BranchUpdate::default();
+            BranchUpdate { protected: None, ttl: None, labels: Default::default(), ..update.clone() }
+                != BranchUpdate::default();
         let branch = if is_for_writer {
             self.change_settings(&target, change).await?
         } else {
@@ -207,7 +212,7 @@ impl Controller {
     }
 
     /// Deletes a branch. One that has children is refused, unless `cascade` takes them too. Writers are
-    /// fenced, on any host, and the names are free on return. GC takes the data later.
+    /// fenced, on any host, and the names are free on return. They can be [undeleted](Self::undelete) for `history_retention`.
     ///
     /// If the future is dropped, the branch is either untouched, or hidden and then removed by a sweep.
     pub async fn delete_branch(&self, db: &str, branch: &str, cascade: bool) -> Result<()> {
@@ -222,14 +227,6 @@ impl Controller {
         allow: &(dyn Fn(&Branch) -> Result<()> + Sync),
     ) -> Result<()> {
         Ok(self.store().catalog().delete_branch_if(target, cascade, self.0.reconciler.hooks(), allow).await?)
-    }
-
-    /// Frees now what no live branch and no retained history of the database can read. A sweep does the
-    /// same by itself. It is safe beside every other operation, and works on a deleted database too.
-    pub async fn gc(&self, db: &str) -> Result<GcReport> {
-        Ok(GcReport {
-            freed_bytes: self.store().maintenance().gc(&db.parse()?, self.0.reconciler.hooks()).await?,
-        })
     }
 
     /// Wakes a branch whose settings want it awake now. A failure shows in its status.

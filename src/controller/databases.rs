@@ -1,14 +1,11 @@
 //! Making, listing and deleting databases, and moving them in and out.
 
-use dormouse_store::{BranchExt, DatabaseRecord, Error as StoreError, StoreExt};
-use futures::{StreamExt, stream};
+use dormouse_control::SupervisorExt;
+use dormouse_store::{Branch, BranchExt, StoreExt};
 
 use super::Controller;
 use crate::engine::{Export, Import};
-use crate::{BranchRef, CheckReport, DatabaseInfo, DatabaseList, DatabaseName, NewDatabase, Page, Result};
-
-/// How many databases of a page are described at once.
-const READS_AT_ONCE: usize = 32;
+use crate::{At, BranchRef, CheckReport, DatabaseInfo, DatabaseList, NewDatabase, Page, Result, Selection};
 
 impl Controller {
     /// Creates a database with the branch `main`. It is durable on return, and nothing runs.
@@ -55,42 +52,49 @@ impl Controller {
     ///
     /// This wakes nothing, and the branch may take writes meanwhile. For PostgreSQL it has the hashes of roles' passwords.
     pub async fn export(&self, db: &str, branch: &str) -> Result<Export> {
-        self.storage().export(&BranchRef::new(db, branch)?, true).await
+        self.export_at(db, branch, At::Head).await
+    }
+
+    /// The same for any state in the branch's history.
+    pub async fn export_at(&self, db: &str, branch: &str, at: At) -> Result<Export> {
+        self.storage().export(&BranchRef::new(db, branch)?, at, true).await
     }
 
     /// A page of databases. This wakes nothing.
     pub async fn list_databases(&self, page: &Page) -> Result<DatabaseList> {
         let listing = self.store().catalog().list_databases(page).await?;
-        let described: Vec<_> =
-            listing.items.into_iter().map(|(name, record)| self.describe_database(name, record)).collect();
-        Ok(DatabaseList {
-            databases: stream::iter(described).buffered(READS_AT_ONCE).collect().await,
-            next: listing.next,
-        })
+        let databases = listing.items.into_iter().map(|(name, main)| match main {
+            Ok(main) => self.describe_database(&main),
+            Err(error) => DatabaseInfo { error: Some(error.into()), ..DatabaseInfo::new(name, "", None) },
+        });
+        Ok(DatabaseList { databases: databases.collect(), next: listing.next })
     }
 
-    async fn describe_database(
-        &self,
-        name: DatabaseName,
-        record: Result<DatabaseRecord, StoreError>,
-    ) -> DatabaseInfo {
-        let record = match record {
-            Ok(record) => record,
-            Err(error) => {
-                return DatabaseInfo { error: Some(error.into()), ..DatabaseInfo::new(name, "", None) };
-            }
-        };
-        let mut version = record.engine_version;
-        // A database of format 1 has its version only in the record of each branch that has run since.
-        if version.is_none() && record.engine == "postgres" {
-            let main = self.store().find(&BranchRef::main(name.clone())).await.ok();
-            version = main.and_then(|main| main.record().settings.engine_version);
+    /// All the databases that `selection` has, by name. This wakes nothing.
+    pub async fn select(&self, selection: &Selection) -> Result<Vec<DatabaseInfo>> {
+        selection.collect(|page| async move { self.list_databases(&page).await }).await
+    }
+
+    fn describe_database(&self, main: &Branch) -> DatabaseInfo {
+        let record = main.record();
+        let writer =
+            self.supervisor().writer(main.target()).filter(|it| it.info().timeline == record.timeline);
+        let recorded = (record.usage.size_bytes, record.usage.last_used);
+        let (size_bytes, last_used) =
+            writer.and_then(|writer| writer.size_and_last_use()).unwrap_or(recorded);
+        let is_empty = record.clean && record.manifest.layer_count() == 0;
+        DatabaseInfo {
+            labels: record.settings.labels.clone(),
+            size_bytes: size_bytes.or(is_empty.then_some(0)),
+            last_used,
+            migrated: record.settings.migrated.clone(),
+            ..DatabaseInfo::new(main.target().db.clone(), &record.engine, record.settings.engine_version)
         }
-        DatabaseInfo::new(name, &record.engine, version)
     }
 
     /// Deletes a database and all its branches, unless one is protected. Their writers are fenced, and the
-    /// name is free on return. GC takes the data later. If it has tokens, this takes two seconds, as a revoke does.
+    /// name is free on return. It can be [undeleted](Self::undelete) for `history_retention`, or until a [`gc`](Self::gc).
+    /// If it has tokens, this takes two seconds, as a revoke does.
     ///
     /// If the future is dropped, the database is either untouched, or hidden and then removed by a sweep.
     pub async fn delete_database(&self, db: &str) -> Result<()> {

@@ -2,7 +2,10 @@
 
 mod branches;
 mod databases;
+mod deleted;
 mod instances;
+#[cfg(feature = "server")]
+mod jobs;
 #[cfg(all(feature = "server", feature = "postgres"))]
 mod passwords;
 mod scaling;

@@ -123,8 +123,25 @@ run host aware SKEW RENEWALS=3 NO_REVOKED_IS_FINAL
 run host freed NO_LIST_ENDED
 run host logged NO_FOLD
 
+# A delete that is kept.
+run undelete ok
+run undelete witness WITNESS=1
+for rule in COPY_FIRST UNDELETE_CAS KEEP_LISTED LOOK_AGAIN PENDING_COPY; do
+    run undelete safe "NO_$rule"
+done
+run undelete kept NO_CARRY_LIST
+run undelete asked NO_NEW_ID
+
+# Two backups of a branch that is written and collected.
+run backup ok
+run backup witness WITNESS=1
+run backup fresh NO_REREAD
+run backup whole NO_OBJECTS_FIRST
+run backup whole NO_COLLECT_LAST
+run backup writable NO_HIGH_FLOOR
+
 if ((rows == 0)); then
-    echo "error: no row matches $pattern; try fence, branch, reset, once or host" >&2
+    echo "error: no row matches $pattern; try fence, branch, reset, once, host, undelete or backup" >&2
     exit 2
 fi
 exit "$status"

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use dormouse_core::{Access, BranchRef, Error, Result};
+use tokio::time::Instant;
 
 use crate::errors::stopped;
 use crate::watch;
@@ -60,12 +61,14 @@ pub struct Report {
     pub uses: u64,
     /// What seldom changes.
     pub state: Arc<WriterState>,
+    /// When its engine last began a piece of work. It is known only in the writer's own process.
+    pub(crate) last_work: Option<Instant>,
 }
 
 impl Report {
     /// A report on a writer that runs elsewhere.
     pub fn new(phase: Phase, holds: usize, work: usize, uses: u64, state: Arc<WriterState>) -> Self {
-        Self { phase, holds, work, uses, state }
+        Self { phase, holds, work, uses, state, last_work: None }
     }
 
     /// Whether anything keeps it awake.
@@ -123,10 +126,15 @@ impl Activity {
             if granted {
                 *report.counter(is_work) += 1;
                 report.uses += 1;
+                report.last_work = if is_work { Some(Instant::now()) } else { report.last_work };
             }
             granted && !was_busy
         });
         granted.then(|| Hold { report: self.report.clone(), is_work })
+    }
+
+    pub(crate) fn last_work(&self) -> Option<Instant> {
+        self.report.borrow().last_work
     }
 
     pub(crate) fn change_state(&self, change: impl FnOnce(&mut WriterState)) {

@@ -71,6 +71,15 @@ pub struct Scope {
     /// The one PostgreSQL role that it logs in as. Such a token cannot export.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub role: Option<String>,
+    /// The longest `ttl` that it may give a branch. One that it creates with none gets this.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_ttl_ms: Option<u64>,
+    /// It is of no one database. It may create the databases whose names start with this, and do to them all that the admin may.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub database_prefix: Option<String>,
+    /// With that prefix, a branch outside it that it may use as a template.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub template: Option<String>,
 }
 
 impl Scope {
@@ -89,6 +98,10 @@ impl Scope {
 
 impl fmt::Display for Scope {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(prefix) = &self.database_prefix {
+            write!(f, "manage the databases {prefix}*")?;
+            return self.template.as_ref().map_or(Ok(()), |template| write!(f, ", and copy {template}"));
+        }
         let verb = if self.read_only { "read" } else { "read and write" };
         match (&self.branch, &self.manage_prefix) {
             (None, None) => write!(f, "{verb} every branch"),
@@ -96,6 +109,9 @@ impl fmt::Display for Scope {
             (None, Some(prefix)) => write!(f, "manage {prefix}*"),
             (Some(branch), Some(prefix)) => write!(f, "{verb} {branch}, and manage {prefix}*"),
         }?;
+        if let Some(ms) = self.max_ttl_ms {
+            write!(f, " for up to {}", crate::format_duration(std::time::Duration::from_millis(ms)))?;
+        }
         self.role.as_ref().map_or(Ok(()), |role| write!(f, " as {role}"))
     }
 }

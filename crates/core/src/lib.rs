@@ -51,3 +51,7 @@ pub use process::ProcessId;
 pub use size::{format_size, parse_size};
 pub use test_clock::TestClock;
 pub use timestamp::{Timestamp, millis};
+
+/// The tables in which Dormouse, Prisma, Drizzle and sqlx record the migrations that a database has had.
+pub const MIGRATION_TABLES: [&str; 4] =
+    ["_dormouse_migrations", "_prisma_migrations", "__drizzle_migrations", "_sqlx_migrations"];

@@ -22,14 +22,15 @@ pub struct Grant(Option<Arc<ScopedToken>>);
 
 /// A token other than the admin's.
 struct ScopedToken {
-    db: DatabaseName,
+    /// None if its scope has a prefix of databases.
+    db: Option<DatabaseName>,
     scope: Scope,
     text: String,
 }
 
 impl Grant {
-    /// The grant of `token`, which is good for `scope` within `db`. The default grant is the admin's.
-    pub fn scoped(db: DatabaseName, scope: Scope, token: &str) -> Self {
+    /// The grant of `token`, which is good for `scope`, within `db` if it has one. The default grant is the admin's.
+    pub fn scoped(db: Option<DatabaseName>, scope: Scope, token: &str) -> Self {
         Self(Some(Arc::new(ScopedToken { db, scope, text: token.to_owned() })))
     }
 
@@ -38,14 +39,36 @@ impl Grant {
         extensions.get().cloned().unwrap_or_default()
     }
 
-    /// None for the admin.
+    /// What it is limited to, within the databases that [`require`](Self::require) lets it reach. None for their owners:
+    /// the admin, and a token with a prefix of databases.
     pub fn scope(&self) -> Option<&Scope> {
-        self.0.as_deref().map(|token| &token.scope)
+        self.0.as_deref().filter(|token| token.db.is_some()).map(|token| &token.scope)
     }
 
-    /// None for the admin.
+    /// None for an owner.
     pub(crate) fn database(&self) -> Option<&DatabaseName> {
-        self.0.as_deref().map(|token| &token.db)
+        self.0.as_deref()?.db.as_ref()
+    }
+
+    /// How the names start of the databases that it owns. Empty for the admin. It refuses a token of one database.
+    pub fn owned_prefix(&self) -> Result<&str> {
+        let Some(token) = self.0.as_deref() else { return Ok("") };
+        token.scope.database_prefix.as_deref().ok_or_else(|| self.refusal("the admin token"))
+    }
+
+    /// Refuses all but the admin, and a token whose prefix has `db`.
+    pub fn require_owner(&self, db: &DatabaseName) -> Result<()> {
+        if db.as_str().starts_with(self.owned_prefix()?) {
+            Ok(())
+        } else {
+            Err(self.refusal("the admin token"))
+        }
+    }
+
+    /// Refuses all but an owner of `template`, and a token that was given that to copy.
+    pub fn require_template(&self, template: &BranchRef) -> Result<()> {
+        let given = self.0.as_deref().and_then(|token| token.scope.template.as_deref());
+        if given == Some(&template.to_string()) { Ok(()) } else { self.require_owner(&template.db) }
     }
 
     /// None for the admin.
@@ -69,7 +92,8 @@ impl Grant {
     /// Refuses a token of another database, and one whose scope is not `enough` for `target`.
     pub fn require(&self, target: &BranchRef, enough: impl FnOnce(&Scope) -> bool) -> Result<()> {
         match self.0.as_deref() {
-            Some(token) if token.db != target.db || !enough(&token.scope) => {
+            Some(ScopedToken { db: None, .. }) => self.require_owner(&target.db),
+            Some(ScopedToken { db: Some(db), scope, .. }) if *db != target.db || !enough(scope) => {
                 Err(self.refusal(&format!("one that may do this to {target}")))
             }
             _ => Ok(()),
@@ -82,8 +106,11 @@ impl Grant {
     }
 
     fn refusal(&self, cure: &str) -> Error {
-        let may =
-            self.0.as_deref().map(|token| format!("{} of {}", token.scope, token.db)).unwrap_or_default();
+        let may = match self.0.as_deref() {
+            Some(ScopedToken { db: Some(db), scope, .. }) => format!("{scope} of {db}"),
+            Some(ScopedToken { scope, .. }) => scope.to_string(),
+            None => String::new(),
+        };
         Error::new(ErrorCode::Forbidden, format!("this token may only {may}; use {cure}"))
     }
 }

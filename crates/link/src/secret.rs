@@ -8,6 +8,9 @@ use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 use subtle::ConstantTimeEq;
 
+/// No database can have this name.
+const NO_DATABASE: &str = "_";
+
 /// The key of a store's [`Identity`](dormouse_store::Identity). It is never sent over a network.
 #[derive(Clone)]
 pub struct Secret {
@@ -50,18 +53,19 @@ impl Secret {
         self.wake_token().as_bytes().ct_eq(token).into()
     }
 
-    /// The text of the database's token that has this id.
-    pub fn token(&self, db: &DatabaseName, id: Id) -> String {
-        let proof = self.sign(&[b"token", db.as_str().as_bytes(), id.to_string().as_bytes()]);
+    /// The text of the token that has this id. One that manages databases by prefix has no `db`.
+    pub fn token(&self, db: Option<&DatabaseName>, id: Id) -> String {
+        let db = db.map_or(NO_DATABASE, DatabaseName::as_str);
+        let proof = self.sign(&[b"token", db.as_bytes(), id.to_string().as_bytes()]);
         format!("{}{db}.{id}.{}", Self::TOKEN_PREFIX, hex(&proof[..20]))
     }
 
     /// The database and the id of a [token](Self::token), if it is one that this store gave out.
-    pub fn read_token(&self, text: &str) -> Option<(DatabaseName, Id)> {
+    pub fn read_token(&self, text: &str) -> Option<(Option<DatabaseName>, Id)> {
         let mut parts = text.strip_prefix(Self::TOKEN_PREFIX)?.split('.');
-        let db = parts.next()?.parse().ok()?;
+        let db = parts.next()?.parse().ok();
         let id = parts.next()?.parse().ok()?;
-        bool::from(self.token(&db, id).as_bytes().ct_eq(text.as_bytes())).then_some((db, id))
+        bool::from(self.token(db.as_ref(), id).as_bytes().ct_eq(text.as_bytes())).then_some((db, id))
     }
 
     #[cfg(feature = "tls")]

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use dormouse_core::Result;
-use dormouse_store::{Settings, SettingsExt};
+use dormouse_store::{Passwords, Settings, SettingsExt};
 use dormouse_writer::{
     Capabilities, Engine, EngineContext, Export, Import, Importer, Incoming, RunningEngine, Snapshot,
 };
@@ -14,6 +14,7 @@ use dormouse_writer::{
 use crate::branch::running::Running;
 use crate::machine::Machine;
 use crate::server::roles;
+use crate::transfer::Dumped;
 use crate::{Options, storage, transfer};
 
 /// Runs each branch in a `postgres` of its own. It looks for none until one is needed.
@@ -91,7 +92,18 @@ impl Engine for PostgresEngine {
     }
 
     async fn export_with(&self, snapshot: Snapshot, settings: &Settings) -> Result<Export> {
-        Box::pin(transfer::export(&self.0, snapshot, settings.engine_version, settings.passwords())).await
+        let (version, passwords) = (settings.engine_version, settings.passwords());
+        Box::pin(transfer::export(&self.0, snapshot, version, passwords, Dumped::Everything)).await
+    }
+
+    async fn export_schema(&self, snapshot: Snapshot, settings: &Settings) -> Result<Export> {
+        let passwords = Passwords::default();
+        Box::pin(transfer::export(&self.0, snapshot, settings.engine_version, &passwords, Dumped::Schema))
+            .await
+    }
+
+    async fn size(&self, snapshot: &Snapshot) -> Result<Option<u64>> {
+        storage::stored_size(snapshot).await
     }
 }
 

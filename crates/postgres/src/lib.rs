@@ -38,6 +38,8 @@ mod server;
 mod storage;
 mod transfer;
 
+#[cfg(feature = "dial")]
+pub use client::connect;
 pub use client::{Connection, Rows, Script};
 pub use engine::PostgresEngine;
 pub use options::Options;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use dormouse_core::Result;
 use dormouse_core::sql::SqlEndpoint;
-use dormouse_store::ImporterExt;
+use dormouse_store::{ImporterExt, Settings};
 use dormouse_writer::{
     Blocker, Capabilities, Engine, EngineContext, EngineContextExt, Export, Import, Importer, Profile,
     RunningEngine, Snapshot,
@@ -115,7 +115,7 @@ impl Engine for SqliteEngine {
 
     async fn start(&self, context: EngineContext) -> Result<Arc<dyn RunningEngine>> {
         // The first query needs this block anyway, and a database that cannot be read should not start.
-        layout::read_length(&context.blocks.snapshot()?).await?;
+        context.blocks.set_size(layout::read_length(&context.blocks.snapshot()?).await?);
         let threads =
             Threads::new(self.queues.clone(), context.target.clone(), context.env().may_be_paused());
         let limits = context.profile.sqlite_cache.map_or(self.limits.clone(), |bytes| {
@@ -139,6 +139,14 @@ impl Engine for SqliteEngine {
 
     async fn export(&self, snapshot: Snapshot) -> Result<Export> {
         transfer::export(snapshot).await
+    }
+
+    async fn export_schema(&self, snapshot: Snapshot, _: &Settings) -> Result<Export> {
+        transfer::export_schema(snapshot, self.setup.clone()).await
+    }
+
+    async fn size(&self, snapshot: &Snapshot) -> Result<Option<u64>> {
+        layout::read_length(snapshot).await.map(Some)
     }
 }
 

@@ -42,9 +42,7 @@ pub enum Error {
     #[error("{0} kept changing under this request; try again")]
     Contended(String),
     /// An object is damaged, or absent where it is needed.
-    #[error(
-        "the stored object {key} {problem}; it was left as it is, so restore it from a backup of the store"
-    )]
+    #[error("the stored object {key} {problem}; it was left as it is, so restore its database from a backup")]
     #[non_exhaustive]
     Corrupt {
         /// The object's name.
@@ -101,6 +99,11 @@ impl Error {
 
     pub(crate) fn missing(key: impl ToString) -> Self {
         Self::corrupt(key, "is missing")
+    }
+
+    pub(crate) fn not_a_store() -> Self {
+        let message = "there is no store there, or no server has ever used it; check its path or URL";
+        dormouse_core::Error::new(ErrorCode::NotFound, message).into()
     }
 
     /// For a create whose write may have landed before a delete did. Another try could undo that delete.

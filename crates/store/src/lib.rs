@@ -12,6 +12,7 @@
 //!
 //! | folder | type | has |
 //! |---|---|---|
+//! | `backup` | [`back_up`], [`restore`] | copying from one store to another |
 //! | `cluster` | [`Cluster`] | the store's identity, the reconciler's election, and marks of what is running |
 //! | `maintenance` | [`Maintenance`] | sweeps, GC and checks |
 //! | `catalog` | [`Catalog`] | finding, making, opening, resetting and deleting databases and branches |
@@ -26,6 +27,7 @@
 //! [`HeldLease`] (the record), an [`Appender`] (the log) and a [`Timeline`] (the blocks).
 //! `docs/internals/format.md` describes the objects, and `docs/internals/protocol.md` the rules.
 
+mod backup;
 mod cache;
 mod catalog;
 mod cluster;
@@ -41,19 +43,21 @@ mod schedule;
 mod store;
 mod timeline;
 
+pub use backup::{BackupOptions, BackupProgress, BackupReport, back_up, restore};
 pub use catalog::{
-    Acquired, Catalog, Found, Hooks, Importer, ImporterExt, Initial, Listing, NoHooks, Page, Summary,
-    TokenRecord,
+    Acquired, Catalog, DeletedBranch, Found, Hooks, Importer, ImporterExt, Initial, Listing, NoHooks, Page,
+    Summary, TokenRecord, UndeletePlan,
 };
 pub use cluster::{AwakeMark, Cluster, Election, Identity, Leadership, ReplicaMark};
 pub use conflict::{LeaseConflict, Purpose};
 pub use error::{Error, Result};
 pub use io::{Backend, FolderStore, TimelineId, folder_of, request_timeout};
 pub use lease::{Claim, HeldLease, Leases, SKEW_ALLOWANCE};
-pub use maintenance::{CheckReport, Maintenance};
+pub use maintenance::{CheckReport, Collected, Maintenance, Purge};
 pub use record::{
     Branch, BranchExt, BranchRecord, DEFAULT_PREWARM_FOR, DatabaseRecord, IdleHistory, Lease, Manifest,
-    Parent, Password, Passwords, Point, Records, Role, Settings, SettingsExt, Tuning, UsageCounters,
+    MigrationMark, Parent, Password, Passwords, Point, Records, Role, Settings, SettingsExt, Tuning,
+    UsageCounters,
 };
 pub use schedule::Schedule;
 pub use store::{Config, Options, Store, StoreExt};

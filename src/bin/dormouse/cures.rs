@@ -5,11 +5,21 @@
 use dormouse::BranchRef;
 
 /// The fields of requests, as messages put them, and their flags.
-const FLAGS: [(&str, &str); 8] = [
+const FLAGS: [(&str, &str); 18] = [
     ("send it as \"Authorization: Bearer TOKEN\"", "give it in DORMOUSE_TOKEN, or with --token"),
     ("choose the engine postgres", "choose the engine postgres, with --engine postgres"),
     ("`at`", "--at"),
+    ("`as`", "--as"),
+    ("`baseline`", "--baseline"),
     ("`cascade`", "--cascade"),
+    ("`id`", "--id"),
+    ("`manage_prefix`", "--manage-prefix"),
+    ("`max_ttl`", "--max-ttl"),
+    ("`overwrite`", "--overwrite"),
+    ("`schema_only`", "--schema-only"),
+    ("`sql_all` and `write`", "`dormouse sql --all --write`"),
+    ("`template`", "--template"),
+    ("`write`", "--write"),
     ("`engine_version`", "--pg-version"),
     ("`if_not_exists`", "--if-not-exists"),
     ("`locale`", "--locale"),
@@ -17,11 +27,15 @@ const FLAGS: [(&str, &str); 8] = [
 ];
 
 /// Cures that messages give, and the commands that carry them out.
-const COMMANDS: [(&str, &str); 14] = [
+const COMMANDS: [(&str, &str); 17] = [
     ("; create it first", "create DB"),
     ("; list the branches of ", "branch list DB"),
     ("; list the tokens of ", "token list DB"),
     ("; delete its database", "delete DB"),
+    ("; list what is deleted", "list --deleted"),
+    ("so restore its database from a backup", "restore DB --from URL"),
+    ("or rotate the password", "rotate-password TARGET"),
+    ("back the original up into", "backup --store URL --to URL"),
     ("; check the database", "check DB"),
     ("; set protected to false", "set TARGET protected=false"),
     ("can set its access to read-write", "set TARGET access=read-write"),
@@ -31,7 +45,6 @@ const COMMANDS: [(&str, &str); 14] = [
     ("; start a server", "serve"),
     ("; give the URL of the server's control API", "serve"),
     ("run its writers in processes", "serve --launcher process"),
-    ("export each database and import it", "export DB FILE`, then `dormouse create DB --from FILE"),
 ];
 
 /// `message` with each field of a request named by its flag.

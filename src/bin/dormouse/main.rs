@@ -5,7 +5,7 @@
 //! | `args` | the command line |
 //! | `server` | the long-running processes: `serve`, `gateway` and `worker` |
 //! | `settings` | their settings, from a file, variables and flags |
-//! | `commands` | the commands that call a server, and `check` |
+//! | `commands` | the commands that do one thing and exit |
 //! | `bench` | `dormouse bench` |
 //! | `cures` | the commands and flags that an error calls for |
 //! | `output` | printing |
@@ -31,6 +31,8 @@ enum Failure {
     /// The command line or the settings are wrong. Nothing was tried.
     WrongCall(Error),
     Failed(Error),
+    /// Nothing went wrong, and the answer is no. The output says so.
+    Negative,
 }
 
 impl From<Error> for Failure {
@@ -58,6 +60,7 @@ fn main() -> ExitCode {
     });
     let (code, error) = match result {
         Ok(()) => return ExitCode::SUCCESS,
+        Err(Failure::Negative) => return ExitCode::FAILURE,
         Err(Failure::Failed(error)) => (1, error),
         Err(Failure::WrongCall(error)) => (2, error),
     };
@@ -94,7 +97,9 @@ fn run(command: Command, options: &args::ClientOptions) -> Result<(), Failure> {
             }
             Command::Completions { shell } => Ok(output::print(args::completions(shell))?),
             Command::Worker => server::worker::run().await,
-            Command::Check { db, store } => commands::check::run(&db, &store, options.json).await,
+            Command::Check { db, store } => commands::stores::check(db, &store.store, options.json).await,
+            Command::Backup(backup) => commands::stores::back_up(backup, options.json).await,
+            Command::Restore(restore) => commands::stores::restore(restore, options.json).await,
             #[cfg(feature = "bench")]
             Command::Bench(bench) => bench::run(bench, options.json).await,
             Command::Remote(command) => {

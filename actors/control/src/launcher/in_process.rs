@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use dormouse_core::sql::SqlEndpoint;
-use dormouse_core::{BranchRef, Error, ErrorCode, Result};
+use dormouse_core::{BranchRef, Error, ErrorCode, Result, Timestamp};
 use dormouse_link::ControlRequest;
 use dormouse_store::{Store, StoreExt};
 use dormouse_writer::{
@@ -157,6 +157,10 @@ impl WriterControl for LocalWriter {
             lease: self.ready.lease_left(store.env()).map(lease),
             cache_warm_pct: self.ready.cache_warm_pct(),
         }
+    }
+
+    fn size_and_last_use(&self) -> Option<(Option<u64>, Option<Timestamp>)> {
+        Some(self.ready.size_and_last_use())
     }
 
     fn reports(&self) -> watch::Receiver<Report> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use dormouse_core::sql::SqlEndpoint;
 use dormouse_core::streams::StreamEndpoint;
-use dormouse_core::{BranchRef, Epoch, Error, ErrorCode, Lsn, Result};
+use dormouse_core::{BranchRef, Epoch, Error, ErrorCode, Lsn, Result, Timestamp};
 use dormouse_link::ControlRequest;
 use dormouse_store::TimelineId;
 use dormouse_writer::{Drain, Hold, Report, RunningEngine, watch};
@@ -30,6 +30,11 @@ pub trait WriterControl: Send + Sync + 'static {
 
     /// Brings what is [observed](Self::observe) up to date, for a writer in another process.
     async fn refresh(&self) {}
+
+    /// The size of its database, and when that was last used. None unless it is in this process.
+    fn size_and_last_use(&self) -> Option<(Option<u64>, Option<Timestamp>)> {
+        None
+    }
 
     /// Its reports. The last says that it has ended.
     fn reports(&self) -> watch::Receiver<Report>;

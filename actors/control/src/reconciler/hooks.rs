@@ -70,6 +70,10 @@ impl Hooks for StoreHooks {
         self.engines.get(engine)?.delete(target, timeline).await
     }
 
+    fn can_undelete(&self, engine: &str) -> bool {
+        self.engines.get(engine).map_or(true, |engine| engine.capabilities().branch)
+    }
+
     fn prewarm(&self, target: &BranchRef) {
         // A failure shows in the branch's status, and the next look tries again.
         drop(self.supervisor.prewarm(target));

@@ -22,6 +22,8 @@ pub enum WakeCause {
     Gateway,
     /// A pre-warm or `keep_warm_ping`. It gives way to every branch that a client waits for.
     Prewarm,
+    /// A job over many databases, such as a migration. It gives way as a pre-warm does.
+    Job,
     /// Another replica, which drains.
     Replica,
     /// One that this release does not know.
@@ -37,6 +39,7 @@ impl fmt::Display for WakeCause {
             Self::Connection => "a PostgreSQL connection",
             Self::Gateway => "a gateway's client",
             Self::Prewarm => "a pre-warm",
+            Self::Job => "a job over many databases",
             Self::Replica => "a replica that drains",
             Self::Unknown => "something that this release does not know",
         })

@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use dormouse_core::{BranchRef, Error, ErrorCode, Result};
 use dormouse_link::{ControlRequest, Peers, Role};
 use dormouse_store::{Branch, BranchExt, Purpose, StoreExt};
-use dormouse_writer::{Exit, Phase, Report};
+use dormouse_writer::{Drain, Exit, Phase, Report};
 use futures::future::BoxFuture;
 use ractor::ActorCell;
 use tokio::time::timeout;
@@ -24,6 +24,8 @@ use crate::status::{InstanceInfo, LifecycleState, WakeCause};
 const PREWARM_TIMEOUT: Duration = Duration::from_secs(300);
 /// How long a writer has to read new settings. It writes its record at most once a second.
 const ANNOUNCE_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long a writer takes to notice that its last client has left.
+const LAST_USE_ENDS_WITHIN: Duration = Duration::from_millis(250);
 
 fn was_fenced(report: &Report) -> bool {
     matches!(&report.phase, Phase::Ended(Exit::Failed(cause)) if cause.code() == ErrorCode::Fenced)
@@ -57,6 +59,9 @@ pub trait SupervisorExt {
     /// Wakes the branch if it is Cold, behind every client, and has its writer read its settings. It goes on, for a few
     /// minutes at most, whether or not the future is awaited.
     fn prewarm(&self, target: &BranchRef) -> BoxFuture<'static, Result<()>>;
+
+    /// Stops the branch's writer, unless something uses it or keeps it warm. It waits for the end of that stop.
+    async fn stop_if_unused(&self, target: &BranchRef);
 
     /// Tells the branch's writer, on whichever host, that `branch` has new settings. One that does not hear finds them
     /// at its next heartbeat.
@@ -136,6 +141,18 @@ impl SupervisorExt for Supervisor {
             }
         });
         Box::pin(async move { prewarm.await.unwrap_or_else(|_| Err(shutting_down())) })
+    }
+
+    async fn stop_if_unused(&self, target: &BranchRef) {
+        let Some(writer) = self.writer(target) else { return };
+        let mut reports = writer.reports();
+        let unused = timeout(LAST_USE_ENDS_WITHIN, reports.wait_for(|report| !report.is_busy())).await;
+        let Ok(Ok(report)) = unused else { return };
+        if report.state.settings.kept_warm_for(self.options().store.env().now()).is_none() {
+            writer.drain(Drain::IfIdle(report.uses));
+            let is_settled = |now: &Report| now.uses != report.uses || matches!(now.phase, Phase::Ended(_));
+            let _ = timeout(ANNOUNCE_TIMEOUT, reports.wait_for(is_settled)).await;
+        }
     }
 
     async fn announce_settings(&self, branch: &Branch) {

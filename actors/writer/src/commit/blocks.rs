@@ -5,8 +5,8 @@ use std::fmt;
 use std::sync::Arc;
 
 use dormouse_core::budget::{Account, Reservation};
-use dormouse_core::{BranchRef, Env, Error, ErrorCode, Lsn, Result};
-use dormouse_store::{Changes, Commit, LONG_LOG_BYTES, Point, Snapshot, Timeline};
+use dormouse_core::{BranchRef, Env, Error, ErrorCode, Lsn, Result, Timestamp};
+use dormouse_store::{Changes, Commit, LONG_LOG_BYTES, Point, Publication, Snapshot, Timeline};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
@@ -243,6 +243,25 @@ impl Blocks {
     /// Waits until this writer has been fenced or has stopped, and says why.
     pub async fn fenced(&self) -> Error {
         until(&self.0.failed, || self.0.state.lock().fenced.clone()).await
+    }
+
+    /// Says how large the database is, as its engine counts that, for listings.
+    pub fn set_size(&self, bytes: u64) {
+        self.0.state.lock().timeline.size_bytes = Some(bytes);
+    }
+
+    /// When the engine last began a piece of work, under this writer or an earlier one.
+    pub(crate) fn last_used(&self) -> Option<Timestamp> {
+        let own = self.0.activity.last_work().map(|began| self.0.env.now().minus(began.elapsed()));
+        own.or(self.0.state.lock().timeline.last_used)
+    }
+
+    /// What the branch's record should say now.
+    pub(crate) fn publication(&self) -> Publication {
+        let last_used = self.last_used();
+        let timeline = &mut self.0.state.lock().timeline;
+        timeline.last_used = last_used;
+        timeline.publication()
     }
 
     /// Says that the engine cannot go on. What it has staged is still committed, and then the writer ends.

@@ -57,7 +57,8 @@ pub trait Engine: Send + Sync + 'static {
     /// Removes what it keeps elsewhere for a branch that has been deleted.
     ///
     /// It is called until it succeeds, on any host and perhaps more than once. The name may be in use
-    /// again by then, under another timeline.
+    /// again by then, under another timeline. If the engine can [branch](Capabilities::branch), its blocks are taken for
+    /// the whole database, and an undelete may bring the timeline back.
     async fn delete(&self, target: &BranchRef, timeline: TimelineId) -> Result<()> {
         let _ = (target, timeline);
         Ok(())
@@ -80,6 +81,19 @@ pub trait Engine: Send + Sync + 'static {
     async fn export_with(&self, snapshot: Snapshot, settings: &Settings) -> Result<Export> {
         let _ = settings;
         self.export(snapshot).await
+    }
+
+    /// A file for [`import`](Self::import) that has the schema of one state, and of its rows only those that say which
+    /// migrations it has had.
+    async fn export_schema(&self, snapshot: Snapshot, settings: &Settings) -> Result<Export> {
+        let _ = (snapshot, settings);
+        Err(unsupported(self.kind(), "copy a schema alone"))
+    }
+
+    /// What [`Blocks::set_size`](crate::Blocks::set_size) would be told of one state.
+    async fn size(&self, snapshot: &Snapshot) -> Result<Option<u64>> {
+        let _ = snapshot;
+        Ok(None)
     }
 }
 

@@ -48,7 +48,9 @@ pub(crate) async fn track_settings(mut settings: BranchSettings, activity: &Acti
             .adaptive_idle_timeout_ms
             .map(|(least, most)| [least, most].map(Duration::from_millis));
         let adapted_timeout = {
-            let history = &mut blocks.0.state.lock().timeline.idle_history;
+            let timeline = &mut blocks.0.state.lock().timeline;
+            timeline.retention_ms = current.tuning.history_retention_ms;
+            let history = &mut timeline.idle_history;
             let now = blocks.0.env.now();
             match bounds {
                 None => {

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use dormouse_core::{Env, Epoch, Result};
+use dormouse_core::{Env, Epoch, Result, Timestamp};
 use dormouse_store::TimelineId;
 
 use crate::commit::{Blocks, compactor, flusher};
@@ -52,6 +52,12 @@ impl Ready {
         compactor::save_hot_set(&self.blocks).await?;
         let published = self.lease_handle.upgrade().ok_or_else(|| stopped(&self.blocks.0.target))?.publish();
         published.await
+    }
+
+    /// The size of its database, and when that was last used. The branch's record may be behind.
+    pub fn size_and_last_use(&self) -> (Option<u64>, Option<Timestamp>) {
+        let size = self.blocks.0.state.lock().timeline.size_bytes;
+        (size, self.blocks.last_used())
     }
 
     /// How long its lease lasts if it is not renewed, while it has one.

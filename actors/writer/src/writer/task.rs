@@ -176,7 +176,7 @@ impl WriterTask {
         );
         parts.blocks = Some(blocks.clone());
         let published = Arc::downgrade(&blocks.0);
-        parts.lease.attach(Arc::new(move || Some(published.upgrade()?.state.lock().timeline.publication())));
+        parts.lease.attach(Arc::new(move || Some(Blocks(published.upgrade()?).publication())));
         let is_successor = self.options.is_successor;
         let lease = parts.lease.clone();
         let committing =

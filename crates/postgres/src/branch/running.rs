@@ -63,6 +63,7 @@ impl Running {
             progress,
         )
         .await?;
+        blocks.set_size(index.databases_size());
         let index = Arc::new(index);
         let is_inherited = head.taken_by != timeline.to_string();
         let map = map_pages(folder.clone(), index.clone(), missing, contents, is_inherited).await?;

@@ -134,7 +134,7 @@ impl<'a> Script<'a> {
     }
 
     /// Some of the lines up to `\.`, or none after that.
-    pub(crate) async fn copied_rows(&mut self) -> Result<Option<Vec<u8>>> {
+    pub async fn copied_rows(&mut self) -> Result<Option<Vec<u8>>> {
         let mut rows = Vec::new();
         while !self.rows_have_ended && rows.len() < COPY_BYTES {
             if !self.read_line().await? {

@@ -13,7 +13,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128_with_seed};
 
-use super::layout::{BLOCK_BYTES, ListedFile, Manifest};
+use super::layout::{BLOCK_BYTES, ListedFile, Manifest, databases_size};
 use super::scan::Stored;
 use super::{Control, control, wal};
 use crate::machine::Folder;
@@ -92,6 +92,11 @@ impl FileIndex {
             self.files().map(|(path, number, size)| ListedFile::new(path.to_owned(), number, size)).collect();
         let control = control.bytes.clone().into();
         Manifest { control, next_number: self.next_number, folders: self.folders.clone(), files }
+    }
+
+    /// The size of its databases, as listings show it.
+    pub fn databases_size(&self) -> u64 {
+        databases_size(self.files().map(|(path, _, size)| (path, size)))
     }
 
     pub(super) fn size(&self) -> u64 {

@@ -154,6 +154,21 @@ impl Manifest {
     }
 }
 
+/// The size of the databases that have these files, but for the two templates.
+pub(super) fn databases_size<'a>(files: impl Iterator<Item = (&'a str, u64)>) -> u64 {
+    let is_counted = |path: &str| {
+        path.starts_with("base/") && !path.starts_with("base/1/") && !path.starts_with("base/4/")
+    };
+    files.filter(|(path, _)| is_counted(path)).map(|(_, size)| size).sum()
+}
+
+/// The same for a branch, as of its last snapshot. None if it has never run.
+pub(crate) async fn stored_size(snapshot: &Snapshot) -> Result<Option<u64>> {
+    let Some(head) = Head::read(snapshot).await? else { return Ok(None) };
+    let manifest = Manifest::read(snapshot, &head).await?;
+    Ok(Some(databases_size(manifest.files.iter().map(|file| (file.path.as_str(), file.size)))))
+}
+
 fn is_inside(path: &impl AsRef<Path>) -> bool {
     path.as_ref().components().all(|it| matches!(it, Component::Normal(_)))
 }

@@ -26,7 +26,7 @@ mod wal_check;
 
 pub(crate) use control::Control;
 pub(crate) use file_index::{FileIndex, MissingPages};
-pub(crate) use layout::{BLOCK_BYTES, FIRST_DATABASE, Head, LOGINS, damaged, file_key};
+pub(crate) use layout::{BLOCK_BYTES, FIRST_DATABASE, Head, LOGINS, damaged, file_key, stored_size};
 pub(crate) use restore::{Contents, Restored, restore};
 pub(crate) use save::{SnapshotWriter, write_image};
 pub(crate) use skeleton::make_skeleton;

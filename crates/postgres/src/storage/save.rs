@@ -130,6 +130,7 @@ impl SnapshotWriter {
             self.stager.stage(&std::mem::take(&mut last)).await?;
             self.head = head.clone();
             self.index = new.clone();
+            self.stager.blocks().set_size(new.databases_size());
             self.is_index_stale = false;
         }
     }
@@ -208,14 +209,14 @@ impl Lull {
 }
 
 /// Makes a new database that is a copy of `folder`, whose server was shut down. Its blocks go to `sender`, by
-/// rising key, and are whole only if this succeeds.
+/// rising key, and are whole only if this succeeds. It gives the size of its databases.
 pub(crate) async fn write_image(
     folder: Arc<Folder>,
     mut head: Head,
     name: String,
     logins: Bytes,
     sender: mpsc::Sender<(u64, Bytes)>,
-) -> Result<()> {
+) -> Result<u64> {
     on_disk(move || {
         let mut emit = |key, block| sender.blocking_send((key, block)).map_err(io::Error::other);
         // The list of files has lower keys than their blocks, so they are read twice.
@@ -240,7 +241,11 @@ pub(crate) async fn write_image(
         let again = scan(path, &Stored::NOTHING, seed, &mut emit)?;
         check_whole(path, &index, &again)?;
         let is_same = control.is_shut_down() && again == index;
-        if is_same { Ok(()) } else { Err(io::Error::other("it changed while it was read")) }
+        if is_same {
+            Ok(index.databases_size())
+        } else {
+            Err(io::Error::other("it changed while it was read"))
+        }
     })
     .await
 }

@@ -5,8 +5,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use dormouse_core::Result;
 use dormouse_core::postgres::{ADMIN, OWNER};
+use dormouse_core::{MIGRATION_TABLES, Result};
 use dormouse_files::ByteStream;
 use dormouse_store::{Password, Passwords};
 use dormouse_writer::{Export, Progress, Snapshot};
@@ -25,11 +25,20 @@ use crate::storage::{self, Contents, FIRST_DATABASE, Head};
 
 const CHUNK_BYTES: usize = 64 << 10;
 
+/// What a dump has.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Dumped {
+    Everything,
+    /// Of the rows, only those that say which migrations the branch's own database has had.
+    Schema,
+}
+
 pub(crate) async fn export(
     machine: &Arc<Machine>,
     snapshot: Snapshot,
     version: Option<u32>,
     passwords: &Passwords,
+    dumped: Dumped,
 ) -> Result<Export> {
     let head = Head::read(&snapshot).await?;
     let progress = Progress::default();
@@ -66,11 +75,22 @@ pub(crate) async fn export(
         let [Some(name), Some(encoding), Some(is_open)] = &row[..] else {
             unreachable!("none of those is null")
         };
-        let dump = Program::new(&installation.bin.join("pg_dump"), &folder).env("PGDATABASE", name);
-        // In its own encoding, since not every byte of one has a character in another.
-        let dump = dump.env("PGOPTIONS", &options).args(["--username", ADMIN, "--encoding", encoding]);
-        let dump = dump.args(has_one_owner.then_some("--no-owner"));
+        let pg_dump = || {
+            let dump = Program::new(&installation.bin.join("pg_dump"), &folder).env("PGDATABASE", name);
+            // In its own encoding, since not every byte of one has a character in another.
+            let dump = dump.env("PGOPTIONS", &options).args(["--username", ADMIN, "--encoding", encoding]);
+            dump.args(has_one_owner.then_some("--no-owner"))
+        };
+        let dump = pg_dump().args((dumped == Dumped::Schema).then_some("--schema-only"));
         if *name == own {
+            let tables =
+                if dumped == Dumped::Schema { migration_tables(&server, &own).await? } else { Vec::new() };
+            if !tables.is_empty() {
+                dumps.insert(
+                    0,
+                    pg_dump().args(["--data-only"]).args(tables.iter().flat_map(|it| ["--table", it])),
+                );
+            }
             dumps.insert(0, dump);
             continue;
         }
@@ -90,6 +110,14 @@ pub(crate) async fn export(
     let text = |text: String| stream::iter([Ok(Bytes::from(text))]);
     let end = text(format!("{epilogue}-- {EXPORT_TITLE} complete\n"));
     Ok(Export::new(None, text(prologue).chain(dumps.try_flatten()).chain(end).boxed()))
+}
+
+/// Those that `database` has, as patterns for `pg_dump`.
+async fn migration_tables(server: &Server, database: &str) -> Result<Vec<String>> {
+    let names = MIGRATION_TABLES.map(literal).join(", ");
+    let sql =
+        format!("SELECT DISTINCT '*.' || relname FROM pg_class WHERE relkind = 'r' AND relname IN ({names})");
+    server.admin_in(database).await?.column(&sql).await
 }
 
 /// It keeps `server` running until the program has ended.

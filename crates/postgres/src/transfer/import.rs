@@ -52,15 +52,19 @@ pub(crate) async fn import(machine: &Machine, file: Import, importer: &mut Impor
 
     let mut head = Head::new(installation.major, machine.env.random(), server.collations.clone());
     head.database = database;
-    let (sender, mut blocks) = mpsc::channel(256);
-    let store = async move {
+    let (sender, blocks) = mpsc::channel(256);
+    let store = async {
+        // Dropped at a failure, so that the sender stops.
+        let mut blocks = blocks;
         while let Some((key, block)) = blocks.recv().await {
             importer.put(key, block).await?;
         }
         Ok(())
     };
-    tokio::try_join!(store, storage::write_image(folder, head, machine.env.uuid(), roles.logins, sender))
-        .map(drop)
+    let image = storage::write_image(folder, head, machine.env.uuid(), roles.logins, sender);
+    let ((), size) = tokio::try_join!(store, image)?;
+    importer.set_size(size);
+    Ok(())
 }
 
 fn within(content: ByteStream, most_bytes: u64) -> ByteStream {

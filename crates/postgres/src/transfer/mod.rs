@@ -27,7 +27,7 @@ mod roles;
 mod tokens;
 mod workarounds;
 
-pub(crate) use export::export;
+pub(crate) use export::{Dumped, export};
 pub(crate) use import::import;
 
 /// An export's first statement sets this to the options of its own database. Any other server ignores it.

@@ -10,7 +10,7 @@ use rusqlite::types::ValueRef;
 use rusqlite::{Connection, OpenFlags};
 use tokio::io::AsyncWriteExt;
 
-type Outcome = std::result::Result<(), Box<dyn std::error::Error>>;
+pub(super) type Outcome = std::result::Result<(), Box<dyn std::error::Error>>;
 
 /// The SQL that makes the SQLite file `database` again. The file is first copied to the temporary folder.
 ///
@@ -56,12 +56,7 @@ fn dump(db: &Connection, output: &mut dyn Write) -> Outcome {
 
     // The sqlite3 shell knows a dump by these two lines, and then lets it write to the schema.
     writeln!(output, "PRAGMA foreign_keys=OFF;\nBEGIN TRANSACTION;")?;
-    for pragma in ["application_id", "user_version"] {
-        let value: i64 = db.pragma_query_value(None, pragma, |row| row.get(0))?;
-        if value != 0 {
-            writeln!(output, "PRAGMA {pragma}={value};")?;
-        }
-    }
+    write_pragmas(db, output)?;
     for table in of_kind("table").filter(|table| !table.name.starts_with("sqlite_")) {
         write_statement(&table.sql, output)?;
         write_rows(db, &table.name, output)?;
@@ -93,15 +88,25 @@ fn dump(db: &Connection, output: &mut dyn Write) -> Outcome {
     Ok(writeln!(output, "COMMIT;")?)
 }
 
+pub(super) fn write_pragmas(db: &Connection, output: &mut dyn Write) -> Outcome {
+    for pragma in ["application_id", "user_version"] {
+        let value: i64 = db.pragma_query_value(None, pragma, |row| row.get(0))?;
+        if value != 0 {
+            writeln!(output, "PRAGMA {pragma}={value};")?;
+        }
+    }
+    Ok(())
+}
+
 /// The stored SQL has no semicolon, and may end inside a comment.
-fn write_statement(sql: &[u8], output: &mut dyn Write) -> Outcome {
+pub(super) fn write_statement(sql: &[u8], output: &mut dyn Write) -> Outcome {
     let is_complete = |text: &Vec<u8>| Spans::new(text).next().is_some_and(|span| span.is_complete);
     let ended = [";", "\n;", "*/;"].into_iter().map(|end| [sql, end.as_bytes()].concat()).find(is_complete);
     output.write_all(&ended.ok_or("a statement of its schema has no end")?)?;
     Ok(writeln!(output)?)
 }
 
-fn write_rows(db: &Connection, table: &str, output: &mut dyn Write) -> Outcome {
+pub(super) fn write_rows(db: &Connection, table: &str, output: &mut dyn Write) -> Outcome {
     let all: Vec<(String, bool)> = db
         .prepare("SELECT name, hidden != 0 FROM pragma_table_xinfo(?)")?
         .query_map([table], |row| Ok((row.get(0)?, row.get(1)?)))?

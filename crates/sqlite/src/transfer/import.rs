@@ -57,6 +57,7 @@ fn into_database(mut spooled: Spooled, name: &str, import: &ImportContext) -> Re
 }
 
 async fn upload(mut file: tokio::fs::File, length: u64, blocks: &mut Importer) -> Result<()> {
+    blocks.set_size(length);
     blocks.put(layout::HEADER_KEY, layout::header(length)).await?;
     file.rewind().await.map_err(spool_failed)?;
     for start in (0..length).step_by(CHUNK_BYTES) {

@@ -12,6 +12,7 @@
 //! | `file_type` | says what a text file is, when it is no dump |
 //! | `export` | makes a SQLite file of blocks |
 //! | `dump` | makes a dump of a SQLite file |
+//! | `schema` | makes a dump of a snapshot's schema alone |
 
 mod check;
 mod context;
@@ -22,6 +23,7 @@ mod file_type;
 mod import;
 mod load;
 mod open_file;
+mod schema;
 mod script;
 
 pub(crate) use context::ImportContext;
@@ -30,6 +32,7 @@ pub use dump::to_sql;
 pub(crate) use export::export;
 pub(crate) use import::import;
 pub use open_file::open_import;
+pub(crate) use schema::export_schema;
 pub use script::decode_script;
 
 /// What every SQLite file starts with.

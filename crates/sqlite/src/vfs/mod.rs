@@ -26,7 +26,7 @@ pub(crate) use scratch::Scratch;
 pub(crate) use volume::Volume;
 
 /// The error is one of SQLite's result codes.
-type Io<T = ()> = Result<T, c_int>;
+pub(crate) type Io<T = ()> = Result<T, c_int>;
 
 /// What SQLite needs of a file.
 pub(crate) trait File: Send {

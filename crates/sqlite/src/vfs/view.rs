@@ -122,6 +122,14 @@ impl View {
 
     /// Commits the transaction's writes, unless it has none.
     pub fn stage(&mut self, has_write_lock: bool) -> Result<Option<Lsn>> {
+        let staged = self.stage_changes(has_write_lock)?;
+        if self.length != self.base_length {
+            self.volume.blocks.set_size(self.length);
+        }
+        Ok(staged)
+    }
+
+    fn stage_changes(&mut self, has_write_lock: bool) -> Result<Option<Lsn>> {
         let end = layout::count(self.length.max(self.base_length));
         if self.kept == end && self.length == self.base_length && self.written.first_in(0..end).is_none() {
             return Ok(None);

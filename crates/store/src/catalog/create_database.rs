@@ -67,7 +67,7 @@ impl Catalog {
             let (database, main) = self.load_both(&target).await?;
             match (&database.value, &main.value) {
                 (Some(record), _) if record.deleting => {
-                    self.finish_deleting_database(db, record.id, &NoHooks).await?
+                    self.finish_deleting_database(db, record, &NoHooks).await?
                 }
                 (Some(_), _) => return Err(Error::AlreadyExists(db.to_string())),
                 (None, Some(record)) if record.importing => {
@@ -98,7 +98,7 @@ impl Catalog {
             match &database.value {
                 Some(record) if record.id == main.database => return Ok(true),
                 Some(record) if record.deleting => {
-                    self.finish_deleting_database(db, record.id, &NoHooks).await?
+                    self.finish_deleting_database(db, record, &NoHooks).await?
                 }
                 Some(_) => {}
                 None if main.fresh => {
@@ -107,6 +107,7 @@ impl Catalog {
                         engine: main.engine,
                         engine_version: main.settings.engine_version,
                         deleting: false,
+                        deletion: None,
                         unknown: Default::default(),
                     };
                     if let Swap::Won(_) = self.records.swap(&database, Some(record)).await? {

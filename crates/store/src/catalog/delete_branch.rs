@@ -1,7 +1,8 @@
 //! Deleting a branch.
 //!
-//! A delete first marks its record. From then on it cannot be refused or undone, and anyone who finds the
-//! mark finishes it: the writer is fenced, and the record becomes a tombstone. GC takes the data later.
+//! A delete first marks its record. From then on it cannot be refused or called off, and anyone who finds the
+//! mark finishes it: the writer is fenced, and the record becomes a tombstone. That keeps the branch for an undelete,
+//! and GC takes the data once it no longer does.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,7 +12,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use crate::catalog::settings::refuse_if_protected;
 use crate::catalog::{Catalog, Found, Hooks, NoHooks};
 use crate::io::{FAN_OUT, Home, paths};
-use crate::record::{Branch, BranchExt, BranchRecord, Change, DatabaseRecord, Stored};
+use crate::record::{Branch, BranchExt, BranchRecord, Change, DatabaseRecord, Deletion, Stored};
 use crate::{Error, Result};
 
 /// How many children an error names.
@@ -59,15 +60,27 @@ impl Catalog {
                 return Err(has_children(target, &children));
             }
         }
-        self.delete_if(branch, cascade, hooks, |record| refuse_if_protected(target, record).map(|()| true))
-            .await
+        let deletion = self.new_deletion(branch.record(), hooks);
+        let is_wanted = |record: &BranchRecord| refuse_if_protected(target, record).map(|()| true);
+        self.delete_if(branch, cascade, deletion, hooks, is_wanted).await
     }
 
-    /// Marks the branch as deleting if `wanted` still says so at the CAS, and then finishes the delete.
+    /// For a delete that names `root`, unless nothing of it can be kept.
+    pub(super) fn new_deletion(&self, root: &BranchRecord, hooks: &dyn Hooks) -> Option<Deletion> {
+        hooks.can_undelete(&root.engine).then(|| Deletion {
+            root: root.id,
+            at: self.env.now(),
+            retention_ms: None,
+        })
+    }
+
+    /// Marks the branch as deleting if `wanted` still says so at the CAS, and then finishes the delete. With no
+    /// `deletion` it is not kept.
     pub(crate) async fn delete_if(
         &self,
         branch: Branch,
         cascade: bool,
+        deletion: Option<Deletion>,
         hooks: &dyn Hooks,
         wanted: impl Fn(&BranchRecord) -> Result<bool>,
     ) -> Result<()> {
@@ -80,7 +93,7 @@ impl Catalog {
             .filter(|record| record.id == id && !record.deleting)
         {
             Some(record) if wanted(record)? => {
-                Ok(Change::Set(BranchRecord { deleting: true, cascade, ..record.clone() }))
+                Ok(Change::Set(BranchRecord { deleting: true, cascade, deletion, ..record.clone() }))
             }
             _ => Ok(Change::Keep),
         };
@@ -99,23 +112,26 @@ impl Catalog {
         let mut marked = vec![branch];
         while !marked.is_empty() {
             let cascading: Vec<Branch> = marked.iter().filter(|it| it.record().cascade).cloned().collect();
-            let children_of = |parent: Branch| async move { self.children(&parent, true).await };
-            let children: Vec<Branch> =
+            let children_of = |parent: Branch| async move {
+                let children = self.children(&parent, true).await?.into_iter();
+                Ok::<_, Error>(Vec::from_iter(children.map(|child| (child, parent.record().deletion))))
+            };
+            let children: Vec<(Branch, Option<Deletion>)> =
                 stream::iter(cascading).map(children_of).buffered(FAN_OUT).try_concat().await?;
             generations.push(marked);
             marked = stream::iter(children)
-                .map(|child| self.mark_child(child))
+                .map(|(child, deletion)| self.mark_child(child, deletion))
                 .buffered(FAN_OUT)
                 .try_filter_map(async |marked| Ok(marked))
                 .try_collect()
                 .await?;
         }
         generations.reverse();
-        self.tombstone_in_order(generations, hooks).await
+        self.tombstone_in_order(generations, None, hooks).await
     }
 
     /// Takes a child into a cascade. One that was protected after the cascade began is left, with no parent.
-    async fn mark_child(&self, child: Branch) -> Result<Option<Branch>> {
+    async fn mark_child(&self, child: Branch, deletion: Option<Deletion>) -> Result<Option<Branch>> {
         let target = child.target().clone();
         let id = child.record().id;
         let mark = |stored: &Stored<BranchRecord>| {
@@ -124,7 +140,8 @@ impl Catalog {
                 .clone()
                 .filter(|record| record.id == id && !record.cascade && !record.settings.protected);
             Ok(unmarked.map_or(Change::Keep, |record| {
-                Change::Set(BranchRecord { deleting: true, cascade: true, ..record })
+                let deletion = if record.deleting { record.deletion } else { deletion };
+                Change::Set(BranchRecord { deleting: true, cascade: true, deletion, ..record })
             }))
         };
         let marked = Branch::of(&target, self.records.update(child.stored, mark).await?);

@@ -8,7 +8,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use crate::catalog::settings::refuse_if_protected;
 use crate::catalog::{Catalog, Hooks};
 use crate::io::{FAN_OUT, paths};
-use crate::record::{Branch, BranchExt, Change, DatabaseRecord, Stored};
+use crate::record::{Branch, BranchExt, Change, DatabaseRecord, Deletion, Stored};
 use crate::{Error, Result};
 
 impl Catalog {
@@ -20,21 +20,40 @@ impl Catalog {
         if stored.value.is_none() && self.ensure_database_record(db).await? {
             stored = self.records.load(paths::database(db)).await?;
         }
-        let DatabaseRecord { id, deleting, .. } =
-            stored.value.clone().ok_or_else(|| Error::NoDatabase(db.clone()))?;
-        if !deleting {
-            for branch in self.branches_of(db, id).await?.iter().filter(|branch| !branch.record().deleting) {
-                refuse_if_protected(branch.target(), branch.record())?;
-            }
-            self.schedule.add(&BranchRef::main(db.clone()), self.schedule.soon()).await?;
-            let mark = |stored: &Stored<DatabaseRecord>| {
-                let unmarked = stored.value.clone().filter(|record| record.id == id && !record.deleting);
-                Ok(unmarked
-                    .map_or(Change::Keep, |record| Change::Set(DatabaseRecord { deleting: true, ..record })))
-            };
-            self.records.update(stored, mark).await?;
+        let record = stored.value.clone().ok_or_else(|| Error::NoDatabase(db.clone()))?;
+        let DatabaseRecord { id, deleting, .. } = record;
+        if deleting {
+            return self.finish_deleting_database(db, &record, hooks).await;
         }
-        self.finish_deleting_database(db, id, hooks).await
+        let branches = self.branches_of(db, id).await?;
+        for branch in branches.iter().filter(|branch| !branch.record().deleting) {
+            refuse_if_protected(branch.target(), branch.record())?;
+        }
+        let main = branches.iter().find(|branch| branch.target().branch.is_main());
+        let deletion = main.and_then(|main| self.new_deletion(main.record(), hooks));
+        self.mark_and_delete_database(db, stored, deletion, hooks).await
+    }
+
+    /// Deletes the database that `stored` has, protected or not. With no `deletion` it is not kept.
+    pub(crate) async fn mark_and_delete_database(
+        &self,
+        db: &DatabaseName,
+        stored: Stored<DatabaseRecord>,
+        deletion: Option<Deletion>,
+        hooks: &dyn Hooks,
+    ) -> Result<()> {
+        let id = stored.value.as_ref().map(|record| record.id);
+        self.schedule.add(&BranchRef::main(db.clone()), self.schedule.soon()).await?;
+        let mark = |stored: &Stored<DatabaseRecord>| {
+            let unmarked = stored.value.clone().filter(|record| Some(record.id) == id && !record.deleting);
+            Ok(unmarked.map_or(Change::Keep, |record| {
+                Change::Set(DatabaseRecord { deleting: true, deletion, ..record })
+            }))
+        };
+        match self.records.update(stored, mark).await?.value {
+            Some(marked) if Some(marked.id) == id => self.finish_deleting_database(db, &marked, hooks).await,
+            _ => Ok(()),
+        }
     }
 
     /// Finishes the delete of a database that is marked.
@@ -42,9 +61,10 @@ impl Catalog {
     pub(crate) async fn finish_deleting_database(
         &self,
         db: &DatabaseName,
-        id: Id,
+        marked: &DatabaseRecord,
         hooks: &dyn Hooks,
     ) -> Result<()> {
+        let id = marked.id;
         // A branch in the making has its pin by now, or else will see the mark.
         let pins = self.timelines.list_pins(&paths::pins(db)).await?;
         let pending: BTreeSet<_> = pins.iter().filter_map(|pin| pin.child().cloned()).collect();
@@ -54,7 +74,7 @@ impl Catalog {
         let (main, others): (Vec<_>, Vec<_>) =
             self.branches_of(db, id).await?.into_iter().partition(|branch| branch.target().branch.is_main());
         // While `main` is there, nobody takes the name for free.
-        self.tombstone_in_order(vec![others, main], hooks).await?;
+        self.tombstone_in_order(vec![others, main], marked.deletion, hooks).await?;
         let tombstone = |stored: &Stored<DatabaseRecord>| {
             Ok(if stored.value.as_ref().is_some_and(|record| record.id == id) {
                 Change::Tombstone

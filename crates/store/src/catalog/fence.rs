@@ -48,7 +48,8 @@ impl Catalog {
         unread: bool,
     ) -> Result<Option<FencedBranch>> {
         let target = branch.target().clone();
-        let timeline = branch.record().timeline;
+        // An undelete keeps the timeline, and changes only the id.
+        let identity = |branch: &Branch| (branch.record().id, branch.record().timeline);
         let deadline = self.env.monotonic() + MAX_FENCE_WAIT;
         while let Some(conflict) = self.leases.conflict(&branch, Purpose::Manage).await? {
             if self.env.monotonic() > deadline {
@@ -56,7 +57,7 @@ impl Catalog {
             }
             tokio::time::sleep(FENCE_POLL).await;
             match Branch::of(&target, self.records.load(paths::branch(&target)).await?) {
-                Some(fresh) if fresh.record().timeline == timeline => branch = fresh,
+                Some(fresh) if identity(&fresh) == identity(&branch) => branch = fresh,
                 _ => return Ok(None),
             }
         }

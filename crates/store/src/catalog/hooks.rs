@@ -19,6 +19,12 @@ pub trait Hooks: Send + Sync {
     /// Tells the engine that a branch is gone. After an error, a later sweep calls this again.
     async fn deleted(&self, target: &BranchRef, timeline: TimelineId, engine: &str) -> Result<()>;
 
+    /// Whether a deleted branch of this engine is worth keeping, because its blocks are all of it.
+    fn can_undelete(&self, engine: &str) -> bool {
+        let _ = engine;
+        true
+    }
+
     /// Starts to wake a Cold branch whose settings want it awake.
     fn prewarm(&self, target: &BranchRef) {
         let _ = target;

@@ -13,11 +13,9 @@ use crate::catalog::{Catalog, Initial};
 use crate::conflict::Purpose;
 use crate::io::{LayerName, paths};
 use crate::lease::{Claim, HeldLease};
-use crate::record::{
-    Branch, BranchExt, BranchRecord, Change, MAX_RACES, Manifest, Passwords, Point, Settings, Stored,
-};
+use crate::record::{BranchRecord, Change, MAX_RACES, Manifest, Passwords, Point, Stored};
 use crate::timeline::layer::{Builder, Version, Versions};
-use crate::timeline::{At, check_block};
+use crate::timeline::{Snapshot, check_block};
 use crate::{Error, Result};
 
 /// What is imported is the database's first commit.
@@ -31,6 +29,7 @@ pub struct Importer {
     last_key: Option<u64>,
     notes: Vec<String>,
     passwords: Passwords,
+    size_bytes: Option<u64>,
 }
 
 /// What only Dormouse's own engines do with an [`Importer`].
@@ -72,6 +71,11 @@ impl Importer {
         self.notes.push(text.into());
     }
 
+    /// Says how large the database is, as its engine counts that, for listings.
+    pub fn set_size(&mut self, bytes: u64) {
+        self.size_bytes = Some(bytes);
+    }
+
     /// Adds a block. Keys must rise from one call to the next.
     pub async fn put(&mut self, key: u64, value: Bytes) -> Result<()> {
         if self.last_key.replace(key) >= Some(key) {
@@ -106,6 +110,7 @@ impl Catalog {
         let name = LayerName(held.epoch(), 1);
         let mut notes = Vec::new();
         let mut passwords = Passwords::default();
+        let mut size_bytes = None;
         let upload = async {
             let builder = Builder::new(&self.timelines, db, &home, name);
             let empty = Importer {
@@ -115,10 +120,12 @@ impl Catalog {
                 last_key: None,
                 notes: Vec::new(),
                 passwords: Passwords::default(),
+                size_bytes: None,
             };
             let importer = fill(empty).await?;
             notes = importer.notes;
             passwords = importer.passwords;
+            size_bytes = importer.size_bytes;
             let point = Point { lsn: IMPORTED, time: self.env.now() };
             Ok(Manifest::starting(point, vec![importer.builder.finish(IMPORTED, point, Vec::new()).await?]))
         };
@@ -131,6 +138,7 @@ impl Catalog {
             }
             let mut record = held.ours(stored)?.clone();
             record.settings.passwords.clone_from(&passwords);
+            record.usage.size_bytes = size_bytes;
             Ok(match uploaded.clone() {
                 Ok(manifest) => Change::Set(BranchRecord {
                     manifest,
@@ -149,29 +157,20 @@ impl Catalog {
         self.ensure_database_record(db).await.map(|_| notes)
     }
 
-    /// Creates a database that starts as a copy of `template`'s head, with its limits, and shares nothing with it.
-    ///
-    /// `on_pinned` is called once the state to copy is fixed.
+    /// Creates a database that starts as a copy of `snapshot`, which is of this size, and shares nothing with it.
     pub async fn copy(
         &self,
-        template: &Branch,
+        snapshot: &Snapshot,
+        size_bytes: Option<u64>,
         db: &DatabaseName,
+        engine: &str,
         initial: Initial<'_>,
         lease_ttl: Duration,
-        on_pinned: impl FnOnce(),
     ) -> Result<()> {
-        let settings =
-            initial.settings_of(&BranchRef::main(db.clone()), Some(&template.record().settings))?;
-        let inherit = |new: &mut Settings| {
-            new.clone_from(&settings);
-            Ok(())
-        };
-        let initial = Initial { settings: &inherit, ..initial };
-        let snapshot = self.read(template.clone(), At::Head).await?;
-        on_pinned();
         let fill = async |mut importer: Importer| {
             let mut versions = Versions::of(&snapshot.view.layers, snapshot.lsn).await?;
             let mut last_key = None;
+            importer.size_bytes = size_bytes;
             while let Some(Version { key, value, .. }) = versions.next().await? {
                 if let Some(value) = value.filter(|_| last_key != Some(key)) {
                     importer.put(key, value).await?;
@@ -180,7 +179,7 @@ impl Catalog {
             }
             Ok(importer)
         };
-        self.import(db, &template.record().engine, initial, lease_ttl, fill).await.map(drop)
+        self.import(db, engine, initial, lease_ttl, fill).await.map(drop)
     }
 
     #[boxed]

@@ -6,8 +6,11 @@ use object_store::path::Path;
 
 use crate::catalog::{Catalog, Summary};
 use crate::io::{FAN_OUT, paths};
-use crate::record::{Branch, BranchExt, BranchRecord, DatabaseRecord, Document, Stored, envelope};
+use crate::record::{Branch, BranchExt, BranchRecord, Stored, envelope};
 use crate::{Error, Result};
+
+/// How many names of a page are read at once.
+const READS_AT_ONCE: usize = 8 * FAN_OUT;
 
 /// Which part of a list to give.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -42,6 +45,20 @@ impl Page {
 
     /// The most that one page holds.
     pub const MAX_LIMIT: usize = 1000;
+
+    pub(crate) fn checked_limit(&self) -> Result<usize> {
+        let limit = self.limit.unwrap_or(Self::MAX_LIMIT);
+        if !(1..=Self::MAX_LIMIT).contains(&limit) {
+            let message = format!("limit is {limit}; use 1 to {}, and `after` for more", Self::MAX_LIMIT);
+            return Err(Refusal::invalid(message).into());
+        }
+        Ok(limit)
+    }
+
+    /// The prefix and `after`, as names are stored. Each is empty if there is none.
+    pub(crate) fn bounds(&self) -> [String; 2] {
+        [&self.prefix, &self.after].map(|text| text.as_deref().unwrap_or_default().to_ascii_lowercase())
+    }
 }
 
 /// One page of a list, in order of name.
@@ -54,18 +71,25 @@ pub struct Listing<T> {
 }
 
 impl Catalog {
-    /// A page of databases. One whose record cannot be read is given with the error, and hides no other.
+    /// A page of databases, each with its `main`. One whose records cannot be read is given with the error, and hides no other.
     #[boxed]
-    pub async fn list_databases(
-        &self,
-        page: &Page,
-    ) -> Result<Listing<(DatabaseName, Result<DatabaseRecord>)>> {
-        let Listing { items, next } = self.list_records::<DatabaseRecord>(&paths::databases(), page).await?;
-        let items = items.into_iter().filter_map(|(name, stored)| {
-            let record = stored.map(|stored| stored.value.filter(|record| !record.deleting)).transpose()?;
-            Some((name.parse().ok()?, record))
-        });
-        Ok(Listing { items: items.collect(), next })
+    pub async fn list_databases(&self, page: &Page) -> Result<Listing<(DatabaseName, Result<Branch>)>> {
+        let limit = page.checked_limit()?;
+        let [prefix, after] = page.bounds();
+        let mut names = self.list_names(&paths::databases(), &prefix, &after, limit + 1).await?;
+        let next = (names.len() > limit).then(|| names[limit - 1].clone());
+        names.truncate(limit);
+        let find_main = |db: DatabaseName| async move {
+            match self.find(&BranchRef::main(db.clone())).await {
+                Err(Error::NoDatabase(_)) => Ok(None),
+                Err(error) if error.retryable() => Err(error),
+                main => Ok(Some((db, main))),
+            }
+        };
+        let names = Vec::from_iter(names.iter().filter_map(|name| name.parse().ok()));
+        let mains =
+            stream::iter(names).map(find_main).buffered(READS_AT_ONCE).try_filter_map(async |main| Ok(main));
+        Ok(Listing { items: mains.try_collect().await?, next })
     }
 
     /// A page of a database's branches. This wakes nothing. One that cannot be read is given with the
@@ -78,7 +102,7 @@ impl Catalog {
     ) -> Result<Listing<(BranchRef, Result<Summary>)>> {
         let folder = paths::branches(db);
         let (id, Listing { items, next }) =
-            tokio::try_join!(self.live_database(db), self.list_records::<BranchRecord>(&folder, page))?;
+            tokio::try_join!(self.live_database(db), self.list_branch_records(&folder, page))?;
         let summarize = |(name, stored): (String, Result<_>)| async move {
             let Ok(branch) = name.parse() else { return Ok(None) };
             let target = BranchRef { db: db.clone(), branch };
@@ -101,43 +125,59 @@ impl Catalog {
     }
 
     /// A page of the records in `folder` that are not tombstones, by name.
-    pub(crate) async fn list_records<T: Document>(
+    async fn list_branch_records(
         &self,
         folder: &Path,
         page: &Page,
-    ) -> Result<Listing<(String, Result<Stored<T>>)>> {
-        let limit = page.limit.unwrap_or(Page::MAX_LIMIT);
-        if !(1..=Page::MAX_LIMIT).contains(&limit) {
-            return Err(Refusal::invalid(format!(
-                "limit is {limit}; use 1 to {}, and `after` for more",
-                Page::MAX_LIMIT
-            ))
-            .into());
+    ) -> Result<Listing<(String, Result<Stored<BranchRecord>>)>> {
+        let limit = page.checked_limit()?;
+        let [prefix, mut after] = page.bounds();
+        let read = |name: String| async move {
+            match self.records.load::<BranchRecord>(folder.clone().join(name.as_str())).await {
+                Err(error) if error.retryable() => Err(error),
+                Ok(Stored { value: None, .. }) => Ok(None),
+                stored => Ok(Some((name, stored))),
+            }
+        };
+        let mut items = Vec::new();
+        // A tombstone that keeps a deleted branch looks live in a listing, so it may take several to fill the page.
+        let mut wanted = limit + 1;
+        loop {
+            let names = self.list_names(folder, &prefix, &after, wanted).await?;
+            let is_last = names.len() < wanted;
+            after = names.last().cloned().unwrap_or_default();
+            let live =
+                stream::iter(names).map(read).buffered(READS_AT_ONCE).try_filter_map(async |it| Ok(it));
+            items.extend(live.try_collect::<Vec<_>>().await?);
+            if is_last || items.len() > limit {
+                break;
+            }
+            wanted = (limit + 1 - items.len()).max(READS_AT_ONCE);
         }
-        let [prefix, after] =
-            [&page.prefix, &page.after].map(|text| text.as_deref().unwrap_or_default().to_ascii_lowercase());
+        let next = (items.len() > limit).then(|| items[limit - 1].0.clone());
+        items.truncate(limit);
+        Ok(Listing { items, next })
+    }
+
+    /// Up to `limit` names in `folder` that have `prefix` and come `after` that one, but for those of bare tombstones.
+    pub(crate) async fn list_names(
+        &self,
+        folder: &Path,
+        prefix: &str,
+        after: &str,
+        limit: usize,
+    ) -> Result<Vec<String>> {
         // A listing starts after its offset, and a name may equal the prefix.
-        let start = after.as_str().max(just_before(&prefix).as_str()).to_owned();
+        let start = after.max(just_before(prefix).as_str()).to_owned();
         let offset = Some(start).filter(|start| !start.is_empty()).map(|start| folder.clone().join(start));
         let wanted = |object: &object_store::ObjectMeta| {
             let name = object.location.filename().unwrap_or_default();
-            let matches = name.starts_with(&prefix);
-            (matches || name < prefix.as_str())
-                .then(|| matches && name > after.as_str() && !envelope::is_tombstone(object))
+            let matches = name.starts_with(prefix);
+            (matches || name < prefix)
+                .then(|| matches && name > after && !envelope::is_bare_tombstone(object))
         };
-        let mut objects = self.objects.list_while(folder, offset.as_ref(), limit + 1, &wanted).await?;
-        let name_of = |key: &Path| key.filename().unwrap_or_default().to_owned();
-        let next = (objects.len() > limit).then(|| name_of(&objects[limit - 1].location));
-        objects.truncate(limit);
-
-        let read = |key: Path| async move {
-            match self.records.load(key.clone()).await {
-                Err(error) if error.retryable() => Err(error),
-                stored => Ok((name_of(&key), stored)),
-            }
-        };
-        let keys: Vec<Path> = objects.into_iter().map(|object| object.location).collect();
-        Ok(Listing { items: stream::iter(keys).map(read).buffered(4 * FAN_OUT).try_collect().await?, next })
+        let objects = self.objects.list_while(folder, offset.as_ref(), limit, &wanted).await?;
+        Ok(objects.iter().map(|object| object.location.filename().unwrap_or_default().to_owned()).collect())
     }
 }
 

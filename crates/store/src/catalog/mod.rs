@@ -1,4 +1,4 @@
-//! Databases and branches: finding, making, opening, resetting and deleting them. Start at [`Catalog`].
+//! Databases and branches: finding, making, opening, resetting, deleting and undeleting them. Start at [`Catalog`].
 //!
 //! Each file has one operation, with the races that it meets.
 
@@ -7,6 +7,7 @@ mod create_branch;
 mod create_database;
 mod delete_branch;
 mod delete_database;
+mod deleted;
 mod fence;
 mod find;
 mod hooks;
@@ -20,10 +21,12 @@ mod settings;
 mod summary;
 mod tokens;
 mod tombstone;
+mod undelete;
 
 use std::sync::Arc;
 
 pub use acquire::Acquired;
+pub use deleted::DeletedBranch;
 use dormouse_core::Env;
 pub use find::Found;
 pub use hooks::{Hooks, NoHooks};
@@ -32,6 +35,8 @@ pub use initial::Initial;
 pub use list::{Listing, Page};
 pub use summary::Summary;
 pub use tokens::TokenRecord;
+pub(crate) use tokens::Tokens;
+pub use undelete::UndeletePlan;
 
 use crate::io::Objects;
 use crate::lease::Leases;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use dormouse_core::boxed;
 
 use crate::catalog::Catalog;
-use crate::io::Home;
+use crate::io::{Home, TimelineId};
 use crate::record::{Branch, BranchExt, MAX_RACES};
 use crate::timeline::{At, Claimant, GcGuard, PinName, ReaderPin, Snapshot, View};
 use crate::{Error, Result};
@@ -16,8 +16,13 @@ const READER_TTL: Duration = Duration::from_secs(24 * 3600);
 
 impl Catalog {
     /// One state of a branch. This wakes nothing, and commits, resets and GC do not disturb it for 24 hours.
+    pub async fn read(&self, branch: Branch, at: At) -> Result<Snapshot> {
+        Ok(self.read_with_timeline(branch, at).await?.0)
+    }
+
+    /// The same, with the timeline that the state is of.
     #[boxed]
-    pub async fn read(&self, mut branch: Branch, at: At) -> Result<Snapshot> {
+    pub async fn read_with_timeline(&self, mut branch: Branch, at: At) -> Result<(Snapshot, TimelineId)> {
         let target = branch.target().clone();
         let expires = self.env.now().plus(READER_TTL);
         self.schedule.add(&target, expires.round_up(READER_TTL / 24)).await?;
@@ -45,7 +50,7 @@ impl Catalog {
                 layers: self.timelines.open_layers(&target.db, &state.layers()).await?,
                 gc_guard: GcGuard::Pin { _pin: pin },
             };
-            return Ok(Snapshot { view: Arc::new(view), lsn: state.lsn });
+            return Ok((Snapshot { view: Arc::new(view), lsn: state.lsn }, state.history.timeline));
         }
         Err(Error::Contended(branch.stored.key.to_string()))
     }

@@ -7,7 +7,7 @@ use dormouse_core::{BranchRef, Error as Refusal, Id};
 use crate::catalog::settings::refuse_if_protected;
 use crate::catalog::{Catalog, Hooks};
 use crate::io::{Home, LayerName, TimelineId, paths};
-use crate::record::{Branch, BranchExt, BranchRecord, MAX_RACES, Manifest, Parent, Point, Stored};
+use crate::record::{Branch, BranchExt, BranchRecord, MAX_RACES, Manifest, Parent, Point, Settings, Stored};
 use crate::timeline::{At, Claimant, FormerTimeline, History};
 use crate::{Error, Result};
 
@@ -98,6 +98,7 @@ impl Catalog {
                 true => Parent { lsn: state.lsn, start: timeline, ..parent },
                 false => Parent { lsn: state.history.base.unwrap_or(parent.lsn), ..parent },
             }),
+            settings: Settings { migrated: None, ..old.settings.clone() },
             usage: old.usage.restarted(head.lsn, start.lsn),
             lease: None,
             clean: true,

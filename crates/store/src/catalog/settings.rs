@@ -6,7 +6,7 @@ use dormouse_core::{BranchRef, Epoch, Error as Refusal, ErrorCode};
 
 use crate::catalog::Catalog;
 use crate::io::{TimelineId, paths};
-use crate::record::{Branch, BranchExt, BranchRecord, MAX_RACES, Settings, Stored, Swap};
+use crate::record::{Branch, BranchExt, BranchRecord, MAX_RACES, MigrationMark, Settings, Stored, Swap};
 use crate::{Error, Result};
 
 impl Catalog {
@@ -23,6 +23,9 @@ impl Catalog {
         };
         let wanted = changed(branch.record())?;
         wanted.check_for(target)?;
+        if wanted.tuning.history_retention_ms != branch.record().settings.tuning.history_retention_ms {
+            self.schedule.add(target, self.schedule.soon()).await?;
+        }
         if let Some(due) = wanted.expires_at {
             // Never in the past, where a sweep could use it up before the change has landed.
             self.schedule.add(target, due.max(self.env.now().plus(Duration::from_secs(1)))).await?;
@@ -53,6 +56,32 @@ impl Catalog {
             Ok(settings)
         };
         self.write_settings(self.records.load(paths::branch(target)).await?, apply).await.map(drop)
+    }
+
+    /// Notes how far `timeline` has been migrated. If the branch has another by now, this changes nothing.
+    pub async fn note_migration(
+        &self,
+        target: &BranchRef,
+        timeline: TimelineId,
+        mark: &MigrationMark,
+    ) -> Result<()> {
+        let apply = |record: Option<&BranchRecord>| {
+            let record = record.ok_or_else(|| Error::NoBranch(target.clone()))?;
+            let mut settings = record.settings.clone();
+            if record.timeline == timeline {
+                settings.migrated = Some(mark.clone());
+            }
+            Ok(settings)
+        };
+        // A cached record that has the mark already proves nothing, but the CAS proves any other.
+        let cached = self.records.take_cached(target).filter(|cached| {
+            cached.record().timeline == timeline && cached.record().settings.migrated.as_ref() != Some(mark)
+        });
+        let stored = match cached {
+            Some(cached) => cached.stored,
+            None => self.records.load(paths::branch(target)).await?,
+        };
+        self.write_settings(stored, apply).await.map(drop)
     }
 
     /// Gives the latest version of a record the settings that `wanted` makes of it, and lets its writer know.

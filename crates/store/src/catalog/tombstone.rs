@@ -6,7 +6,7 @@ use object_store::path::Path;
 
 use crate::catalog::{Catalog, Hooks};
 use crate::io::{FAN_OUT, paths};
-use crate::record::{Branch, BranchExt, MAX_RACES};
+use crate::record::{Branch, BranchExt, Deleted, Deletion, MAX_RACES};
 use crate::schedule::{Notice, Timer};
 use crate::{Error, Result};
 
@@ -15,21 +15,35 @@ struct Doomed {
     branch: Branch,
     /// The timers by which a sweep would finish this, and tell the engine.
     notices: Vec<Path>,
+    /// That of its database, if the whole of that goes.
+    deletion: Option<Deletion>,
+    /// What would keep it, if the copy for that has been stored.
+    copied: Option<Deleted>,
 }
 
 impl Catalog {
     /// Removes one branch.
     pub(super) async fn tombstone(&self, branch: Branch, hooks: &dyn Hooks) -> Result<()> {
-        self.tombstone_in_order(vec![vec![branch]], hooks).await
+        self.tombstone_in_order(vec![vec![branch]], None, hooks).await
     }
 
     /// Removes branches, each group only after the one before it. All else is done side by side, so a group of Cold
-    /// branches adds one round trip.
+    /// branches adds one round trip. `deletion` is for those that have no mark of their own.
     #[boxed]
-    pub(super) async fn tombstone_in_order(&self, groups: Vec<Vec<Branch>>, hooks: &dyn Hooks) -> Result<()> {
+    pub(super) async fn tombstone_in_order(
+        &self,
+        groups: Vec<Vec<Branch>>,
+        deletion: Option<Deletion>,
+        hooks: &dyn Hooks,
+    ) -> Result<()> {
         let sizes: Vec<usize> = groups.iter().map(Vec::len).collect();
         let doom = |branch: Branch| async move {
-            Ok::<_, Error>(Doomed { notices: vec![self.post_delete_notice(&branch).await?], branch })
+            // Any other record is about to change.
+            let copy = async {
+                if branch.record().clean { self.copy_record(&branch, deletion).await } else { Ok(None) }
+            };
+            let (notice, copied) = tokio::try_join!(self.post_delete_notice(&branch), copy)?;
+            Ok::<_, Error>(Doomed { notices: vec![notice], deletion, copied, branch })
         };
         let branches: Vec<Branch> = groups.into_iter().flatten().collect();
         let mut doomed: Vec<Doomed> =
@@ -52,6 +66,18 @@ impl Catalog {
         Ok(timer.key())
     }
 
+    /// Stores a copy of the record, and gives the entry that keeps it. None if the branch is not to be kept.
+    async fn copy_record(&self, branch: &Branch, deletion: Option<Deletion>) -> Result<Option<Deleted>> {
+        let record = branch.record();
+        let deletion = if record.deleting { record.deletion } else { deletion };
+        let Some(deletion) = deletion.filter(|_| !record.settings.is_scratch) else { return Ok(None) };
+        let entry = Deleted::new(&branch.stored, record, deletion);
+        if entry.deletion.expires_at(self.timelines.history_retention()) == deletion.at {
+            return Ok(None);
+        }
+        self.records.put_copy(branch.target(), &entry, record).await.map(|()| Some(entry))
+    }
+
     async fn replace_with_tombstone(&self, mut doomed: Doomed, hooks: &dyn Hooks) -> Result<Doomed> {
         let target = doomed.branch.target().clone();
         let id = doomed.branch.record().id;
@@ -60,7 +86,12 @@ impl Catalog {
             let stored = match self.fence_writer(doomed.branch.clone(), hooks, true).await? {
                 Some(fenced) if fenced.branch.record().timeline == timeline => {
                     fenced.branch.log_last_usage();
-                    self.records.swap(&fenced.branch.stored, None).await?.latest()
+                    let old = &fenced.branch.stored;
+                    let entry = match doomed.copied.take().filter(|copied| copied.revision == old.revision) {
+                        Some(entry) => Some(entry),
+                        None => self.copy_record(&fenced.branch, doomed.deletion).await?,
+                    };
+                    self.records.swap_to(old, old.next(None).keeping(entry)).await?.latest()
                 }
                 _ => self.records.load(paths::branch(&target)).await?,
             };

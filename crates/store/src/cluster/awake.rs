@@ -44,7 +44,7 @@ impl Cluster {
 
     /// Stores a mark.
     pub async fn mark(&self, mark: &AwakeMark) -> Result<()> {
-        self.objects.put_unique(&mark.key(), envelope::encode(0, Some(&Unknown::new()))).await
+        self.objects.put_unique(&mark.key(), envelope::encode_once(&Unknown::new())).await
     }
 
     /// Removes a mark.

@@ -12,6 +12,7 @@ pub use awake::AwakeMark;
 use dormouse_core::Env;
 pub use election::{Election, Leadership};
 pub use identity::Identity;
+pub(crate) use identity::Installation;
 pub use replicas::ReplicaMark;
 use tokio::sync::OnceCell;
 

@@ -49,9 +49,7 @@ impl Cluster {
     #[boxed]
     pub async fn mark_replica(&self, mark: &ReplicaMark, endpoint: &str) -> Result<()> {
         let key = &mark.0;
-        self.objects
-            .put_unique(key, envelope::encode(0, Some(&Address { endpoint: endpoint.into() })))
-            .await?;
+        self.objects.put_unique(key, envelope::encode_once(&Address { endpoint: endpoint.into() })).await?;
         let oldest = self.env.now().minus(3 * ReplicaMark::RENEW_EVERY);
         let is_spent = |other: &Path| {
             other != key

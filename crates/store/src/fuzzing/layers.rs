@@ -25,7 +25,8 @@ pub fn layer(input: &[u8]) -> bool {
     let mut edits = Edits(input);
     let key = paths::branch(&target("main"));
     let (_, stored) = edits.pick(sample.objects(key.as_ref()));
-    let (revision, record) = envelope::decode::<BranchRecord>(&key, stored).expect("the sample is sound");
+    let envelope::Opened { revision, value: record, .. } =
+        envelope::decode::<BranchRecord>(&key, stored).expect("the sample is sound");
     let mut record = record.expect("main is live");
     let reference = record.manifest.layers.last_mut().expect("main has layers");
     let ExtentObjects::Layer(name) = reference.extent.objects else { unreachable!("main inherits nothing") };
@@ -72,7 +73,7 @@ pub fn layer(input: &[u8]) -> bool {
     reference.size = (head.len() + data.len()) as u64;
     reference.lead = if lead_has_chunks { reference.size } else { head.len() as u64 };
     let part = (reference.extent.home.layer(&db(), name, 0), [head, data].concat().into());
-    let sound = sample.use_with(vec![part, (key, envelope::encode(revision, Some(&record)))]);
+    let sound = sample.use_with(vec![part, (key, envelope::encode(revision, Some(&record), &[]))]);
     assert!(sound || input.len() > 3, "with no edits the layer is sound");
     true
 }

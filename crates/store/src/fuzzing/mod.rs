@@ -75,7 +75,7 @@ fn sealed(mut json: Value) -> Bytes {
     if let (Some(revision), Ok(content)) =
         (json["revision"].as_u64(), serde_json::value::to_raw_value(&json["content"]))
     {
-        json["crc32"] = envelope::checksum(revision, &content).into();
+        json["crc32"] = envelope::checksum(revision, &content, None).into();
     }
     json.to_string().into()
 }
@@ -83,10 +83,10 @@ fn sealed(mut json: Value) -> Bytes {
 /// Puts `json` at `key` with a right checksum, and uses the database if it can be read.
 fn use_document(key: &Path, json: Value) -> bool {
     fn reads<T: Document + Serialize>(key: &Path, bytes: &[u8]) -> bool {
-        let Ok((revision, read)) = envelope::decode::<T>(key, bytes) else { return false };
-        let written = envelope::encode(revision, read.as_ref());
-        let (_, again) = envelope::decode::<T>(key, &written).expect("what we wrote can be read");
-        assert_eq!(read.is_some(), again.is_some());
+        let Ok(read) = envelope::decode::<T>(key, bytes) else { return false };
+        let written = envelope::encode(read.revision, read.value.as_ref(), &read.deleted);
+        let again = envelope::decode::<T>(key, &written).expect("what we wrote can be read");
+        assert_eq!(read.value.is_some(), again.value.is_some());
         true
     }
     let bytes = sealed(json);

@@ -47,8 +47,9 @@ pub(crate) fn database(db: &DatabaseName) -> Path {
     Path::from(format!("records/databases/{db}"))
 }
 
-pub(crate) fn tokens(db: &DatabaseName) -> Path {
-    Path::from(format!("records/tokens/{db}"))
+/// The tokens of a database, or with none those that manage databases by prefix.
+pub(crate) fn tokens(db: Option<&DatabaseName>) -> Path {
+    Path::from(db.map_or("records/prefix-tokens".to_owned(), |db| format!("records/tokens/{db}")))
 }
 
 pub(crate) fn branches(db: &DatabaseName) -> Path {
@@ -73,6 +74,32 @@ pub(crate) fn pins(db: &DatabaseName) -> Path {
 
 pub(crate) fn branch_pins(target: &BranchRef) -> Path {
     Path::from(format!("pins/{target}"))
+}
+
+/// The copies of deleted branches' records.
+pub(crate) fn deleted() -> Path {
+    Path::from("deleted")
+}
+
+pub(crate) fn database_deleted(db: &DatabaseName) -> Path {
+    Path::from(format!("deleted/{db}"))
+}
+
+pub(crate) fn branch_deleted(target: &BranchRef) -> Path {
+    Path::from(format!("deleted/{target}"))
+}
+
+/// The copy of the record that the branch `id` had at `revision`.
+pub(crate) fn deleted_record(target: &BranchRef, revision: u64, id: Id) -> Path {
+    Path::from(format!("deleted/{target}/{revision}-{id}"))
+}
+
+/// The name and the revision in a [`deleted_record`].
+pub(crate) fn parse_deleted(key: &Path) -> Option<(BranchRef, u64)> {
+    let ["deleted", db, branch, name] = key.as_ref().split('/').collect::<Vec<_>>()[..] else { return None };
+    let (revision, id) = name.split_once('-')?;
+    let (target, revision) = (BranchRef::new(db, branch).ok()?, revision.parse().ok()?);
+    (deleted_record(&target, revision, id.parse().ok()?) == *key).then_some((target, revision))
 }
 
 pub(crate) fn timers() -> Path {
@@ -148,6 +175,13 @@ impl Home {
     pub fn layer(&self, db: &DatabaseName, name: LayerName, part: u32) -> Path {
         let LayerName(epoch, sequence) = name;
         Path::from(format!("data/{db}/{}/{}/layers/{epoch}-{sequence}-{part}", self.branch, self.timeline))
+    }
+
+    /// The name that the object `other`, of another timeline, would have in this one.
+    pub fn same_object(&self, db: &DatabaseName, other: &Path) -> Path {
+        let folder = Path::from(format!("data/{db}/{}/{}", self.branch, self.timeline));
+        let depth = folder.parts().count();
+        folder.parts().chain(other.parts().skip(depth)).collect()
     }
 
     pub fn hot_set(&self, db: &DatabaseName, name: LayerName) -> Path {

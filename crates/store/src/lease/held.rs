@@ -278,7 +278,9 @@ impl HeldLease {
             let awake = self.timelines.env.monotonic().saturating_sub(self.began);
             record.usage.awake_ms = self.acquired.usage.awake_ms.saturating_add(millis(awake));
         }
-        if let Some(Publication { manifest, retired, mark, logged, idle_history }) = publication.cloned() {
+        if let Some(publication) = publication.cloned() {
+            let Publication { manifest, retired, mark, logged, idle_history, size_bytes, last_used } =
+                publication;
             assert!(
                 manifest.floor >= record.manifest.floor && mark >= record.mark,
                 "a publication is never stale"
@@ -288,6 +290,8 @@ impl HeldLease {
             record.mark = mark;
             record.logged = logged;
             record.idle_history = idle_history;
+            record.usage.size_bytes = size_bytes;
+            record.usage.last_used = last_used;
         }
         record
     }

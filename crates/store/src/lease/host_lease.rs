@@ -73,7 +73,7 @@ impl HostLease {
     pub fn new(records: &Arc<Records>, env: &Env, ttl: Duration) -> Arc<Self> {
         let id = env.id();
         let state = State {
-            stored: Arc::new(Stored { key: paths::host(id), revision: 0, value: None, version: None }),
+            stored: Arc::new(Stored::absent(paths::host(id))),
             renewed_at: None,
             renewing: None,
             failure: None,

@@ -1,14 +1,18 @@
-//! Verifying every object that a database needs.
+//! Verifying every object that a database needs, or a whole store.
 
 use std::collections::{BTreeSet, HashSet};
 
 use dormouse_core::{BranchRef, DatabaseName, boxed};
+use futures::{StreamExt, stream};
+use object_store::path::Path;
 use serde::{Deserialize, Serialize};
 
+use crate::cluster::Installation;
 use crate::io::paths;
 use crate::maintenance::Maintenance;
 use crate::record::{
-    Branch, BranchExt, BranchRecord, DatabaseRecord, Extent, ExtentObjects, LayerRef, MAX_RACES,
+    Branch, BranchExt, BranchRecord, DatabaseRecord, Extent, ExtentObjects, Kept, LayerRef, MAX_RACES,
+    envelope,
 };
 use crate::timeline::{Claimant, History, Log, PinName, layer};
 use crate::{Error, Result};
@@ -18,6 +22,9 @@ use crate::{Error, Result};
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct CheckReport {
+    /// How many databases were checked.
+    #[serde(default)]
+    pub databases: usize,
     /// How many branches were checked.
     pub branches: usize,
     /// How many bytes of layers, hot sets and log entries were read and found sound.
@@ -26,7 +33,57 @@ pub struct CheckReport {
     pub problems: Vec<String>,
 }
 
+impl CheckReport {
+    fn add(&mut self, more: Self) {
+        self.databases += more.databases;
+        self.branches += more.branches;
+        self.bytes = self.bytes.saturating_add(more.bytes);
+        self.problems.extend(more.problems);
+    }
+}
+
+/// How many databases of a store are checked at once.
+const DATABASES_AT_ONCE: usize = 16;
+
 impl Maintenance {
+    /// As [`check`](Self::check), for every database of the store, and for those that are deleted
+    /// and kept. `on_progress` hears how many have been checked, and of how many.
+    #[boxed]
+    pub async fn check_all(&self, on_progress: &(dyn Fn(usize, usize) + Sync)) -> Result<CheckReport> {
+        // A database whose record is lost shows by what else it has.
+        let mut names = BTreeSet::new();
+        for (folder, depth) in [("records/databases", 2), ("records/branches", 2), ("data", 1)] {
+            let listed = self.objects.list(&folder.into()).await?;
+            let name = |key: &Path| key.as_ref().split('/').nth(depth)?.parse::<DatabaseName>().ok();
+            let used = listed.iter().filter(|object| depth == 1 || !envelope::is_bare_tombstone(object));
+            names.extend(used.filter_map(|object| name(&object.location)));
+        }
+        let installation = self.records.load::<Installation>(paths::installation()).await?;
+        if installation.value.is_none() && names.is_empty() {
+            return Err(Error::not_a_store());
+        }
+        let total = names.len();
+        let check = |db: DatabaseName| async move {
+            match self.check(&db).await {
+                Err(Error::NoDatabase(_)) => self.check_names(self.records.branch_names(&db).await?).await,
+                checked => checked,
+            }
+        };
+        let mut all = CheckReport::default();
+        all.problems
+            .extend(installation.value.is_none().then(|| Error::missing(installation.key).to_string()));
+        let mut reports = stream::iter(names).map(check).buffered(DATABASES_AT_ONCE).enumerate();
+        while let Some((index, report)) = reports.next().await {
+            all.add(report?);
+            on_progress(index + 1, total);
+        }
+        match self.catalog.tokens(None).await {
+            Err(error) if error.retryable() => return Err(error),
+            checked => all.problems.extend(checked.err().map(|error| error.to_string())),
+        }
+        Ok(all)
+    }
+
     /// Reads every record, pin, layer, hot set and log entry that the database needs, from the store and not from a
     /// cache. It writes nothing, and may run while the database is in use.
     #[boxed]
@@ -35,7 +92,7 @@ impl Maintenance {
             self.records.load::<DatabaseRecord>(paths::database(db)),
             self.records.branch_names(db)
         );
-        let mut report = CheckReport::default();
+        let mut report = CheckReport { databases: 1, ..CheckReport::default() };
         let mut targets: BTreeSet<BranchRef> = targets?.into_iter().collect();
         match database {
             Ok(stored) if stored.value.as_ref().is_some_and(|database| !database.deleting) => {}
@@ -58,6 +115,13 @@ impl Maintenance {
             homes.map(|(home, _)| BranchRef { db: db.clone(), branch: home.branch }).collect();
         targets.extend(must_exist.into_iter().chain([BranchRef::main(db.clone())]));
 
+        report.add(self.check_names(targets).await?);
+        Ok(report)
+    }
+
+    /// Checks the branches that have these names, and the deleted ones that are kept under them.
+    async fn check_names(&self, targets: impl IntoIterator<Item = BranchRef>) -> Result<CheckReport> {
+        let mut report = CheckReport::default();
         let mut sound = HashSet::new();
         for target in targets {
             let problems = self.check_branch(&target, &mut sound, &mut report).await?;
@@ -86,26 +150,33 @@ impl Maintenance {
     ) -> Result<Vec<Error>> {
         let mut problems = Vec::new();
         let mut checked = None;
+        let mut is_live = false;
         for _ in 0..MAX_RACES {
-            let branch = match self.records.load(paths::branch(target)).await {
-                Ok(stored) if stored.revision == 0 => return Ok(vec![Error::missing(stored.key)]),
-                Ok(stored) => Branch::of(target, stored).filter(|branch| !branch.record().deleting),
+            let (stored, kept) = match self.records.load_with_kept(target).await {
+                Ok((stored, _)) if stored.revision == 0 => return Ok(vec![Error::missing(stored.key)]),
+                Ok(found) => found,
                 Err(error) if error.retryable() => return Err(error),
                 Err(error) => return Ok(vec![error]),
             };
-            let Some(branch) = branch else { return Ok(Vec::new()) };
-            // What is missing may have been collected, unless the record is as it was.
-            let record = branch.record();
-            let now = Some((record.timeline, record.manifest.clone(), record.kept_from));
+            let live = Branch::of(target, stored).filter(|branch| !branch.record().deleting);
+            is_live = live.is_some();
+            let whole = kept.iter().filter(|kept| !kept.entry.is_filling);
+            let branches = Vec::from_iter(live.into_iter().chain(whole.map(Kept::as_branch)));
+            // What is missing may have been collected, unless the records are as they were.
+            let needs = |record: &BranchRecord| (record.timeline, record.manifest.clone(), record.kept_from);
+            let now = Some(Vec::from_iter(branches.iter().map(|branch| needs(branch.record()))));
             if std::mem::replace(&mut checked, now.clone()) != now {
-                problems = self.check_timelines(&branch, sound, &mut report.bytes).await?;
+                problems.clear();
+                for branch in &branches {
+                    problems.extend(self.check_timelines(branch, sound, &mut report.bytes).await?);
+                }
                 if !problems.is_empty() {
                     continue;
                 }
             }
             break;
         }
-        report.branches += 1;
+        report.branches += usize::from(is_live);
         Ok(problems)
     }
 
@@ -173,7 +244,7 @@ impl Maintenance {
         Ok(problems)
     }
 
-    async fn check_layer(&self, db: &DatabaseName, layer: &LayerRef) -> Result<()> {
+    pub(crate) async fn check_layer(&self, db: &DatabaseName, layer: &LayerRef) -> Result<()> {
         match &layer.extent.objects {
             ExtentObjects::Layer(name) => layer::verify(&self.timelines, db, layer, *name).await,
             ExtentObjects::Entries(positions) => {

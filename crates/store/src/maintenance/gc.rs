@@ -25,7 +25,7 @@ impl Maintenance {
     ///
     /// The three reads come in this order. An object was written before the record that we judge it by,
     /// and a pin was made before the record could stop needing what it pins.
-    pub(super) async fn collect(&self, db: &DatabaseName, scope: &BTreeSet<BranchName>) -> Result<u64> {
+    pub(crate) async fn collect(&self, db: &DatabaseName, scope: &BTreeSet<BranchName>) -> Result<u64> {
         let mut judged = self.judge(db, scope).await?;
         let mut reached = scope.clone();
         let mut pins = self.unpin(db, &mut reached).await?;
@@ -78,29 +78,39 @@ impl Maintenance {
         Ok(stream::iter(by_branch).map(judge).buffered(FAN_OUT).collect().await)
     }
 
-    /// Those of a name's objects that its record has done with for good.
+    /// Those of a name's objects that its record has done with for good, also for the deleted branches that it keeps.
     async fn dropped(&self, target: BranchRef, mut objects: Vec<Object>) -> Result<Vec<Object>> {
-        let stored = self.records.load::<BranchRecord>(paths::branch(&target)).await?;
+        let (stored, kept) = self.records.load_with_kept(&target).await?;
         // Objects come after their record, and records are never deleted. So this is damage, and the
         // objects are what could repair it.
         if objects.iter().any(|(home, ..)| home.timeline.born > stored.revision) {
             return Err(Error::corrupt(stored.key, "is missing, or older than its data"));
         }
-        let Some(record) = stored.value else { return Ok(objects) };
-        let mut unsettled = !record.retired.is_empty();
-        objects.retain(|(home, kind, _)| match *kind {
-            _ if home.timeline != record.timeline => !record.keeps(home.timeline),
-            _ if record.extents().any(|extent| extent.contains(home, *kind)) => false,
-            DataObject::Entry(position) => position < record.manifest.floor,
-            DataObject::LayerPart(name) | DataObject::HotSet(name) => {
-                unsettled |= name > record.mark;
-                name <= record.mark
+        if let Some(record) = stored.value.as_ref().filter(|record| record.lease.is_some()) {
+            let is_uploading = |(home, kind, _): &Object| match *kind {
+                DataObject::LayerPart(name) | DataObject::HotSet(name) => {
+                    home.timeline == record.timeline
+                        && name > record.mark
+                        && !record.extents().any(|extent| extent.contains(home, *kind))
+                }
+                DataObject::Entry(_) => false,
+            };
+            if !record.retired.is_empty() || objects.iter().any(is_uploading) {
+                self.schedule.add(&target, self.schedule.soon()).await?;
             }
-        });
-        if unsettled && record.lease.is_some() {
-            self.schedule.add(&target, self.schedule.soon()).await?;
         }
+        let records = Vec::from_iter(stored.value.iter().chain(kept.iter().map(|kept| &kept.record)));
+        objects.retain(|(home, kind, _)| records.iter().all(|record| is_done_with(record, home, *kind)));
         Ok(objects)
+    }
+}
+
+fn is_done_with(record: &BranchRecord, home: &Home, kind: DataObject) -> bool {
+    match kind {
+        _ if home.timeline != record.timeline => !record.keeps(home.timeline),
+        _ if record.extents().any(|extent| extent.contains(home, kind)) => false,
+        DataObject::Entry(position) => position < record.manifest.floor,
+        DataObject::LayerPart(name) | DataObject::HotSet(name) => name <= record.mark,
     }
 }
 

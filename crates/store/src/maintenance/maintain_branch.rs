@@ -27,7 +27,7 @@ impl Maintenance {
         if !expired(branch.record()) || !self.catalog.children(branch, false).await?.is_empty() {
             return Ok(false);
         }
-        self.catalog.delete_if(branch.clone(), false, hooks, |record| Ok(expired(record))).await?;
+        self.catalog.delete_if(branch.clone(), false, None, hooks, |record| Ok(expired(record))).await?;
         Ok(true)
     }
 
@@ -41,7 +41,8 @@ impl Maintenance {
         hooks: &dyn Hooks,
         thorough: bool,
     ) -> Result<()> {
-        let Some(branch) = Branch::of(&target, self.records.load(paths::branch(&target)).await?) else {
+        let stored = self.records.load(paths::branch(&target)).await?;
+        let Some(branch) = Branch::of(&target, self.forget_expired_deletes(&target, stored).await?) else {
             return Ok(());
         };
         let record = branch.record();
@@ -71,7 +72,8 @@ impl Maintenance {
 
         let (branch, past_expires) = self.forget_expired_past(branch).await?;
         let record = branch.record();
-        let cutoff = self.timelines.history_cutoff();
+        let retention = self.timelines.retention_of(&record.settings.tuning);
+        let cutoff = self.timelines.history_cutoff(retention);
         let own = || record.manifest.layers.iter().filter(|layer| layer.extent.home.branch == target.branch);
         // A branch that is at rest is looked at again only if its history will be worth dropping.
         let opened = match own().any(|layer| record.clean || layer.last.time <= cutoff) {
@@ -84,16 +86,19 @@ impl Maintenance {
         let history_expires =
             newest.filter(|time| *time > cutoff && (!record.clean || is_wasteful_at(*time)));
         // Many looks then ask for the same next one.
-        let step = self.schedule.gc_delay.max(self.timelines.history_retention() / 24);
+        let step = self.schedule.gc_delay.max(retention / 24);
         let retained = [past_expires, history_expires]
             .into_iter()
             .flatten()
-            .map(|time| time.plus(self.timelines.history_retention()).round_up(step));
+            .map(|time| time.plus(retention).round_up(step));
         if let Some(due) = retained.chain(record.settings.expires_at.filter(|at| *at > now)).min() {
             self.schedule.add(&target, due).await?;
         }
 
-        let wasteful = is_wasteful_at(cutoff);
+        // Whoever gives one branch its own retention, and then asks for GC, wants all that has expired to be gone.
+        let is_strict = thorough && record.settings.tuning.history_retention_ms.is_some();
+        let has_expired = layer::with_any_expired(&record.manifest, &target.branch, cutoff).is_some();
+        let wasteful = is_wasteful_at(cutoff) || (is_strict && has_expired);
         let is_held = !self.leases.free_in(record.lease.as_ref()).await?.is_zero();
         match record.lease.as_ref().filter(|_| is_held) {
             None => self.compact_cold(branch, wasteful).await,
@@ -111,11 +116,30 @@ impl Maintenance {
         }
     }
 
+    /// Gives up the name's deleted branches whose time has run out, and schedules a look for the next.
+    async fn forget_expired_deletes(
+        &self,
+        target: &BranchRef,
+        stored: Stored<BranchRecord>,
+    ) -> Result<Stored<BranchRecord>> {
+        let has_never_been_deleted =
+            |record: &BranchRecord| record.timeline.born == 1 && record.earlier_lives.is_empty();
+        if stored.value.as_ref().is_some_and(has_never_been_deleted) {
+            return Ok(stored);
+        }
+        let stored =
+            self.catalog.forget_deleted(target, stored, &|entry| self.catalog.has_expired(entry)).await?;
+        if let Some(due) = stored.deleted.iter().map(|entry| self.catalog.expiry_of(entry)).min() {
+            self.schedule.add(target, due.round_up(self.schedule.gc_delay)).await?;
+        }
+        Ok(stored)
+    }
+
     /// Stops keeping the timelines whose resets are older than `history_retention`. Also gives the time
     /// of the oldest reset that can still be undone.
     async fn forget_expired_past(&self, branch: Branch) -> Result<(Branch, Option<Timestamp>)> {
         let record = branch.record();
-        let cutoff = self.timelines.history_cutoff();
+        let cutoff = self.timelines.history_cutoff(self.timelines.retention_of(&record.settings.tuning));
         let past = self.timelines.past(&branch).await;
         let past = self.catalog.unless_changed(&branch, past).await?.unwrap_or_default();
         let kept = past.iter().take_while(|former| former.ended_at > cutoff).count();

@@ -14,6 +14,7 @@ use std::sync::Arc;
 
 pub use check::CheckReport;
 use dormouse_core::Env;
+pub use maintain_database::{Collected, Purge};
 
 use crate::catalog::Catalog;
 use crate::io::Objects;

@@ -146,17 +146,12 @@ impl Maintenance {
 
     async fn run_due(&self, db: &DatabaseName, timers: Vec<Timer>, hooks: &dyn Hooks) -> Result<()> {
         let maintained = self
-            .maintain_database(
-                db,
-                timers.iter().map(|timer| timer.target.branch.clone()).collect(),
-                hooks,
-                false,
-            )
+            .maintain_database(db, timers.iter().map(|timer| timer.target.branch.clone()).collect(), hooks)
             .await;
         if let Err(error) = &maintained
             && error.retryable()
         {
-            return maintained.map(drop);
+            return maintained;
         }
         let mut done = Vec::new();
         for timer in timers {
@@ -167,10 +162,13 @@ impl Maintenance {
             if let Some(timeline) = timer.notice {
                 let Some(notice) = self.records.load::<Notice>(timer.key()).await?.value else { continue };
                 let record = self.records.load::<BranchRecord>(paths::branch(&timer.target)).await?.value;
-                if record.is_some_and(|record| record.id == notice.id) {
+                if record.as_ref().is_some_and(|record| record.id == notice.id) {
                     continue;
                 }
-                if let Err(error) = hooks.deleted(&timer.target, timeline, &notice.engine).await {
+                let is_undeleted = record.is_some_and(|record| record.has_had_id(notice.id));
+                if !is_undeleted
+                    && let Err(error) = hooks.deleted(&timer.target, timeline, &notice.engine).await
+                {
                     tracing::warn!(target = %timer.target, %error, "the engine did not take a delete, and will be told again");
                     self.schedule
                         .post_notice(&Timer { due: self.schedule.soon(), ..timer.clone() }, &notice)
@@ -180,6 +178,6 @@ impl Maintenance {
             done.push(timer.key());
         }
         self.objects.delete(&done).await?;
-        maintained.map(drop)
+        maintained
     }
 }

@@ -9,7 +9,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use crate::Result;
 use crate::io::{FAN_OUT, Home, paths};
 use crate::maintenance::Maintenance;
-use crate::record::{BranchRecord, Stored};
+use crate::record::BranchRecord;
 use crate::timeline::{Claimant, Pin, PinName};
 
 /// How long a branch may be in the making before GC takes it for abandoned, and stops it. If it was only
@@ -88,7 +88,7 @@ impl Maintenance {
 
     /// Those of one branch's pins that it does not need in full.
     async fn unneeded(&self, target: BranchRef, pins: Vec<PinName>) -> Result<Vec<(PinName, Need)>> {
-        let mut stored = self.records.load::<BranchRecord>(paths::branch(&target)).await?;
+        let (mut stored, mut kept) = self.records.load_with_kept(&target).await?;
         let now = self.env.now();
         let mut unneeded = Vec::new();
         for pin in pins {
@@ -106,9 +106,13 @@ impl Maintenance {
                             self.schedule.add(&target, given_up).await?;
                             continue;
                         }
-                        stored = self.catalog.settle_creation(&target.db, child).await?;
+                        self.catalog.settle_creation(&target.db, child).await?;
+                        (stored, kept) = self.records.load_with_kept(&target).await?;
                     }
-                    need_of(&stored, child)
+                    // An undelete makes a marker of its own.
+                    let is_for_deleted = kept.iter().any(|kept| need_of(&kept.record, child) == Need::All);
+                    let need = stored.value.as_ref().map_or(Need::Nothing, |record| need_of(record, child));
+                    if is_for_deleted && pin.keeps_objects() { Need::All } else { need }
                 }
             };
             if need == Need::Nothing || (need == Need::ChildMarker && pin.keeps_objects()) {
@@ -120,8 +124,7 @@ impl Maintenance {
 }
 
 /// What a record that has passed `child`'s birth needs of that timeline's pin.
-fn need_of(stored: &Stored<BranchRecord>, child: &Home) -> Need {
-    let Some(record) = &stored.value else { return Need::Nothing };
+fn need_of(record: &BranchRecord, child: &Home) -> Need {
     let is_present = record.timeline == child.timeline;
     // While earlier timelines are kept, the pin also holds the way to them.
     let inherits = record.extents().any(|extent| extent.home != *child) || record.kept_from.is_some();

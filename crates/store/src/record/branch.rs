@@ -1,14 +1,15 @@
 //! The branch record: all that there is to know about a Cold branch.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use dormouse_core::{BranchName, Epoch, Id, Lsn, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use crate::io::{Home, LayerName, TimelineId};
 use crate::record::{
-    Document, Extent, HOST_LEASE, HostRecord, IdleHistory, LayerRef, Lease, Manifest, Membership, Point,
-    ROLES, Settings, Unknown, UsageCounters,
+    Deletion, Document, Extent, HOST_LEASE, HostRecord, IdleHistory, LayerRef, Lease, Manifest, Membership,
+    Point, RETENTION, ROLES, Settings, Unknown, UsageCounters,
 };
 
 /// The branch that a branch was made from.
@@ -25,13 +26,30 @@ pub struct Parent {
     pub(crate) start: TimelineId,
 }
 
+/// What a branch was before a delete that has been undone.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Life {
+    pub id: Id,
+    pub database: Id,
+    pub deletion: Deletion,
+    /// The revisions at which its name was free. Timelines that were born then are other branches'.
+    pub absent: Range<u64>,
+}
+
+/// The state that a backup gave a branch of its copy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct CopiedState {
+    pub timeline: TimelineId,
+    pub lsn: Lsn,
+}
+
 /// One branch.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct BranchRecord {
     /// Tells this branch's database from a later one of the same name.
     pub database: Id,
-    /// Survives a reset, but not a delete.
+    /// Survives a reset, but not a delete, even one that is undone.
     pub id: Id,
     /// Its name as its creator wrote it, or for `main` its database's. None if that was not recorded.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -64,6 +82,15 @@ pub struct BranchRecord {
     pub deleting: bool,
     /// That delete takes the branch's children too.
     pub(crate) cascade: bool,
+    /// Set with `deleting`, if the branch is to be kept for an undelete.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) deletion: Option<Deletion>,
+    /// Oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) earlier_lives: Vec<Life>,
+    /// Set only in a backup.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) copied: Option<CopiedState>,
     /// No lease has been taken since it was made, so its database's record may still be to come.
     pub(crate) fresh: bool,
     /// Its layers.
@@ -102,6 +129,9 @@ impl BranchRecord {
             importing: false,
             deleting: false,
             cascade: false,
+            deletion: None,
+            earlier_lives: Vec::new(),
+            copied: None,
             fresh: true,
             manifest: Manifest::starting(Point { lsn: Lsn::ZERO, time: now }, Vec::new()),
             retired: Vec::new(),
@@ -116,6 +146,22 @@ impl BranchRecord {
     /// Whether `timeline`, of this branch's name, was ended by a reset that can still be undone.
     pub(crate) fn keeps(&self, timeline: TimelineId) -> bool {
         self.kept_from.is_some_and(|from| (from..self.timeline.born).contains(&timeline.born))
+            && !self.earlier_lives.iter().any(|life| life.absent.contains(&timeline.born))
+    }
+
+    /// The id that it was made with, which an undelete does not change. Its passwords derive from this.
+    pub fn first_id(&self) -> Id {
+        self.earlier_lives.first().map_or(self.id, |life| life.id)
+    }
+
+    /// Whether it has this id, or had it before an undelete.
+    pub(crate) fn has_had_id(&self, id: Id) -> bool {
+        self.id == id || self.earlier_lives.iter().any(|life| life.id == id)
+    }
+
+    /// The same for the id of its database.
+    pub(crate) fn has_had_database(&self, id: Id) -> bool {
+        self.database == id || self.earlier_lives.iter().any(|life| life.database == id)
     }
 
     /// All that its readers may need, but for its own log from the floor on.
@@ -153,7 +199,8 @@ impl BranchRecord {
 impl Document for BranchRecord {
     fn features(&self) -> Vec<&'static str> {
         let roles = self.settings.passwords.has_entry_for_owner().then_some(ROLES);
-        roles.into_iter().chain(self.membership().map(|_| HOST_LEASE)).collect()
+        let retention = self.settings.tuning.history_retention_ms.map(|_| RETENTION);
+        [roles, self.membership().map(|_| HOST_LEASE), retention].into_iter().flatten().collect()
     }
 
     fn largest_count(&self) -> u64 {

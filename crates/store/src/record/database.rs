@@ -3,7 +3,7 @@
 use dormouse_core::Id;
 use serde::{Deserialize, Serialize};
 
-use crate::record::{Document, Unknown};
+use crate::record::{Deletion, Document, Unknown};
 
 /// One database. Its `main` branch is written first, and this follows.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,6 +18,9 @@ pub struct DatabaseRecord {
     pub engine_version: Option<u32>,
     /// A delete has begun, and anyone may finish it.
     pub deleting: bool,
+    /// Set with `deleting`, if its branches are to be kept for an undelete.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) deletion: Option<Deletion>,
     #[serde(flatten)]
     pub(crate) unknown: Unknown,
 }

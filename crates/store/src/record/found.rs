@@ -5,7 +5,7 @@ use object_store::UpdateVersion;
 use serde::{Deserialize, Serialize};
 
 use crate::io::paths;
-use crate::record::{BranchRecord, Stored, envelope, parse};
+use crate::record::{BranchRecord, Stored, parse};
 use crate::{Error, Result};
 
 /// A branch that exists, as of one read of its record.
@@ -84,8 +84,8 @@ pub(crate) struct SerializedBranch {
 
 impl From<Branch> for SerializedBranch {
     fn from(branch: Branch) -> Self {
-        let Branch { target, stored: Stored { revision, value, version, .. }, .. } = branch;
-        let record = String::from_utf8_lossy(&envelope::encode(revision, value.as_ref())).into_owned();
+        let record = String::from_utf8_lossy(&branch.stored.encode()).into_owned();
+        let Branch { target, stored: Stored { version, .. }, .. } = branch;
         let UpdateVersion { e_tag, version } =
             version.unwrap_or(UpdateVersion { e_tag: None, version: None });
         Self { target, record, e_tag, version }

@@ -2,6 +2,7 @@
 
 mod branch;
 mod database;
+mod deleted;
 pub(crate) mod envelope;
 mod found;
 mod host;
@@ -18,9 +19,11 @@ mod usage;
 use std::sync::Arc;
 
 pub use branch::{BranchRecord, Parent};
+pub(crate) use branch::{CopiedState, Life};
 pub use database::DatabaseRecord;
+pub(crate) use deleted::{Deleted, Deletion, Kept};
 use dormouse_core::{BranchRef, DatabaseName, Env, boxed};
-pub(crate) use envelope::{Document, HOST_LEASE, ROLES, Unknown};
+pub(crate) use envelope::{Document, HOST_LEASE, MAX_TTL, RETENTION, ROLES, Unknown};
 pub use found::{Branch, BranchExt};
 pub(crate) use host::{HostRecord, MemberId, Membership};
 use hosts::Hosts;
@@ -31,7 +34,7 @@ pub(crate) use manifest::{Extent, ExtentObjects, HotRef, LayerRef};
 pub use manifest::{Manifest, Point};
 pub use passwords::{Password, Passwords, Role};
 use record_cache::RecordCache;
-pub use settings::{DEFAULT_PREWARM_FOR, Settings, SettingsExt, Tuning};
+pub use settings::{DEFAULT_PREWARM_FOR, MigrationMark, Settings, SettingsExt, Tuning};
 pub(crate) use swap::{Change, MAX_RACES, Stored, Swap, parse};
 pub use usage::UsageCounters;
 
@@ -80,11 +83,11 @@ impl Records {
         if stored.revision == 0 { Err(Error::missing(stored.key)) } else { Ok(()) }
     }
 
-    /// The names whose records are not tombstones.
+    /// The names that have a branch, or a deleted one that is kept.
     #[boxed]
     pub(crate) async fn branch_names(&self, db: &DatabaseName) -> Result<Vec<BranchRef>> {
         let listed = self.objects.list(&paths::branches(db)).await?;
-        let live = listed.iter().filter(|object| !envelope::is_tombstone(object));
+        let live = listed.iter().filter(|object| !envelope::is_bare_tombstone(object));
         Ok(live
             .filter_map(|object| {
                 Some(BranchRef { db: db.clone(), branch: object.location.filename()?.parse().ok()? })

@@ -10,7 +10,7 @@ use object_store::path::Path;
 use quick_cache::Weighter;
 
 use crate::io::paths;
-use crate::record::{Branch, BranchExt, Records, Stored, envelope, parse};
+use crate::record::{Branch, BranchExt, Records, Stored, parse};
 
 /// How much memory the records take at most. One with a few layers takes about 1.5 KB.
 const CACHE_BYTES: u64 = 32 << 20;
@@ -51,8 +51,8 @@ impl Records {
     /// Keeps a record for the next [`take_cached`](Self::take_cached), unless it has a lease. This host does that by
     /// itself with the records that it writes.
     pub fn cache(&self, branch: Branch) {
-        let Stored { key, revision, value, version } = &branch.stored;
-        let bytes = envelope::encode(*revision, value.as_ref());
+        let Stored { key, version, .. } = &branch.stored;
+        let bytes = branch.stored.encode();
         let version = version.as_ref().filter(|_| branch.record().is_free());
         self.cache.set(key, version.map(|version| (&bytes[..], version)));
     }

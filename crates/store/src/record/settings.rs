@@ -1,5 +1,6 @@
 //! What a user has set for one branch, and when that wants it awake.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use chrono::DateTime;
@@ -11,6 +12,29 @@ use crate::record::{Passwords, Unknown};
 
 /// How long a pre-warm lasts, unless it is told.
 pub const DEFAULT_PREWARM_FOR: Duration = Duration::from_secs(600);
+
+/// Labels are in the record, which each wake and stop writes.
+const MAX_LABELS: usize = 32;
+
+/// How far a folder of migrations was last found to be applied. The database's own history table has the last word.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[non_exhaustive]
+pub struct MigrationMark {
+    /// How many of the folder's first files are applied.
+    pub count: u32,
+    /// The name of the last of those. Empty if there is none.
+    pub last: String,
+    /// A hash of their names and contents.
+    pub digest: String,
+}
+
+impl MigrationMark {
+    /// A mark with these fields.
+    pub fn new(count: u32, last: String, digest: String) -> Self {
+        Self { count, last, digest }
+    }
+}
 
 /// What a user has set for one branch.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -27,6 +51,15 @@ pub struct Settings {
     /// Its limits, its size, and when it is awake.
     #[serde(flatten)]
     pub tuning: Tuning,
+    /// On `main`: its database's labels.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub labels: BTreeMap<String, String>,
+    /// It is only for a look or a trial, so a delete does not keep it.
+    #[serde(skip_serializing_if = "is_default")]
+    pub is_scratch: bool,
+    /// How far it has been migrated, if that is known. A reset clears this.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub migrated: Option<MigrationMark>,
     /// The major version of its engine, if that has versions.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub engine_version: Option<u32>,
@@ -59,6 +92,9 @@ pub struct Tuning {
     /// How long one statement may run.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub statement_timeout_ms: Option<u64>,
+    /// For how long its history is kept, and the branch itself after a delete.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub history_retention_ms: Option<u64>,
     /// The profile of its next writer.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub profile: Option<String>,
@@ -93,9 +129,15 @@ pub struct Tuning {
 
 impl Tuning {
     /// What a branch takes over from its parent, and a copy from its template.
-    pub(crate) fn limits(&self) -> Self {
-        let Self { max_size_bytes, max_connections, statement_timeout_ms, .. } = *self;
-        Self { max_size_bytes, max_connections, statement_timeout_ms, ..Self::default() }
+    pub fn limits(&self) -> Self {
+        let Self { max_size_bytes, max_connections, statement_timeout_ms, history_retention_ms, .. } = *self;
+        Self {
+            max_size_bytes,
+            max_connections,
+            statement_timeout_ms,
+            history_retention_ms,
+            ..Self::default()
+        }
     }
 
     /// Whether the autoscaler chooses its profile.
@@ -127,6 +169,18 @@ impl Settings {
             let message =
                 format!("{target} cannot have a ttl; delete the database when you are done with it");
             return Err(Error::invalid(message));
+        }
+        if !self.labels.is_empty() && !target.branch.is_main() {
+            return Err(Error::invalid(format!(
+                "labels are for a whole database; set them on {}",
+                target.db
+            )));
+        }
+        if self.labels.len() > MAX_LABELS {
+            return Err(Error::invalid(format!(
+                "{} would have over {MAX_LABELS} labels; remove some",
+                target.db
+            )));
         }
         Ok(())
     }

@@ -6,8 +6,8 @@ use object_store::{PutMode, UpdateVersion};
 use serde::Serialize;
 
 use crate::io::Put;
-use crate::record::envelope::{decode, encode};
-use crate::record::{Document, Records};
+use crate::record::envelope::{Opened, decode, encode};
+use crate::record::{Deleted, Document, Records};
 use crate::{Error, Result};
 
 /// Tries of one swap. Their pauses add up to over a second, since R2 and GCS take about one write a second to a key.
@@ -23,7 +23,27 @@ pub(crate) struct Stored<T> {
     pub revision: u64,
     /// None if the record is absent or a tombstone.
     pub value: Option<T>,
+    /// The branches of this name that can be undeleted, oldest first. They outlast any change of `value`.
+    pub deleted: Vec<Deleted>,
     pub version: Option<UpdateVersion>,
+}
+
+impl<T: Serialize + Document> Stored<T> {
+    pub fn encode(&self) -> Bytes {
+        encode(self.revision, self.value.as_ref(), &self.deleted)
+    }
+}
+
+impl<T> Stored<T> {
+    pub fn absent(key: Path) -> Self {
+        Self { key, revision: 0, value: None, deleted: Vec::new(), version: None }
+    }
+
+    /// The version that would follow this one with `value`.
+    pub fn next(&self, value: Option<T>) -> Self {
+        let (key, deleted) = (self.key.clone(), self.deleted.clone());
+        Self { key, revision: self.revision + 1, value, deleted, version: None }
+    }
 }
 
 /// The settled outcome of a compare-and-swap.
@@ -61,9 +81,18 @@ impl Records {
         old: &Stored<T>,
         value: Option<T>,
     ) -> Result<Swap<T>> {
+        self.swap_to(old, old.next(value)).await
+    }
+
+    /// As [`swap`](Self::swap), for a version that may also list other deleted branches, or skip revisions.
+    pub(crate) async fn swap_to<T: Serialize + Document>(
+        &self,
+        old: &Stored<T>,
+        new: Stored<T>,
+    ) -> Result<Swap<T>> {
+        assert!(new.revision > old.revision);
         let key = old.key.clone();
-        let revision = old.revision + 1;
-        let bytes = encode(revision, value.as_ref());
+        let bytes = new.encode();
         let mode = old.version.clone().map_or(PutMode::Create, PutMode::Update);
         let mut failure = Error::Contended(key.to_string());
         for attempt in 0..SWAP_ATTEMPTS {
@@ -72,9 +101,9 @@ impl Records {
             }
             match self.objects.put(&key, bytes.clone(), mode.clone()).await {
                 Ok(Put::Stored(version)) => {
-                    let kept = value.as_ref().is_some_and(T::is_worth_caching);
+                    let kept = new.value.as_ref().is_some_and(T::is_worth_caching);
                     self.cache.set(&key, kept.then_some((&bytes, &version)));
-                    return Ok(Swap::Won(Stored { key, revision, value, version: Some(version) }));
+                    return Ok(Swap::Won(Stored { version: Some(version), ..new }));
                 }
                 Ok(Put::Refused) => {}
                 Err(error) => failure = error,
@@ -123,9 +152,7 @@ impl Records {
 }
 
 pub(crate) fn parse<T: Document>(key: Path, found: Option<(Bytes, UpdateVersion)>) -> Result<Stored<T>> {
-    let Some((bytes, version)) = found else {
-        return Ok(Stored { key, revision: 0, value: None, version: None });
-    };
-    let (revision, value) = decode(&key, &bytes)?;
-    Ok(Stored { key, revision, value, version: Some(version) })
+    let Some((bytes, version)) = found else { return Ok(Stored::absent(key)) };
+    let Opened { revision, value, deleted } = decode(&key, &bytes)?;
+    Ok(Stored { key, revision, value, deleted, version: Some(version) })
 }

@@ -37,12 +37,22 @@ impl Schedule {
     #[boxed]
     pub(crate) async fn add(&self, target: &BranchRef, due: Timestamp) -> Result<()> {
         let key = Timer::new(target, due).key();
-        self.objects.put_again(&key, envelope::encode(0, Some(&Unknown::new()))).await
+        self.objects.put_again(&key, envelope::encode_once(&Unknown::new())).await
+    }
+
+    /// For a branch in a backup, where no sweep runs until it is served. Each call writes the same timers.
+    pub(crate) async fn add_for_first_sweep(&self, target: &BranchRef, settings: &Settings) -> Result<()> {
+        self.add(target, Timestamp::default()).await?;
+        if self.next_prewarm_check(settings).is_none() {
+            return Ok(());
+        }
+        let timer = Timer { is_prewarm: true, ..Timer::new(target, Timestamp::default()) };
+        self.objects.put_again(&timer.key(), envelope::encode_once(&Unknown::new())).await
     }
 
     /// Has a sweep tell the branch's engine of its delete.
     pub(crate) async fn post_notice(&self, timer: &Timer, notice: &Notice) -> Result<()> {
-        self.objects.put_again(&timer.key(), envelope::encode(0, Some(notice))).await
+        self.objects.put_again(&timer.key(), envelope::encode_once(notice)).await
     }
 
     /// When a sweep next looks whether a branch with these settings needs waking.
@@ -60,7 +70,7 @@ impl Schedule {
     ) -> Result<()> {
         let Some(due) = self.next_prewarm_check(settings) else { return Ok(()) };
         let timer = Timer { is_prewarm: true, ..Timer::new(target, due.max(self.env.now().plus(delay))) };
-        self.objects.put_unique(&timer.key(), envelope::encode(0, Some(&Unknown::new()))).await
+        self.objects.put_unique(&timer.key(), envelope::encode_once(&Unknown::new())).await
     }
 
     /// Runs the `write` that gives a branch these settings. The timer before it serves if we crash. The one after it

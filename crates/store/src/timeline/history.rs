@@ -231,7 +231,8 @@ impl Timelines {
         let present = self.present(branch).await?;
         let head = present.head;
         let now = self.env.now().max(head.time);
-        let cutoff = self.history_cutoff();
+        let retention = self.retention_of(&branch.record().settings.tuning);
+        let cutoff = self.history_cutoff(retention);
         let in_future = match at {
             At::Head => return Ok(State { lsn: head.lsn, history: present }),
             At::Lsn(lsn) => lsn > head.lsn,
@@ -259,7 +260,7 @@ impl Timelines {
             };
             let Some(former) = former else {
                 let target = branch.target();
-                let retention = format_duration(self.history_retention());
+                let retention = format_duration(retention);
                 let problem = if in_future {
                     "is in the future".to_owned()
                 } else if at_cutoff.is_none() {

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use dormouse_core::{BranchRef, DatabaseName, Epoch, Id, Timestamp};
 use parking_lot::Mutex;
@@ -26,6 +27,12 @@ pub struct Timeline {
     branch_id: Id,
     /// How the branch has been used lately. It is published with the layers.
     pub idle_history: Option<IdleHistory>,
+    /// The size of its database, as its engine counts that. It is published too.
+    pub size_bytes: Option<u64>,
+    /// So is this.
+    pub last_used: Option<Timestamp>,
+    /// The branch's own `history_retention`. Its holder keeps this up to date.
+    pub retention_ms: Option<u64>,
     manifest: Manifest,
     view: Arc<View>,
     holder: Arc<WriterEpoch>,
@@ -50,6 +57,7 @@ pub enum Compaction {
     /// Only as many as are over [`MAX_LAYERS`](crate::MAX_LAYERS), for a writer that is stopping.
     Crowded,
     /// Layers that are largely history which is no longer kept.
+    /// For a branch with its own `history_retention`, all its own layers, however little of them has expired.
     Expired,
 }
 
@@ -61,6 +69,8 @@ pub struct Publication {
     pub(crate) mark: LayerName,
     pub(crate) logged: u64,
     pub(crate) idle_history: Option<IdleHistory>,
+    pub(crate) size_bytes: Option<u64>,
+    pub(crate) last_used: Option<Timestamp>,
 }
 
 impl Timeline {
@@ -88,6 +98,9 @@ impl Timeline {
             engine: record.engine.clone(),
             branch_id: record.id,
             idle_history: record.idle_history.clone(),
+            size_bytes: record.usage.size_bytes,
+            last_used: record.usage.last_used,
+            retention_ms: record.settings.tuning.history_retention_ms,
             manifest: Manifest { first_write, ..record.manifest.clone() },
             view: Arc::new(View {
                 table: Arc::new(tail.table),
@@ -241,7 +254,7 @@ impl Timeline {
         let run = match compaction {
             Compaction::Tiered => layer::tiered(listed, &self.home.branch),
             Compaction::Crowded => layer::crowded(listed, &self.home.branch),
-            Compaction::Expired => layer::wasteful(free, &self.home.branch, self.timelines.history_cutoff()),
+            Compaction::Expired => self.expired(free),
         }?;
         let work = Work::Merge { bottom: run.end == layers.len(), layers: layers[run].to_vec() };
         Some(self.job(work))
@@ -249,7 +262,19 @@ impl Timeline {
 
     /// Whether some of its layers are largely history which is no longer kept, even if a job has them.
     pub fn has_expired_history(&self) -> bool {
-        layer::wasteful(&self.view.layers, &self.home.branch, self.timelines.history_cutoff()).is_some()
+        self.expired(&self.view.layers).is_some()
+    }
+
+    fn expired(&self, layers: &[Arc<Layer>]) -> Option<Range<usize>> {
+        let (branch, cutoff) = (&self.home.branch, self.history_cutoff());
+        let all_own =
+            || layer::with_any_expired(&self.manifest, branch, cutoff).filter(|run| run.end <= layers.len());
+        self.retention_ms.and_then(|_| all_own()).or_else(|| layer::wasteful(layers, branch, cutoff))
+    }
+
+    fn history_cutoff(&self) -> Timestamp {
+        let retention = self.retention_ms.map_or(self.timelines.history_retention(), Duration::from_millis);
+        self.timelines.history_cutoff(retention)
     }
 
     /// A job that stores the blocks that were in use, for the next wake to fetch, unless the branch's hot
@@ -281,7 +306,7 @@ impl Timeline {
         let builder = Builder::new(&self.timelines, &self.db, &self.home, self.named);
         let spec = Arc::new(JobSpec { name: self.named, work });
         self.jobs.push(Arc::downgrade(&spec));
-        let horizon = Horizon { oldest: self.manifest.oldest, cutoff: self.timelines.history_cutoff() };
+        let horizon = Horizon { oldest: self.manifest.oldest, cutoff: self.history_cutoff() };
         Job {
             timelines: self.timelines.clone(),
             holder: self.holder.clone(),
@@ -356,6 +381,8 @@ impl Timeline {
             mark,
             logged: self.durable.end,
             idle_history: self.idle_history.clone(),
+            size_bytes: self.size_bytes,
+            last_used: self.last_used,
         }
     }
 }

@@ -38,7 +38,7 @@ pub(crate) use snapshot::{GcGuard, View};
 use crate::Result;
 use crate::cache::Cache;
 use crate::io::Objects;
-use crate::record::{LayerRef, Records};
+use crate::record::{LayerRef, Records, Tuning};
 use crate::schedule::Schedule;
 use crate::timeline::layer::Layer;
 
@@ -69,11 +69,16 @@ impl Timelines {
         self.cache.limit_memory(bytes);
     }
 
-    /// The time from which every state must stay readable.
-    pub(crate) fn history_cutoff(&self) -> Timestamp {
-        match self.history_retention() {
+    /// How far back a branch with these settings keeps its history.
+    pub(crate) fn retention_of(&self, tuning: &Tuning) -> Duration {
+        tuning.history_retention_ms.map_or(self.history_retention, Duration::from_millis)
+    }
+
+    /// The time from which every state of such a branch must stay readable.
+    pub(crate) fn history_cutoff(&self, retention: Duration) -> Timestamp {
+        match retention {
             // Whatever a writer's clock said of a commit, none is kept.
-            std::time::Duration::ZERO => Timestamp::from_millis(u64::MAX),
+            Duration::ZERO => Timestamp::from_millis(u64::MAX),
             retention => self.env.now().minus(retention),
         }
     }

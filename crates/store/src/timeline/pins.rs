@@ -104,7 +104,7 @@ impl Document for Pin {
 impl Timelines {
     #[boxed]
     pub(crate) async fn put_pin(&self, db: &DatabaseName, name: &PinName, pin: &Pin) -> Result<()> {
-        self.objects.put_unique(&name.key(db), envelope::encode(0, Some(pin))).await
+        self.objects.put_unique(&name.key(db), envelope::encode_once(pin)).await
     }
 
     #[boxed]

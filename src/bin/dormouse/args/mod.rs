@@ -1,6 +1,7 @@
-//! The command line. `values` parses arguments, `errors` words a mistake, and `tests` checks the listing of commands.
+//! The command line. `fleet` has the commands for many databases, `values` parses arguments, `errors` words a mistake, and `tests` checks the listing of commands.
 
 mod errors;
+mod fleet;
 mod target;
 #[cfg(test)]
 mod tests;
@@ -14,10 +15,11 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 use dormouse::{At, BranchRef, Client, DatabaseName, Error, Result, parse_at};
 use dormouse_core::parse_duration;
 
+pub use self::fleet::{Backup, List, Migrate, Order, Restore, Select, Sql, Store};
 pub use self::values::{Change, DatabaseOrBranch, SpelledBranch};
-use self::values::{change, database, database_or_branch, named_branch, new_branch, new_database, sql};
+use self::values::{change, database, database_or_branch, named_branch, new_branch, new_database};
 use crate::Failure;
-use crate::settings::{self, DEFAULT_STORE};
+use crate::settings;
 
 const DEFAULT_URL: &str = "http://127.0.0.1:7070";
 
@@ -77,16 +79,17 @@ pub enum Command {
     Worker,
     #[command(flatten)]
     Remote(Remote),
-    /// Verify all that is stored for a database. It needs no server, and writes nothing
-    #[command(after_help = "Example:\n  dormouse check shop --store s3://bucket/prefix")]
+    /// Verify all that a store has, or one database. It needs no server, and writes nothing
+    #[command(after_help = "Example:\n  dormouse check --store s3://bucket/prefix\n  dormouse check shop")]
     Check {
-        /// The database
+        /// The database [default: all]
         #[arg(value_parser = database)]
-        db: DatabaseName,
-        /// A folder, or the URL of a bucket
-        #[arg(long, value_name = "URL", env = "DORMOUSE_STORE", hide_env_values = true, default_value = DEFAULT_STORE)]
-        store: String,
+        db: Option<DatabaseName>,
+        #[command(flatten)]
+        store: Store,
     },
+    Backup(Backup),
+    Restore(Restore),
     /// Measure wakes, commits, herds and cost on a store, each beside its baseline
     #[cfg(feature = "bench")]
     Bench(crate::bench::Options),
@@ -126,16 +129,25 @@ pub enum Remote {
         /// A branch to copy, with its limits
         #[arg(long, value_name = "TARGET", conflicts_with = "from")]
         template: Option<BranchRef>,
+        /// A point in the template's history [default: its head]
+        #[arg(long, value_name = "LSN|TIME", value_parser = parse_at, requires = "template")]
+        at: Option<At>,
+        /// Copy the template's schema, and none of its rows
+        #[arg(long, requires = "template")]
+        schema_only: bool,
         /// Succeed, and change nothing, if it exists
         #[arg(long)]
         if_not_exists: bool,
     },
-    /// Delete a database and all its branches
+    /// Delete a database and all its branches. It can be undeleted for history_retention
     #[command(after_help = "Example:\n  dormouse delete shop --if-exists")]
     Delete {
         /// The database
         #[arg(value_parser = database)]
         db: DatabaseName,
+        /// Also erase its data now, as `gc` does. That cannot be undone
+        #[arg(long)]
+        purge: bool,
         /// Succeed if it does not exist
         #[arg(long)]
         if_exists: bool,
@@ -143,23 +155,27 @@ pub enum Remote {
         #[arg(long, short)]
         yes: bool,
     },
-    /// List the databases
-    #[command(after_help = "Example:\n  dormouse list --prefix tenant-")]
-    List {
-        /// Only names that start with this
-        #[arg(long)]
-        prefix: Option<String>,
-    },
-    /// Run SQL, and stop at the first error
+    /// Bring a deleted database or branch back, with its branches, history and settings
     #[command(
-        after_help = "Example:\n  dormouse sql shop \"SELECT * FROM orders\"\n  dormouse sql shop/pr-7 < migration.sql"
+        after_help = "Example:\n  dormouse list --deleted\n  dormouse undelete shop\n  dormouse undelete shop/pr-7"
     )]
-    Sql {
+    Undelete {
         /// DB or DB/BRANCH
         target: BranchRef,
-        /// One or more statements. With none, a script is read from stdin, or a terminal gets a prompt
-        #[arg(allow_hyphen_values = true, value_parser = sql)]
-        sql: Option<String>,
+        /// Which one, if the name was deleted more than once [default: the latest]
+        #[arg(long)]
+        id: Option<String>,
+    },
+    List(List),
+    Sql(Sql),
+    Migrate(Migrate),
+    /// Print how one branch's schema differs from another's. It exits 1 if they differ, and 2 if it cannot tell
+    #[command(after_help = "Example:\n  dormouse diff shop shop/pr-7")]
+    Diff {
+        /// The schema before, as DB or DB/BRANCH
+        a: BranchRef,
+        /// The schema after
+        b: BranchRef,
     },
     /// Wake a branch now
     #[command(after_help = "Example:\n  dormouse start shop/pr-7")]
@@ -211,11 +227,14 @@ pub enum Remote {
         target: BranchRef,
         /// The file, which is replaced only once the export is whole, or - for stdout
         file: PathBuf,
+        /// A point in its history [default: its head]
+        #[arg(long, value_name = "LSN|TIME", value_parser = parse_at)]
+        at: Option<At>,
     },
     /// Create, list, delete and reset branches
     #[command(subcommand, after_help = "Example:\n  dormouse branch create shop/pr-7")]
     Branch(Branch),
-    /// Create, list and revoke tokens for one database
+    /// Create, list and revoke tokens
     #[command(subcommand, after_help = "Example:\n  dormouse token create shop/main --read-only")]
     Token(Token),
     /// List what is awake on the server and why, the busiest first
@@ -241,6 +260,8 @@ pub enum Remote {
         max_size=SIZE                     refuse to grow past this\n  \
         max_connections=COUNT             refuse more at once\n  \
         statement_timeout=DURATION        end a statement after this long\n  \
+        history_retention=DURATION        keep its history, and itself after a delete, this long\n  \
+        label.NAME=VALUE                  label its database, for --label\n  \
         protected=true|false              refuse delete and reset\n  \
         ttl=DURATION                      remove it after this long\n  \
         idle_timeout=DURATION             sleep after this long unused\n  \
@@ -290,7 +311,7 @@ pub enum Remote {
         #[arg(long, conflicts_with = "cancel")]
         wait: bool,
     },
-    /// Free what no branch and no retained history can read
+    /// Free what no branch and no retained history can read. What is deleted can then no longer be undeleted
     #[command(after_help = "Example:\n  dormouse gc shop")]
     Gc {
         /// The database
@@ -334,7 +355,7 @@ pub enum Branch {
         #[arg(long)]
         prefix: Option<String>,
     },
-    /// Delete a branch
+    /// Delete a branch. It can be undeleted for history_retention
     #[command(after_help = "Example:\n  dormouse branch delete shop/pr-7 --cascade")]
     Delete {
         /// The branch
@@ -343,6 +364,9 @@ pub enum Branch {
         /// Delete its children too
         #[arg(long)]
         cascade: bool,
+        /// Also erase its data now. That cannot be undone
+        #[arg(long)]
+        purge: bool,
         /// Succeed if it does not exist
         #[arg(long)]
         if_exists: bool,
@@ -368,17 +392,27 @@ pub enum Branch {
 pub enum Token {
     /// Make a token, and print it. It cannot be shown again
     #[command(after_help = "Example:\n  dormouse token create shop/main --read-only\n  \
-                            dormouse token create shop --manage-prefix pr- --ttl 30d")]
+                            dormouse token create shop --manage-prefix pr- --ttl 30d\n  \
+                            dormouse token create --prefix tenant- --template seed")]
     Create {
         /// DB for all its branches, or DB/BRANCH for one
-        #[arg(value_parser = database_or_branch)]
-        target: DatabaseOrBranch,
+        #[arg(value_parser = database_or_branch, required_unless_present = "prefix")]
+        target: Option<DatabaseOrBranch>,
+        /// In place of that: it may create and manage the databases whose names start with this
+        #[arg(long, conflicts_with_all = ["target", "read_only", "manage_prefix", "role", "max_ttl"])]
+        prefix: Option<String>,
+        /// With --prefix, a branch outside it that the token may copy
+        #[arg(long, value_name = "TARGET", requires = "prefix", conflicts_with = "target")]
+        template: Option<BranchRef>,
         /// It may not write
         #[arg(long)]
         read_only: bool,
         /// It may create, use, reset and delete only the branches whose names start with this
         #[arg(long, value_name = "PREFIX")]
         manage_prefix: Option<String>,
+        /// The longest ttl that it may give such a branch. One that it creates with none gets this
+        #[arg(long, value_name = "DURATION", value_parser = parse_duration, requires = "manage_prefix")]
+        max_ttl: Option<Duration>,
         /// It logs in to PostgreSQL only as this role, and cannot export
         #[arg(long, value_name = "NAME")]
         role: Option<String>,
@@ -386,19 +420,20 @@ pub enum Token {
         #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
         ttl: Option<Duration>,
     },
-    /// List a database's tokens that are still good
+    /// List the tokens that are still good
     #[command(after_help = "Example:\n  dormouse token list shop")]
     List {
-        /// The database
+        /// The database. With none, the tokens that were made with --prefix
         #[arg(value_parser = database)]
-        db: DatabaseName,
+        db: Option<DatabaseName>,
     },
     /// Revoke a token. On return no server takes it
+    #[command(allow_missing_positional = true)]
     #[command(after_help = "Example:\n  dormouse token revoke shop 5f0c9a1e7b3d2468")]
     Revoke {
-        /// The database
+        /// The database. Leave it out for a token that was made with --prefix
         #[arg(value_parser = database)]
-        db: DatabaseName,
+        db: Option<DatabaseName>,
         /// The token's id
         id: String,
     },

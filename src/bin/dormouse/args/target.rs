@@ -9,11 +9,12 @@ impl Command {
     pub fn target(&self) -> Option<BranchRef> {
         let command = match self {
             Self::Remote(command) => command,
-            Self::Check { db, .. } => return Some(BranchRef::main(db.clone())),
+            Self::Check { db, .. } => return db.clone().map(BranchRef::main),
             _ => return None,
         };
         match command {
-            Remote::Sql { target, .. }
+            Remote::Sql(sql) => sql.target.as_ref().filter(|_| !sql.all)?.parse().ok(),
+            Remote::Undelete { target, .. }
             | Remote::Start { target }
             | Remote::Stop { target, .. }
             | Remote::Status { target }
@@ -25,19 +26,21 @@ impl Command {
             | Remote::Branch(Branch::Delete { target, .. } | Branch::Reset { target, .. }) => {
                 Some(target.clone())
             }
-            Remote::Delete { db, .. }
-            | Remote::Gc { db }
-            | Remote::Branch(Branch::List { db, .. })
-            | Remote::Token(Token::List { db } | Token::Revoke { db, .. }) => {
+            Remote::Delete { db, .. } | Remote::Gc { db } | Remote::Branch(Branch::List { db, .. }) => {
                 Some(BranchRef::main(db.clone()))
             }
-            Remote::Usage { target } | Remote::Token(Token::Create { target, .. }) => {
-                Some(BranchRef::main(target.db.clone()))
-            }
+            Remote::Token(Token::List { db } | Token::Revoke { db, .. }) => db.clone().map(BranchRef::main),
+            Remote::Usage { target } => Some(BranchRef::main(target.db.clone())),
+            Remote::Token(Token::Create { target, .. }) => Some(BranchRef::main(target.as_ref()?.db.clone())),
+            Remote::Migrate(migrate) => migrate.targets.first().cloned(),
             Remote::Branch(Branch::Create { target, .. }) => Some(BranchRef::main(target.folded.db.clone())),
             Remote::Create { template, .. } => template.clone(),
             Remote::Prewarm { targets, .. } => targets.first().cloned(),
-            Remote::List { .. } | Remote::Instances { .. } | Remote::Events | Remote::Drain { .. } => None,
+            Remote::List(_)
+            | Remote::Diff { .. }
+            | Remote::Instances { .. }
+            | Remote::Events
+            | Remote::Drain { .. } => None,
         }
     }
 }

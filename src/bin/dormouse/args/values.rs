@@ -72,7 +72,11 @@ pub fn named_branch(text: &str) -> Result<BranchRef> {
 /// SQL may start with a comment, but a mistyped flag must not pass for one.
 pub fn sql(text: &str) -> Result<String> {
     if text.starts_with("--") && !text.contains(char::is_whitespace) {
-        return Err(Error::invalid(spelling::unknown("flag", text, ["--json", "--url", "--token"])));
+        return Err(Error::invalid(spelling::unknown(
+            "flag",
+            text,
+            ["--json", "--url", "--token", "--at", "--csv", "--all", "--prefix", "--label", "--write"],
+        )));
     }
     Ok(text.to_owned())
 }

@@ -176,7 +176,7 @@ impl BarePostgres {
 
 /// A connection that has had its first row.
 pub async fn first_row(url: &str) -> Result<Connection> {
-    let mut connection = crate::commands::sql::postgres::connect(url).await?;
+    let mut connection = dormouse_postgres::connect(url).await?;
     let rows = connection.run(b"SELECT count(*) FROM pg_database", None).await?.rows;
     if rows == [[Some("3".to_owned())]] {
         Ok(connection)

@@ -6,7 +6,8 @@ use dormouse::{Access, BranchInfo, BranchName, BranchRef, DatabaseName, Error, N
 use dormouse_core::{format_duration, format_size};
 use serde_json::json;
 
-use super::{Context, all_pages, confirm, describe_created, update_of};
+use super::deleted::{self, Removal};
+use super::{Context, all_pages, describe_created, update_of};
 use crate::Failure;
 use crate::args::{Branch, Change, SpelledBranch};
 use crate::output::{size, table};
@@ -34,11 +35,9 @@ pub(super) async fn run(context: &Context<'_>, command: Branch) -> Result<(), Fa
                 table::with_headings(&headings, branches.iter().map(branch_row)),
             )
         }
-        Branch::Delete { target, cascade, if_exists, yes } => {
-            let children = if cascade { " and its children" } else { "" };
-            confirm(yes, format_args!("Delete {target}{children}?"))?;
-            let result = client.delete_branch(target.db.as_str(), target.branch.as_str(), cascade).await;
-            context.show_deleted(&target.to_string(), result, if_exists).await
+        Branch::Delete { target, cascade, purge, if_exists, yes } => {
+            deleted::delete(context, &target, Removal { is_database: false, cascade, purge, if_exists, yes })
+                .await
         }
         Branch::Reset { target, at } => {
             let db = target.db.as_str();
@@ -73,7 +72,11 @@ pub(super) async fn set(context: &Context<'_>, target: &BranchRef, changes: &[Ch
     let info = context.client.update_branch(target.db.as_str(), target.branch.as_str(), update).await?;
     let protected = if info.protected { "protected" } else { "not protected" };
     let expiry = info.expires_at.map_or("does not expire".to_owned(), |time| format!("expires at {time}"));
-    let tuning = describe_tuning(&info.tuning).map(|setting| format!("\n  {setting}")).collect::<String>();
+    let labels = info.labels.iter().map(|(name, value)| format!("label.{name}={value}"));
+    let tuning = describe_tuning(&info.tuning)
+        .chain(labels)
+        .map(|setting| format!("\n  {setting}"))
+        .collect::<String>();
     context.show(&info, format!("{target} is {protected}, and {expiry}{tuning}"))
 }
 
@@ -123,6 +126,7 @@ fn describe_tuning(tuning: &Tuning) -> impl Iterator<Item = String> {
         ("max_size", tuning.max_size_bytes.map(|bytes| format_size(bytes).replace(' ', ""))),
         ("max_connections", tuning.max_connections.map(|most| most.to_string())),
         ("statement_timeout", tuning.statement_timeout_ms.map(time)),
+        ("history_retention", tuning.history_retention_ms.map(time)),
         ("idle_timeout", tuning.idle_timeout_ms.map(time)),
         (
             "adaptive_idle_timeout",

@@ -1,11 +1,14 @@
-//! `dormouse create`, `delete`, `list` and `gc`.
+//! `dormouse create` and `list`.
 
+use std::cmp::Reverse;
 use std::path::Path;
 
-use dormouse::{DatabaseInfo, DatabaseName, NewDatabase, Result};
+use dormouse::{DatabaseInfo, NewDatabase, Result};
 use serde_json::json;
 
-use super::{Context, all_pages, confirm, describe_created, transfer};
+use super::{Context, describe_created, transfer};
+use crate::Failure;
+use crate::args::{List, Order};
 use crate::output::{self, size, table};
 
 pub(super) async fn create(context: &Context<'_>, new: NewDatabase, from: Option<&Path>) -> Result<()> {
@@ -21,35 +24,34 @@ pub(super) async fn create(context: &Context<'_>, new: NewDatabase, from: Option
     context.show(&info, describe_created(&info.name, info.created))
 }
 
-pub(super) async fn delete(
-    context: &Context<'_>,
-    db: &DatabaseName,
-    if_exists: bool,
-    yes: bool,
-) -> Result<()> {
-    confirm(yes, format_args!("Delete {db} and all its branches?"))?;
-    let result = context.client.delete_database(db.as_str()).await;
-    context.show_deleted(db.as_str(), result, if_exists).await
-}
-
-pub(super) async fn list(context: &Context<'_>, prefix: Option<String>) -> Result<()> {
-    let fetch =
-        async |page: &_| context.client.list_databases(page).await.map(|list| (list.databases, list.next));
-    let databases = all_pages(prefix, fetch).await?;
-    let text = table::with_headings(&["NAME", "ENGINE"], databases.iter().map(row));
-    context.show(&json!({"databases": databases}), text)
+pub(super) async fn list(context: &Context<'_>, command: List) -> Result<(), Failure> {
+    let mut databases =
+        context.client.select(&command.select.selection().map_err(Failure::WrongCall)?).await?;
+    match &command.sort {
+        Order::Name => {}
+        Order::Size => databases.sort_by_key(|db| Reverse(db.size_bytes)),
+        Order::LastUse => databases.sort_by_key(|db| Reverse(db.last_used)),
+        Order::Label(name) => {
+            databases.sort_by_cached_key(|db| (!db.labels.contains_key(name), db.labels.get(name).cloned()))
+        }
+    }
+    if command.reverse {
+        databases.reverse();
+    }
+    let text =
+        table::with_headings(&["NAME", "ENGINE", "SIZE", "LAST USE", "LABELS"], databases.iter().map(row));
+    Ok(context.show(&json!({"databases": databases}), text)?)
 }
 
 fn row(db: &DatabaseInfo) -> Vec<String> {
-    let engine = match (&db.error, db.engine_version) {
-        (Some(error), _) => format!("error: {error}"),
-        (None, Some(major)) => format!("{} {major}", db.engine),
-        (None, None) => db.engine.clone(),
-    };
-    vec![db.name.to_string(), engine]
-}
-
-pub(super) async fn gc(context: &Context<'_>, db: &DatabaseName) -> Result<()> {
-    let report = context.client.gc(db.as_str()).await?;
-    context.show(&report, format!("Freed {} of {db}", size(report.freed_bytes)))
+    if let Some(error) = &db.error {
+        return vec![db.name.to_string(), "-".into(), "-".into(), "-".into(), format!("error: {error}")];
+    }
+    vec![
+        db.name.to_string(),
+        db.engine_version.map_or(db.engine.clone(), |major| format!("{} {major}", db.engine)),
+        db.size_bytes.map_or("-".to_owned(), size),
+        db.last_used.map_or("-".to_owned(), |time| time.to_string()),
+        Vec::from_iter(db.labels.iter().map(|(name, value)| format!("{name}={value}"))).join(", "),
+    ]
 }

@@ -1,51 +1,80 @@
-//! The commands that do one thing and exit. All but `check` call a server.
+//! The commands that do one thing and exit. All but those of `stores` call a server.
 //!
 //! | module | commands |
 //! |---|---|
-//! | `databases` | `create`, `delete`, `list`, `gc` |
+//! | `databases` | `create`, `list` |
+//! | `deleted` | `delete`, `undelete`, `list --deleted`, `gc` |
+//! | `migrate` | `migrate`, `diff` |
+//! | `stores` | `check`, `backup`, `restore` |
 //! | `branches` | `branch`, `set` |
 //! | `instances` | `start`, `stop`, `status`, `url`, `rotate-password` |
 //! | `scaling` | `scale`, `prewarm`, `drain` |
 //! | `monitoring` | `instances`, `events`, `usage` |
 //! | `transfer` | `create --from`, `export` |
-//! | `sql`, `tokens`, `check` | `sql`, `token`, `check` |
+//! | `sql`, `tokens` | `sql`, `token` |
 
 mod branches;
-pub mod check;
 mod databases;
+mod deleted;
 mod instances;
+mod migrate;
 mod monitoring;
 mod scaling;
-pub mod sql;
+mod sql;
+pub mod stores;
 mod tokens;
 mod transfer;
 
 use std::fmt::Display;
-use std::io::{self, IsTerminal, Write};
 
-use dormouse::{BranchUpdate, Client, Error, ErrorCode, NewDatabase, Page, Result};
+use dormouse::fleet::Tenant;
+use dormouse::{BranchRef, BranchUpdate, Client, NewDatabase, Page, Result};
 use serde::Serialize;
-use serde_json::json;
 
-use crate::args::{Change, Remote};
+use self::deleted::Removal;
+use crate::args::{Change, Remote, Select};
 use crate::{Failure, output};
 
 pub async fn run(client: &Client, command: Remote, json: bool) -> Result<(), Failure> {
     let context = &Context { client, json };
     let result = match command {
-        Remote::Create { db, settings, engine, pg_version, locale, from, template, if_not_exists } => {
+        Remote::Create {
+            db,
+            settings,
+            engine,
+            pg_version,
+            locale,
+            from,
+            template,
+            at,
+            schema_only,
+            if_not_exists,
+        } => {
             let mut new = NewDatabase::new(db).settings(update_of(&settings)?);
             let is_for_postgres = template.is_none() && (pg_version.is_some() || locale.is_some());
             new.engine = engine.or(is_for_postgres.then(|| "postgres".to_owned()));
             new.engine_version = pg_version;
             new.locale = locale;
+            new.at = at.unwrap_or_default();
+            new.schema_only = schema_only;
             new.if_not_exists = if_not_exists;
             new.template = template.map(|template| template.to_string());
             databases::create(context, new, from.as_deref()).await
         }
-        Remote::Delete { db, if_exists, yes } => databases::delete(context, &db, if_exists, yes).await,
-        Remote::List { prefix } => databases::list(context, prefix).await,
-        Remote::Gc { db } => databases::gc(context, &db).await,
+        Remote::Delete { db, purge, if_exists, yes } => {
+            deleted::delete(
+                context,
+                &BranchRef::main(db),
+                Removal { is_database: true, cascade: true, purge, if_exists, yes },
+            )
+            .await
+        }
+        Remote::Undelete { target, id } => deleted::undelete(context, &target, id.as_deref()).await,
+        Remote::List(list) if list.deleted => deleted::list(context, list.select.prefix).await,
+        Remote::List(list) => return databases::list(context, list).await,
+        Remote::Gc { db } => deleted::gc(context, &db).await,
+        Remote::Migrate(command) => return migrate::run(context, command).await,
+        Remote::Diff { a, b } => return migrate::diff(context, &a, &b).await,
         Remote::Branch(command) => return branches::run(context, command).await,
         Remote::Set { target, changes } => branches::set(context, &target, &changes).await,
         Remote::Start { target } => instances::start(context, &target).await,
@@ -59,8 +88,10 @@ pub async fn run(client: &Client, command: Remote, json: bool) -> Result<(), Fai
         Remote::Instances { limit } => monitoring::instances(context, limit).await,
         Remote::Events => monitoring::events(context).await,
         Remote::Usage { target } => monitoring::usage(context, &target).await,
-        Remote::Export { target, file } => transfer::export(context, &target, &file).await,
-        Remote::Sql { target, sql } => sql::run(client, &target, sql, json).await,
+        Remote::Export { target, file, at } => {
+            transfer::export(context, &target, at.unwrap_or_default(), &file).await
+        }
+        Remote::Sql(command) => return sql::run(client, command, json).await,
         Remote::Token(command) => tokens::run(context, command).await,
     };
     result.map_err(Failure::Failed)
@@ -77,31 +108,20 @@ impl Context<'_> {
     fn show(&self, value: &impl Serialize, text: impl Display) -> Result<()> {
         if self.json { output::json(value) } else { output::print(text) }
     }
-
-    async fn show_deleted(&self, name: &str, result: Result<()>, if_exists: bool) -> Result<()> {
-        match result {
-            Err(error) if if_exists && error.code() == ErrorCode::NotFound => {
-                // A wrong path in the server's URL is "not found" too.
-                match self.client.server().await {
-                    Err(error) if error.code() != ErrorCode::Forbidden => return Err(error),
-                    _ => {}
-                }
-                self.show(&json!({"deleted": false}), format!("{name} does not exist"))
-            }
-            result => result.and_then(|()| self.show(&json!({"deleted": true}), format!("Deleted {name}"))),
-        }
-    }
 }
 
-/// Fails unless the answer is yes. A script is not asked.
-fn confirm(yes: bool, question: impl Display) -> Result<()> {
-    if yes || !io::stdin().is_terminal() || !io::stderr().is_terminal() {
-        return Ok(());
+/// The databases that a job is for. To select none is most likely a mistake.
+async fn selected(client: &Client, select: &Select) -> Result<Vec<Tenant>, Failure> {
+    let tenants = client.tenants(&select.selection().map_err(Failure::WrongCall)?).await?;
+    if tenants.is_empty() {
+        output::note("note: no database is selected; see `dormouse list`");
     }
-    let mut answer = String::new();
-    let _ = write!(io::stderr(), "{question} [y/N] ").and_then(|()| io::stdin().read_line(&mut answer));
-    let is_yes = matches!(answer.trim().to_ascii_lowercase().as_str(), "y" | "yes");
-    if is_yes { Ok(()) } else { Err(Error::new(ErrorCode::Stopped, "nothing was deleted")) }
+    Ok(tenants)
+}
+
+/// `DB` for a `main`, and otherwise `DB/BRANCH`.
+fn short_name(target: &BranchRef) -> String {
+    if target.branch.is_main() { target.db.to_string() } else { target.to_string() }
 }
 
 /// `fetch` gives one page's items, and the next page's `after`.

@@ -1,5 +1,7 @@
 //! Printing that never panics. Results go to stdout, and all else to stderr.
 
+pub mod progress;
+pub mod rows;
 pub mod table;
 
 use std::fmt::Display;
@@ -47,4 +49,12 @@ pub fn size(bytes: u64) -> String {
 
 pub fn count(count: usize, one: &str, many: &str) -> String {
     format!("{count} {}", if count == 1 { one } else { many })
+}
+
+/// The first few of some names, and how many more there are.
+pub fn some_of(names: &[String]) -> String {
+    const SHOWN: usize = 5;
+    let more =
+        names.len().checked_sub(SHOWN).filter(|more| *more > 0).map(|more| format!(" and {more} more"));
+    names[..names.len().min(SHOWN)].join(", ") + &more.unwrap_or_default()
 }

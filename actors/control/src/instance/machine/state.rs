@@ -143,7 +143,8 @@ pub(crate) struct Writer {
 impl Demand {
     /// That of one start.
     pub fn of(cause: WakeCause) -> Self {
-        let priority = if cause == WakeCause::Prewarm { Priority::Background } else { Priority::Client };
+        let is_background = matches!(cause, WakeCause::Prewarm | WakeCause::Job);
+        let priority = if is_background { Priority::Background } else { Priority::Client };
         Self { priority, cause: Some(cause), is_for_handoff: false }
     }
 

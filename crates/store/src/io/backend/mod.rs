@@ -8,6 +8,7 @@ mod folder_io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use dormouse_core::{Error as Refusal, ErrorCode};
 pub use folder::FolderStore;
 use object_store::ObjectStore;
 use object_store::memory::InMemory;
@@ -17,8 +18,7 @@ use crate::{Error, Result};
 const KINDS: &str = "use a folder's path, or a file://, memory://, s3://, r2://, gs:// or az:// URL";
 
 /// The cure for a store that was copied between a folder and a bucket.
-pub(crate) const MOVE_A_STORE: &str =
-    "serve the original, and export each database and import it into an empty store";
+pub(crate) const MOVE_A_STORE: &str = "back the original up into an empty store";
 
 /// An object store, and what is known about it.
 #[derive(Clone, Debug)]
@@ -45,10 +45,7 @@ impl Backend {
     /// The store at a path or URL. A cloud's settings come from its usual environment variables.
     /// A folder is created if it is absent; nothing is sent to a cloud yet.
     pub fn from_url(url: &str) -> Result<Self> {
-        Self::from_url_with(
-            url,
-            std::env::vars_os().filter_map(|(k, v)| Some((k.into_string().ok()?, v.into_string().ok()?))),
-        )
+        Self::from_url_with(url, Self::variables())
     }
 
     /// As [`from_url`](Self::from_url), with `variables` in place of the environment.
@@ -69,6 +66,28 @@ impl Backend {
             _ => return Err(Error::BadUrl(format!("\"{scheme}://\" is not a kind of store; {KINDS}"))),
         };
         Ok(Self { objects, sorted: true })
+    }
+
+    /// As [`from_url_with`](Self::from_url_with), for a store that is only read. A folder is not created, and may be read-only.
+    pub fn to_read(url: &str, variables: impl IntoIterator<Item = (String, String)>) -> Result<Self> {
+        let Some(folder) = folder_of(url)? else { return Self::from_url_with(url, variables) };
+        let opened = FolderStore::open_to_read(&folder).map_err(|cause| {
+            let problem = format!("cannot read the folder {}: {cause}", folder.display());
+            match cause.kind() {
+                std::io::ErrorKind::InvalidData => Error::BadUrl(problem),
+                _ => {
+                    Refusal::new(ErrorCode::NotFound, format!("{problem}; give the store's own path or URL"))
+                        .into()
+                }
+            }
+        })?;
+        Ok(Self { objects: Arc::new(opened), sorted: true })
+    }
+
+    /// The environment's variables that are text.
+    pub fn variables() -> impl Iterator<Item = (String, String)> {
+        std::env::vars_os()
+            .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
     }
 
     /// The object store itself.

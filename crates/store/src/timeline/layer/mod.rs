@@ -25,7 +25,7 @@ pub(crate) use cursor::Versions;
 use dormouse_core::Lsn;
 pub(crate) use merge::{Horizon, merge};
 pub use policy::MAX_LAYERS;
-pub(crate) use policy::{crowded, tiered, wasteful};
+pub(crate) use policy::{crowded, tiered, wasteful, with_any_expired};
 pub(crate) use read::{Body, Layer};
 pub(crate) use verify::verify;
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use dormouse_core::{BranchName, Timestamp};
 
 use super::{Body, Layer};
-use crate::record::LayerRef;
+use crate::record::{LayerRef, Manifest};
 
 /// A writer does not leave more layers of its own than this behind, which bounds a wake, a read and the record.
 pub const MAX_LAYERS: usize = 12;
@@ -108,6 +108,17 @@ pub(crate) fn wasteful(
         live += layer_live;
     }
     (end > start && live <= 0.75 * size).then_some(start..end)
+}
+
+/// All of `branch`'s own layers, if they may hold a version that was replaced before `cutoff`.
+pub(crate) fn with_any_expired(
+    manifest: &Manifest,
+    branch: &BranchName,
+    cutoff: Timestamp,
+) -> Option<Range<usize>> {
+    let own = own_count(&manifest.layers, branch);
+    let has_history = own > 1 || (own == 1 && manifest.oldest.lsn < manifest.flushed.lsn);
+    (has_history && manifest.oldest.time <= cutoff).then_some(0..own)
 }
 
 fn count(runs: &[RangeInclusive<u64>]) -> f64 {

@@ -7,6 +7,7 @@ use rustyline::DefaultEditor;
 use rustyline::error::ReadlineError;
 
 use super::{postgres, sqlite};
+use crate::output::rows::Format;
 use crate::output::{self, one_line};
 
 pub enum Shell {
@@ -20,7 +21,7 @@ pub enum Shell {
 
 impl Shell {
     /// Reads statements and runs them, until Ctrl-D. An error ends only what was typed with it.
-    pub async fn run(mut self, target: &BranchRef, json: bool) -> Result<()> {
+    pub async fn run(mut self, target: &BranchRef, format: Format) -> Result<()> {
         let unreadable =
             |cause| Error::new(ErrorCode::Unavailable, format!("cannot read the terminal: {cause}"));
         let mut editor = DefaultEditor::new().map_err(unreadable)?;
@@ -39,7 +40,7 @@ impl Shell {
             }
             if !typed.is_empty() && self.is_complete(&typed).await {
                 let _ = editor.add_history_entry(typed.trim_end());
-                if let Err(error) = self.execute(&std::mem::take(&mut typed), json).await {
+                if let Err(error) = self.execute(&std::mem::take(&mut typed), format).await {
                     output::note(format_args!(
                         "error: {}",
                         one_line(error.message().trim_start_matches("line 1: "))
@@ -77,15 +78,15 @@ impl Shell {
         last.trim_ascii() == b"next"
     }
 
-    async fn execute(&mut self, typed: &str, json: bool) -> Result<()> {
+    async fn execute(&mut self, typed: &str, format: Format) -> Result<()> {
         match self {
-            Self::Sqlite(session) => sqlite::run_all(session, &split_script(typed), json).await,
+            Self::Sqlite(session) => sqlite::run_all(session, &split_script(typed), format).await,
             Self::Postgres { url, connection: kept } => {
                 let mut connection = match kept.take() {
                     Some(connection) => connection,
-                    None => postgres::connect(url).await?,
+                    None => dormouse_postgres::connect(url).await?,
                 };
-                let ran = postgres::run_all(&mut connection, Script::new(typed.as_bytes()), json).await;
+                let ran = postgres::run_all(&mut connection, Script::new(typed.as_bytes()), format).await;
                 *kept = Some(connection).filter(|connection| !connection.is_lost());
                 ran
             }

@@ -2,13 +2,10 @@
 
 use std::io::{self, Read};
 
-use base64::Engine as _;
-use dormouse::sqlite::{Rows, Value};
 use dormouse::{Error, ErrorCode, Result, SqlSession};
 use dormouse_sqlite::{ScriptStatement, decode_script, is_database, split_script};
-use serde_json::json;
 
-use crate::output::{self, table};
+use crate::output::rows::Format;
 
 /// Statements go in batches, each of which costs one round trip and one wait for the store.
 const MAX_BATCH_STATEMENTS: usize = 2000;
@@ -17,7 +14,7 @@ const MAX_BATCH_BYTES: usize = 1 << 20;
 const MAX_SCRIPT_BYTES: u64 = 1 << 30;
 
 /// With no `sql`, the script is on stdin.
-pub async fn run(mut session: SqlSession, sql: Option<String>, json: bool) -> Result<()> {
+pub async fn run(mut session: SqlSession, sql: Option<String>, format: Format) -> Result<()> {
     let script = match sql {
         Some(sql) => decode_script(sql.as_bytes())?,
         None => read_stdin()?,
@@ -26,14 +23,14 @@ pub async fn run(mut session: SqlSession, sql: Option<String>, json: bool) -> Re
     if statements.is_empty() {
         return Ok(());
     }
-    let ran = run_all(&mut session, &statements, json).await;
+    let ran = run_all(&mut session, &statements, format).await;
     let was_open = session.in_transaction();
     // If this is lost, the server rolls back by itself.
     let _ = session.close().await;
     super::script_outcome(ran, was_open)
 }
 
-fn read_stdin() -> Result<String> {
+pub fn read_stdin() -> Result<String> {
     let mut bytes = Vec::new();
     let read = io::stdin().take(MAX_SCRIPT_BYTES + 1).read_to_end(&mut bytes);
     read.map_err(|cause| Error::invalid(format!("cannot read the script from stdin: {cause}")))?;
@@ -50,7 +47,7 @@ fn read_stdin() -> Result<String> {
 pub async fn run_all(
     session: &mut SqlSession,
     mut remaining: &[ScriptStatement<'_>],
-    json: bool,
+    format: Format,
 ) -> Result<()> {
     let total = remaining.len();
     let mut most = MAX_BATCH_STATEMENTS;
@@ -70,7 +67,7 @@ pub async fn run_all(
         };
         for (index, result) in results.into_iter().enumerate() {
             match result {
-                Ok(rows) => print(&rows, json)?,
+                Ok(rows) => format.print(&rows.into())?,
                 // The limit is on the rows of a whole request, so the query may fit in one of its own.
                 Err(error)
                     if error.code() == ErrorCode::TooLarge && index > 0 && is_select(remaining[0].sql) =>
@@ -97,53 +94,4 @@ fn next_batch<'a>(statements: &[ScriptStatement<'a>], most: usize) -> Vec<&'a st
 
 fn is_select(sql: &str) -> bool {
     sql.get(..6).is_some_and(|word| word.eq_ignore_ascii_case("select"))
-}
-
-fn print(rows: &Rows, json: bool) -> Result<()> {
-    let names: Vec<&str> = rows.columns.iter().map(|column| column.name.as_str()).collect();
-    if json {
-        let lines = rows
-            .rows
-            .iter()
-            .map(|row| format!("[{}]", row.iter().map(as_json).collect::<Vec<_>>().join(",")));
-        let lines = lines.collect::<Vec<_>>().join(",");
-        let affected = rows.rows_affected;
-        output::print(format_args!(
-            r#"{{"columns":{},"rows":[{lines}],"affected":{affected}}}"#,
-            json!(names)
-        ))
-    } else if names.is_empty() {
-        Ok(())
-    } else {
-        output::print(table::with_headings(
-            &names,
-            rows.rows.iter().map(|row| row.iter().map(as_text).collect()),
-        ))
-    }
-}
-
-fn as_text(value: &Value) -> String {
-    match value {
-        Value::Null => "NULL".to_owned(),
-        Value::Integer(number) => number.to_string(),
-        Value::Real(number) => format!("{number:?}"),
-        Value::Text(text) => text.clone(),
-        Value::Blob(bytes) => {
-            format!("x'{}'", bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>())
-        }
-    }
-}
-
-fn as_json(value: &Value) -> String {
-    match value {
-        Value::Null => "null".to_owned(),
-        Value::Integer(number) => number.to_string(),
-        // JSON has no infinity, but a number that overflows is read as one.
-        Value::Real(number) if number.is_infinite() => format!("{}e999", number.signum()),
-        Value::Real(number) => json!(number).to_string(),
-        Value::Text(text) => json!(text).to_string(),
-        Value::Blob(bytes) => {
-            json!({"base64": base64::engine::general_purpose::STANDARD.encode(bytes)}).to_string()
-        }
-    }
 }

@@ -1,7 +1,7 @@
 //! `dormouse create --from` and `dormouse export`: reading and writing the local file.
 
+mod counted;
 mod format;
-mod progress;
 
 use std::fs::{self, Permissions};
 use std::io::{self, IsTerminal, Write};
@@ -10,14 +10,14 @@ use std::path::Path;
 
 use dormouse::engine::Import;
 use dormouse::sqlite::open_import;
-use dormouse::{BranchRef, Client, DatabaseInfo, Error, ErrorCode, NewDatabase, Result};
+use dormouse::{At, BranchRef, Client, DatabaseInfo, Error, ErrorCode, NewDatabase, Result};
 use dormouse_files::Packer;
 use futures::TryStreamExt;
 use serde_json::json;
 use tempfile::NamedTempFile;
 
+use self::counted::Counted;
 use self::format::Format;
-use self::progress::Progress;
 use super::Context;
 use crate::output::size;
 use crate::signals::Signals;
@@ -28,19 +28,19 @@ pub(super) async fn import(client: &Client, new: NewDatabase, path: &Path) -> Re
         true => Import::new(path.display().to_string(), dormouse_files::tar_of(path.to_owned())),
         false => open_import(if path == "-" { Path::new("/dev/stdin") } else { path }).await?,
     };
-    let progress = Progress::new(format!("Importing {}", file.name), file.size);
+    let progress = Counted::new(format!("Importing {}", file.name), file.size);
     let file = Import::new(file.name, progress.count(file.bytes));
     progress.during(client.import(new, file)).await
 }
 
-pub(super) async fn export(context: &Context<'_>, target: &BranchRef, path: &Path) -> Result<()> {
-    let Some(bytes) = write_export(context.client, target, path).await? else { return Ok(()) };
+pub(super) async fn export(context: &Context<'_>, target: &BranchRef, at: At, path: &Path) -> Result<()> {
+    let Some(bytes) = write_export(context.client, target, at, path).await? else { return Ok(()) };
     let text = format!("Exported {target} to {} ({})", path.display(), size(bytes));
     context.show(&json!({"file": path.to_string_lossy(), "bytes": bytes}), text)
 }
 
 /// Returns the size of the file, or none if it went to stdout or a pipe, where no more may be printed.
-async fn write_export(client: &Client, target: &BranchRef, path: &Path) -> Result<Option<u64>> {
+async fn write_export(client: &Client, target: &BranchRef, at: At, path: &Path) -> Result<Option<u64>> {
     let unwritable = |cause: io::Error| {
         let message =
             format!("cannot write {}: {cause}; check its folder, permissions and free space", path.display());
@@ -50,8 +50,8 @@ async fn write_export(client: &Client, target: &BranchRef, path: &Path) -> Resul
     let real_path = fs::canonicalize(path).unwrap_or(path.to_owned());
     let format = Format::of(path)?;
     let download = async |to: &mut dyn Write| {
-        let export = client.export(target.db.as_str(), target.branch.as_str()).await?;
-        let progress = Progress::new(format!("Exporting {target}"), export.size);
+        let export = client.export_at(target.db.as_str(), target.branch.as_str(), at).await?;
+        let progress = Counted::new(format!("Exporting {target}"), export.size);
         let copy = async {
             let mut bytes = format.convert(progress.count(export.bytes)).await?;
             let mut packer = Packer::new(to, format.compression, &format.inner_name).map_err(unwritable)?;

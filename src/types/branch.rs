@@ -1,95 +1,13 @@
-//! What the operations on databases and branches take and give. The control API sends these as JSON.
+//! Branches: one to create, and those that exist.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use dormouse_core::rfc3339;
 use dormouse_store::{BranchExt, Summary};
 use serde::{Deserialize, Serialize};
 
-use crate::{BranchName, BranchRef, BranchUpdate, DatabaseName, Error, Lsn, Timestamp, Tuning};
-
-/// A database to create.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct NewDatabase {
-    /// Its name. It is refused if one that differs only by case is in use.
-    pub name: String,
-    /// Its kind of engine. The default is the template's, or else the controller's default.
-    pub engine: Option<String>,
-    /// A branch, as `DB` or `DB/BRANCH`, whose head it starts as an independent copy of. It gets that one's limits.
-    pub template: Option<String>,
-    /// The major version of its engine, among those that are installed. The default is the host's.
-    pub engine_version: Option<u32>,
-    /// How PostgreSQL sorts its text, such as `en-US`. The default is what an imported dump names, or else bytewise.
-    pub locale: Option<String>,
-    /// The settings that its `main` has from the start.
-    pub settings: BranchUpdate,
-    /// Succeed, and change nothing, if it exists.
-    pub if_not_exists: bool,
-}
-
-impl NewDatabase {
-    /// An empty database.
-    pub fn new(name: impl Into<String>) -> Self {
-        Self {
-            name: name.into(),
-            engine: None,
-            template: None,
-            engine_version: None,
-            locale: None,
-            settings: BranchUpdate::default(),
-            if_not_exists: false,
-        }
-    }
-
-    /// Sets [`engine`](Self::engine).
-    #[must_use]
-    pub fn engine(self, kind: impl Into<String>) -> Self {
-        Self { engine: Some(kind.into()), ..self }
-    }
-
-    /// Sets [`engine_version`](Self::engine_version).
-    #[must_use]
-    pub fn engine_version(self, major: u32) -> Self {
-        Self { engine_version: Some(major), ..self }
-    }
-
-    /// Sets [`locale`](Self::locale).
-    #[must_use]
-    pub fn locale(self, name: impl Into<String>) -> Self {
-        Self { locale: Some(name.into()), ..self }
-    }
-
-    /// Sets [`template`](Self::template).
-    #[must_use]
-    pub fn template(self, target: impl Into<String>) -> Self {
-        Self { template: Some(target.into()), ..self }
-    }
-
-    /// Sets [`settings`](Self::settings).
-    #[must_use]
-    pub fn settings(self, settings: BranchUpdate) -> Self {
-        Self { settings, ..self }
-    }
-
-    /// Sets [`if_not_exists`](Self::if_not_exists).
-    #[must_use]
-    pub fn if_not_exists(self) -> Self {
-        Self { if_not_exists: true, ..self }
-    }
-}
-
-impl<T: AsRef<str> + ?Sized> From<&T> for NewDatabase {
-    fn from(name: &T) -> Self {
-        Self::new(name.as_ref())
-    }
-}
-
-impl From<String> for NewDatabase {
-    fn from(name: String) -> Self {
-        Self::new(name)
-    }
-}
+use crate::{BranchName, BranchRef, BranchUpdate, Error, Lsn, MigrationMark, Timestamp, Tuning};
 
 /// A branch to create.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -103,12 +21,20 @@ pub struct NewBranch {
     pub settings: BranchUpdate,
     /// Succeed, and change nothing, if it exists.
     pub if_not_exists: bool,
+    /// A delete does not keep it.
+    pub(crate) is_scratch: bool,
 }
 
 impl NewBranch {
     /// A branch that stays until it is deleted.
     pub fn new(name: impl Into<String>) -> Self {
-        Self { name: name.into(), ttl: None, settings: BranchUpdate::default(), if_not_exists: false }
+        Self {
+            name: name.into(),
+            ttl: None,
+            settings: BranchUpdate::default(),
+            if_not_exists: false,
+            is_scratch: false,
+        }
     }
 
     /// Sets [`ttl`](Self::ttl).
@@ -149,54 +75,6 @@ impl From<String> for NewBranch {
     fn from(name: String) -> Self {
         Self::new(name)
     }
-}
-
-/// A database.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "server", derive(schemars::JsonSchema))]
-#[non_exhaustive]
-pub struct DatabaseInfo {
-    /// Its name.
-    pub name: DatabaseName,
-    /// Its kind of engine. Empty if there is an `error`.
-    pub engine: String,
-    /// That engine's major version, if it has versions.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub engine_version: Option<u32>,
-    /// After an import, what it chose and what it could not keep.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub notes: Vec<String>,
-    /// After a create with `if_not_exists`, whether that call made it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub created: Option<bool>,
-    /// In a list, why its record could not be read.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub error: Option<Error>,
-}
-
-impl DatabaseInfo {
-    pub(crate) fn new(name: DatabaseName, engine: &str, engine_version: Option<u32>) -> Self {
-        Self {
-            name,
-            engine: engine.to_owned(),
-            engine_version,
-            notes: Vec::new(),
-            created: None,
-            error: None,
-        }
-    }
-}
-
-/// A page of databases, in order of name.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "server", derive(schemars::JsonSchema))]
-#[non_exhaustive]
-pub struct DatabaseList {
-    /// Those on this page.
-    pub databases: Vec<DatabaseInfo>,
-    /// The next page's `after`, unless this is the last.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub next: Option<String>,
 }
 
 /// How far a branch has moved from its parent.
@@ -263,6 +141,12 @@ pub struct BranchInfo {
     #[serde(default, with = "rfc3339::option", skip_serializing_if = "Option::is_none")]
     #[cfg_attr(feature = "server", schemars(with = "Option<String>"))]
     pub warm_until: Option<Timestamp>,
+    /// On `main`: its database's labels.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub labels: BTreeMap<String, String>,
+    /// How far a migration last found it, unless it has been reset since.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub migrated: Option<MigrationMark>,
     /// Its limits, its size, and when it is awake.
     #[serde(flatten)]
     pub tuning: Tuning,
@@ -299,6 +183,8 @@ impl BranchInfo {
             protected: record.settings.protected,
             expires_at: record.settings.expires_at,
             warm_until: record.settings.warm_until,
+            labels: record.settings.labels.clone(),
+            migrated: record.settings.migrated.clone(),
             tuning: record.settings.tuning.clone(),
             created: None,
             error: None,
@@ -319,6 +205,8 @@ impl BranchInfo {
             protected: false,
             expires_at: None,
             warm_until: None,
+            labels: BTreeMap::new(),
+            migrated: None,
             tuning: Tuning::default(),
             created: None,
             error: None,
@@ -340,13 +228,4 @@ pub struct BranchList {
     /// The next page's `after`, unless this is the last.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub next: Option<String>,
-}
-
-/// What a GC did.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "server", derive(schemars::JsonSchema))]
-#[non_exhaustive]
-pub struct GcReport {
-    /// The size of the objects that it deleted.
-    pub freed_bytes: u64,
 }
