@@ -9,6 +9,7 @@ source .ci/lib.sh
 install_postgres
 install_image_postgres
 install_clients
+start_minio
 export DORMOUSE_TEST_PYTHON=$python/bin/python NODE_PATH=$node/node_modules
 ignored_tests on_postgres
 

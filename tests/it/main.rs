@@ -16,6 +16,8 @@ mod conformance;
 mod creating;
 mod cures;
 #[cfg(feature = "cli")]
+mod fleet;
+#[cfg(feature = "cli")]
 mod format;
 #[cfg(all(feature = "cli", feature = "kubernetes", target_os = "linux"))]
 mod kubernetes;

@@ -31,7 +31,7 @@ fn variable(name: &str) -> String {
     std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set; run `.ci/run postgres`"))
 }
 
-fn setup(flags: &[&str]) -> Setup {
+pub fn setup(flags: &[&str]) -> Setup {
     Setup::new().flags(&["--postgres-bin", &variable("DORMOUSE_TEST_POSTGRES")]).flags(flags)
 }
 

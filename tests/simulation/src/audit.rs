@@ -16,6 +16,8 @@ use crate::world::{Sim, sleep};
 const OTHER_WAITS: u64 = 5000 + 5000;
 /// Past this, every reader's pin and all history have expired.
 const LONG_AFTER: i64 = 3 * 24 * 3_600_000;
+/// How long a backup that was cut short keeps the next one out.
+const BACKUP_LOCK_ENDS: u64 = 35_000;
 const POLL: u64 = 250;
 
 type Verdict = Result<(), String>;
@@ -60,6 +62,9 @@ impl Audit<'_> {
             self.wake_everything().await?;
         }
         self.find_the_reconciler(elected_by).await?;
+        if self.leads && self.sim.world().oracle.has_tried_backup() {
+            self.finish_backup().await?;
+        }
         barrier(self.sim, "nothing has leaked").await;
         self.until_idle(idle_tasks).await?;
         barrier(self.sim, "everything is deleted").await;
@@ -110,7 +115,32 @@ impl Audit<'_> {
         self.sim.plan.databases.iter().flat_map(|db| BranchRef::new(db, "main")).collect()
     }
 
+    /// The copy is whole as the faults left it, and one more backup brings it up to date.
+    async fn finish_backup(&self) -> Verdict {
+        let any = &self.mains()[0];
+        if !self.sim.world().oracle.backed_up_branches().is_empty() {
+            self.retry(any, Kind::ReadBackup).await?;
+        }
+        let backup = Op { target: any.clone(), kind: Kind::Backup { prune: false } };
+        if perform(self.sim, self.controller, backup.clone()).await.is_err() {
+            sleep(BACKUP_LOCK_ENDS).await;
+            if let Err(error) = perform(self.sim, self.controller, backup).await {
+                let is_excused =
+                    error.code() == ErrorCode::HeldElsewhere && self.sim.world().oracle.clocks_disagree();
+                return is_excused
+                    .then_some(())
+                    .ok_or(format!("a backup fails, long after faults ended: {error}"));
+            }
+        }
+        self.retry(any, Kind::ReadBackup).await
+    }
+
     async fn wake_everything(&self) -> Verdict {
+        let mut kept = self.sim.world().oracle.kept_branches();
+        kept.sort_by_key(|target| !target.branch.is_main());
+        for target in &kept {
+            self.retry(target, Kind::Undelete { earliest: false }).await?;
+        }
         let branches = self.sim.world().oracle.usable_branches();
         for target in &branches {
             self.retry(target, Kind::Read { wait: 0 }).await?;
@@ -196,7 +226,7 @@ impl Audit<'_> {
     fn only_remains(&self, also: impl Fn(&str) -> bool) -> Verdict {
         let world = self.sim.world();
         let mut left = world.bucket.objects().filter(|(key, bytes)| match key.split('/').nth(1) {
-            _ if also(key) || key.starts_with("replicas/") => false,
+            _ if also(key) || key.starts_with("replicas/") || key.starts_with(crate::backup::FOLDER) => false,
             Some("installation" | "probes" | "reconciler") => false,
             // One stays for each host that crashed, or had a writer that did.
             Some("hosts") => self.sim.plan.is_fault_free(),

@@ -141,7 +141,8 @@ impl World {
             use Hit::*;
             let (holds, pauses) = match self.plan.scenario {
                 Scenario::Anywhere | Scenario::Handoffs => (5, 7),
-                Scenario::Branches => (50, 7),
+                Scenario::Branches | Scenario::Undeletes => (50, 7),
+                Scenario::Backups => return Some(HoldRequest),
                 Scenario::HostLeases => (20, 7),
                 Scenario::Takeovers => (5, 70),
                 Scenario::Unpins => return Some(HoldAnswer),
@@ -208,6 +209,14 @@ impl World {
         if self.plan.scenario == Scenario::Unpins {
             let lists_pins = matches!(request.action, Action::List(_)) && kind_of(request) == "pins/";
             return lists_pins && self.faults.races.is_empty() && self.rng.percent(50);
+        }
+        if self.plan.scenario == Scenario::Undeletes {
+            let is_party = ["delete", "undelete", "gc"].contains(&sender);
+            return is_party && self.faults.races.is_empty() && self.rng.percent(6);
+        }
+        if self.plan.scenario == Scenario::Backups {
+            let reads_source = sender == "backup" && !request.key.starts_with(crate::backup::FOLDER);
+            return reads_source && self.faults.races.is_empty() && self.rng.percent(8);
         }
         if self.plan.race_chance == 0 {
             return false;
@@ -282,7 +291,12 @@ impl World {
                 return self.rng.pick(&children);
             }
         }
-        let mut names = request.key.trim_start_matches("records/").split('/').skip(1);
+        let mut names = request
+            .key
+            .trim_start_matches(crate::backup::FOLDER)
+            .trim_start_matches("records/")
+            .split('/')
+            .skip(1);
         let named = names.next().zip(names.next()).and_then(|(db, branch)| BranchRef::new(db, branch).ok());
         let source = request.op.and_then(|op| self.oracle.op(op).source().cloned());
         let either = if self.rng.percent(70) { source.or(named) } else { named };

@@ -23,6 +23,7 @@
 //! | `panics`, `warnings` | collect what background tasks report |
 
 mod audit;
+mod backup;
 mod bucket;
 mod client;
 mod connections;

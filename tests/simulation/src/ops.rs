@@ -89,7 +89,18 @@ pub(crate) enum Kind {
     DeleteDatabase,
     List,
     Gc,
+    /// A GC that leaves the deleted branches of other names.
+    Purge,
     Check,
+    /// Of the name's last delete, or of the earliest that is kept.
+    Undelete {
+        earliest: bool,
+    },
+    Backup {
+        prune: bool,
+    },
+    /// Checks the copy, and reads each of its branches.
+    ReadBackup,
 }
 
 impl Op {
@@ -110,8 +121,10 @@ impl Op {
             Kind::Update { .. } => "update",
             Kind::Delete { .. } | Kind::DeleteDatabase => "delete",
             Kind::CreateDatabase | Kind::Import { .. } => "create",
-            Kind::Gc => "gc",
-            Kind::Check => "check",
+            Kind::Gc | Kind::Purge => "gc",
+            Kind::Check | Kind::ReadBackup => "check",
+            Kind::Undelete { .. } => "undelete",
+            Kind::Backup { .. } => "backup",
         }
     }
 
@@ -291,6 +304,15 @@ async fn call(sim: Sim, controller: Controller, id: OpId, Op { target, kind }: O
         Kind::Gc => {
             controller.gc(db).await?;
         }
+        Kind::Purge => {
+            controller.purge_branch(db, branch).await?;
+        }
+        Kind::Undelete { earliest } => {
+            let id = sim.world().oracle.earliest_kept(&target).filter(|_| earliest);
+            controller.undelete(db, branch, id.as_deref()).await?;
+        }
+        Kind::Backup { prune } => crate::backup::run(&sim, prune).await?,
+        Kind::ReadBackup => crate::backup::read(&sim).await?,
         Kind::Check => {
             if let Some(problem) = controller.check(db).await?.problems.first() {
                 return Err(Error::new(ErrorCode::Corrupt, problem));

@@ -61,7 +61,7 @@ pub(crate) struct Plan {
     pub scenario: Scenario,
 }
 
-/// Where a run injects its races. Six of them need too many things at once to be left to chance.
+/// Where a run injects its races. Most of them need too many things at once to be left to chance.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Scenario {
     /// At any step, and the rarer the likelier.
@@ -78,6 +78,10 @@ pub(crate) enum Scenario {
     Handoffs,
     /// Many branches stay awake on few hosts, and are changed under their writers.
     HostLeases,
+    /// Branches and databases are deleted and undeleted often, beside GC.
+    Undeletes,
+    /// Backups are made often, and held up as they copy.
+    Backups,
 }
 
 /// Each kind of fault, and its highest chance in a thousand: for each request, each second or each call.
@@ -153,6 +157,8 @@ impl Plan {
                 (Scenario::Unpins, 5),
                 (Scenario::Branches, 15),
                 (Scenario::Takeovers, 10),
+                (Scenario::Undeletes, 10),
+                (Scenario::Backups, 8),
             ])
         };
         // The audit waits for a few sweeps, and a short lease would be renewed very often meanwhile.
@@ -175,6 +181,11 @@ impl Plan {
                 Choice::Branch | Choice::Gc if scenario == Scenario::Unpins => 2,
                 Choice::Linger | Choice::Update if scenario == Scenario::HostLeases => 8,
                 Choice::Branch | Choice::Reset if scenario == Scenario::HostLeases => 2,
+                Choice::Undelete | Choice::Purge | Choice::Drop if scenario == Scenario::Undeletes => 8,
+                Choice::Branch | Choice::Delete if scenario == Scenario::Undeletes => 3,
+                Choice::Gc if scenario == Scenario::Undeletes => rng.pick(&[0, 0, 1]),
+                Choice::Backup if scenario == Scenario::Backups => 30,
+                Choice::Backup => rng.pick(&[0, 0, 0, 0, 0, 0, 0, 2]),
                 _ => rng.pick(&[0, 0, 1, 1, 2, 5]),
             };
             (*kind, weight * factor)
@@ -199,10 +210,10 @@ impl Plan {
             warm_deadline: rng.pick(&[2000, 10_000]),
             drain_deadline: rng.pick(&[0, 300, 2000]),
             // A timeline that a reset ended keeps its pin for as long as this.
-            history_retention: rng.pick(if scenario == Scenario::Unpins {
-                &[0]
-            } else {
-                &[0, 0, 3000, 10_000, 86_400_000]
+            history_retention: rng.pick(match scenario {
+                Scenario::Unpins => &[0],
+                Scenario::Undeletes => &[3000, 10_000, 86_400_000],
+                _ => &[0, 0, 3000, 10_000, 86_400_000],
             }),
             reconcile_interval,
             reconciler_lease_ttl,

@@ -30,6 +30,9 @@ pub(crate) enum Choice {
     Scale,
     Drain,
     Warm,
+    Purge,
+    Undelete,
+    Backup,
 }
 
 impl Choice {
@@ -51,6 +54,9 @@ impl Choice {
         (Self::Scale, 4),
         (Self::Drain, 1),
         (Self::Warm, 2),
+        (Self::Purge, 1),
+        (Self::Undelete, 3),
+        (Self::Backup, 1),
     ];
 
     /// What a rival does to the parent of a branch in the making.
@@ -64,6 +70,19 @@ impl Choice {
 
     /// What a rival does to a timeline whose maker does not yet know that it is there.
     const OVERTAKES: &[&[Self]] = &[&[Self::Reset], &[Self::Reset, Self::Gc], &[Self::Delete], &[Self::Drop]];
+
+    /// What a rival does while a delete, an undelete or a GC is held up.
+    const UNDELETE_RIVALS: &[&[Self]] = &[
+        &[Self::Delete, Self::Undelete],
+        &[Self::Delete, Self::Undelete, Self::Write],
+        &[Self::Drop, Self::Undelete, Self::Write],
+        &[Self::Undelete, Self::Write, Self::Stop, Self::Delete],
+        &[Self::Undelete],
+        &[Self::Delete],
+        &[Self::Drop],
+        &[Self::Gc],
+        &[Self::Purge],
+    ];
 
     /// Enough flushes for a merge.
     const CHURN: &[Self] = &[
@@ -135,6 +154,7 @@ fn any_rival(sim: &Sim) -> &'static [Choice] {
         Scenario::Takeovers if rng.percent(70) => &[Choice::Write, Choice::Stop, Choice::Gc],
         Scenario::Unpins if rng.percent(70) => &[Choice::Branch, Choice::Reset, Choice::Gc],
         Scenario::LostAnswers => rng.pick(Choice::OVERTAKES),
+        Scenario::Undeletes if rng.percent(85) => rng.pick(Choice::UNDELETE_RIVALS),
         _ => rng.pick(Choice::RIVALS),
     })
 }
@@ -189,7 +209,12 @@ impl World {
 
     pub fn choose(&mut self, host: usize, chosen: Choice, mut target: BranchRef) -> Op {
         let live = self.oracle.usable_branches();
-        let chosen = if live.is_empty() { Choice::Create } else { chosen };
+        let kept = self.oracle.kept_branches();
+        let chosen = match live.is_empty() {
+            true if !kept.is_empty() && self.rng.percent(60) => Choice::Undelete,
+            true => Choice::Create,
+            false => chosen,
+        };
         let kind = match chosen {
             Choice::Write => {
                 Kind::Write { rounds: self.rng.within(1..=2), width: self.rng.pick(&[1, 1, 3]), gap: 0 }
@@ -239,6 +264,18 @@ impl World {
             Choice::Delete => Kind::Delete { cascade: self.rng.percent(60) },
             Choice::Drop => Kind::DeleteDatabase,
             Choice::Gc => Kind::Gc,
+            Choice::Purge => Kind::Purge,
+            Choice::Undelete => {
+                if !kept.is_empty() && !kept.contains(&target) {
+                    target = self.rng.pick(&kept);
+                }
+                // Another has the name, and must make way.
+                if kept.contains(&target) && live.contains(&target) && self.rng.percent(60) {
+                    return Op { target, kind: Kind::Delete { cascade: true } };
+                }
+                Kind::Undelete { earliest: self.rng.percent(40) }
+            }
+            Choice::Backup => Kind::Backup { prune: self.rng.percent(30) },
             Choice::JumpClock => {
                 self.jump_clock_far_ahead(host);
                 Kind::Gc

@@ -9,6 +9,7 @@ use std::time::Duration;
 use dormouse::{BranchRef, Timestamp};
 use dormouse_core::{Clock, Env};
 use dormouse_store::{Config, Store};
+use object_store::ObjectStore;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{mpsc, oneshot};
 
@@ -272,11 +273,15 @@ impl Sim {
 
     /// The store, as a worker or a gateway opens it.
     pub async fn open_store(&self) -> Store {
+        self.open_store_on(Arc::new(StoreClient(self.clone()))).await
+    }
+
+    pub async fn open_store_on(&self, objects: Arc<impl ObjectStore>) -> Store {
         let mut config = Config { env: self.env(), layer_sizes: self.plan.layer_sizes, ..Config::default() };
         config.options.memory_cache_size = self.plan.memory_cache_size;
         config.options.history_retention = Duration::from_millis(self.plan.history_retention);
         config.gc_delay = Duration::from_millis(self.plan.reconcile_interval);
-        let opened = config.open_unchecked(Arc::new(StoreClient(self.clone())).into()).await;
+        let opened = config.open_unchecked(objects.into()).await;
         opened.expect("with no cache folder this cannot fail")
     }
 

@@ -60,11 +60,7 @@ impl Catalog {
             if let Some(parent) =
                 all.iter().find(|kept| kept.record.has_had_id(parent.id) && !is_member(kept.entry.id))
             {
-                let message = format!(
-                    "the parent of {target} is deleted too; undelete {} first",
-                    shown(&parent.target)
-                );
-                return Err(Refusal::invalid(message).into());
+                return Err(parent_is_deleted(target, &parent.target));
             }
         }
         let check_name = |target: BranchRef| async move {
@@ -163,11 +159,17 @@ impl Catalog {
         }
         let old =
             record.parent.clone().ok_or_else(|| Error::corrupt(kept.entry.key(target), "names no parent"))?;
-        let parent = match self.find(&target.sibling(old.branch.clone())).await {
-            Ok(parent) => Some(parent).filter(|parent| parent.record().has_had_id(old.id)),
-            Err(Error::NoBranch(_)) => None,
-            Err(error) => return Err(error),
-        };
+        let (named, deleted) = self.records.load_with_kept(&target.sibling(old.branch.clone())).await?;
+        if let Some(parent) =
+            deleted.iter().find(|it| it.record.has_had_id(old.id) && !self.has_expired(&it.entry))
+        {
+            return Err(parent_is_deleted(target, &parent.target));
+        }
+        let parent = Branch::of(&target.sibling(old.branch.clone()), named)
+            .filter(|it| it.record().has_had_id(old.id));
+        if let Some(parent) = parent.clone().filter(|parent| parent.record().deleting) {
+            return self.finish_deleting(parent, &NoHooks).await.map(|()| None);
+        }
         let stored = self.records.load::<BranchRecord>(paths::branch(target)).await?;
         if let Some(taken) = Branch::of(target, stored.clone()) {
             match taken.record() {
@@ -266,6 +268,11 @@ fn not_kept(target: &BranchRef, is_live: bool, id: Option<Id>) -> Error {
         Some(id) => format!("no deleted {name} with the id {id} is kept; list what is deleted"),
     };
     Refusal::new(ErrorCode::NotFound, message).into()
+}
+
+fn parent_is_deleted(target: &BranchRef, parent: &BranchRef) -> Error {
+    Refusal::invalid(format!("the parent of {target} is deleted too; undelete {} first", shown(parent)))
+        .into()
 }
 
 fn name_in_use(target: &BranchRef) -> Error {

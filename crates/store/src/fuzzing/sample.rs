@@ -15,6 +15,7 @@ use tokio::time::Instant;
 use crate::catalog::{Acquired, NoHooks, Page};
 use crate::conflict::Purpose;
 use crate::lease::Claim;
+use crate::maintenance::Purge;
 use crate::record::BranchExt;
 use crate::store::{Config, Options, Store, StoreExt};
 use crate::timeline::hot::HotSet;
@@ -119,7 +120,8 @@ async fn use_all(objects: &Arc<InMemory>) -> bool {
     sound &= branch(&store, "child", "past", At::Lsn(Lsn::new(13))).await.is_ok();
     let copy = "copy".parse().expect("the name is valid");
     sound &= async {
-        store.catalog().copy(&store.find(&target("leaf")).await?, &copy, Default::default(), TTL, || ()).await
+        let leaf = store.catalog().read(store.find(&target("leaf")).await?, At::Head).await?;
+        store.catalog().copy(&leaf, None, &copy, "test", Default::default(), TTL).await
     }
     .await
     .is_ok();
@@ -127,11 +129,11 @@ async fn use_all(objects: &Arc<InMemory>) -> bool {
         sound &= async { close(write(&store, name, 1).await?).await }.await.is_ok();
     }
     sound &= store.catalog().reset_branch(&target("leaf"), None, &NoHooks, |_| Ok(())).await.is_ok();
-    sound &= store.maintenance().gc(&db(), &NoHooks).await.is_ok();
+    sound &= store.maintenance().gc(&db(), &Purge::All, &NoHooks).await.is_ok();
 
     let forgetful = host(objects, 2, Duration::ZERO).await.expect("opening sends no request");
     sound &= forgetful.maintenance().sweep(&NoHooks).await.is_ok();
-    sound &= forgetful.maintenance().gc(&db(), &NoHooks).await.is_ok();
+    sound &= forgetful.maintenance().gc(&db(), &Purge::All, &NoHooks).await.is_ok();
     sound &= store.catalog().delete_branch(&target("child"), true, &NoHooks).await.is_ok();
     sound & store.catalog().delete_database(&db(), &NoHooks).await.is_ok()
 }

@@ -148,11 +148,12 @@ async fn a_copy_of_a_running_template_outlives_it() {
     changes.remove(1);
     writer.commit(changes).await;
 
-    store
+    let template = store
         .catalog()
-        .copy(&store.find(&target("db")).await.unwrap(), &target("copy").db, Default::default(), TTL, || ())
+        .read(store.find(&target("db")).await.unwrap(), dormouse_store::At::Head)
         .await
         .unwrap();
+    store.catalog().copy(&template, None, &target("copy").db, "test", Default::default(), TTL).await.unwrap();
     store.catalog().delete_database(&target("db").db, &NoHooks).await.unwrap();
     gc(&store).await;
     for (key, expected) in [(1, None), (2, Some("flushed")), (3, Some("in the log"))] {

@@ -67,7 +67,7 @@ async fn a_bad_object_fails_the_branch_by_name_and_is_never_overwritten() {
             assert!(problems.len() == 1 && problems[0].contains(key), "{key}: {problems:?}");
 
             assert!(store.create_database(&target("db").db, "test").await.is_err());
-            let _ = store.maintenance().gc(&target("db").db, &NoHooks).await;
+            let _ = store.maintenance().gc(&target("db").db, &Purge::All, &NoHooks).await;
             let after = bucket.list("data").await;
             assert!(
                 before.iter().all(|object| after.contains(object)),
@@ -184,7 +184,7 @@ async fn a_name_with_data_and_no_record_is_damage_until_its_data_is_removed_too(
     names(CHILD, store.find(&target("db/child")).await.map(drop));
     names(CHILD, branch_at(&store, "db", "child", At::Head).await.map(drop));
     tokio::time::advance(HOUR).await;
-    names(CHILD, store.maintenance().gc(&db, &NoHooks).await.map(drop));
+    names(CHILD, store.maintenance().gc(&db, &Purge::All, &NoHooks).await.map(drop));
     assert_eq!(bucket.list("data").await, data);
 
     for (key, _) in bucket.list("data/db/child").await {

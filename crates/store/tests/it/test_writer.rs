@@ -72,7 +72,7 @@ pub async fn stored_bytes(bucket: &Bucket) -> u64 {
 }
 
 pub async fn gc(store: &Store) -> u64 {
-    store.maintenance().gc(&target("db").db, &NoHooks).await.unwrap()
+    store.maintenance().gc(&target("db").db, &Purge::All, &NoHooks).await.unwrap().freed_bytes
 }
 
 pub struct TestWriter {

@@ -82,6 +82,10 @@ impl World {
             "commit {id} entered the log of {target} after a delete or a reset had ended it"
         );
         ensure!(
+            timeline.undeleted_in.is_none_or(|undeleted| epoch > undeleted),
+            "commit {id} entered the log of {target}, from a writer that its delete had fenced"
+        );
+        ensure!(
             record.is_some_and(|record| !record.clean),
             "commit {id} entered the log of {target}, which is clean, so the next writer will not look for it"
         );
@@ -121,7 +125,7 @@ impl World {
         Ok(())
     }
 
-    /// Nothing that a live branch can read is collected.
+    /// Nothing is collected that a branch can read, or could after an undelete.
     pub(super) fn data_deleted(&mut self, request: &Request, db: &str) -> Verdict {
         let (kind, listed_as) = match request.key.rsplit_once('-') {
             Some((layer, _)) if request.key.contains("/layers/") => {
@@ -132,11 +136,7 @@ impl World {
         };
         self.hit(kind);
         self.hit_if(request.op.is_none(), Hit::Swept);
-        let live = self
-            .oracle
-            .records()
-            .filter(|(target, name, _)| name.usable.is_some() && target.db.as_str() == db);
-        for (target, _, record) in live {
+        for (target, record) in self.oracle.readable().filter(|(target, _)| target.db.as_str() == db) {
             let own_log = format!("data/{target}/{}/log/", record.timeline);
             let position =
                 request.key.strip_prefix(&own_log).and_then(|position| position.parse::<u64>().ok());
@@ -172,7 +172,7 @@ impl World {
 
     /// What has no pin goes as soon as its own timeline has done with it, which may be after the run.
     pub(super) fn inheritances_are_pinned(&self) -> Verdict {
-        for (target, _, record) in self.oracle.records().filter(|(_, name, _)| name.usable.is_some()) {
+        for (target, record) in self.oracle.readable() {
             let extents = record.manifest.layers.iter().map(|layer| &layer.extent);
             for extent in extents.filter(|extent| extent.home.timeline != record.timeline) {
                 let keeps = |(key, kept): (&String, &Vec<_>)| {

@@ -19,6 +19,24 @@ struct Envelope<T> {
     content: Option<T>,
 }
 
+#[derive(Deserialize)]
+struct DeletedList {
+    #[serde(default)]
+    deleted: Vec<Deleted>,
+}
+
+/// A deleted branch that the record of its name keeps.
+#[derive(Deserialize)]
+pub(super) struct Deleted {
+    pub id: String,
+    pub deletion: Deletion,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Deletion {
+    pub at: u64,
+}
+
 #[derive(Clone, Deserialize)]
 pub(super) struct Database {
     pub id: String,
@@ -206,8 +224,13 @@ pub(super) fn content<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     serde_json::from_slice::<Envelope<T>>(bytes).expect("the oracle knows the format of records").content
 }
 
+pub(super) fn deleted(bytes: &[u8]) -> Vec<Deleted> {
+    serde_json::from_slice::<DeletedList>(bytes).expect("the oracle knows the format of records").deleted
+}
+
+/// Whether the record has no branch, live or deleted.
 pub(crate) fn is_tombstone(bytes: &[u8]) -> bool {
-    content::<serde::de::IgnoredAny>(bytes).is_none()
+    content::<serde::de::IgnoredAny>(bytes).is_none() && deleted(bytes).is_empty()
 }
 
 pub(crate) fn is_fence(entry: &[u8]) -> bool {

@@ -14,7 +14,9 @@ macro_rules! ensure {
     };
 }
 
+mod backups;
 mod data;
+mod deleted;
 mod format;
 mod hosts;
 mod reconciler;
@@ -38,7 +40,7 @@ use requests::SqlRequest;
 use crate::bucket::{Action, Answer};
 use crate::connections::EndId;
 use crate::coverage::Hit;
-use crate::ops::Op;
+use crate::ops::{Kind, Op};
 use crate::world::{Request, World};
 
 /// How many blocks a database has.
@@ -72,6 +74,10 @@ pub(crate) struct Oracle {
     pins: BTreeMap<String, Vec<Extent>>,
     /// The ids of the branches that went with a cascade.
     cascaded: BTreeSet<String>,
+    /// The records of the backup's copy.
+    backed_up: BTreeMap<BranchRef, Arc<Record>>,
+    /// The ids of its databases whose delete has begun.
+    pruned: BTreeSet<String>,
     /// The latest that any wall clock has read before it was changed.
     latest_wall_clock: u64,
     /// The least and the most that any wall clock has been off.
@@ -93,6 +99,8 @@ struct Timeline {
     /// The branch's name, and the id that tells it from others of that name.
     branch: String,
     branch_id: String,
+    /// The ids that the branch had before it was undeleted.
+    earlier_ids: Vec<String>,
     /// The operation that started it.
     maker: OpId,
     /// The LSN of `states[0]`, which it was born with.
@@ -109,6 +117,8 @@ struct Timeline {
     merges: u64,
     /// It ended in a delete, and no engine has been told.
     engine_untold: bool,
+    /// The epoch that it last came back from a delete with, if it has.
+    undeleted_in: Option<u64>,
 }
 
 struct State {
@@ -162,15 +172,21 @@ struct Name {
     deleter: Option<OpId>,
     /// Since when it has been importing or deleting.
     half_done_since: Option<u64>,
+    /// The deleted branches that it keeps, oldest first.
+    kept: Vec<deleted::Kept>,
 }
 
 struct Call {
     op: Op,
     host: usize,
     began: Tick,
+    /// When it succeeded.
+    ended: Option<Tick>,
     /// How many timelines it has started, and how many pins it has written.
     timelines_started: u32,
     pins: u32,
+    /// It has written a branch's record in the backup's copy.
+    has_backed_up: bool,
 }
 
 impl Oracle {
@@ -190,6 +206,8 @@ impl Oracle {
             marks: BTreeMap::new(),
             pins: BTreeMap::new(),
             cascaded: BTreeSet::new(),
+            backed_up: BTreeMap::new(),
+            pruned: BTreeSet::new(),
             latest_wall_clock: 0,
             least_skew: 0,
             most_skew: 0,
@@ -208,7 +226,7 @@ impl Oracle {
     }
 
     /// Whether clocks have differed by enough to free a lease early.
-    fn clocks_disagree(&self) -> bool {
+    pub fn clocks_disagree(&self) -> bool {
         self.most_skew.abs_diff(self.least_skew) >= SKEW_ALLOWANCE.as_millis() as u64
     }
 
@@ -278,6 +296,11 @@ impl Oracle {
 }
 
 impl Timeline {
+    /// Whether its branch has this id, or had it.
+    fn is_of(&self, id: &String) -> bool {
+        self.branch_id == *id || self.earlier_ids.contains(id)
+    }
+
     fn head(&self) -> u64 {
         self.start + self.states.len() as u64 - 1
     }
@@ -306,9 +329,22 @@ impl World {
         }
         let target = |db, branch| BranchRef::new(db, branch).map_err(|error| error.to_string());
         let position = |text: &str| text.parse::<u64>().map_err(|error| error.to_string());
+        let is_backup = request.op.is_some_and(|op| matches!(self.oracle.op(op).kind, Kind::Backup { .. }));
         match (&request.key.split('/').collect::<Vec<_>>()[..], answer) {
+            (["backup", "records", "branches", db, branch], Answer::Stored(object)) => {
+                self.backup_landed(request, &target(db, branch)?, &object.bytes)?;
+            }
+            (["backup", "records", "databases", _], Answer::Stored(object)) => {
+                let deleting = format::content::<Database>(&object.bytes).filter(|it| it.deleting);
+                self.oracle.pruned.extend(deleting.map(|database| database.id));
+            }
+            (["backup", "data", db, ..], Answer::Deleted) => self.backup_collected(db)?,
+            (["backup", ..], _) => {}
+            _ if is_backup => return Err(format!("a backup wrote to {}, in its source", request.key)),
             (["records", "branches", db, branch], Answer::Stored(object)) => {
-                self.record_landed(request, &target(db, branch)?, format::content(&object.bytes))?;
+                let target = target(db, branch)?;
+                self.deleted_list_landed(request, &target, &object.bytes)?;
+                self.record_landed(request, &target, format::content(&object.bytes))?;
             }
             (["records", "databases", db], Answer::Stored(object)) => {
                 self.database_landed(request, target(db, "main")?.db, format::content(&object.bytes))?;

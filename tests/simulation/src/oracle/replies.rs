@@ -101,7 +101,7 @@ impl World {
             let timeline = &mut self.oracle.timelines[index];
             timeline.engine_untold = false;
             ensure!(
-                timeline.ended.is_some(),
+                timeline.ended.is_some() || timeline.undeleted_in.is_some(),
                 "an engine was told to delete {}, which is live",
                 timeline.branch
             );

@@ -104,7 +104,9 @@ impl World {
 
     fn was_seized(&self, writer: WriterId) -> bool {
         let timeline = &self.oracle.timelines[writer.timeline];
-        timeline.ended.is_some() || timeline.leases[&writer.epoch].seized
+        timeline.ended.is_some()
+            || timeline.undeleted_in > Some(writer.epoch)
+            || timeline.leases[&writer.epoch].seized
     }
 
     /// An operation has a hold that its writer knows of. Over a link, an answer shows that.

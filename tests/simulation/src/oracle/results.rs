@@ -13,7 +13,15 @@ impl World {
         let id = self.oracle.calls.len();
         let began = self.oracle.tick();
         self.log(host, format_args!("op {id} begins: {op}"));
-        self.oracle.calls.push(Call { op, host, began, timelines_started: 0, pins: 0 });
+        self.oracle.calls.push(Call {
+            op,
+            host,
+            began,
+            ended: None,
+            timelines_started: 0,
+            pins: 0,
+            has_backed_up: false,
+        });
         id
     }
 
@@ -27,6 +35,11 @@ impl World {
         let was_overtaken = self.oracle.timelines.iter().any(|it| it.maker == id && it.reset_at.is_some());
         let reset_late = code.is_ok() && was_overtaken && matches!(call.op.kind, Kind::Reset { .. });
         let is_in_doubt = call.timelines_started > 0 && code == Err(ErrorCode::OutcomeUnknown);
+        let is_backup = matches!(call.op.kind, Kind::Backup { .. });
+        self.hit_if(code.is_err() && call.has_backed_up, Hit::BackupCutShort);
+        self.hit_if(is_backup && code.is_ok(), Hit::BackedUp);
+        self.hit_if(is_backup && code == Err(ErrorCode::HeldElsewhere), Hit::BackupLockedOut);
+        self.oracle.calls[id].ended = code.is_ok().then(|| self.oracle.tick());
         self.hit_if(reset_late, Hit::ResetOvertaken);
         self.hit_if(is_in_doubt, Hit::OutcomeUnknown);
         let call = &self.oracle.calls[id];
@@ -53,6 +66,7 @@ impl World {
             | Kind::Reset { .. }
             | Kind::CreateDatabase
             | Kind::Import { .. }
+            | Kind::Undelete { .. }
             | Kind::Copy { .. } => {
                 ensure!(call.timelines_started > 0, "succeeded, but started no timeline");
             }
@@ -63,6 +77,7 @@ impl World {
                 let main = BranchRef::main(target.db.clone());
                 ensure!(!is_still_there(&main), "succeeded, but {main} is still there");
             }
+            Kind::Backup { .. } => self.backup_is_fresh(call)?,
             _ => {}
         }
         Ok(())
@@ -81,6 +96,11 @@ impl World {
             ErrorCode::Corrupt | ErrorCode::NewerFormat | ErrorCode::Unsupported => {
                 return Err("found damage".into());
             }
+            ErrorCode::NotFound if matches!(kind, Kind::Undelete { .. }) => {
+                ensure!(!self.was_kept_throughout(call), "did not find what is kept");
+            }
+            // It may be the name of a branch that went with the target.
+            ErrorCode::AlreadyExists if matches!(kind, Kind::Undelete { .. }) => {}
             ErrorCode::NotFound => {
                 // The missing one may be the parent that a reset needs, or the branch that the call has just made.
                 let needs_parent = matches!(kind, Kind::Reset { at: None })

@@ -56,9 +56,11 @@ impl World {
         old: Option<&Record>,
         new: &Record,
     ) -> Verdict {
+        if let Ok(index) = self.oracle.timeline(&new.timeline) {
+            return self.undeleted(request, target, index, new);
+        }
         let tick = self.oracle.tick();
         let oracle = &self.oracle;
-        ensure!(oracle.timeline(&new.timeline).is_err(), "the timeline {} was used again", new.timeline);
         let op = request.op.filter(|op| oracle.op(*op).target == *target);
         let op = op.ok_or_else(|| format!("{target} has a new timeline, but nobody asked for that"))?;
         let call = &oracle.calls[op];
@@ -103,7 +105,11 @@ impl World {
                 );
                 let (source, commit) = oracle.base_of(call, new, at.unwrap_or_default())?;
                 let expected = if at.is_some() { Some(&new.id) } else { parent };
-                ensure!(Some(&source.branch_id) == expected, "{} starts from another branch", call.op);
+                ensure!(
+                    expected.is_some_and(|id| source.is_of(id)),
+                    "{} starts from another branch",
+                    call.op
+                );
                 hits.extend(how_found(call, source, at.unwrap_or_default()));
                 if at.is_none() {
                     hits.push(Hit::ResetToParent);

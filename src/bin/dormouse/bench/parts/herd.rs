@@ -9,13 +9,13 @@ use dormouse_delayed_store::{Recorded, Request, Verb};
 use futures::future::try_join_all;
 use object_store::ObjectStoreExt;
 use object_store::path::Path;
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::Semaphore;
 
 use super::wake::timing_breakdown;
 use crate::bench::Result;
 use crate::bench::data::{self, INSERT, first_row, fleet_db};
 use crate::bench::harness::{Harness, bare_put};
-use crate::bench::load::{Latencies, OpenLoop, burst, median};
+use crate::bench::load::{Latencies, OpenLoop, burst, median, on_own_thread};
 use crate::bench::report::Target::{AddsAtMost, AtMost, TimesAtMost};
 use crate::bench::report::{Measurements, Plot, count};
 use crate::bench::usage::CpuMeter;
@@ -63,8 +63,6 @@ pub struct Herd {
 }
 
 impl Herd {
-    /// Its clients have a thread of their own, as they would have other processes. On the controller's runtime, thousands
-    /// of them would be queued at once ahead of the databases that are awake.
     pub async fn wake(controller: &Controller, size: usize) -> Result<Self> {
         let controller = controller.clone();
         let query = move |number| {
@@ -79,12 +77,7 @@ impl Herd {
             }
         };
         let cpu = CpuMeter::start()?;
-        let (done, answered) = oneshot::channel();
-        let clients = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        std::thread::spawn(move || {
-            let _ = done.send(clients.block_on(burst((0..size).map(query))));
-        });
-        let (ms, answers) = answered.await?;
+        let (ms, answers) = on_own_thread(move || burst((0..size).map(query))).await?;
         let cpu_percent = cpu.percent()?;
         let mut herd = Self { ms, cpu_percent, handles: Vec::new(), failures: Vec::new(), waited_ms: 0.0 };
         for answer in answers {

@@ -6,6 +6,7 @@ mod cost;
 mod download;
 mod handoff;
 mod herd;
+mod jobs;
 mod memory;
 mod migration;
 mod neighbours;
@@ -65,6 +66,8 @@ pub enum Part {
     Neighbours,
     /// The time and memory of a VACUUM and a full rewrite of 2 GB
     Migration,
+    /// A migration, a backup and a list of many Cold databases
+    Jobs,
     /// Store requests during an outage, and the errors after it
     Outage,
     /// 10,000 databases that are awake, on a store that takes few writes
@@ -106,6 +109,7 @@ impl Part {
             Self::Import => memory::import(harness, results).await,
             Self::Neighbours => neighbours::measure(harness, results).await,
             Self::Migration => migration::measure(harness, results).await,
+            Self::Jobs => jobs::measure(harness, results).await,
             Self::Outage => outage::measure(harness, results).await,
             Self::Awake => awake::measure(harness, results).await,
             Self::Upkeep => upkeep::measure(harness, results).await,
