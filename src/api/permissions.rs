@@ -47,7 +47,14 @@ pub(super) fn require_removal(branch: &Branch, grant: &Grant) -> Result<()> {
     match grant.scope() {
         None => Ok(()),
         Some(scope) if scope.manages(&branch.target().branch) => {
-            branch.record().settings.tuning.access.refusal(branch.target()).map_or(Ok(()), Err)
+            let settings = &branch.record().settings;
+            // A scratch branch is read-only by its maker's wish, and not by the operator's.
+            settings
+                .tuning
+                .access
+                .refusal(branch.target())
+                .filter(|_| !settings.is_scratch)
+                .map_or(Ok(()), Err)
         }
         Some(_) => Err(Error::new(
             ErrorCode::Forbidden,

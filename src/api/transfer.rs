@@ -7,7 +7,7 @@ use std::time::Duration;
 use axum::Router;
 use axum::body::{Body, HttpBody};
 use axum::extract::{Request, State};
-use axum::http::{HeaderMap, header};
+use axum::http::header;
 use axum::response::IntoResponse;
 use axum::routing::{get, post};
 use futures::{StreamExt, TryStreamExt, stream};
@@ -93,12 +93,10 @@ async fn import(State(transfers): State<Transfers>, request: Request) -> Reply {
     created(transfers.storage()?.import(new, file).await?)
 }
 
-async fn export(
-    State(transfers): State<Transfers>,
-    target: Target,
-    headers: HeaderMap,
-    fields: Fields,
-) -> Reply {
+async fn export(State(transfers): State<Transfers>, target: Target, request: Request) -> Reply {
+    let (parts, _) = request.into_parts();
+    let (fields, headers) = (Fields::of_query(&parts), &parts.headers);
+    fields.allow(&["at"])?;
     super::permissions::require_read(&transfers.storage()?.store, &target.0, &fields.grant).await?;
     let is_owner = fields.grant.scope().is_none();
     let permit =

@@ -98,3 +98,23 @@ test("Drizzle migrates, writes, sleeps, wakes, and migrates a branch", { timeout
   assert.deepEqual(await bought(), both);
   assert.deepEqual(await db.all("SELECT name FROM pragma_table_info('orders')"), ["id", "user", "item"].map((name) => ({ name })));
 });
+
+test("dormouse migrate takes over from drizzle-kit, and reruns nothing", { timeout: 180_000 }, async (t) => {
+  const server = await Server.start(t, { token: "the-admin-secret" });
+  const commands = ["generate", "migrate"];
+  const [kit, connection] = [project(server, commands), { url: server.url, authToken: server.token }];
+  const { shelf, book } = await kit(connection, library(""));
+  const db = drizzle({ connection });
+  await db.insert(shelf).values({ id: 1, name: "poetry" });
+  await db.insert(book).values({ shelf: 1 });
+  commands.pop();
+  await kit(connection, library(".notNull()"));
+  await server.call("POST", "/v1/db", { name: "empty" });
+
+  const env = { DORMOUSE_URL: `http://${server.control}`, DORMOUSE_TOKEN: server.token };
+  const dormouse = (...args) => promisify(execFile)(required("DORMOUSE_TEST_BINARY"), args, { cwd: server.folder, env });
+  assert.equal((await dormouse("migrate", "project/drizzle")).stdout, "Migrated 2 databases\n");
+  assert.equal((await dormouse("diff", "shop", "empty")).stdout, "");
+  assert.deepEqual(await db.select().from(book), [{ shelf: 1 }]);
+  await assert.rejects(db.insert(shelf).values({ id: 2, name: null }));
+});

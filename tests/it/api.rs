@@ -40,7 +40,7 @@ async fn a_database_goes_through_every_route() {
     );
     assert_eq!(
         server.call("GET", "/v1/db?limit=1", "").await.1,
-        json!({"databases": [copy], "next": "copy"})
+        json!({"databases": [{"name": "copy", "engine": "sqlite", "size_bytes": 0}], "next": "copy"})
     );
     assert_eq!(server.call("GET", "/v1/db?after=copy", "").await.1["databases"][0]["name"], "shop");
     assert_eq!(server.call("GET", "/v1/db?prefix=x", "").await.1, json!({"databases": []}));

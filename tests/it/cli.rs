@@ -18,7 +18,10 @@ async fn a_database_is_created_used_stopped_and_deleted() {
     assert_eq!(server.cli(&["create", "Shop"]).await.ok(), "Created shop\n");
     server.cli(&["create", "Shop"]).await.fails(1, &["--if-not-exists"]);
     server.cli(&["create", "Shop", "--if-not-exists"]).await.ok();
-    assert_eq!(server.cli(&["list"]).await.ok(), "NAME  ENGINE\nshop  sqlite\n");
+    assert_eq!(
+        server.cli(&["list"]).await.ok(),
+        "NAME  ENGINE  SIZE  LAST USE  LABELS\nshop  sqlite  0 B   -\n"
+    );
     assert_eq!(server.cli(&["url", "shop"]).await.ok(), format!("{}/db/shop/main/\n", server.sql_url));
     assert!(server.cli(&["status", "shop"]).await.ok().contains("state     cold"));
     assert_eq!(server.cli(&["start", "shop", "--json"]).await.json()["epoch"], 1);
@@ -78,7 +81,7 @@ async fn a_list_follows_all_its_pages() {
     };
     stream::iter(0..1002).for_each_concurrent(8, create).await;
     let list = server.cli(&["list"]).await.ok();
-    assert_eq!((list.lines().count(), list.lines().last()), (1003, Some("db-1001  sqlite")));
+    assert_eq!((list.lines().count(), list.lines().last()), (1003, Some("db-1001  sqlite  0 B   -")));
     assert_eq!(server.cli(&["list", "--prefix", "db-100"]).await.ok().lines().count(), 3);
 }
 
@@ -235,7 +238,9 @@ async fn check_needs_no_server_writes_nothing_and_names_damage() {
     check("other", "store").await.fails(1, &["no database"]);
     check("shop", "empty").await.fails(1, &["empty"]);
     check("shop", "absent").await.fails(1, &["folder absent"]);
-    check("shop", &format!("file://{}", server.setup.path("absent").display())).await.fails(1, &["--store"]);
+    check("shop", &format!("file://{}", server.setup.path("absent").display()))
+        .await
+        .fails(1, &["own path or URL"]);
     assert_eq!(tree(&server.setup.path("")), before);
 
     let files = tree(&server.setup.path("store")).into_iter().filter(|path| path.is_file());

@@ -172,9 +172,9 @@ async fn it_writes_into_no_other_store_and_copies_no_damage() {
     fleet.create("shop").await;
     let other = fleet.serving("other").await;
     other.create("theirs").await;
-    fleet.run("backup --to other").await.fails(1, &["another store"]);
+    fleet.run("backup --to other").await.fails(1, &["no backup"]);
     fleet.run("backup --to store").await.fails(1, &["itself"]);
-    fleet.run("backup --store mistyped --to copy").await.fails(2, &["mistyped"]);
+    fleet.run("backup --store mistyped --to copy").await.fails(1, &["mistyped"]);
     assert!(!fleet.server.setup.path("mistyped").exists());
 
     fleet.run("stop shop").await.ok();

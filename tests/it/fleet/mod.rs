@@ -104,7 +104,9 @@ impl Fleet {
     }
 
     async fn awake(&self) -> Vec<String> {
-        names(&self.run("instances --json").await.json()["instances"], "db")
+        let mut awake = names(&self.run("instances --json").await.json()["instances"], "db");
+        awake.sort();
+        awake
     }
 
     /// Writes a file where the commands run.

@@ -55,7 +55,10 @@ async fn the_past_is_read_and_leaves_nothing(fleet: &Fleet) {
     let then = fleet.head("shop").await;
     fleet.sql("shop", "INSERT INTO t VALUES (2)").await;
     assert_eq!(fleet.values(&format!("shop --at {then}")).await, "1");
-    fleet.run_with(&format!("sql shop --at {then}"), &["DELETE FROM t"]).await.fails(1, &["read"]);
+    fleet
+        .run_with(&format!("sql shop --at {then}"), &["DELETE FROM t"])
+        .await
+        .fails(1, &["cannot be written"]);
     fleet.run(&format!("create copy --template shop --at {then}")).await.ok();
     fleet.run(&format!("export shop then.sql --at {then}")).await.ok();
     fleet.run(&format!("create loaded --engine {} --from then.sql", fleet.engine)).await.ok();

@@ -66,7 +66,7 @@ async fn a_ci_token_diffs_and_extends_within_its_cap(fleet: &Fleet) {
 
     run("set shop/pr-1 ttl=7d").await.ok();
     for words in ["set shop/pr-1 ttl=8d", "set shop/pr-1 ttl=none", "branch create shop/pr-2 --ttl 8d"] {
-        run(words).await.fails(1, &["7d at most"]);
+        run(words).await.fails(1, &["7days at most"]);
     }
     for words in ["set shop ttl=1d", "set shop/pr-1 max_size=none", "migrate m shop", "undelete shop/pr-1"] {
         assert_eq!(run(words).await.code, Some(1), "{words}");

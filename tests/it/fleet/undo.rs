@@ -107,7 +107,7 @@ async fn a_branch_with_no_retention_of_its_own_loses_its_old_rows_at_a_gc() {
     fleet.create("shop").await;
     fleet.sql("shop", &format!("INSERT INTO t VALUES ('{secret}')")).await;
     let earlier = fleet.head("shop").await;
-    fleet.sql("shop", "DELETE FROM t WHERE v != 1").await;
+    fleet.sql("shop", "DELETE FROM t WHERE v != 1; VACUUM").await;
     fleet.run("gc shop").await.ok();
     assert!(is_stored(&fleet, secret));
     fleet.run("set shop history_retention=0s").await.ok();

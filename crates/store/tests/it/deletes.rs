@@ -99,7 +99,12 @@ async fn a_delete_that_is_cut_off_at_any_write_is_whole_or_absent_after_a_sweep(
             tokio::time::advance(HOUR).await;
             store.maintenance().sweep(&NoHooks).await.unwrap();
 
-            let live = bucket.list("records/branches").await.iter().filter(|(_, size)| *size > 128).count();
+            let mut live = 0;
+            for (key, _) in bucket.list("records/branches").await {
+                live += usize::from(
+                    !String::from_utf8_lossy(&bucket.get(&key).await).contains("\"content\":null"),
+                );
+            }
             assert_eq!(
                 live,
                 if !marked {

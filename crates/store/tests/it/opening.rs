@@ -142,7 +142,7 @@ async fn a_store_that_was_copied_between_a_folder_and_a_bucket_is_refused_and_le
     let copied = copy_all(&files, &*bucket).await;
     let message = Store::open(bucket.clone().into(), Options::default()).await.unwrap_err().to_string();
     assert!(
-        message.contains("copy of a folder store") && message.contains("export each database"),
+        message.contains("copy of a folder store") && message.contains("back the original up"),
         "{message}"
     );
     assert_eq!(bucket.list(None).count().await, copied);
@@ -153,7 +153,7 @@ async fn a_store_that_was_copied_between_a_folder_and_a_bucket_is_refused_and_le
     Store::open(bucket.clone().into(), Options::default()).await.unwrap();
     copy_all(&*bucket, &LocalFileSystem::new_with_prefix(folder.path()).unwrap()).await;
     let message = Backend::from_url(folder.path().to_str().unwrap()).unwrap_err().to_string();
-    assert!(message.contains("copy of a bucket") && message.contains("export each database"), "{message}");
+    assert!(message.contains("copy of a bucket") && message.contains("back the original up"), "{message}");
     assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 1);
 }
 

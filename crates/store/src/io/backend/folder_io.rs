@@ -226,7 +226,7 @@ pub(super) fn is_record(key: &str) -> bool {
     let mut parts = key.split('/');
     let depth = match (parts.next(), parts.next()) {
         (Some(paths::RECORDS), Some("branches")) => 2,
-        (Some(paths::RECORDS), Some("installation" | "reconciler")) => 0,
+        (Some(paths::RECORDS), Some("installation" | "prefix-tokens" | "reconciler")) => 0,
         (Some(paths::RECORDS), Some(_)) => 1,
         _ => return false,
     };
