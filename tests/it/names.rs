@@ -71,7 +71,8 @@ async fn call(server: &Server, method: &str, path: &str, name: &str) -> Value {
     let message = answer["error"]["message"].as_str().unwrap_or_default();
     let has_no_password =
         path.ends_with("password") && message.starts_with(&format!("{name} is no PostgreSQL"));
-    assert!(status < 300 || has_no_such_token || has_no_password, "{method} {filled}: {status} {answer}");
+    let is_not_deleted = path.ends_with("undelete") && message == format!("{name}/{name} is not deleted");
+    assert!(status < 300 || has_no_such_token || has_no_password || is_not_deleted, "{method} {filled}: {status} {answer}");
     answer
 }
 

@@ -65,11 +65,11 @@ proctype backup()
 	byte runs, owed, from, end, p;
 
 begin:
-	d_step { runs < 2 -> runs++; owed = acknowledged }
+	atomic { runs < 2 -> runs++; owed = acknowledged }
 again:
 	from = floor;
 	/* GC may have been at the log, which then looks shorter. */
-	d_step { end = from; do :: entry[end] -> end++ :: else -> break od }
+	d_step { end = from; do :: entry[end] -> end++ :: else -> break od; skip }
 #ifndef NO_REREAD
 	if
 	:: floor != from -> goto again
