@@ -72,7 +72,10 @@ async fn call(server: &Server, method: &str, path: &str, name: &str) -> Value {
     let has_no_password =
         path.ends_with("password") && message.starts_with(&format!("{name} is no PostgreSQL"));
     let is_not_deleted = path.ends_with("undelete") && message == format!("{name}/{name} is not deleted");
-    assert!(status < 300 || has_no_such_token || has_no_password || is_not_deleted, "{method} {filled}: {status} {answer}");
+    assert!(
+        status < 300 || has_no_such_token || has_no_password || is_not_deleted,
+        "{method} {filled}: {status} {answer}"
+    );
     answer
 }
 

@@ -91,6 +91,7 @@ again:
 		:: goto begin /* cut short */
 		fi
 	}
+	runs > 0; /* spin lets no loop end in a d_step */
 #ifdef NO_COLLECT_LAST
 	d_step { collect() }
 #endif

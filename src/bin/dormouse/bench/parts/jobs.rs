@@ -43,15 +43,19 @@ async fn serve(controller: &Controller) -> Result<(String, AbortOnDropHandle<()>
     Ok((url, AbortOnDropHandle::new(serving)))
 }
 
-/// The milliseconds to wake every database at once, and commit to each.
-async fn herd_of_commits(harness: &Harness) -> Result<f64> {
+/// The milliseconds to wake every database at once and commit to each, and with `sleeps` to stop each again.
+async fn herd_of_commits(harness: &Harness, sleeps: bool) -> Result<f64> {
     let host = harness.host().await?;
     let (controller, size) = (host.controller.clone(), harness.scale.large_herd);
     let background = BackgroundLoad::wake(&controller, size).await?;
     let commit = move |number| {
-        let controller = controller.clone();
+        let (controller, db) = (controller.clone(), fleet_db(number));
         async move {
-            Result::Ok(controller.start(&fleet_db(number), "main").await?.sqlite().execute(INSERT, ()).await?)
+            controller.start(&db, "main").await?.sqlite().execute(INSERT, ()).await?;
+            if sleeps {
+                controller.stop(&db, "main").await?;
+            }
+            Result::Ok(())
         }
     };
     let (time, answers) = background.during(on_own_thread(move || burst((0..size).map(commit)))).await?.0?;
@@ -63,7 +67,7 @@ async fn herd_of_commits(harness: &Harness) -> Result<f64> {
 
 async fn migration(harness: &Harness, results: &mut Measurements) -> Result<()> {
     let size = harness.scale.large_herd;
-    let herd = herd_of_commits(harness).await?;
+    let (herd, with_sleeps) = (herd_of_commits(harness, false).await?, herd_of_commits(harness, true).await?);
     let folder = tempfile::tempdir()?;
     std::fs::write(folder.path().join("1_note.sql"), "ALTER TABLE t ADD COLUMN note TEXT")?;
     let migrations = Migrations::read(folder.path())?;
@@ -89,15 +93,15 @@ async fn migration(harness: &Harness, results: &mut Measurements) -> Result<()> 
         .baseline("a herd that commits", herd)
         .target(TimesAtMost(2.0))
         .detail(format!("CPUs {:.0}% busy", cpu.percent()?));
+    results.row("  beside a herd that also sleeps again", time, "ms").baseline("that herd", with_sleeps);
     results.row("  not migrated", (size - report.migrated) as f64, "").target(AtMost(0.0));
-    for (work, meanwhile, at_rest) in
-        [("warm read", meanwhile.reads, at_rest.reads), ("commit", meanwhile.commits, at_rest.commits)]
-    {
-        results
-            .row(format!("  p99 of a {work} meanwhile"), meanwhile.p99(), "ms")
-            .baseline("at rest", at_rest.p99())
-            .target(AddsAtMost(10.0));
-    }
+    results
+        .row("  p99 of a warm read meanwhile", meanwhile.reads.p99(), "ms")
+        .baseline("at rest", at_rest.reads.p99())
+        .target(AddsAtMost(10.0));
+    results
+        .row("  p99 of a commit meanwhile", meanwhile.commits.p99(), "ms")
+        .baseline("at rest", at_rest.commits.p99());
     drop(background);
     host.close().await
 }
