@@ -1,5 +1,7 @@
 //! Backups, restores and checks. They work on stores, with no controller, and are safe beside those that run.
 
+use std::path::PathBuf;
+
 use dormouse_store::{Backend, BackupOptions, Config, Store, StoreExt};
 
 use crate::{BackupProgress, BackupReport, BranchName, CheckReport, Error, Result};
@@ -43,6 +45,12 @@ impl Backup {
         if to.trim().to_ascii_lowercase().starts_with("memory://") {
             return Err(Error::invalid(
                 "a backup in memory would be lost at once; give a folder or a bucket",
+            ));
+        }
+        let (source, copy) = (place_of(store)?, place_of(to)?);
+        if source != copy && (copy.starts_with(&source) || source.starts_with(&copy)) {
+            return Err(Error::invalid(
+                "one of the two stores lies inside the other; back up to a place of its own",
             ));
         }
         let store = Backend::to_read(store, Backend::variables())?;
@@ -133,6 +141,12 @@ pub async fn check_store(
         Some(db) => store.maintenance().check(&db.parse()?).await?,
         None => store.maintenance().check_all(&on_progress).await?,
     })
+}
+
+/// A store's folder or URL, as a path to compare.
+fn place_of(store: &str) -> Result<PathBuf> {
+    let folder = dormouse_store::folder_of(store)?.and_then(|folder| std::path::absolute(folder).ok());
+    Ok(folder.unwrap_or_else(|| store.trim().into()))
 }
 
 async fn open(backend: &Backend) -> Result<Store> {

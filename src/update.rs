@@ -312,7 +312,7 @@ impl BranchUpdate {
     }
 }
 
-fn check_label(name: &str, value: Option<&str>) -> Result<()> {
+pub(crate) fn check_label(name: &str, value: Option<&str>) -> Result<()> {
     let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte);
     if !(1..=MAX_LABEL_BYTES).contains(&name.len()) || !name.bytes().all(is_allowed) {
         let message = format!(

@@ -5,7 +5,7 @@ use axum::extract::State;
 use super::Api;
 use super::fields::{Fields, Target};
 use super::reply::{Reply, created, deleted, ok};
-use crate::{NewDatabase, Selection};
+use crate::{At, BranchRef, NewDatabase, Selection};
 
 pub(super) async fn list_databases(State(api): State<Api>, fields: Fields) -> Reply {
     let page = fields.page_within(fields.grant.owned_prefix()?)?;
@@ -34,7 +34,12 @@ pub(super) async fn create_database(State(api): State<Api>, mut fields: Fields) 
     };
     fields.grant.require_owner(&new.name.parse()?)?;
     if let Some(template) = &new.template {
-        fields.grant.require_template(&template.parse()?)?;
+        let template: BranchRef = template.parse()?;
+        fields.grant.require_template(&template)?;
+        // Its history may have rows that were removed to make it a template.
+        if new.at != At::Head {
+            fields.grant.require_owner(&template.db)?;
+        }
     }
     created(api.controller()?.create_database(new).await?)
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use dormouse_control::SupervisorExt;
-use dormouse_store::{StoreExt, TimelineId};
+use dormouse_store::{BranchExt, StoreExt, TimelineId};
 
 use super::Controller;
 use crate::{
@@ -57,7 +57,8 @@ impl Controller {
         }
     }
 
-    /// Makes a branch of `parent` that no delete keeps, under a free name that starts with `prefix`.
+    /// Makes a branch of `parent` that no delete keeps, under a free name that starts with `prefix`. It has its parent's
+    /// restrictions.
     pub(crate) async fn create_scratch(
         &self,
         parent: &BranchRef,
@@ -66,8 +67,11 @@ impl Controller {
         ttl: Duration,
         is_read_only: bool,
     ) -> Result<BranchInfo> {
-        let settings =
-            BranchUpdate { access: is_read_only.then_some(Some(Access::ReadOnly)), ..Default::default() };
+        let access = match self.store().find(parent).await?.record().settings.tuning.access {
+            Access::ReadWrite => is_read_only.then_some(Access::ReadOnly),
+            restricted => Some(restricted),
+        };
+        let settings = BranchUpdate { access: access.map(Some), ..Default::default() };
         for number in 1..=SCRATCH_NAMES {
             let new = NewBranch::new(format!("{prefix}scratch-{number}")).ttl(ttl).settings(settings.clone());
             let new = NewBranch { is_scratch: true, ..new };

@@ -26,7 +26,7 @@ impl Selection {
         let (name, value) =
             label.split_once('=').map_or((label, None), |(name, value)| (name, Some(value.trim())));
         let name = name.trim().trim_start_matches(crate::update::LABEL);
-        if name.is_empty() || value == Some("") {
+        if crate::update::check_label(name, None).is_err() || value == Some("") {
             return Err(Error::invalid(
                 "write a label as NAME=VALUE, such as plan=pro, or as NAME for any value",
             ));

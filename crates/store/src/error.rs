@@ -60,7 +60,7 @@ pub enum Error {
         needs: String,
     },
     /// There is no such database.
-    #[error("there is no database \"{0}\"; create it first")]
+    #[error("there is no database \"{0}\"; create it first, or undelete it if it was deleted")]
     NoDatabase(DatabaseName),
     /// The database has no such branch.
     #[error("there is no branch \"{0}\"; list the branches of {db}", db = .0.db)]

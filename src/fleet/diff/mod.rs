@@ -86,7 +86,10 @@ async fn read_postgres(session: &mut Session) -> Result<Vec<Object>> {
         session.run(&Vec::from_iter(&statements)).await.map_err(|halt| halt.error)?.pop().unwrap_or_default();
     let object = |row: &Vec<super::Cell>| {
         let [group, name, definition] = [0, 1, 2].map(|at| row[at].as_text().unwrap_or_default().to_owned());
-        Object { group, name, meaning: definition.clone(), definition }
+        // A list of strings is cast as a whole when it is written, and one by one once it has been dumped and loaded.
+        let meaning =
+            definition.replace("::character varying::text", "::character varying").replace("]::text[]", "]");
+        Object { group, name, meaning, definition }
     };
     Ok(rows.rows.iter().map(object).collect())
 }

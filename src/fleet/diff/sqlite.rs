@@ -1,5 +1,6 @@
 //! A SQLite schema as objects. SQLite keeps only the text that made each, so a table is cut into its parts here.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use dormouse_core::sql::text::Tokens;
@@ -10,14 +11,22 @@ use crate::fleet::Rows;
 /// A virtual table's shadow tables follow from it.
 pub(super) const QUERY: &str = "SELECT type, lower(name), lower(tbl_name), sql FROM sqlite_schema \
                                 WHERE sql IS NOT NULL AND substr(name, 1, 7) != 'sqlite_' \
-                                AND name NOT IN (SELECT name FROM pragma_table_list WHERE type = 'shadow')";
+                                AND name NOT IN (SELECT name FROM pragma_table_list WHERE type = 'shadow') \
+                                UNION ALL SELECT 'pragma', 'user_version', '', user_version || '' FROM pragma_user_version";
 const CONSTRAINTS: [&str; 5] = ["constraint", "primary", "unique", "check", "foreign"];
 
 pub(super) fn objects(rows: &Rows) -> Vec<Object> {
+    let names = BTreeSet::from_iter(rows.rows.iter().flat_map(|row| {
+        let text = Text::new(row[3].as_text().unwrap_or_default());
+        let columns = text.parts().into_iter().flat_map(|(parts, _)| parts);
+        let columns = Vec::from_iter(columns.map(|part| text.words[part.start].clone()));
+        columns.into_iter().chain(row[1].as_text().map(str::to_owned))
+    }));
     let mut objects = Vec::new();
     for row in &rows.rows {
         let [kind, name, table, sql] = [0, 1, 2, 3].map(|at| row[at].as_text().unwrap_or_default());
-        let text = Text::new(sql);
+        let mut text = Text::new(sql);
+        text.keep_case_of_strings(&names);
         let object = |name: String, part: Range<usize>| Object {
             group: table.to_owned(),
             name,
@@ -42,11 +51,22 @@ pub(super) fn objects(rows: &Rows) -> Vec<Object> {
                         ..object(format!("constraint of {name}: {meaning}"), part)
                     }
                 }
-                false => object(format!("column {name}.{first}"), part.start + 1..part.end),
+                // Its case shows in results.
+                false => {
+                    let column = text.unquoted(part.start);
+                    object(format!("column {name}.{column}"), part.start + 1..part.end)
+                }
             });
         }
     }
     objects
+}
+
+/// Any other bare word after `DEFAULT` is a string, but for those that may follow `SET DEFAULT`.
+fn is_keyword(word: &str) -> bool {
+    let word = word.to_ascii_lowercase();
+    word.starts_with("current_")
+        || ["null", "true", "false", "x", "on", "not", "deferrable", "values"].contains(&word.as_str())
 }
 
 /// A statement's tokens.
@@ -82,12 +102,28 @@ impl<'a> Text<'a> {
             words.push(match token.as_bytes()[0] {
                 b'\'' => token.to_owned(),
                 b'"' if is_default => format!("'{inner}'"),
+                letter if is_default && letter.is_ascii_alphabetic() && !is_keyword(token) => {
+                    format!("'{token}'")
+                }
                 // What would otherwise pass for punctuation keeps its quotes.
                 b'"' | b'`' | b'[' if inner.contains(char::is_alphanumeric) => inner.to_ascii_lowercase(),
                 _ => token.to_ascii_lowercase(),
             });
         }
         Self { sql, spans, words }
+    }
+
+    fn unquoted(&self, at: usize) -> &str {
+        self.sql[self.spans[at].clone()].trim_matches(['"', '`', '[', ']', '\''])
+    }
+
+    /// SQLite takes what is in double quotes for a string, if it is none of these `names`.
+    fn keep_case_of_strings(&mut self, names: &BTreeSet<String>) {
+        for at in 0..self.words.len() {
+            if self.sql[self.spans[at].clone()].starts_with('"') && !names.contains(&self.words[at]) {
+                self.words[at] = self.unquoted(at).to_owned();
+            }
+        }
     }
 
     /// The columns and constraints of a `CREATE TABLE`, and what follows them.

@@ -135,12 +135,16 @@ impl Plan<'_> {
             }
             for at in missing {
                 outcome.reached = Some(reached(&states));
-                let Script { preamble, statements } =
+                let Script { preamble, statements, may_break_keys } =
                     self.scripts[&dialect][at].as_ref().expect("it was not refused");
                 // The record comes first, so that a second run fails there, before it has done anything.
                 let record = history::record(&files[at], dialect, false);
                 let start = preamble.iter().chain(&begin).chain([&record]);
-                let all = Vec::from_iter(start.clone().chain(statements).chain([&commit]));
+                let [before, after] =
+                    history::count_broken_keys(&files[at]).map(|it| may_break_keys.then_some(it));
+                let all = Vec::from_iter(
+                    start.clone().chain(&before).chain(statements).chain(&after).chain([&commit]),
+                );
                 session.run(&all).await.map_err(|halt| stopped_by(halt, Some(at), &all, start.count()))?;
                 outcome.applied += 1;
                 states[at] = State::Applied;
@@ -177,5 +181,15 @@ fn stopped_by(halt: Halt, file: Option<usize>, statements: &[&Statement], own: u
     let is_conflict =
         has_code(&CONFLICTS) || (at.is_some_and(|at| at < own) && has_code(&CONFLICTS_AT_START));
     let line = at.and_then(|at| statements[at].line);
+    let error = match error.sql_code() {
+        Some(code @ "SQLITE_CONSTRAINT_NOTNULL") if line.is_none() => Error::sql(
+            code,
+            "it would leave rows whose foreign keys refer to nothing; delete those too, or keep what they refer to",
+        ),
+        Some(code @ "55P04") => {
+            Error::sql(code, format!("{error}; a file is one transaction, so split it in two"))
+        }
+        _ => error,
+    };
     Stopped { at: file.map(|file| (file, line)), is_passing: is_conflict || is_passing(&error), error }
 }

@@ -18,6 +18,7 @@ const MAX_FILE_BYTES: u64 = 64 << 20;
 const JOURNAL: &str = "meta/_journal.json";
 /// What Prisma and Drizzle call the file in a migration's own folder.
 const IN_FOLDER: &str = "migration.sql";
+const UNDO_WORDS: [&str; 4] = ["down", "revert", "rollback", "undo"];
 
 /// A folder of migrations, in the order in which they are applied.
 #[derive(Clone, Debug)]
@@ -137,6 +138,13 @@ impl Migration {
             let stem =
                 lower.strip_suffix(".sql").filter(|stem| !stem.starts_with('.') && !stem.ends_with(".down"));
             match stem {
+                Some(stem)
+                    if UNDO_WORDS.contains(&stem.rsplit(['_', '-', '.']).next().unwrap_or_default()) =>
+                {
+                    let message = "its name may mean that it undoes a migration; rename it to end in .down.sql if it does, \
+                                   and in .up.sql if it is one";
+                    return Err(Error::invalid(message));
+                }
                 Some(stem) => (&entry[..stem.trim_end_matches(".up").len()], entry.clone(), path.to_owned()),
                 None if !digits.is_empty() && lower.ends_with(".sql.txt") => {
                     return Err(Error::invalid("its name ends in .txt; rename it to end in .sql"));

@@ -187,6 +187,18 @@ pub(super) fn record(file: &Migration, dialect: Dialect, replaces: bool) -> Stat
     ))
 }
 
+/// Two statements for SQLite, around a file that has been recorded. The second fails if more rows break a foreign key than
+/// did at the first. Meanwhile the record has their count, in place of its time.
+pub(super) fn count_broken_keys(file: &Migration) -> [Statement; 2] {
+    let count = "(SELECT count(*) FROM pragma_foreign_key_check)";
+    [count.to_owned(), format!("iif({count} <= applied_at + 0, CURRENT_TIMESTAMP, NULL)")].map(|value| {
+        Statement::own(format!(
+            "UPDATE _dormouse_migrations SET applied_at = {value} WHERE name = {}",
+            literal(&file.name)
+        ))
+    })
+}
+
 fn literal(text: &str) -> String {
     format!("'{}'", text.replace('\'', "''"))
 }

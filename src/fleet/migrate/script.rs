@@ -1,5 +1,7 @@
 //! What one file becomes in a transaction of ours, or why it cannot be in one.
 
+use dormouse_core::sql::text::Tokens;
+
 use super::folder::Migration;
 use crate::fleet::session::{Statement, split};
 use crate::fleet::tenant::Dialect;
@@ -7,6 +9,8 @@ use crate::{Error, Result};
 
 /// Comments by which other tools start the part of a file that undoes it. We would run that too.
 const DOWN_MARKS: [&str; 3] = ["migrate:down", "+goose down", "+migrate down"];
+/// The same, if they are the whole comment.
+const DOWN_HEADINGS: [&str; 5] = ["down", "down migration", "downs", "undo", "create above / drop below"];
 /// Comments by which they say that a file must not run in a transaction.
 const NO_TRANSACTION_MARKS: [&str; 3] =
     ["no-transaction", "+goose no transaction", "migrate:up transaction:false"];
@@ -16,6 +20,8 @@ pub(super) struct Script {
     /// What must come before the transaction begins.
     pub preamble: Vec<Statement>,
     pub statements: Vec<Statement>,
+    /// It could leave rows whose foreign keys refer to nothing, and SQLite would not stop it.
+    pub may_break_keys: bool,
 }
 
 impl Script {
@@ -23,7 +29,8 @@ impl Script {
         let refuse = |line: usize, why: &str| Error::invalid(format!("{}, line {line}: {why}", file.file));
         for (line, text) in (1..).zip(file.text.lines()) {
             let comment = text.trim().strip_prefix("--").unwrap_or_default().trim().to_ascii_lowercase();
-            if DOWN_MARKS.iter().any(|mark| comment.starts_with(mark)) {
+            let heading = comment.trim_matches(|letter: char| !letter.is_alphabetic());
+            if DOWN_MARKS.iter().any(|mark| comment.starts_with(mark)) || DOWN_HEADINGS.contains(&heading) {
                 return Err(refuse(
                     line,
                     "what follows would undo the migration; move it to a .down.sql file",
@@ -33,13 +40,31 @@ impl Script {
                 return Err(refuse(line, &outside("this file")));
             }
         }
-        let mut script = Self { preamble: Vec::new(), statements: Vec::new() };
+        if dialect == Dialect::Sqlite && ends_unclosed(&file.text) {
+            return Err(Error::invalid(format!(
+                "{} ends inside a comment or a quote; close that",
+                file.file
+            )));
+        }
+        let mut script = Self { preamble: Vec::new(), statements: Vec::new(), may_break_keys: false };
         let mut needs_foreign_keys = false;
         for statement in split(&file.text, dialect).await.map_err(|error| error.context(&file.file))? {
             let line = statement.line.unwrap_or_default();
             if let Some(what) = needs_no_transaction(&statement, dialect) {
                 return Err(refuse(line, &outside(what)));
             }
+            if statement.starts_with(&["ABORT"])
+                || (statement.starts_with(&["ROLLBACK"]) && !statement.has("TO"))
+            {
+                return Err(refuse(
+                    line,
+                    "ROLLBACK would undo the file's transaction, and its record; take it out",
+                ));
+            }
+            script.may_break_keys |= dialect == Dialect::Sqlite
+                && [["DROP", "TABLE"], ["PRAGMA", "FOREIGN_KEYS"]]
+                    .iter()
+                    .any(|words| statement.starts_with(words));
             if statement.controls_transaction() {
                 continue;
             }
@@ -70,6 +95,12 @@ impl Script {
 const MIXED_FOREIGN_KEYS: &str = "the file changes rows with foreign keys on, and also turns them off, which one transaction \
                                   cannot do; split it into two files";
 
+/// SQLite takes the rest of a text for the comment, with no error.
+fn ends_unclosed(text: &str) -> bool {
+    let longer = format!("{text}\n;");
+    Tokens::new(longer.as_bytes(), 0).last().is_none_or(|last| last.start <= text.len())
+}
+
 /// Whether it may fire a foreign key's action.
 fn changes_rows(statement: &Statement) -> bool {
     ["DELETE", "UPDATE", "REPLACE"].iter().any(|word| statement.starts_with(&[word]))
@@ -84,10 +115,7 @@ fn outside(what: &str) -> String {
 
 fn needs_no_transaction(statement: &Statement, dialect: Dialect) -> Option<&'static str> {
     let starts = |words: &[&str]| statement.starts_with(words);
-    let of_both = [
-        (starts(&["VACUUM"]), "VACUUM"),
-        (starts(&["ABORT"]) || (starts(&["ROLLBACK"]) && !statement.has("TO")), "ROLLBACK"),
-    ];
+    let of_both = [(starts(&["VACUUM"]), "VACUUM")];
     let of_engine = match dialect {
         Dialect::Sqlite => vec![
             (starts(&["ATTACH"]) || starts(&["DETACH"]), "ATTACH"),

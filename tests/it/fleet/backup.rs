@@ -173,6 +173,7 @@ async fn it_writes_into_no_other_store_and_copies_no_damage() {
     let other = fleet.serving("other").await;
     other.create("theirs").await;
     fleet.run("backup --to other").await.fails(1, &["no backup"]);
+    assert_has(&fleet.run("backup --to ./store/inside").await.stderr, &["inside the other"]);
     fleet.run("backup --to store").await.fails(1, &["itself"]);
     fleet.run("backup --store mistyped --to copy").await.fails(1, &["mistyped"]);
     assert!(!fleet.server.setup.path("mistyped").exists());

@@ -74,6 +74,9 @@ async fn a_folder_that_leaves_a_doubt_is_refused() {
         ("c", "2_notepad.sql.txt", THIRD.as_bytes(), ".txt"),
         ("d", "2_latin.sql", b"SELECT '\xe9';", "UTF-8"),
         ("e", "2_both.sql", b"SELECT 1;\n-- migrate:down\nDROP TABLE t;", "undo"),
+        ("f", "2_both.sql", b"-- Up\nSELECT 1;\n--- DOWN ---\nDROP TABLE t;", "undo"),
+        ("g", "2_two_down.sql", b"DROP TABLE t;", ".down.sql"),
+        ("h", "2_open.sql", b"SELECT 1; /* then\nSELECT 2;", "inside a comment"),
     ] {
         fleet.write(&format!("{folder}/1_two.sql"), SECOND);
         fleet.write(&format!("{folder}/{name}"), bytes);

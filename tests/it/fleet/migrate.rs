@@ -129,5 +129,21 @@ async fn a_table_that_is_rebuilt_with_foreign_keys_off_keeps_its_children() {
                    DROP TABLE p; ALTER TABLE n RENAME TO p; PRAGMA foreign_keys=ON;";
     fleet.write("m/1_rebuild.sql", rebuild);
     fleet.run("migrate m").await.ok();
+    fleet.write(
+        "m/2_careless.sql",
+        "CREATE TABLE n (id INTEGER PRIMARY KEY); DROP TABLE p; ALTER TABLE n RENAME TO p",
+    );
+    assert_has(&fleet.run("migrate m").await.stdout, &["2_careless.sql", "foreign keys refer to nothing"]);
     assert_eq!(fleet.sql("shop", "SELECT count(*) FROM c JOIN p ON id = p").await, "1");
+    assert_eq!(fleet.sql("shop", "SELECT applied_at LIKE '20__-%' FROM _dormouse_migrations").await, "1");
+}
+
+#[tokio::test]
+async fn what_would_not_migrate_does_not_pass() {
+    let fleet = Fleet::start("sqlite").await;
+    with_tenants(&fleet, 1).await;
+    assert_eq!(fleet.run("migrate m --prefix mistyped-").await.code, Some(1));
+    fleet.run("migrate m --label plan!=pro").await.fails(2, &["NAME=VALUE"]);
+    fleet.run("set t-1 access=read-only").await.ok();
+    fleet.run("migrate m --dry-run").await.fails(1, &["1 database failed"]);
 }

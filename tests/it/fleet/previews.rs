@@ -28,6 +28,33 @@ async fn a_diff_shows_what_differs(fleet: &Fleet) {
             "{differs:?}"
         );
     }
+    let pairs = match fleet.is_sqlite() {
+        true => &[
+            ["CREATE TABLE x (a CHECK (a IN (\"b\")))", "CREATE TABLE x (a CHECK (a IN (\"B\")))"],
+            ["CREATE TABLE y (a DEFAULT active)", "CREATE TABLE y (a DEFAULT ACTIVE)"],
+            ["CREATE TABLE z (userid)", "CREATE TABLE z (userId)"],
+            ["SELECT 1", "PRAGMA user_version = 7"],
+        ][..],
+        false => &[
+            ["CREATE ROLE web; GRANT web TO owner"; 2],
+            ["SELECT 1", "ALTER DEFAULT PRIVILEGES GRANT SELECT ON TABLES TO web"],
+            [
+                "GRANT CREATE ON SCHEMA public TO web",
+                "GRANT CREATE ON SCHEMA public TO web; ALTER TABLE t OWNER TO web",
+            ],
+            ["CREATE SEQUENCE s", "CREATE SEQUENCE s OWNED BY u.id"],
+            ["SELECT 1", "CREATE COLLATION own FROM \"C\""],
+            ["SELECT 1", "ALTER ROLE web SET work_mem = '9MB'"],
+        ],
+    };
+    let mut known = differs.stdout;
+    for [in_a, in_b] in pairs {
+        fleet.sql("a", in_a).await;
+        fleet.sql("b", in_b).await;
+        let now = fleet.run("diff a b").await.stdout;
+        assert_eq!(now != known, in_a != in_b, "{in_b}: {now}");
+        known = now;
+    }
     fleet.run("diff a missing").await.fails(2, &["missing"]);
 }
 
@@ -38,6 +65,10 @@ async fn a_schema_is_copied_with_no_row(fleet: &Fleet) {
         "CREATE TABLE u (name text UNIQUE CHECK (name <> '')); CREATE VIEW w AS SELECT * FROM u; INSERT INTO u VALUES ('{secret}')"
     );
     fleet.sql("live", &schema).await;
+    let reworded =
+        "CREATE TABLE x (s varchar(9) CHECK (s IN ('a', 'b')), n int CHECK (n BETWEEN 1 AND 5 AND n <> 3));
+                    CREATE INDEX some_x ON x (n) WHERE s IN ('a', 'b')";
+    fleet.sql("live", reworded).await;
     fleet.write("m/1_note.sql", "ALTER TABLE t ADD note text");
     fleet.run("migrate m").await.ok();
     fleet.run("create ci --template live --schema-only").await.ok();

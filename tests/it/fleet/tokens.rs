@@ -34,6 +34,7 @@ async fn a_prefix_token_manages_its_own_databases_and_no_others(fleet: &Fleet) {
     for words in [
         "create other",
         "create t-b --template secret",
+        "create t-b --template seed --at 1",
         "delete seed",
         "gc secret",
         "url secret",

@@ -116,3 +116,17 @@ async fn a_branch_with_no_retention_of_its_own_loses_its_old_rows_at_a_gc() {
     fleet.run(&format!("branch create shop/then --at {earlier}")).await.fails(1, &["history"]);
     assert_eq!(fleet.values("shop").await, "1");
 }
+
+#[tokio::test]
+async fn a_branch_that_outlasts_its_database_comes_back_into_a_new_one() {
+    let fleet = Fleet::start("sqlite").await;
+    fleet.create("shop history_retention=0s").await;
+    fleet.run("branch create shop/kept history_retention=30d").await.ok();
+    fleet.run("delete shop").await.ok();
+    fleet.run("undelete shop/kept").await.fails(1, &["create it first"]);
+    fleet.run("create shop").await.ok();
+    fleet.run("undelete shop/kept").await.ok();
+    fleet.run("gc shop").await.ok();
+    assert_eq!(fleet.values("shop/kept").await, "1");
+    fleet.run("check").await.ok();
+}

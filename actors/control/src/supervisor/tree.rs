@@ -3,11 +3,13 @@
 //! A root that is killed runs no code, and takes its children with it. So a task beside it waits for its end, answers all
 //! who wait, and stops the writers that nobody watches any more.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use dormouse_core::{BranchRef, Error, ErrorCode, Result};
 use dormouse_writer::{Phase, watch};
+use futures::FutureExt;
 use futures::future::join_all;
 use ractor::{Actor, ActorCell, ActorRef, ActorStatus};
 use tokio::sync::oneshot;
@@ -178,7 +180,8 @@ impl Tree {
             context.note_end(&**writer);
         }
         let _turn = entry.launcher_turn.lock().await;
-        context.options.launcher.reclaim(&target).await;
+        // Nothing supervises this task, and no restart could follow if it ended here.
+        let _ = AssertUnwindSafe(context.options.launcher.reclaim(&target)).catch_unwind().await;
         if view.lifecycle() != LifecycleState::Cold {
             let cold = context.event(&target, LifecycleState::Cold);
             context.events.announce(LifecycleEvent { error: Some(cause.clone()), ..cold });

@@ -77,7 +77,7 @@ impl<'a> DatabaseBackup<'a> {
     async fn copy(&mut self) -> Result<()> {
         let main = BranchRef::main(self.db.clone());
         for _ in 0..MAX_RACES {
-            let (source, copy) = tokio::try_join!(find(self.from, &main), find(self.to, &main))?;
+            let (source, copy) = tokio::try_join!(self.from.find_untouched(&self.db), find(self.to, &main))?;
             let Some(source) = source else { return self.leave_database(copy).await };
             let mut database = source.record().database;
             match copy {
@@ -122,7 +122,7 @@ impl<'a> DatabaseBackup<'a> {
             return Ok(true);
         }
         // They may have gone with their database, and come back with it.
-        if find(self.from, &main).await?.is_none_or(|main| main.record().database != of_source) {
+        if self.from.find_untouched(&self.db).await?.is_none_or(|main| main.record().database != of_source) {
             return Ok(false);
         }
         for target in gone {
@@ -226,7 +226,8 @@ impl<'a> DatabaseBackup<'a> {
         }
         let lsn = self.to.timelines.present(earlier).await?.head.lsn;
         if record.copied != Some(CopiedState { timeline: record.timeline, lsn }) {
-            let message = "it has been written to or reset in the copy, so it was left; use `overwrite` to discard that";
+            let message = "it has been written to or reset in the copy, as any wake of PostgreSQL's does, so it was left; use \
+                           `overwrite` to discard that";
             return Err(Refusal::new(ErrorCode::Protected, message).into());
         }
         Ok(())

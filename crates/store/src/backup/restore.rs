@@ -80,13 +80,11 @@ impl Restore<'_> {
     /// Brings the database as a deleted one, and gives the id of its `main`. None if the source changed too much meanwhile.
     async fn fill(&self) -> Result<Option<Id>> {
         let (from, to) = (self.transfer.from.catalog(), self.transfer.to.catalog());
-        let main = from.find(&BranchRef::main(self.db.clone())).await.map_err(|error| match error {
-            Error::NoDatabase(db) => Refusal::new(
+        let main = from.find_untouched(self.db).await?.ok_or_else(|| {
+            Refusal::new(
                 ErrorCode::NotFound,
-                format!("the backup has no database \"{db}\"; check its name"),
+                format!("the backup has no database \"{}\"; check its name", self.db),
             )
-            .into(),
-            error => error,
         })?;
         to.vacant_main(self.new_db).await.map_err(|error| match error {
             Error::AlreadyExists(db) => {

@@ -1,10 +1,12 @@
 //! A backup of a whole store.
 
 use std::collections::BTreeSet;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use dormouse_core::{DatabaseName, Error as Refusal, ErrorCode, boxed, format_duration};
 use futures::{StreamExt, stream};
+use parking_lot::Mutex;
 use serde::Serialize;
 
 use super::copier::Transfer;
@@ -91,7 +93,7 @@ pub async fn back_up<'a>(
     let source = from.cluster().installation().await?.ok_or_else(Error::not_a_store)?;
     to.cluster().become_copy_of(&source).await?;
     // The reconciler's lease shows a server, and keeps other backups and any later server's sweeps out.
-    let mut lock = match to.cluster().elect(LOCK_TTL).await? {
+    let mut lock = match to.cluster().lock(LOCK_TTL).await? {
         Election::Won(lock) => lock,
         Election::Lost(free_in) => {
             let message = format!(
@@ -102,9 +104,16 @@ pub async fn back_up<'a>(
         }
     };
     let transfer = Transfer::new(from, to);
+    let deadline = Mutex::new(lock.valid_until());
+    // This is asked before each step of the work. Timers would not do: they stand still while a machine is suspended.
+    let has_run_out = |_: &mut Context<'_>| match to.env().monotonic() < *deadline.lock() {
+        true => Poll::Pending,
+        false => Poll::Ready(()),
+    };
     let report = tokio::select! {
         biased;
-        lost = keep(to, &mut lock) => Err(lost),
+        () = std::future::poll_fn(has_run_out) => Err(lock_lost()),
+        () = keep(&mut lock, &deadline) => Err(lock_lost()),
         report = copy_databases(&transfer, options, on_progress) => report,
     };
     // Otherwise it runs out.
@@ -112,19 +121,20 @@ pub async fn back_up<'a>(
     report
 }
 
-/// Renews the lock, and returns once it may be another's.
-async fn keep(to: &Store, lock: &mut Leadership) -> Error {
+/// Renews the lock, and returns once it is another's.
+async fn keep(lock: &mut Leadership, deadline: &Mutex<Duration>) {
     loop {
         tokio::time::sleep(LOCK_TTL / 6).await;
-        let left = lock.valid_until().saturating_sub(to.env().monotonic());
-        match tokio::time::timeout(left, lock.renew()).await {
-            Ok(Ok(true) | Err(_)) if !left.is_zero() => {}
-            _ => {
-                let message = "the backup lost its lock on the copy, which is whole; run it again";
-                return Refusal::new(ErrorCode::Unavailable, message).into();
-            }
+        if matches!(lock.renew().await, Ok(false)) {
+            return;
         }
+        *deadline.lock() = lock.valid_until();
     }
+}
+
+fn lock_lost() -> Error {
+    Refusal::new(ErrorCode::Unavailable, "the backup lost its lock on the copy, which is whole; run it again")
+        .into()
 }
 
 async fn copy_databases(

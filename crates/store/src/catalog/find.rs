@@ -29,8 +29,22 @@ impl Catalog {
     }
 
     /// As [`find`](Self::find), but it also shows a branch that is being made or deleted.
-    #[boxed]
     pub async fn lookup(&self, target: &BranchRef) -> Result<Found> {
+        self.look_up(target, true).await
+    }
+
+    /// As [`find`](Self::find) for a database's `main`, but it writes nothing. None if there is no such database yet.
+    pub(crate) async fn find_untouched(&self, db: &DatabaseName) -> Result<Option<Branch>> {
+        match self.look_up(&BranchRef::main(db.clone()), false).await {
+            Ok(Found::Ready(main)) => Ok(Some(main)),
+            Ok(Found::Creating(_) | Found::Deleting(_)) | Err(Error::NoDatabase(_)) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// With `finishes_creates`, it writes the record of a database whose maker has not got that far.
+    #[boxed]
+    async fn look_up(&self, target: &BranchRef, finishes_creates: bool) -> Result<Found> {
         let mut before = None;
         for _ in 0..MAX_RACES {
             let (database, stored) = self.load_both(target).await?;
@@ -46,6 +60,11 @@ impl Catalog {
                     let deleting = database.deleting || branch.record().deleting;
                     return Ok(if deleting { Found::Deleting(branch) } else { Found::Ready(branch) });
                 }
+                (None, Some(main)) if is_main && !finishes_creates => match main.record().fresh {
+                    true => return Ok(Found::Creating(main)),
+                    false if steady => return Err(Error::missing(paths::database(&target.db))),
+                    false => {}
+                },
                 (None, Some(_)) if is_main => {
                     self.ensure_database_record(&target.db).await?;
                 }

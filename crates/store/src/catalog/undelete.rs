@@ -152,10 +152,20 @@ impl Catalog {
     async fn place_for_child(&self, kept: &Kept) -> Result<Option<Place>> {
         let Kept { target, record, .. } = kept;
         let main = self.find(&BranchRef::main(target.db.clone())).await?;
+        // The branch of a database that is gone for good may come back into a later one of that name.
         if !main.record().has_had_database(record.database) {
-            let message =
-                format!("{target} was a branch of an earlier database of that name; undelete that one");
-            return Err(Refusal::invalid(message).into());
+            let (_, deleted) = self.records.load_with_kept(main.target()).await?;
+            let is_its_own =
+                |it: &Kept| it.record.has_had_database(record.database) && !self.has_expired(&it.entry);
+            let cure = match deleted.iter().any(is_its_own) {
+                true => Some("undelete that one".to_owned()),
+                false => (main.record().engine != record.engine)
+                    .then(|| format!("make the present one with the engine {}", record.engine)),
+            };
+            if let Some(cure) = cure {
+                let message = format!("{target} was a branch of an earlier database of that name; {cure}");
+                return Err(Refusal::invalid(message).into());
+            }
         }
         let old =
             record.parent.clone().ok_or_else(|| Error::corrupt(kept.entry.key(target), "names no parent"))?;

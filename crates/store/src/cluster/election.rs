@@ -63,6 +63,26 @@ impl Cluster {
         if !free_in.is_zero() {
             return Ok(Election::Lost(free_in));
         }
+        self.take(stored, ttl).await
+    }
+
+    /// The same for work that is not safe beside another. It trusts no wall clock: unless the last holder released the
+    /// lease or is known to be dead, it waits to see that one's whole TTL pass with no renewal.
+    #[boxed]
+    pub(crate) async fn lock(&self, ttl: Duration) -> Result<Election> {
+        let stored = self.records.load::<ReconcilerRecord>(paths::reconciler()).await?;
+        if let Some(lease) = lease_in(&stored).filter(|lease| !self.leases.has_ended(lease)) {
+            let free_in = self.leases.free_in(Some(lease)).await?;
+            if !free_in.is_zero() {
+                return Ok(Election::Lost(free_in));
+            }
+            tokio::time::sleep(lease.ttl()).await;
+        }
+        self.take(stored, ttl).await
+    }
+
+    /// Replaces that version of the record.
+    async fn take(&self, stored: Stored<ReconcilerRecord>, ttl: Duration) -> Result<Election> {
         let claim = Claim::new(Purpose::Manage, ttl);
         let holding = self.leases.new_holding(&claim);
         let sent = self.env.monotonic();

@@ -98,7 +98,7 @@ impl Leases {
     }
 
     /// Whether this host knows that the lease's holder has ended.
-    pub(super) fn has_ended(&self, lease: &Lease) -> bool {
+    pub(crate) fn has_ended(&self, lease: &Lease) -> bool {
         if lease.holder == self.holder {
             return !self.holdings.is_live(lease.nonce);
         }

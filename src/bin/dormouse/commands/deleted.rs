@@ -92,6 +92,18 @@ pub(super) async fn undelete(context: &Context<'_>, target: &BranchRef, id: Opti
         0 => String::new(),
         others => format!(", with {}", count(others, "more branch", "more branches")),
     };
+    let is_namesake = |it: &&DeletedInfo| it.name() == short_name(target);
+    let fetch =
+        async |page: &_| context.client.list_deleted(page).await.map(|list| (list.deleted, list.next));
+    if let Ok(deleted) = all_pages(Some(target.db.to_string()), fetch).await {
+        for other in deleted.iter().filter(is_namesake) {
+            let DeletedInfo { deleted_at, id, .. } = other;
+            output::note(format_args!(
+                "note: another {} was deleted at {deleted_at}, and has the --id {id}",
+                other.name()
+            ));
+        }
+    }
     context.show(&back, format!("Undeleted {}{others}. Its tokens stay dead", short_name(target)))
 }
 

@@ -23,6 +23,11 @@ pub(super) async fn run(context: &Context<'_>, command: Migrate) -> Result<(), F
             try_join_all(targets.iter().map(|it| client.tenant(it.db.as_str(), it.branch.as_str()))).await?
         }
     };
+    if tenants.is_empty() && (command.select.prefix.is_some() || !command.select.label.is_empty()) {
+        return Err(
+            Error::new(ErrorCode::NotFound, "nothing was migrated; check --prefix and --label").into()
+        );
+    }
     if command.status {
         return Ok(show_status(context, &migrations, &tenants)?);
     }
