@@ -72,9 +72,9 @@ impl Cluster {
     pub(crate) async fn lock(&self, ttl: Duration) -> Result<Election> {
         let stored = self.records.load::<ReconcilerRecord>(paths::reconciler()).await?;
         if let Some(lease) = lease_in(&stored).filter(|lease| !self.leases.has_ended(lease)) {
-            let free_in = self.leases.free_in(Some(lease)).await?;
-            if !free_in.is_zero() {
-                return Ok(Election::Lost(free_in));
+            let left = self.leases.free_in(Some(lease)).await?;
+            if !left.is_zero() {
+                return Ok(Election::Lost(left));
             }
             tokio::time::sleep(lease.ttl()).await;
         }
