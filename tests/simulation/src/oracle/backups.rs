@@ -62,6 +62,13 @@ impl World {
             new.lease.as_ref().is_none_or(|lease| lease.purpose == "manage"),
             "the copy of {target} has a lease"
         );
+        // No writer runs on the copy here. One that did would append from its floor on, where a later backup must bring nothing.
+        let next_at_source = self.oracle.timeline_of(&new)?.positions.last().map_or(0, |last| last + 1);
+        ensure!(
+            new.manifest.floor > next_at_source,
+            "the copy of {target} would append at {}, a position of its source's",
+            new.manifest.floor
+        );
         self.oracle.backed_up.insert(target.clone(), new);
         self.backup_is_whole(target.db.as_str())
     }
