@@ -29,6 +29,18 @@ pub(crate) struct Storage {
     pub writers: Option<Arc<dyn StreamWaker>>,
 }
 
+/// What an export has.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[cfg_attr(not(feature = "server"), expect(dead_code, reason = "only routes ask for the others"))]
+pub(crate) enum Exported {
+    /// In the engine's own format, and perhaps with the hashes of the branch's passwords.
+    All { with_passwords: bool },
+    /// As SQL.
+    Schema,
+    /// A SQLite database as SQL.
+    Sql,
+}
+
 impl Storage {
     #[boxed]
     pub async fn create_database(&self, new: NewDatabase) -> Result<DatabaseInfo> {
@@ -160,20 +172,28 @@ impl Storage {
         Ok(())
     }
 
-    /// The export has the hashes of the branch's passwords only `with_passwords`.
     #[boxed]
-    pub async fn export(&self, target: &BranchRef, at: At, with_passwords: bool) -> Result<Export> {
+    pub async fn export(&self, target: &BranchRef, at: At, content: Exported) -> Result<Export> {
         let branch = self.store.find(target).await?;
         self.require(&branch.record().engine, "exported", |can| can.export)?;
         let engine = self.engines.get(&branch.record().engine)?;
         let mut settings = branch.record().settings.clone();
-        if !with_passwords {
+        let kind = branch.record().engine.clone();
+        if content != (Exported::All { with_passwords: true }) {
             *settings.passwords_mut() = Passwords::default();
         }
         let (branch, hold) = if at == At::Head { self.hold_unlogged(branch).await? } else { (branch, None) };
         let snapshot = self.store.catalog().read(branch, at).await?;
         drop(hold);
-        engine.export_with(snapshot, &settings).await
+        match content {
+            Exported::Schema => engine.export_schema(snapshot, &settings).await,
+            #[cfg(feature = "sqlite")]
+            Exported::Sql if kind == "sqlite" => dormouse_sqlite::dump_snapshot(snapshot).await,
+            Exported::Sql => {
+                Err(Error::invalid(format!("{target} is a {kind} database, and has no dump; export it")))
+            }
+            Exported::All { .. } => engine.export_with(snapshot, &settings).await,
+        }
     }
 
     pub async fn secret(&self) -> Result<Secret> {

@@ -16,6 +16,10 @@ pub(super) async fn list_databases(State(api): State<Api>, fields: Fields) -> Re
     ok(list)
 }
 
+pub(super) async fn get_database(State(api): State<Api>, target: Target, _: Fields) -> Reply {
+    ok(api.controller()?.database(target.db()).await?)
+}
+
 pub(super) async fn list_deleted(State(api): State<Api>, fields: Fields) -> Reply {
     ok(api.controller()?.list_deleted(&fields.page_within(fields.grant.owned_prefix()?)?).await?)
 }

@@ -6,13 +6,15 @@
 //! | `server`, `databases`, `branches`, `instances`, `jobs`, `tokens`, `events`, `metrics`, `dashboard`, `wake` | their handlers |
 //! | `fields`, `body`, `reply` | reading a request, and writing an answer |
 //! | `token_checker`, `permissions` | checking scoped tokens, and what they may do to a branch |
-//! | `transfer` | import and export |
+//! | `data_port` | the data port's router |
+//! | `transfer` | import, export and dump |
 //! | `postgres` | PostgreSQL's port, and its URLs |
 //! | `standalone` | a gateway with no controller |
 
 mod body;
 mod branches;
 mod dashboard;
+mod data_port;
 mod databases;
 mod events;
 mod fields;
@@ -41,6 +43,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use axum::Router;
 use axum::http::uri::Authority;
 use dormouse_gateway::Guard;
+#[cfg(feature = "postgres")]
+use dormouse_gateway::postgres::PostgresPortExt;
 use dormouse_store::StoreExt;
 #[cfg(feature = "client")]
 pub use standalone::{Gateway, GatewayBuilder};
@@ -75,6 +79,7 @@ struct Shared {
     controller: Controller,
     gateway: dormouse_gateway::Gateway,
     guard: Guard,
+    data_guard: Guard,
     sql_root: SqlRoot,
     #[cfg(feature = "postgres")]
     postgres_port: crate::PostgresPort,
@@ -105,6 +110,7 @@ pub struct ApiBuilder {
     sql_address: Option<SocketAddr>,
     https: bool,
     public_sql_url: Option<String>,
+    reach: data_port::Reach,
     #[cfg(feature = "postgres")]
     postgres: postgres::PortOptions,
     manual_control: bool,
@@ -132,6 +138,18 @@ impl ApiBuilder {
     /// Where clients reach the data router, if that is not its address.
     pub fn public_sql_url(self, url: impl Into<String>) -> Self {
         Self { public_sql_url: Some(url.into()), ..self }
+    }
+
+    /// The web origins, such as `https://app.example.com`, whose pages may use the data port. The default is none.
+    pub fn allowed_origins(mut self, origins: impl IntoIterator<Item: Into<String>>) -> Self {
+        self.reach.allowed_origins = origins.into_iter().map(Into::into).collect();
+        self
+    }
+
+    /// Lets `DB.DOMAIN`, `BRANCH.DB.DOMAIN` and `DB__BRANCH.DOMAIN` stand for a branch's path on the data port.
+    pub fn sql_domain(mut self, domain: impl Into<String>) -> Self {
+        self.reach.sql_domain = Some(domain.into());
+        self
     }
 
     /// With false, start, stop and scale answer 403. All three still happen by themselves. The default is true.
@@ -178,6 +196,7 @@ impl ApiBuilder {
             postgres: self.postgres,
             controller,
             gateway,
+            data_guard: self.reach.widen(guard.clone())?,
             guard,
             sql_root,
             manual_control,
@@ -197,6 +216,7 @@ impl Api {
             sql_address: None,
             https: false,
             public_sql_url: None,
+            reach: Default::default(),
             #[cfg(feature = "postgres")]
             postgres: Default::default(),
             manual_control: true,
@@ -212,11 +232,14 @@ impl Api {
         guarded.merge(routes::open_router()).merge(wake::routes()).with_state(self.clone())
     }
 
-    /// The routes under `/db/`: SQL over Hrana, import and export.
+    /// The routes under `/db/`: SQL over Hrana, import and export. With PostgreSQL, also those of Neon's driver.
     pub fn data_router(&self) -> Router {
-        let Shared { controller, gateway, guard, limits, is_closing, .. } = &*self.0;
+        let Shared { controller, gateway, data_guard: guard, limits, is_closing, .. } = &*self.0;
         let transfers = Transfers::new(controller.storage().clone(), limits, is_closing.clone());
-        guard.clone().with_gateway(gateway.clone()).protect(gateway.router().merge(transfers.routes()))
+        let open = Router::new();
+        #[cfg(feature = "postgres")]
+        let open = open.merge(self.0.postgres_port.neon_router(gateway, guard));
+        data_port::router(gateway, guard, transfers.routes(), open)
     }
 
     /// Fails `/readyz`, refuses new work, and [shuts the controller down](Controller::shutdown).

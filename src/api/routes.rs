@@ -203,6 +203,8 @@ pub(super) fn all() -> Vec<Route> {
         POST "/v1/db/{db}/branches/{branch}/undelete", Owner, databases::undelete(&[
             Field::new("id", Kind::Text, "Which one, if the name was deleted more than once. The default is the latest."),
         ]) -> 200 json::<Undeleted>();
+        /// One database, as the list shows it
+        GET "/v1/db/{db}", Owner, databases::get_database(&[]) -> 200 json::<DatabaseInfo>();
         /// Delete a database, with its branches and tokens
         DELETE "/v1/db/{db}", Owner, databases::delete_database(&[IF_EXISTS]) -> 204 Nothing;
         /// Free what no branch and no retained history can read. What is deleted can then no longer be undeleted

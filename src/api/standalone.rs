@@ -6,10 +6,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use axum::Router;
 use axum::routing::get;
+#[cfg(feature = "postgres")]
+use dormouse_gateway::postgres::PostgresPortExt;
 use dormouse_gateway::{Grant, Guard};
 use dormouse_link::Routes;
 use dormouse_store::StoreExt;
 
+use super::data_port;
 use super::metrics::Scrape;
 use super::reply::{self, Reply, ok};
 use super::server::{self, Health};
@@ -50,6 +53,7 @@ pub struct GatewayBuilder {
     controllers: Vec<String>,
     token: Option<String>,
     public_sql_url: Option<String>,
+    reach: data_port::Reach,
     #[cfg(feature = "postgres")]
     postgres: super::postgres::PortOptions,
     limits: GatewayLimits,
@@ -65,6 +69,18 @@ impl GatewayBuilder {
     /// Where clients reach it.
     pub fn public_sql_url(self, url: impl Into<String>) -> Self {
         Self { public_sql_url: Some(url.into()), ..self }
+    }
+
+    /// The web origins, such as `https://app.example.com`, whose pages may use the data port. The default is none.
+    pub fn allowed_origins(mut self, origins: impl IntoIterator<Item: Into<String>>) -> Self {
+        self.reach.allowed_origins = origins.into_iter().map(Into::into).collect();
+        self
+    }
+
+    /// Lets `DB.DOMAIN`, `BRANCH.DB.DOMAIN` and `DB__BRANCH.DOMAIN` stand for a branch's path on the data port.
+    pub fn sql_domain(mut self, domain: impl Into<String>) -> Self {
+        self.reach.sql_domain = Some(domain.into());
+        self
     }
 
     /// Offers TLS on the PostgreSQL port. Clients beyond loopback must then use it.
@@ -90,7 +106,7 @@ impl GatewayBuilder {
         let controllers = Controllers::new(&controllers)?;
         let (mut storage, peers) = store.open().await?;
         let checker = TokenChecker::new(storage.clone());
-        let mut guard = super::guard(token, &checker)?;
+        let mut guard = self.reach.widen(super::guard(token, &checker)?)?;
         if let Some(url) = &public_sql_url {
             guard = guard.allow_host(url);
         }
@@ -125,6 +141,7 @@ impl Gateway {
             controllers,
             token: None,
             public_sql_url: None,
+            reach: Default::default(),
             #[cfg(feature = "postgres")]
             postgres: Default::default(),
             limits: GatewayLimits::default(),
@@ -148,9 +165,11 @@ impl Gateway {
             Grant::of(request.extensions()).require_admin()?;
             Scrape { store, streams: gateway.open_streams(), control: None }.reply()
         };
-        let routes =
-            self.gateway.router().merge(self.transfers.clone().routes()).route("/metrics", get(metrics));
-        self.guard.clone().with_gateway(self.gateway.clone()).protect(routes).merge(health)
+        let guarded = self.transfers.clone().routes().route("/metrics", get(metrics));
+        let open = health;
+        #[cfg(feature = "postgres")]
+        let open = open.merge(self.postgres.neon_router(&self.gateway, &self.guard));
+        data_port::router(&self.gateway, &self.guard, guarded, open)
     }
 
     /// The data port for PostgreSQL's clients.

@@ -17,7 +17,7 @@ use super::body::chunks;
 use super::fields::{Fields, Names, Target};
 use super::reply::{self, Reply, created, excerpt};
 use crate::engine::Import;
-use crate::storage::Storage;
+use crate::storage::{Exported, Storage};
 use crate::{
     BranchUpdate, DatabaseName, Error, ErrorCode, GatewayLimits, NewDatabase, Result, export_frames,
 };
@@ -44,6 +44,7 @@ impl Transfers {
         Router::new()
             .route("/db/{db}/import", post(import))
             .route("/db/{db}/{branch}/export", get(export))
+            .route("/db/{db}/{branch}/dump", get(export))
             .method_not_allowed_fallback(reply::wrong_method)
             .with_state(self)
     }
@@ -96,12 +97,18 @@ async fn import(State(transfers): State<Transfers>, request: Request) -> Reply {
 async fn export(State(transfers): State<Transfers>, target: Target, request: Request) -> Reply {
     let (parts, _) = request.into_parts();
     let (fields, headers) = (Fields::of_query(&parts), &parts.headers);
-    fields.allow(&["at"])?;
+    // A dump always keeps its rowids, which libSQL's tools may ask for.
+    let is_dump = parts.uri.path().ends_with("/dump");
+    fields.allow(&["at", if is_dump { "preserve_row_ids" } else { "schema_only" }])?;
     super::permissions::require_read(&transfers.storage()?.store, &target.0, &fields.grant).await?;
-    let is_owner = fields.grant.scope().is_none();
+    let content = match (is_dump, fields.flag("schema_only")?) {
+        (true, _) => Exported::Sql,
+        (false, true) => Exported::Schema,
+        (false, false) => Exported::All { with_passwords: fields.grant.scope().is_none() },
+    };
     let permit =
         if fields.grant.token().is_none() { None } else { Some(transfers.begin_export(&target.0.db)?) };
-    let export = transfers.storage()?.export(&target.0, fields.at()?.unwrap_or_default(), is_owner).await?;
+    let export = transfers.storage()?.export(&target.0, fields.at()?.unwrap_or_default(), content).await?;
     let bytes = export.bytes.map_err(move |error| {
         // The stream owns the permit, so the export counts until its response ends.
         let _kept = &permit;

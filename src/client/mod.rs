@@ -119,6 +119,11 @@ impl Client {
         self.list("v1/db", page).await
     }
 
+    /// One database. This wakes nothing.
+    pub async fn database(&self, db: &str) -> Result<DatabaseInfo> {
+        self.get(&database_path(db)?).await
+    }
+
     /// All the databases that `selection` has, by name.
     pub async fn select(&self, selection: &Selection) -> Result<Vec<DatabaseInfo>> {
         selection.collect(|page| async move { self.list_databases(&page).await }).await

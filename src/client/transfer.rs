@@ -51,10 +51,18 @@ impl Client {
 
     /// The same for any state in the branch's history.
     pub async fn export_at(&self, db: &str, branch: &str, at: At) -> Result<Export> {
+        self.download(db, branch, &[("at", at_to_json(at))]).await
+    }
+
+    /// A branch's schema as SQL, with the rows of its migrations' history and no others. This wakes nothing.
+    pub async fn export_schema(&self, db: &str, branch: &str) -> Result<Export> {
+        self.download(db, branch, &[("schema_only", true.into())]).await
+    }
+
+    async fn download(&self, db: &str, branch: &str, query: &[(&str, serde_json::Value)]) -> Result<Export> {
         let target = BranchRef::new(db, branch)?;
         let port = self.data(&target).await?;
-        let request =
-            port.request(Method::GET, &format!("db/{target}/export")).query(&[("at", at_to_json(at))]);
+        let request = port.request(Method::GET, &format!("db/{target}/export")).query(query);
         let response = port.send(request.header(ACCEPT, export_frames::MEDIA_TYPE)).await?.response;
         let header = |name: &str| response.headers().get(name).and_then(|value| value.to_str().ok());
         let is_framed = header("content-type") == Some(export_frames::MEDIA_TYPE);

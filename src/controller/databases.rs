@@ -57,7 +57,9 @@ impl Controller {
 
     /// The same for any state in the branch's history.
     pub async fn export_at(&self, db: &str, branch: &str, at: At) -> Result<Export> {
-        self.storage().export(&BranchRef::new(db, branch)?, at, true).await
+        self.storage()
+            .export(&BranchRef::new(db, branch)?, at, crate::storage::Exported::All { with_passwords: true })
+            .await
     }
 
     /// A page of databases. This wakes nothing.
@@ -68,6 +70,11 @@ impl Controller {
             Err(error) => DatabaseInfo { error: Some(error.into()), ..DatabaseInfo::new(name, "", None) },
         });
         Ok(DatabaseList { databases: databases.collect(), next: listing.next })
+    }
+
+    /// One database. This wakes nothing.
+    pub async fn database(&self, db: &str) -> Result<DatabaseInfo> {
+        Ok(self.describe_database(&self.store().find(&BranchRef::new(db, "main")?).await?))
     }
 
     /// All the databases that `selection` has, by name. This wakes nothing.

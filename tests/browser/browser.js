@@ -6,10 +6,14 @@ const { chromium } = require("playwright-core");
 
 const QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"];
 
+function launch() {
+  const executablePath = execFileSync("sh", ["-c", "command -v chromium"], { encoding: "utf8" }).trim();
+  return chromium.launch({ executablePath, args: QUIET });
+}
+
 /** A page that fails its test if it throws, opens an alert, breaks its policy, or calls another server. */
 async function open(t, server, options = {}) {
-  const executablePath = execFileSync("sh", ["-c", "command -v chromium"], { encoding: "utf8" }).trim();
-  const browser = await chromium.launch({ executablePath, args: QUIET });
+  const browser = await launch();
   const page = await browser.newPage({ viewport: { width: 1280, height: 820 }, ...options });
   const [origin, faults, requests] = [`http://${server.control}`, [], []];
   page.on("pageerror", (error) => faults.push(error.message));
@@ -42,4 +46,4 @@ async function sql(server, target, text) {
   assert.equal(results[0].type, "ok", JSON.stringify(results));
 }
 
-module.exports = { createTenants, open, sql, tenant };
+module.exports = { createTenants, launch, open, sql, tenant };

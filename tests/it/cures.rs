@@ -54,5 +54,8 @@ async fn a_program_is_told_of_no_command_and_no_flag() {
     assert_eq!(taken.message(), "\"shop\" already exists; choose another name, or use `if_not_exists`");
     let missing = client.status("blog", "main").await.unwrap_err();
     assert_eq!(missing.code(), ErrorCode::NotFound);
-    assert_eq!(missing.message(), "there is no database \"blog\"; create it first, or undelete it if it was deleted");
+    assert_eq!(
+        missing.message(),
+        "there is no database \"blog\"; create it first, or undelete it if it was deleted"
+    );
 }

@@ -12,11 +12,11 @@ use futures::{StreamExt, stream};
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::hrana::{Chunks, RequestScan};
+use crate::hrana::{CHUNK_BYTES, Chunks, Encoding, Pieces, RequestScan, protobuf};
 use crate::{Limits, results};
 
-/// JSON longer than this is parsed on a blocking thread, so that it delays no heartbeat.
-const MAX_INLINE_BYTES: usize = 256 << 10;
+/// A body longer than this is parsed or encoded on a blocking thread, so that it delays no heartbeat.
+pub(crate) const MAX_INLINE_BYTES: usize = 256 << 10;
 
 /// A body that is too large is still read and dropped, up to this many times the limit. Most clients
 /// read no answer until they have sent it all, and would report a broken pipe in place of the 413.
@@ -39,8 +39,8 @@ pub(crate) struct BadBody {
 }
 
 impl BadBody {
-    pub fn new(error: Error, body: &[u8]) -> Box<Self> {
-        let mut scan = RequestScan::default();
+    pub fn new(error: Error, body: &[u8], encoding: Encoding) -> Box<Self> {
+        let mut scan = RequestScan::new(encoding);
         scan.feed(body);
         Box::new(Self { error, scan })
     }
@@ -49,28 +49,28 @@ impl BadBody {
 /// Reads a body of up to `max` bytes, once `memory` has room for it.
 pub(crate) async fn read(
     request: Request,
+    encoding: Encoding,
     max: usize,
     limits: &Limits,
     memory: &mut Reservation,
 ) -> Result<Vec<u8>, Box<BadBody>> {
+    let bad = |error, body: &[u8]| BadBody::new(error, body, encoding);
     let too_large = || {
         let message = format!("the request is over the limit of {max} bytes; send it in parts");
         Error::new(ErrorCode::TooLarge, message)
     };
     let declared = usize::try_from(request.body().size_hint().lower()).unwrap_or(usize::MAX);
     if declared > max && request.headers().contains_key(header::EXPECT) {
-        return Err(BadBody::new(too_large(), &[]));
+        return Err(bad(too_large(), &[]));
     }
     let mut chunks = request.into_body().into_data_stream();
     let max_discarded = limits.max_request_bytes.saturating_mul(MAX_DISCARD_FACTOR);
     if declared > max_discarded {
         let start = next(&mut chunks, START_TIMEOUT).await.ok().flatten().unwrap_or_default();
-        return Err(BadBody::new(too_large(), &start));
+        return Err(bad(too_large(), &start));
     }
     let mut body = Vec::new();
-    while let Some(chunk) =
-        next(&mut chunks, limits.body_timeout).await.map_err(|it| BadBody::new(it, &body))?
-    {
+    while let Some(chunk) = next(&mut chunks, limits.body_timeout).await.map_err(|it| bad(it, &body))? {
         body.extend_from_slice(&chunk);
         // All that was declared at once, or bodies that are half read could wait for each other.
         let size = body.len().max(declared);
@@ -82,7 +82,7 @@ pub(crate) async fn read(
             }
         };
         if let Err(refusal) = admitted {
-            let mut bad_body = BadBody::new(refusal, &body);
+            let mut bad_body = bad(refusal, &body);
             let mut seen = body.len();
             drop(body);
             memory.resize(0);
@@ -95,11 +95,20 @@ pub(crate) async fn read(
             return Err(bad_body);
         }
     }
-    let objects = body.iter().filter(|byte| **byte == b'{').count().min(body.len() / MIN_OBJECT_BYTES);
-    match memory.try_resize(memory_for(body.len(), objects, limits)) {
+    match memory.try_resize(memory_to_parse(&body, encoding, limits)) {
         Ok(()) => Ok(body),
-        Err(refusal) => Err(BadBody::new(refusal, &body)),
+        Err(refusal) => Err(bad(refusal, &body)),
     }
+}
+
+/// The memory that a body or a message takes, from now until it has run.
+pub(crate) fn memory_to_parse(body: &[u8], encoding: Encoding, limits: &Limits) -> u64 {
+    if encoding == Encoding::Protobuf {
+        return (MEMORY_FACTOR * body.len() as u64)
+            .max(body.len() as u64 + protobuf::memory_for(body.len(), limits));
+    }
+    let objects = body.iter().filter(|byte| **byte == b'{').count().min(body.len() / MIN_OBJECT_BYTES);
+    memory_for(body.len(), objects, limits)
 }
 
 /// The memory that a request takes, if it has this many bytes and JSON objects.
@@ -197,7 +206,7 @@ impl Prefetch {
     }
 }
 
-/// Runs `work` over this many `bytes` of JSON: on a blocking thread if they are many, and otherwise here.
+/// Runs `work` over this many `bytes`: on a blocking thread if they are many, and otherwise here.
 pub(crate) async fn compute<T: Send + 'static>(
     bytes: usize,
     work: impl FnOnce() -> T + Send + 'static,
@@ -211,4 +220,21 @@ pub(crate) async fn compute<T: Send + 'static>(
 fn failed(cause: tokio::task::JoinError) -> Error {
     let message = "the gateway failed in the middle of the request; look before you repeat it";
     Error::new(ErrorCode::OutcomeUnknown, message).with_source(cause)
+}
+
+/// `bytes` a piece at a time, counted against `memory` until the last has been taken.
+pub(crate) fn pieces(bytes: Vec<u8>, mut memory: Reservation) -> Pieces {
+    memory.resize(bytes.len() as u64);
+    Box::new((0..bytes.len()).step_by(CHUNK_BYTES).map(move |start| {
+        let _counted = &memory;
+        bytes[start..bytes.len().min(start + CHUNK_BYTES)].to_vec()
+    }))
+}
+
+/// A response's body that is whole already, counted against `memory` until it has been taken.
+pub(crate) fn whole(bytes: Vec<u8>, memory: Reservation) -> Body {
+    if bytes.len() <= CHUNK_BYTES {
+        return bytes.into();
+    }
+    Body::from_stream(stream::iter(pieces(bytes, memory).map(Ok::<_, std::convert::Infallible>)))
 }

@@ -25,10 +25,10 @@ pub(crate) fn hrana_error_response(error: &Error) -> Response {
     #[derive(Serialize)]
     struct Body<'a> {
         message: &'a str,
-        code: ErrorCode,
+        code: String,
         error: &'a Error,
     }
-    respond(error, Body { message: error.message(), code: error.code(), error })
+    respond(error, Body { message: error.message(), code: crate::hrana::error_code(error), error })
 }
 
 fn respond(error: &Error, body: impl Serialize) -> Response {

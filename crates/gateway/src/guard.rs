@@ -8,7 +8,7 @@ use axum::Router;
 use axum::extract::{Request, State};
 use axum::http::request::Parts;
 use axum::http::uri::Authority;
-use axum::http::{Method, Uri, header};
+use axum::http::{HeaderValue, Method, Uri, header};
 use axum::middleware::{self, Next};
 use axum::response::Response;
 use dormouse_core::connections::Place;
@@ -16,7 +16,8 @@ use dormouse_core::{BranchRef, Error, ErrorCode, Result};
 use subtle::ConstantTimeEq;
 
 use crate::errors::{error_response, excerpt, hrana_error_response};
-use crate::{Gateway, Grant, Tokens};
+use crate::sql_domain::SqlDomain;
+use crate::{Gateway, Grant, Tokens, origins};
 
 /// Checks each request before its body is read or its handler runs.
 ///
@@ -25,19 +26,22 @@ use crate::{Gateway, Grant, Tokens};
 /// - With none, any other bearer passes, but `Host` must be a loopback name or one that was
 ///   [allowed](Self::allow_host), or the request gets 403. Otherwise a web page could point its own
 ///   name at this port (DNS rebinding).
-/// - A request from a web page of another origin gets 403. No CORS header is ever sent.
+/// - A request from a web page of another origin gets 403, unless that origin was [allowed](Self::allow_origin).
 #[derive(Clone)]
 pub struct Guard {
     token: Option<String>,
     tokens: Option<Arc<dyn Tokens>>,
     hosts: Vec<String>,
+    /// Every name under it is answered too.
+    domain: Option<SqlDomain>,
+    origins: Vec<HeaderValue>,
     gateway: Option<Gateway>,
 }
 
 impl Guard {
     /// A guard that asks for this bearer token, if there is one. An empty token matches nothing.
     pub fn new(token: Option<String>) -> Self {
-        Self { token, tokens: None, hosts: Vec::new(), gateway: None }
+        Self { token, tokens: None, hosts: Vec::new(), domain: None, origins: Vec::new(), gateway: None }
     }
 
     /// Also takes these tokens.
@@ -61,25 +65,64 @@ impl Guard {
         self
     }
 
+    /// Lets web pages of this origin, such as `https://app.example.com`, use the port.
+    pub fn allow_origin(mut self, origin: &str) -> Result<Self> {
+        self.origins.push(origins::parse(origin)?);
+        Ok(self)
+    }
+
+    /// Lets a host name under `domain` stand for a branch's path.
+    pub fn with_domain(self, domain: &str) -> Result<Self> {
+        Ok(Self { domain: Some(SqlDomain::parse(domain)?), ..self })
+    }
+
+    /// Puts what must come before routing around a port's whole router: branches by host name, and CORS.
+    pub fn surround(&self, mut router: Router) -> Router {
+        if let Some(domain) = &self.domain {
+            router = domain.clone().route(router);
+        }
+        if self.origins.is_empty() { router } else { router.layer(origins::cors(&self.origins)) }
+    }
+
+    /// Checks only the origin and the host, for routes that check a secret of their own.
+    pub(crate) fn screen(&self, router: Router) -> Router {
+        let screen = async |State(guard): State<Arc<Guard>>, request: Request, next: Next| {
+            let (request, body) = request.into_parts();
+            match guard.check_caller(&request) {
+                Ok(()) => next.run(Request::from_parts(request, body)).await,
+                Err(error) => hrana_error_response(&error),
+            }
+        };
+        router.route_layer(middleware::from_fn_with_state(Arc::new(self.clone()), screen))
+    }
+
     /// Puts the guard before every route that `router` has now, and before its fallback.
     pub fn protect<S: Clone + Send + Sync + 'static>(&self, router: Router<S>) -> Router<S> {
         router.layer(middleware::from_fn_with_state(Arc::new(self.clone()), admit))
     }
 
     async fn check(&self, request: &Parts) -> Result<Grant> {
+        self.check_caller(request)?;
+        self.authorize(bearer(request), branch_to_wake(request)).await
+    }
+
+    fn check_caller(&self, request: &Parts) -> Result<()> {
         let host = text(request, "host").or(request.uri.authority().map(Authority::as_str));
-        check_origin(request, host)?;
-        let given = bearer(request);
-        match (&self.token, host) {
-            (Some(token), _) if !given.is_empty() && same_secret(given, token.as_bytes()) => {
-                return Ok(Grant::default());
-            }
-            (None, Some(host)) => self.check_host(host)?,
-            // A browser always sends a host.
-            _ => {}
+        if !request.headers.get(header::ORIGIN).is_some_and(|origin| self.origins.contains(origin)) {
+            check_origin(request, host)?;
+        }
+        // A browser always sends a host.
+        host.filter(|_| self.token.is_none()).map_or(Ok(()), |host| self.check_host(host))
+    }
+
+    /// What the bearer of `given` may do. `wanted` is a branch that may be woken next.
+    pub(crate) async fn authorize(&self, given: &[u8], wanted: Option<BranchRef>) -> Result<Grant> {
+        if self.token.as_ref().is_some_and(|token| !given.is_empty() && same_secret(given, token.as_bytes()))
+        {
+            return Ok(Grant::default());
         }
         if let (Some(tokens), Ok(given)) = (&self.tokens, str::from_utf8(given))
-            && let Some(grant) = tokens.look_up(given, branch_to_wake(request)).await
+            && let Some(grant) = tokens.look_up(given, wanted).await
         {
             return grant;
         }
@@ -107,7 +150,8 @@ impl Guard {
 
     fn check_host(&self, host: &str) -> Result<()> {
         let name = host.parse::<Authority>().map(|host| host.host().to_ascii_lowercase());
-        if name.is_ok_and(|name| is_loopback(&name) || self.hosts.contains(&name)) {
+        let is_in_domain = self.domain.as_ref().is_some_and(|domain| domain.labels_of(host).is_some());
+        if is_in_domain || name.is_ok_and(|name| is_loopback(&name) || self.hosts.contains(&name)) {
             return Ok(());
         }
         let message = format!(
@@ -175,7 +219,8 @@ fn check_origin(request: &Parts, host: Option<&str>) -> Result<()> {
     let follows_link = request.method == Method::GET && text(request, "sec-fetch-dest") == Some("document");
     let foreign_site = !matches!(text(request, "sec-fetch-site"), None | Some("same-origin" | "none"));
     if foreign_origin || (foreign_site && !follows_link) {
-        let message = "a web page of another origin may not use this server; call it from your own backend";
+        let message = "a web page of another origin may not use this server; call it from your own backend, \
+                       or for SQL add the origin to allowed_origins";
         return Err(Error::new(ErrorCode::Forbidden, message));
     }
     Ok(())

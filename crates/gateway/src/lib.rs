@@ -1,4 +1,4 @@
-//! Dormouse's data port: Hrana 2 and 3, libSQL's protocol, as JSON over HTTP.
+//! Dormouse's data port: Hrana, libSQL's protocol, over HTTP and WebSocket.
 //!
 //! Start with [`Gateway`], and put a [`Guard`] before its router. All that it asks of the control plane
 //! is a [`Waker`](dormouse_core::sql::Waker).
@@ -13,6 +13,11 @@
 //! | module | job |
 //! |---|---|
 //! | `gateway` | the handle and its routes |
+//! | `pipeline` | serves Hrana over HTTP |
+//! | `socket` | serves Hrana over WebSocket |
+//! | `websocket` | a WebSocket with bounds, for Hrana and for PostgreSQL |
+//! | `sql_domain` | branches by host name |
+//! | `origins` | the web origins that may use the port |
 //! | `wrong_path` | what to tell a client whose request matches no route |
 //! | `body` | reads a request's body within its limits, and writes a response's |
 //! | `results` | counts rows from other processes against the memory budget |
@@ -37,14 +42,19 @@ mod grant;
 mod guard;
 mod hrana;
 mod limits;
+mod origins;
+mod pipeline;
 mod port;
 #[cfg(feature = "postgres")]
 pub mod postgres;
 mod random;
 mod results;
+mod socket;
+mod sql_domain;
 mod streams;
 #[cfg(feature = "tls")]
 mod tls;
+mod websocket;
 mod wrong_path;
 
 pub use errors::{error_response, excerpt};

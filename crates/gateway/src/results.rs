@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use dormouse_core::budget::{Account, Reservation};
-use dormouse_core::sql::{Outcome, Rows, RowsExt, description_weight};
+use dormouse_core::sql::{Outcome, RowStream, Rows, RowsExt, description_weight};
 use dormouse_core::{Error, ErrorCode, Result};
 
 use crate::hrana::{Answer, Reply};
+use crate::streams::Answered;
 
 /// About what one result takes while it waits to be written, however empty it is.
 const RESULT_BYTES: usize = 256;
@@ -35,6 +36,12 @@ pub(crate) fn count_answers(memory: &Account, answers: &mut [Answer]) -> bool {
         let message = format!("it ran, but its rows were dropped, so look before you repeat it: {refusal}");
         Error::new(ErrorCode::OutcomeUnknown, message)
     };
+    drop_rows(answers, &error);
+    false
+}
+
+/// Fails each statement that has rows.
+fn drop_rows(answers: &mut [Answer], error: &Error) {
     for answer in answers {
         match answer {
             Ok(Reply::Ran(Outcome::Rows(rows))) if !rows.rows.is_empty() => *answer = Err(error.clone()),
@@ -48,7 +55,6 @@ pub(crate) fn count_answers(memory: &Account, answers: &mut [Answer]) -> bool {
             _ => {}
         }
     }
-    false
 }
 
 /// Counts all of the answers but their rows. Descriptions that find no room fail, and the rest cannot be refused.
@@ -89,4 +95,35 @@ fn is_lone_read(answers: &mut [Answer]) -> bool {
     let ran_a_script = outcomes(answers).any(|outcome| matches!(outcome, Outcome::Done));
     let results: Vec<_> = outcomes(answers).flat_map(Outcome::rows_mut).collect();
     !ran_a_script && matches!(&results[..], [only] if only.last_insert_rowid.is_none())
+}
+
+/// Counts a pipeline's answers, once they have all the rows of a large read, for an encoding that cannot stream them.
+/// The reservation has all but the rows.
+pub(crate) async fn gather(memory: &Account, answered: &mut Answered) -> Reservation {
+    let is_counted = count_answers(memory, &mut answered.answers);
+    if let Some(row_stream) = answered.row_stream.take().filter(|_| is_counted) {
+        let read = outcomes(&mut answered.answers).flat_map(Outcome::rows_mut).next();
+        if let Err(error) = read_rest(memory, read.expect("a row stream follows a result"), row_stream).await
+        {
+            drop_rows(&mut answered.answers, &error);
+        }
+    }
+    count_rest(memory, &mut answered.answers)
+}
+
+async fn read_rest(memory: &Account, rows: &mut Rows, mut row_stream: RowStream) -> Result<()> {
+    let mut reservation = memory.reservation();
+    reservation.try_resize(rows.weight() as u64)?;
+    while let Some(part) = row_stream.next().await? {
+        reservation.try_resize(reservation.bytes() + part.weight() as u64)?;
+        rows.stats = part.stats;
+        rows.rows.extend(part.rows);
+    }
+    *rows.memory_mut() = Some(Arc::new(reservation));
+    Ok(())
+}
+
+/// About how many bytes the answers have.
+pub(crate) fn weight(answers: &mut [Answer]) -> usize {
+    outcomes(answers).flat_map(Outcome::rows_mut).map(|rows| rows.weight()).sum()
 }

@@ -21,7 +21,7 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// With this many handshakes under way, further clients wait in the kernel's queue.
 const MAX_HANDSHAKES: usize = 4096;
 /// The first byte of a TLS handshake.
-const HANDSHAKE: u8 = 0x16;
+pub(crate) const HANDSHAKE: u8 = 0x16;
 const NOT_PLAIN: &str = r#"{"error":{"code":"invalid_argument","message":"this port takes only TLS; use an https:// URL","retryable":false}}"#;
 
 /// A certificate and its key. Clones are cheap.
@@ -47,6 +47,14 @@ impl Tls {
                 ))
             })?;
         Ok(Self(Arc::new(config).into()))
+    }
+
+    /// The same certificate, with the protocol name that a PostgreSQL client needs to begin with TLS.
+    #[cfg(feature = "postgres")]
+    pub(crate) fn for_postgres(self) -> Self {
+        let mut config = ServerConfig::clone(self.0.config());
+        config.alpn_protocols = vec![b"postgresql".to_vec()];
+        Self(Arc::new(config).into())
     }
 
     /// Makes `tcp` a listener for HTTPS, to give to [`axum::serve`]. [`HttpPort`](crate::HttpPort) also

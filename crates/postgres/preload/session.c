@@ -1,7 +1,9 @@
 /* The state of a session that SQL cannot list, for a connection that is to move to another server.
  *
  * The setting `dormouse.session_state` shows the names of the custom settings. To read it also sends the writer
- * notifications, which no client gets: `sequences` with their values, and `pin` with what cannot move. */
+ * notifications, which no client gets: `sequences` with their values, and `pin` with what cannot move.
+ *
+ * `dormouse.session_is_fresh` is on if the session has none of the state that outlives DISCARD ALL. */
 
 #include <dlfcn.h>
 #include <string.h>
@@ -16,6 +18,7 @@ static const char *const STATEFUL_SYMBOLS[] = {
 };
 
 static char *never_set;
+static char *also_never_set;
 static bool is_seeded;
 static AccessHook *next_access_hook;
 
@@ -58,22 +61,40 @@ static const char *custom_settings(void) {
     return names.bytes;
 }
 
-static const char *show_state(void) {
-    if (is_seeded || strcmp(GetConfigOption("seed", false, false), "0") != 0) {
-        session_pin("random_seed");
-    }
+static bool has_seed(void) {
+    return is_seeded || strcmp(GetConfigOption("seed", false, false), "0") != 0;
+}
+
+static bool has_stateful_library(void) {
     for (size_t at = 0; at < COUNT(STATEFUL_SYMBOLS); at++) {
         if (dlsym(RTLD_DEFAULT, STATEFUL_SYMBOLS[at])) {
-            session_pin("extension");
+            return true;
         }
+    }
+    return false;
+}
+
+static const char *show_state(void) {
+    if (has_seed()) {
+        session_pin("random_seed");
+    }
+    if (has_stateful_library()) {
+        session_pin("extension");
     }
     sequences_report();
     return custom_settings();
 }
 
+/* A custom setting that was reset still exists, and reads as empty where a new session would have NULL. */
+static const char *show_is_fresh(void) {
+    return has_seed() || has_stateful_library() || *custom_settings() ? "off" : "on";
+}
+
 void session_start(void) {
     DefineCustomStringVariable("dormouse.session_state", "The names of this session's custom settings.", NULL,
                                &never_set, "", CONTEXT_INTERNAL, SETTING_IS_HIDDEN, NULL, NULL, show_state);
+    DefineCustomStringVariable("dormouse.session_is_fresh", "Whether DISCARD ALL makes this session like new.", NULL,
+                               &also_never_set, "", CONTEXT_INTERNAL, SETTING_IS_HIDDEN, NULL, NULL, show_is_fresh);
     next_access_hook = object_access_hook;
     object_access_hook = on_access;
 }

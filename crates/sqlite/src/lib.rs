@@ -20,6 +20,7 @@
 //! | `branch` | what the users of one running branch share, such as its write lock |
 //! | `threads` | shares the blocking threads and the CPUs fairly |
 //! | `connection` | SQLite connections, their pool, and what SQL may do on one |
+//! | `functions` | the SQL functions and table modules that stock SQLite lacks |
 //! | `vfs` | the files that SQLite is given, and how a database is kept in blocks |
 //! | `session` | runs a session's requests, and holds each answer back until it is durable |
 //! | `raw_connection` | runs a host's closure on a rusqlite connection |
@@ -32,6 +33,7 @@ mod client;
 mod connection;
 mod engine;
 mod error;
+mod functions;
 mod limits;
 mod raw_connection;
 mod session;
@@ -45,4 +47,4 @@ pub use dormouse_core::sql::{Column, Rows, Stats, Value};
 pub use engine::{RunningSqlite, SqliteEngine};
 pub use limits::Limits;
 pub use rusqlite;
-pub use transfer::{decode_script, is_database, open_import, to_sql};
+pub use transfer::{DECLARED_OBJECTS, decode_script, dump_snapshot, is_database, open_import, to_sql};

@@ -67,7 +67,7 @@ impl Client {
         let url = self.url(target.db.as_str(), target.branch.as_str()).await?;
         let mut session = Session::open(self, &target, &url).await?;
         let mut objects = match session.dialect() {
-            Dialect::Sqlite => sqlite::objects(&session.query(sqlite::QUERY).await?),
+            Dialect::Sqlite => sqlite::objects(&session.query(&sqlite::query()).await?),
             Dialect::Postgres => read_postgres(&mut session).await?,
         };
         let is_history = |group: &str| {

@@ -8,11 +8,14 @@ use dormouse_core::sql::text::Tokens;
 use super::Object;
 use crate::fleet::Rows;
 
-/// A virtual table's shadow tables follow from it.
-pub(super) const QUERY: &str = "SELECT type, lower(name), lower(tbl_name), sql FROM sqlite_schema \
-                                WHERE sql IS NOT NULL AND substr(name, 1, 7) != 'sqlite_' \
-                                AND name NOT IN (SELECT name FROM pragma_table_list WHERE type = 'shadow') \
-                                UNION ALL SELECT 'pragma', 'user_version', '', user_version || '' FROM pragma_user_version";
+pub(super) fn query() -> String {
+    format!(
+        "SELECT type, lower(name), lower(tbl_name), sql FROM ({}) \
+         UNION ALL SELECT 'pragma', 'user_version', '', user_version || '' FROM pragma_user_version",
+        dormouse_sqlite::DECLARED_OBJECTS
+    )
+}
+
 const CONSTRAINTS: [&str; 5] = ["constraint", "primary", "unique", "check", "foreign"];
 
 pub(super) fn objects(rows: &Rows) -> Vec<Object> {

@@ -192,3 +192,13 @@ async fn it_writes_into_no_other_store_and_copies_no_damage() {
     fleet.run("backup --to copy").await.fails(1, &["not backed up"]);
     assert_eq!(fleet.serving("copy").await.values("shop").await, "1");
 }
+
+#[tokio::test]
+async fn it_leaves_a_create_that_was_cut_short_as_it_is() {
+    let fleet = Fleet::start("sqlite").await;
+    fleet.run("create half").await.ok();
+    let records = fleet.server.setup.path("store/records/databases");
+    std::fs::remove_dir_all(&records).unwrap();
+    fleet.run("backup --to copy").await.ok();
+    assert!(!records.exists(), "the backup wrote {:?}", tree(&records));
+}

@@ -91,6 +91,7 @@ async fn a_client_can_verify_the_ports_certificate_on_postgres() {
     let (server, url) = with_app(setup.flags(&["--pg-tls-key", "key.pem"])).await;
     let url = format!("{url}?sslmode=verify-full&sslrootcert={}", server.setup.path("cert.pem").display());
     assert_eq!(run("psql", &["-Atc", "SELECT repeat('x', 1000000)", &url]).await.len(), 1_000_001);
+    assert_eq!(run("psql", &["-Atc", "SELECT 7", &format!("{url}&sslnegotiation=direct")]).await.trim(), "7");
 }
 
 #[tokio::test]

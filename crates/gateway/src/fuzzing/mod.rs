@@ -8,7 +8,7 @@ use dormouse_core::sql::TransactionState;
 use dormouse_core::{BranchRef, Error, ErrorCode};
 
 use crate::Limits;
-use crate::hrana::{self, Plan, StoredSql};
+use crate::hrana::{self, Encoding, Plan, StoredSql, protobuf};
 use crate::streams::baton::{self, Baton};
 
 /// Both a pipeline and a cursor, with every kind of request, value and condition.
@@ -63,6 +63,33 @@ pub fn hrana_request(body: &[u8]) -> usize {
         accepted += 1;
     }
     accepted
+}
+
+/// A pipeline in Protobuf: a batch with a condition and two arguments, and a close.
+pub const PROTOBUF_REQUEST: &[u8] =
+    b"\x12\x20\x1a\x1e\x0a\x1c\x0a\x1a\x0a\x04\x1a\x02\x32\x00\x12\x12\x0a\x01x\
+                                      \x1a\x02\x10\x03\x22\x09\x0a\x01a\x12\x04\x22\x02hi\x12\x02\x0a\x00";
+
+/// A WebSocket message in JSON.
+pub const MESSAGE: &str = r#"{"type": "request", "request_id": 1, "request": {"type": "open_cursor", "stream_id": 1,
+    "cursor_id": 2, "batch": {"steps": [{"stmt": {"sql_id": 3, "args": [{"type": "float", "value": 0.5}]}}]}}}"#;
+
+/// Decodes `input` as each body in Protobuf, and as a WebSocket message in each encoding. Says how many of those it is.
+pub fn hrana_message(input: &[u8]) -> usize {
+    let limits = limits();
+    hrana::RequestScan::new(Encoding::Protobuf).feed(input);
+    let bodies =
+        [protobuf::parse_pipeline, protobuf::parse_cursor].map(|parse| parse(input, &limits).map(drop));
+    let messages =
+        [protobuf::parse_message, hrana::parse_message].map(|parse| match parse(input, &limits)? {
+            hrana::messages::ClientMessage::Hello(_) => Ok(()),
+            hrana::messages::ClientMessage::Request(_, request) => request.map(drop),
+        });
+    bodies
+        .into_iter()
+        .chain(messages)
+        .filter_map(|it| it.inspect_err(assert_is_a_refusal_in_one_line).ok())
+        .count()
 }
 
 /// Decodes `input` as a baton, and as the inside of one with a right checksum. Says whether it is the latter.

@@ -13,7 +13,7 @@ use super::long_row::{LongRow, is_long};
 use super::{Answer, Reply};
 
 /// A chunk ends with the row or the piece that takes it past this.
-const CHUNK_BYTES: usize = 64 << 10;
+pub(crate) const CHUNK_BYTES: usize = 64 << 10;
 /// Marks the place in a frame where a statement's rows go, or in a row where a long value does. JSON has no such byte.
 pub(super) const PLACEHOLDER: u8 = 0;
 

@@ -1,7 +1,7 @@
 //! Encodes the body of a Hrana response.
 
 use dormouse_core::sql::{Column, Outcome, Rows, Stats, Value};
-use dormouse_core::{Error, ErrorCode, Result};
+use dormouse_core::{Error, Result};
 use serde::{Serialize, Serializer};
 
 use super::chunks::{Chunks, Placeholder, RowFormat, write};
@@ -22,6 +22,18 @@ pub(crate) fn encode_pipeline(baton: Option<&str>, answers: Vec<Answer>) -> Chun
     });
     let mut body = Vec::new();
     line(&mut body, Body { head: Head { baton, base_url: () }, results: results.collect() });
+    with_rows(body, answers)
+}
+
+/// The body that answers Hrana 1's `execute` or `batch`.
+pub(crate) fn encode_version_1(reply: Reply) -> Chunks {
+    let mut body = Vec::new();
+    line(&mut body, Response::from(&reply));
+    with_rows(body, vec![Ok(reply)])
+}
+
+/// Fills the placeholders of `body` with the rows of `answers`, each statement's as an array.
+pub(super) fn with_rows(body: Vec<u8>, answers: Vec<Answer>) -> Chunks {
     let row = |body: &mut Vec<u8>, row: &[Value], is_first: bool| {
         body.push(if is_first { b'[' } else { b',' });
         write(body, Row(row));
@@ -108,7 +120,7 @@ enum Status<'a> {
 
 #[derive(Serialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
-enum Response<'a> {
+pub(super) enum Response<'a> {
     Execute { result: StmtResult<'a> },
     Batch { result: BatchResult<'a> },
     Sequence,
@@ -155,7 +167,7 @@ impl<'a> From<&'a Reply> for Response<'a> {
 
 #[derive(Serialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
-enum Entry<'a> {
+pub(super) enum Entry<'a> {
     StepBegin { step: usize, cols: &'a [Column] },
     Row { row: Row<'a> },
     StepEnd(Effect),
@@ -164,7 +176,7 @@ enum Entry<'a> {
 }
 
 #[derive(Serialize)]
-struct StmtResult<'a> {
+pub(super) struct StmtResult<'a> {
     cols: &'a [Column],
     /// Also stands for the stats.
     rows: Placeholder,
@@ -180,7 +192,7 @@ impl<'a> From<&'a Rows> for StmtResult<'a> {
     }
 }
 
-struct Row<'a>(&'a [Value]);
+pub(super) struct Row<'a>(pub &'a [Value]);
 
 impl Serialize for Row<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
@@ -189,9 +201,9 @@ impl Serialize for Row<'_> {
 }
 
 #[derive(Serialize)]
-struct Effect {
-    affected_row_count: u64,
-    last_insert_rowid: Option<String>,
+pub(super) struct Effect {
+    pub affected_row_count: u64,
+    pub last_insert_rowid: Option<String>,
 }
 
 impl From<&Rows> for Effect {
@@ -202,14 +214,14 @@ impl From<&Rows> for Effect {
 }
 
 #[derive(Serialize)]
-struct BatchResult<'a> {
+pub(super) struct BatchResult<'a> {
     step_results: Vec<Option<StmtResult<'a>>>,
     step_errors: Vec<Option<JsonError<'a>>>,
     replication_index: (),
 }
 
 #[derive(Serialize)]
-struct DescribeResult<'a> {
+pub(super) struct DescribeResult<'a> {
     params: Vec<Param<'a>>,
     cols: &'a [Column],
     is_explain: bool,
@@ -222,25 +234,23 @@ struct Param<'a> {
 }
 
 #[derive(Serialize)]
-struct JsonError<'a> {
+pub(super) struct JsonError<'a> {
     message: &'a str,
-    code: Code<'a>,
+    code: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     extended_code: Option<&'a str>,
 }
 
-#[derive(Serialize)]
-#[serde(untagged)]
-enum Code<'a> {
-    Sqlite(&'a str),
-    Dormouse(ErrorCode),
+/// Programs written for libSQL compare an error's code with a primary code, such as SQLITE_CONSTRAINT.
+pub(crate) fn error_code(error: &Error) -> String {
+    let Some(code) = error.sql_code() else {
+        return serde_json::json!(error.code()).as_str().unwrap_or_default().to_owned();
+    };
+    code.match_indices('_').nth(1).map_or(code, |(end, _)| &code[..end]).to_owned()
 }
 
 impl<'a> From<&'a Error> for JsonError<'a> {
     fn from(error: &'a Error) -> Self {
-        // Programs written for libSQL compare `code` with a primary code, such as SQLITE_CONSTRAINT.
-        let primary = |code: &'a str| code.match_indices('_').nth(1).map_or(code, |(end, _)| &code[..end]);
-        let code = error.sql_code().map_or(Code::Dormouse(error.code()), |code| Code::Sqlite(primary(code)));
-        Self { message: error.message(), code, extended_code: error.sql_code() }
+        Self { message: error.message(), code: error_code(error), extended_code: error.sql_code() }
     }
 }

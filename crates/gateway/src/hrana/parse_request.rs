@@ -39,10 +39,22 @@ pub(crate) enum Sql {
 /// A statement whose text may still have to be looked up.
 #[derive(Debug)]
 pub(crate) struct Stmt {
-    sql: Sql,
-    args: Vec<Value>,
-    named_args: Vec<(String, Value)>,
-    want_rows: bool,
+    pub(super) sql: Sql,
+    pub(super) args: Vec<Value>,
+    pub(super) named_args: Vec<(String, Value)>,
+    pub(super) want_rows: bool,
+}
+
+impl Request {
+    /// The SQL that it runs or describes.
+    pub fn texts_mut(&mut self) -> Vec<&mut Sql> {
+        match self {
+            Self::Execute(stmt) => vec![&mut stmt.sql],
+            Self::Batch(steps) => steps.iter_mut().map(|(_, stmt)| &mut stmt.sql).collect(),
+            Self::Sequence(sql) | Self::Describe(sql) => vec![sql],
+            Self::StoreSql(..) | Self::CloseSql(_) | Self::GetAutocommit | Self::Close => Vec::new(),
+        }
+    }
 }
 
 impl Stmt {
@@ -78,11 +90,26 @@ pub(crate) fn parse_cursor(body: &[u8], limits: &Limits) -> Result<Pipeline> {
         batch: JsonBatch,
     }
     let Body { baton, batch } = parse(body, limits)?;
-    check_count(batch.steps.len(), "statements", limits)?;
     Ok(Pipeline { baton, requests: vec![batch.check(limits)?] })
 }
 
-fn parse<T: DeserializeOwned>(body: &[u8], limits: &Limits) -> Result<T> {
+/// Reads the body of Hrana 1's `execute` or `batch`, as a pipeline that then closes its stream.
+pub(crate) fn parse_version_1(body: &[u8], limits: &Limits) -> Result<Pipeline> {
+    #[derive(Deserialize)]
+    #[serde(expecting = "an object with \"stmt\" or \"batch\"")]
+    struct Body {
+        stmt: Option<JsonStmt>,
+        batch: Option<JsonBatch>,
+    }
+    let request = match parse(body, limits)? {
+        Body { stmt: Some(stmt), batch: None } => Request::Execute(stmt.check()?),
+        Body { stmt: None, batch: Some(batch) } => batch.check(limits)?,
+        _ => return Err(Error::invalid("give \"stmt\" to v1/execute, or \"batch\" to v1/batch")),
+    };
+    Ok(Pipeline { baton: None, requests: vec![request, Request::Close] })
+}
+
+pub(super) fn parse<T: DeserializeOwned>(body: &[u8], limits: &Limits) -> Result<T> {
     const MAX_CAUSE_BYTES: usize = 400;
     let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
     let max = limits.max_statements;
@@ -103,7 +130,7 @@ fn parse<T: DeserializeOwned>(body: &[u8], limits: &Limits) -> Result<T> {
     })
 }
 
-fn check_count(count: usize, what: &str, limits: &Limits) -> Result<()> {
+pub(super) fn check_count(count: usize, what: &str, limits: &Limits) -> Result<()> {
     let max = limits.max_statements;
     if count > max {
         let message = format!("the body has {count} {what}, and the limit is {max}; send them in parts");
@@ -112,16 +139,24 @@ fn check_count(count: usize, what: &str, limits: &Limits) -> Result<()> {
     Ok(())
 }
 
-fn too_deep(limits: &Limits) -> Error {
+pub(super) fn too_deep(limits: &Limits) -> Error {
     let max = limits.max_condition_depth;
     Error::new(ErrorCode::TooLarge, format!("a condition nests more than {max} deep; flatten it"))
 }
 
-fn required<T>(field: Option<T>, name: &str) -> Result<T> {
+/// `own` is the index of the step whose condition names `step`.
+pub(super) fn earlier_step(step: usize, own: usize) -> Result<usize> {
+    if step >= own {
+        return Err(Error::invalid(format!("its condition names step {step}; name an earlier step")));
+    }
+    Ok(step)
+}
+
+pub(super) fn required<T>(field: Option<T>, name: &str) -> Result<T> {
     field.ok_or_else(|| Error::invalid(format!("the field {name:?} is missing")))
 }
 
-fn one_of(sql: Option<String>, sql_id: Option<i32>) -> Result<Sql> {
+pub(super) fn one_of(sql: Option<String>, sql_id: Option<i32>) -> Result<Sql> {
     match (sql, sql_id) {
         (Some(text), None) => Ok(Sql::Text(text)),
         (None, Some(id)) => Ok(Sql::Stored(id)),
@@ -175,7 +210,7 @@ impl JsonRequest {
 
 #[derive(Deserialize)]
 #[serde(expecting = "a statement such as {\"sql\": \"SELECT 1\"}")]
-struct JsonStmt {
+pub(super) struct JsonStmt {
     sql: Option<String>,
     sql_id: Option<i32>,
     args: Option<Vec<Argument>>,
@@ -191,7 +226,7 @@ struct JsonNamedArg {
 }
 
 impl JsonStmt {
-    fn check(self) -> Result<Stmt> {
+    pub fn check(self) -> Result<Stmt> {
         Ok(Stmt {
             sql: one_of(self.sql, self.sql_id)?,
             args: self.args.into_iter().flatten().map(|arg| arg.0).collect(),
@@ -203,7 +238,7 @@ impl JsonStmt {
 
 #[derive(Deserialize)]
 #[serde(expecting = "an object with \"steps\"")]
-struct JsonBatch {
+pub(super) struct JsonBatch {
     steps: Vec<Counted<JsonStep>>,
 }
 
@@ -215,7 +250,8 @@ struct JsonStep {
 }
 
 impl JsonBatch {
-    fn check(self, limits: &Limits) -> Result<Request> {
+    pub fn check(self, limits: &Limits) -> Result<Request> {
+        check_count(self.steps.len(), "statements", limits)?;
         let check = |index, step: JsonStep| {
             let condition = step.condition.map(|condition| condition.check(index, 1, limits)).transpose()?;
             Ok((condition, step.stmt.check()?))
@@ -253,10 +289,7 @@ impl JsonCondition {
         if depth > limits.max_condition_depth {
             return Err(too_deep(limits));
         }
-        let earlier = || match required(self.step, "step")? {
-            step if step < own => Ok(step),
-            step => Err(Error::invalid(format!("its condition names step {step}; name an earlier step"))),
-        };
+        let earlier = || earlier_step(required(self.step, "step")?, own);
         let inner = |condition: Self| condition.check(own, depth + 1, limits);
         let all = || required(self.conds, "conds")?.into_iter().map(inner).collect::<Result<_>>();
         Ok(match self.r#type {

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use dormouse_core::budget::Reservation;
 use dormouse_core::sql::text::Kind;
 use dormouse_core::sql::{Operation, Outcome, Rows, Statement, Step, TransactionState};
 use dormouse_core::{Error, ErrorCode, Result};
@@ -26,7 +27,7 @@ impl StoredSql {
         self.bytes
     }
 
-    fn store(&mut self, id: i32, sql: String, limits: &Limits) -> Result<()> {
+    pub fn store(&mut self, id: i32, sql: String, limits: &Limits) -> Result<()> {
         if self.texts.contains_key(&id) {
             return Err(Error::invalid(format!(
                 "sql_id {id} is in use; send close_sql first, or use another"
@@ -45,9 +46,33 @@ impl StoredSql {
         Ok(())
     }
 
-    fn close(&mut self, id: i32) {
+    /// Puts copies of the stored texts in `request`, and counts them against `memory`.
+    pub fn fill_in(&self, request: &mut Request, limits: &Limits, memory: &mut Reservation) -> Result<()> {
+        let mut copied_bytes = 0;
+        for sql in request.texts_mut() {
+            let Sql::Stored(id) = *sql else { continue };
+            let text = self.texts.get(&id).ok_or_else(|| not_stored(id))?;
+            copied_bytes += text.len();
+            if copied_bytes > limits.max_request_bytes.saturating_mul(MAX_EXPANSION) {
+                return Err(expands_too_far());
+            }
+            memory.try_resize(memory.bytes() + text.len() as u64)?;
+            *sql = Sql::Text(text.to_string());
+        }
+        Ok(())
+    }
+
+    pub fn close(&mut self, id: i32) {
         self.bytes -= Arc::make_mut(&mut self.texts).remove(&id).map_or(0, |sql| sql.len());
     }
+}
+
+fn not_stored(id: i32) -> Error {
+    Error::invalid(format!("sql_id {id} is not stored on this stream; send store_sql first"))
+}
+
+fn expands_too_far() -> Error {
+    Error::new(ErrorCode::TooLarge, "with its stored SQL the request is too large; send it in parts")
 }
 
 /// What one request of a pipeline gave.
@@ -148,11 +173,10 @@ impl Plan {
                     "the transaction was lost, and sql_id {id} is not stored; send ROLLBACK and start again"
                 ),
             ),
-            _ => Error::invalid(format!("sql_id {id} is not stored on this stream; send store_sql first")),
+            _ => not_stored(id),
         })?;
         if self.copied_bytes + text.len() > self.max_copied_bytes {
-            let message = "with its stored SQL the request is too large; send it in parts";
-            return Err(Error::new(ErrorCode::TooLarge, message));
+            return Err(expands_too_far());
         }
         self.copied_bytes += text.len();
         Ok(text.to_string())

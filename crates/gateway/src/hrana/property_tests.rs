@@ -6,7 +6,7 @@ use proptest::sample::Index;
 use proptest::test_runner::RngSeed;
 
 use super::value::{Argument, Cell};
-use crate::fuzzing::{self, BATON, REQUEST as SAMPLE};
+use crate::fuzzing::{self, BATON, MESSAGE, PROTOBUF_REQUEST, REQUEST as SAMPLE};
 
 const JUNK: &[&str] =
     &["null", "-1", "1e999", "99999999999999999999", "\"\"", "\"\\ud800\"", "\"a\\nb\"", "[\n]", "{}"];
@@ -23,9 +23,9 @@ fn decode(body: &[u8]) -> usize {
     bounded(fuzzing::hrana_request, body)
 }
 
-fn damaged(sample: &'static str) -> impl Strategy<Value = Vec<u8>> {
+fn damaged(sample: &'static (impl AsRef<[u8]> + Sync + ?Sized)) -> impl Strategy<Value = Vec<u8>> {
     prop::collection::vec(any::<(Index, Option<u8>)>(), 1..4).prop_map(move |edits| {
-        let mut bytes = sample.as_bytes().to_vec();
+        let mut bytes = sample.as_ref().to_vec();
         for (at, byte) in edits {
             let at = at.index(bytes.len());
             bytes.splice(at..=at, byte);
@@ -38,6 +38,10 @@ fn damaged(sample: &'static str) -> impl Strategy<Value = Vec<u8>> {
 fn the_samples_are_valid() {
     assert!(fuzzing::baton(BATON.as_bytes()));
     assert_eq!(decode(SAMPLE.as_bytes()), 2);
+    assert_eq!(fuzzing::hrana_message(MESSAGE.as_bytes()), 1);
+    let pipeline = super::protobuf::parse_pipeline(PROTOBUF_REQUEST, &crate::Limits::default()).unwrap();
+    let parsed = format!("{:?}", pipeline.requests);
+    assert!(parsed.contains(r#"args: [Integer(-2)], named_args: [("a", Text("hi"))]"#), "{parsed}");
 }
 
 fn value() -> impl Strategy<Value = Value> {
@@ -57,6 +61,13 @@ proptest! {
         failure_persistence: None,
         ..ProptestConfig::default()
     })]
+
+    #[test]
+    fn a_damaged_message_is_read_or_refused_in_bounded_memory(
+        input in prop_oneof![damaged(PROTOBUF_REQUEST), damaged(MESSAGE), any::<Vec<u8>>()],
+    ) {
+        bounded(fuzzing::hrana_message, &input);
+    }
 
     #[test]
     fn random_bytes_are_refused(bytes: Vec<u8>) {

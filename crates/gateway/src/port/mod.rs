@@ -34,6 +34,10 @@ const MAX_BUFFER_BYTES: usize = 128 << 10;
 /// The wait after a failed accept, which most likely means that this process is out of files.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
+/// Cancelled when a request's port closes. A WebSocket outlives its request, and ends then.
+#[derive(Clone, Default)]
+pub(crate) struct Closing(pub CancellationToken);
+
 /// Serves a router over HTTP/1.1, with the limits on connections that `dormouse serve` has.
 ///
 /// A client has 30 s for its handshake and the head of each request, may stall for 30 s in reading an answer, and may be
@@ -91,13 +95,18 @@ impl HttpPort {
             let Some(Ok(socket)) = closing.run_until_cancelled(self.handshake(client)).await else { return };
             let service = service_fn(|mut request: Request<Incoming>| {
                 request.extensions_mut().insert(place.clone());
+                request.extensions_mut().insert(Closing(closing.clone()));
                 let exchange = activity.begin_request(place.clone());
                 let response = self.router.clone().oneshot(request);
                 async move { Ok::<_, Infallible>(response.await?.map(|body| WatchedBody::new(body, exchange))) }
             });
             let socket = TokioIo::new(WatchedSocket::new(socket, activity.clone()));
-            let mut connection =
-                pin!(http1::Builder::new().max_buf_size(MAX_BUFFER_BYTES).serve_connection(socket, service));
+            let mut connection = pin!(
+                http1::Builder::new()
+                    .max_buf_size(MAX_BUFFER_BYTES)
+                    .serve_connection(socket, service)
+                    .with_upgrades()
+            );
             // An error is the client's, and it has been told what can be told.
             if closing.run_until_cancelled(connection.as_mut()).await.is_none() {
                 connection.as_mut().graceful_shutdown();

@@ -11,9 +11,10 @@ use dormouse_core::streams::Pipe;
 use dormouse_core::{BranchRef, Error, ErrorCode, Result};
 use tokio::io::{AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::net::TcpStream;
+use tokio::time::Instant;
 
 use super::address::Address;
-use super::password::{self, Credential};
+use super::password::{self, Credential, Proof};
 use super::{Shared, relay, server};
 
 /// How long a client has for the whole login.
@@ -36,10 +37,11 @@ pub(super) struct Admitted {
 }
 
 /// What a login has established. See [`Admitted`].
-struct Login {
-    target: BranchRef,
-    parameters: Vec<(String, String)>,
-    token: Option<String>,
+#[derive(Clone)]
+pub(super) struct Login {
+    pub target: BranchRef,
+    pub parameters: Vec<(String, String)>,
+    pub token: Option<String>,
 }
 
 /// A connection whose encryption is settled.
@@ -47,7 +49,17 @@ struct Negotiated {
     pipe: Box<dyn Pipe>,
     /// The first packet that asks for no encryption.
     opening: io::Result<Opening>,
-    has_tls: bool,
+    way: Way,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Way {
+    /// With no TLS, from another host.
+    Exposed,
+    /// With TLS, or from this host.
+    Private,
+    /// Through the HTTP port, and so as private as a token is there.
+    Tunnel,
 }
 
 impl Client {
@@ -78,23 +90,46 @@ impl Client {
 
 /// None for a client that has been refused, has left, or only wanted a cancel.
 pub(super) async fn admit(port: &Shared, stream: TcpStream, is_local: bool) -> Option<Admitted> {
-    let deadline = tokio::time::Instant::now() + LOGIN_TIMEOUT;
-    let Negotiated { pipe, opening, has_tls } =
-        tokio::time::timeout_at(deadline, negotiate_encryption(port, stream)).await.ok()?.ok()?;
+    let deadline = Instant::now() + LOGIN_TIMEOUT;
+    let negotiated =
+        tokio::time::timeout_at(deadline, negotiate_encryption(port, stream, is_local)).await.ok()?.ok()?;
+    admit_negotiated(port, negotiated, deadline).await
+}
+
+/// The same for a client in a WebSocket.
+pub(super) async fn admit_tunnelled(port: &Shared, mut pipe: Box<dyn Pipe>) -> Option<Admitted> {
+    let deadline = Instant::now() + LOGIN_TIMEOUT;
+    let opening = async {
+        match Opening::read(&mut pipe).await {
+            Ok(Opening::Tls) => pipe.write_all(b"N").await?,
+            opening => return opening,
+        }
+        Opening::read(&mut pipe).await
+    };
+    let opening = tokio::time::timeout_at(deadline, opening).await.ok()?;
+    admit_negotiated(port, Negotiated { pipe, opening, way: Way::Tunnel }, deadline).await
+}
+
+async fn admit_negotiated(port: &Shared, negotiated: Negotiated, deadline: Instant) -> Option<Admitted> {
+    let Negotiated { pipe, opening, way } = negotiated;
     let (reader, writer) = tokio::io::split(pipe);
     let mut client = Client { reader: Reader::new(reader), writer };
     let login = async {
         match opening.map_err(protocol_violation)? {
             Opening::Cancel(key) => server::cancel(port, key).await.map(|()| None),
-            Opening::Startup { .. } if port.closing.is_cancelled() => Err(Error::new(
-                ErrorCode::Unavailable,
-                "this server is shutting down; try again, or use another",
-            )),
-            Opening::Startup { .. } if port.tls.is_some() && !has_tls && !is_local => {
+            Opening::Startup { .. } if port.closing.is_cancelled() => Err(shutting_down()),
+            Opening::Startup { .. } if port.tls.is_some() && way == Way::Exposed => {
                 Err(Error::sql("28000", "this server takes only TLS; connect with sslmode=require"))
             }
-            Opening::Startup { version: (major, minor), parameters } => {
-                log_in(port, &mut client, major, minor, parameters).await.map(Some)
+            Opening::Startup { version, mut parameters } => {
+                agree_on_version(&mut client, version, &mut parameters).await?;
+                if way != Way::Tunnel {
+                    return log_in(port, Proof::Challenge(&mut client), parameters).await.map(Some);
+                }
+                // Neon's driver sends the password itself, without waiting to be asked.
+                let password = client.challenge(3, &[]).await?;
+                let password = String::from_utf8_lossy(password.strip_suffix(&[0]).unwrap_or(&password));
+                log_in(port, Proof::Password(&password), parameters).await.map(Some)
             }
             Opening::Tls | Opening::Gss => Err(protocol_violation("encryption was asked for twice")),
             Opening::Terminate(_) | Opening::HoldUnlogged => {
@@ -114,7 +149,24 @@ pub(super) async fn admit(port: &Shared, stream: TcpStream, is_local: bool) -> O
 }
 
 /// Answers the client's requests for encryption.
-async fn negotiate_encryption(port: &Shared, mut stream: TcpStream) -> io::Result<Negotiated> {
+async fn negotiate_encryption(
+    port: &Shared,
+    mut stream: TcpStream,
+    is_local: bool,
+) -> io::Result<Negotiated> {
+    let mut first = [0];
+    stream.peek(&mut first).await?;
+    // A start-up packet begins with its length, which is never that large.
+    if first == [crate::tls::HANDSHAKE] {
+        let mut stream = port.tls.as_ref().ok_or(io::ErrorKind::Unsupported)?.0.accept(stream).await?;
+        let opening = match stream.get_ref().1.alpn_protocol() {
+            Some(_) => Opening::read(&mut stream).await,
+            None => Err(io::Error::other(
+                "a connection that begins with TLS must name the ALPN protocol postgresql",
+            )),
+        };
+        return Ok(Negotiated { pipe: Box::new(stream), opening, way: Way::Private });
+    }
     let mut opening = Opening::read(&mut stream).await;
     // A client may ask for each kind once.
     for _ in 0..2 {
@@ -123,23 +175,25 @@ async fn negotiate_encryption(port: &Shared, mut stream: TcpStream) -> io::Resul
                 stream.write_all(b"S").await?;
                 let mut stream = tls.0.accept(stream).await?;
                 let opening = Opening::read(&mut stream).await;
-                return Ok(Negotiated { pipe: Box::new(stream), opening, has_tls: true });
+                return Ok(Negotiated { pipe: Box::new(stream), opening, way: Way::Private });
             }
             (Ok(Opening::Tls | Opening::Gss), _) => stream.write_all(b"N").await?,
             _ => break,
         }
         opening = Opening::read(&mut stream).await;
     }
-    Ok(Negotiated { pipe: Box::new(stream), opening, has_tls: false })
+    Ok(Negotiated {
+        pipe: Box::new(stream),
+        opening,
+        way: if is_local { Way::Private } else { Way::Exposed },
+    })
 }
 
-async fn log_in(
-    port: &Shared,
+async fn agree_on_version(
     client: &mut Client,
-    major: u16,
-    minor: u16,
-    mut parameters: Vec<(String, String)>,
-) -> Result<Login> {
+    (major, minor): (u16, u16),
+    parameters: &mut Vec<(String, String)>,
+) -> Result<()> {
     if major != 3 {
         return Err(Error::sql("0A000", "only version 3 of the protocol is spoken here; upgrade the client"));
     }
@@ -150,6 +204,15 @@ async fn log_in(
         let count = (options.len() as u32).to_be_bytes();
         client.send(&frame(b'v', &[&ours, &count, names.as_bytes()])).await.map_err(protocol_violation)?;
     }
+    Ok(())
+}
+
+/// Checks a client's proof for the user and the database among its start-up `parameters`. This wakes nothing.
+pub(super) async fn log_in(
+    port: &Shared,
+    proof: Proof<'_>,
+    mut parameters: Vec<(String, String)>,
+) -> Result<Login> {
     let user = take_parameter(&mut parameters, "user");
     let database = take_parameter(&mut parameters, "database");
     let replication = take_parameter(&mut parameters, "replication");
@@ -170,7 +233,7 @@ async fn log_in(
 
     let has_expired = account.has_expired;
     let is_md5 = account.hash.as_ref().is_some_and(|hash| hash.starts_with("md5"));
-    let token = match password::authenticate(port, client, role, &user, account).await? {
+    let token = match password::authenticate(port, proof, role, &user, account).await? {
         None if has_expired => {
             let message =
                 format!("the password of {role:?} has expired; see its VALID UNTIL, or use a token");
@@ -193,6 +256,10 @@ async fn log_in(
         None => add(ROTATIONS, &rotations.to_string()),
     }
     Ok(Login { target, parameters, token: token.map(|token| token.text) })
+}
+
+pub(super) fn shutting_down() -> Error {
+    Error::new(ErrorCode::Unavailable, "this server is shutting down; try again, or use another")
 }
 
 fn wrong_password(target: &BranchRef, role: &str, needs_bare_name: bool) -> Error {

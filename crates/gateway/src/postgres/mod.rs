@@ -11,10 +11,12 @@
 //! | `server` | wakes the branch, and starts or restores a session on its server |
 //! | `relay` | passes messages both ways, and keeps a client through a handoff or a sleep |
 //! | `keep_alive` | answers the empty queries by which pools check a connection |
+//! | `neon` | the two ways in of Neon's serverless driver, on the HTTP port |
 
 mod address;
 mod keep_alive;
 mod login;
+mod neon;
 mod password;
 mod relay;
 mod scram;
@@ -26,6 +28,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use axum::Router;
 use dormouse_core::connections::Place;
 use dormouse_core::postgres::fatal;
 use dormouse_core::streams::StreamWaker;
@@ -36,7 +39,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 
-use crate::Tls;
+use crate::{Gateway, Guard, Tls};
 
 /// After this much silence the kernel looks for a client, which would otherwise keep its place for ever.
 const KEEPALIVE: Duration = Duration::from_secs(60);
@@ -93,6 +96,7 @@ struct Shared {
     key_cache: Arc<scram::KeyCache>,
     /// Where each connection's cancel requests go, by the key that its client was given. One that has no server has none.
     sessions: Mutex<HashMap<Vec<u8>, server::CancelTarget>>,
+    pool: neon::Pool,
     closing: CancellationToken,
     connections: TaskTracker,
 }
@@ -124,13 +128,18 @@ async fn serve_connection(port: Arc<Shared>, client: TcpStream, place: Place) {
         admitted = Box::pin(login::admit(&port, client, is_local)) => admitted,
         () = place.shed() => None,
     };
-    let Some(admitted) = admitted else { return };
+    if let Some(admitted) = admitted {
+        serve_session(&port, admitted, Some(&place)).await;
+    }
+}
+
+async fn serve_session(port: &Shared, admitted: login::Admitted, place: Option<&Place>) {
     // A session may have state, so it keeps its place even while it is idle.
-    if let Err(error) = place.begin_work(Some(&admitted.target.db)) {
+    if let Some(Err(error)) = place.map(|place| place.begin_work(Some(&admitted.target.db))) {
         return admitted.client.close_with(&fatal("53300", error.message())).await;
     }
     let span = tracing::info_span!("connection", branch = %admitted.target);
-    relay::run(&port, admitted).instrument(span).await;
+    relay::run(port, admitted).instrument(span).await;
 }
 
 impl fmt::Debug for PostgresPort {
@@ -143,6 +152,10 @@ impl fmt::Debug for PostgresPort {
 pub trait PostgresPortExt {
     /// With `tls`, clients beyond loopback must use it.
     fn new(accounts: Arc<dyn Accounts>, waker: Arc<dyn StreamWaker>, tls: Option<Tls>) -> Self;
+
+    /// The routes of Neon's serverless driver, for the HTTP port of `gateway`. They check PostgreSQL's passwords, so
+    /// `guard` checks only their origin and host.
+    fn neon_router(&self, gateway: &Gateway, guard: &Guard) -> Router;
 }
 
 impl PostgresPortExt for PostgresPort {
@@ -150,11 +163,16 @@ impl PostgresPortExt for PostgresPort {
         Self(Arc::new(Shared {
             accounts,
             waker,
-            tls,
+            tls: tls.map(Tls::for_postgres),
+            pool: neon::Pool::default(),
             key_cache: Arc::new(scram::KeyCache::new()),
             sessions: Mutex::default(),
             closing: CancellationToken::new(),
             connections: TaskTracker::new(),
         }))
+    }
+
+    fn neon_router(&self, gateway: &Gateway, guard: &Guard) -> Router {
+        guard.screen(neon::router(self.0.clone(), gateway))
     }
 }

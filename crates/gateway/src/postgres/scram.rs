@@ -26,6 +26,12 @@ pub(super) struct Keys {
     server: [u8; 32],
 }
 
+impl Keys {
+    pub fn matches(&self, other: &Self) -> bool {
+        self.stored.ct_eq(&other.stored).into()
+    }
+}
+
 /// Reads a hash as PostgreSQL keeps it: `SCRAM-SHA-256$ITERATIONS:SALT$STORED:SERVER`.
 pub(super) fn parse_hash(hash: &str) -> Option<(Salt, Keys)> {
     let [MECHANISM, iterations, salt, stored, server] = hash.split(['$', ':']).collect::<Vec<_>>()[..] else {

@@ -155,6 +155,16 @@ impl Streams {
         Ok(Answered { baton: checkout.succeed(), answers, row_stream: None })
     }
 
+    /// Closes the stream that waits for `baton`, and so rolls its transaction back.
+    pub fn discard(&self, target: &BranchRef, baton: &str) {
+        let Ok(Baton { baton_id, .. }) = Baton::decode(baton, target) else { return };
+        let mut table = self.table.lock();
+        if table.take_if_valid(&baton_id, target).is_some() {
+            table.remove(baton_id.stream);
+            self.stream_returned.notify_waiters();
+        }
+    }
+
     /// Refuses on a copy of the stream that lives only in its next baton, as one from another gateway does.
     fn refuse_detached(
         &self,

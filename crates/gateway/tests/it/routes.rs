@@ -12,7 +12,7 @@ async fn what_needs_no_engine_wakes_nothing() {
     let shop = Fixture::new().await;
     let baton = shop.open(&["SELECT 1"]).await;
     let wakes = shop.wakes();
-    for (version, status) in [("v2", 200), ("v3", 200), ("v3-protobuf", 404)] {
+    for (version, status) in [("v2", 200), ("v3", 200), ("v3-protobuf", 200)] {
         let probe = Request::get(format!("/db/shop/main/{version}")).body(Body::empty()).unwrap();
         assert_eq!(send(&shop.gateway.router(), probe).await.status, status);
     }
@@ -49,8 +49,9 @@ async fn a_wrong_path_is_refused_with_the_cure_and_wakes_nothing() {
         ("/db/shop/v3/cursor", 404, "not_found", "trailing slash"),
         ("/db/v2/pipeline", 404, "not_found", "names no database"),
         ("/v2/pipeline", 404, "not_found", "/db/DB/BRANCH/"),
-        ("/db/shop/main/v1/execute", 404, "not_found", "POST to v2/pipeline"),
-        ("/db/shop/main/v3-protobuf/pipeline", 404, "not_found", "use JSON"),
+        ("/db/shop/main/v4/pipeline", 404, "not_found", "POST to v2/pipeline"),
+        ("/db/shop/main/v1/execute", 400, "invalid_argument", "give \"stmt\""),
+        ("/db/shop/main/v3-protobuf/pipeline", 400, "invalid_argument", "in Protobuf"),
         ("/v1/db", 404, "not_found", "control API"),
         ("/db/my%20shop/main/v2/pipeline", 400, "invalid_argument", "try \"my-shop\""),
         ("/db/shop/..%2Fmain/v2/pipeline", 400, "invalid_argument", "not a valid branch name"),
@@ -59,8 +60,8 @@ async fn a_wrong_path_is_refused_with_the_cure_and_wakes_nothing() {
     ] {
         shop.post(path, &body).await.assert_refused(status, code, words);
     }
-    let upgrade = Request::get("/db/shop/main/").header("upgrade", "WebSocket").body(Body::empty()).unwrap();
-    send(&shop.gateway.router(), upgrade).await.assert_refused(400, "unsupported", "use an http://");
+    let upgrade = Request::get("/").header("upgrade", "WebSocket").body(Body::empty()).unwrap();
+    send(&shop.gateway.router(), upgrade).await.assert_refused(404, "not_found", "names no branch");
     assert_eq!(shop.wakes(), wakes);
 }
 

@@ -263,9 +263,17 @@ impl Guard {
                 return state.checks > MAX_INLINE_CHECKS;
             }
         }
-        let Err(reason) = self.checkpoint() else { return false };
+        !self.allows_long_step()
+    }
+
+    /// Waits for this thread's turn, and says whether the statement may take a step that cannot be interrupted.
+    pub fn allows_long_step(&self) -> bool {
+        if self.state.lock().authorizer.mode == Mode::InlineRead {
+            return false;
+        }
+        let Err(reason) = self.checkpoint() else { return true };
         self.state.lock().interruption = Some(reason);
-        true
+        false
     }
 
     /// Blocks this thread on the store, for as long as the statement may run.
@@ -324,6 +332,15 @@ impl Guard {
         let (code, advice) = match error.sql_code() {
             Some(code @ "SQLITE_TOOBIG") => {
                 (code, format!("a value or a row may have {}", format_size(self.max_value_bytes as u64)))
+            }
+            Some(code)
+                if ["vector_top_k", "libsql_vector_idx"].iter().any(|it| error.message().ends_with(it)) =>
+            {
+                (
+                    code,
+                    "libSQL's vector index is not built in; order by vector_distance_cos, or use vec0"
+                        .to_owned(),
+                )
             }
             Some(code @ "SQLITE_FULL") => {
                 (code, "check max_page_count, and the space in the temporary folder".to_owned())

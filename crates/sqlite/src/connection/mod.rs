@@ -71,6 +71,7 @@ impl Connection {
         let open = || {
             let _counted = Scope::enter(&guard);
             let mut db = vfs::open(file.clone()).map_err(from_sqlite)?;
+            crate::functions::install(&db, &guard).map_err(from_sqlite)?;
             setup.run(&mut db)?;
             guard.install(&mut db, limits).map_err(from_sqlite)?;
             if purpose == Purpose::Sessions {

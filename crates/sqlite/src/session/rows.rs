@@ -142,8 +142,9 @@ fn bind(connection: &Connection, statement: &mut rusqlite::Statement<'_>, query:
         let plural = if count == 1 { "" } else { "s" };
         return Err(invalid(format!("the statement takes {count} argument{plural}, and was given {given}")));
     }
-    let mut named: HashMap<&str, (&Value, bool)> =
-        query.named_args.iter().map(|(name, value)| (name.as_str(), (value, false))).collect();
+    // One that no parameter names is ignored, as by libSQL: applications pass whole objects.
+    let named: HashMap<&str, &Value> =
+        query.named_args.iter().map(|(name, value)| (name.as_str(), value)).collect();
     for index in 1..=count {
         let value = match query.args.get(index - 1) {
             Some(value) => value,
@@ -151,9 +152,7 @@ fn bind(connection: &Connection, statement: &mut rusqlite::Statement<'_>, query:
                 let name = statement.parameter_name(index).unwrap_or("?");
                 let key = if named.contains_key(name) { name } else { &name[1..] };
                 let missing = || invalid(format!("parameter {index} ({name}) was given no argument"));
-                let (value, is_used) = named.get_mut(key).ok_or_else(missing)?;
-                *is_used = true;
-                *value
+                *named.get(key).ok_or_else(missing)?
             }
         };
         let bound = match value {
@@ -165,10 +164,7 @@ fn bind(connection: &Connection, statement: &mut rusqlite::Statement<'_>, query:
         };
         bound.map_err(|error| connection.guard.explain(error))?;
     }
-    match query.named_args.iter().find(|(name, _)| !named[name.as_str()].1) {
-        Some((name, _)) => Err(invalid(format!("the statement has no parameter for the argument {name:?}"))),
-        None => Ok(()),
-    }
+    Ok(())
 }
 
 fn columns(connection: &Connection, statement: &rusqlite::Statement<'_>) -> Result<Vec<Column>> {

@@ -38,6 +38,7 @@ impl ImportContext {
         let guard = Guard::new(&self.limits, &self.accounts);
         let file = Scratch::over(file, self.limits.max_import_bytes, guard.clone()).map_err(spool_failed)?;
         let mut db = vfs::open(file).map_err(from_sqlite)?;
+        crate::functions::install(&db, &guard).map_err(from_sqlite)?;
         self.setup.run(&mut db)?;
         guard.install(&mut db, &self.limits).map_err(from_sqlite)?;
         Ok(Opened { db, _counted: Scope::enter(&guard), guard })

@@ -5,10 +5,13 @@ use std::io::{self, Write};
 use dormouse_core::sql::text::Spans;
 use dormouse_core::{Error, ErrorCode, Result};
 use dormouse_files::{ByteStream, spool_failed, written_by};
+use dormouse_writer::{Export, Snapshot};
 use futures::TryStreamExt;
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, OpenFlags};
 use tokio::io::AsyncWriteExt;
+
+use crate::connection::setup::Setup;
 
 pub(super) type Outcome = std::result::Result<(), Box<dyn std::error::Error>>;
 
@@ -33,6 +36,11 @@ pub async fn to_sql(mut database: ByteStream) -> Result<ByteStream> {
         let _removed_at_the_end = path;
         dump(&db, output).map_err(|cause| failed(&*cause))
     }))
+}
+
+/// The same SQL for a snapshot, with no copy on disk.
+pub async fn dump_snapshot(snapshot: Snapshot) -> Result<Export> {
+    super::snapshot_file::export_with(snapshot, Setup::default(), dump).await
 }
 
 /// A row of `sqlite_schema`.

@@ -13,6 +13,7 @@
 //! | `export` | makes a SQLite file of blocks |
 //! | `dump` | makes a dump of a SQLite file |
 //! | `schema` | makes a dump of a snapshot's schema alone |
+//! | `snapshot_file` | lets SQLite read a snapshot, for both kinds of dump |
 
 mod check;
 mod context;
@@ -25,13 +26,15 @@ mod load;
 mod open_file;
 mod schema;
 mod script;
+mod snapshot_file;
 
 pub(crate) use context::ImportContext;
 use dormouse_files::spool_failed;
-pub use dump::to_sql;
+pub use dump::{dump_snapshot, to_sql};
 pub(crate) use export::export;
 pub(crate) use import::import;
 pub use open_file::open_import;
+pub use schema::DECLARED_OBJECTS;
 pub(crate) use schema::export_schema;
 pub use script::decode_script;
 

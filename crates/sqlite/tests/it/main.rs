@@ -4,6 +4,7 @@ mod client;
 mod dumps;
 mod durability;
 mod fixture;
+mod functions;
 mod inline_read;
 mod migrations;
 mod model;

@@ -154,7 +154,7 @@ async fn a_file_that_is_cut_short_damaged_or_no_database_is_refused_by_name() {
             "name in its schema is not UTF-8",
         ),
         (b"CREATE TABLE caf\xe9(x);".to_vec(), "name in its schema is not UTF-8"),
-        (b"CREATE VIRTUAL TABLE v USING vec0(e float[3]);".to_vec(), "line 1: it needs the module \"vec0\""),
+        (b"CREATE VIRTUAL TABLE v USING vss0(e float[3]);".to_vec(), "line 1: it needs the module \"vss0\""),
         (b"CREATE TABLE t(x) RANDOM ROWID;".to_vec(), "line 1: it needs libSQL's RANDOM ROWID"),
     ] {
         let error = refusal(bytes).await;
@@ -257,11 +257,11 @@ async fn a_file_that_needs_what_we_lack_is_refused_with_sql_that_cures_it() {
     let edit = |name: &str, from: &str, to: &str| {
         format!("UPDATE sqlite_schema SET sql = replace(sql, '{from}', '{to}') WHERE name = '{name}';")
     };
-    let table = "INSERT INTO sqlite_schema VALUES ('table', 'v''s', 'v''s', 0, 'CREATE VIRTUAL TABLE \"v''s\" USING vec0(e)');";
+    let table = "INSERT INTO sqlite_schema VALUES ('table', 'v''s', 'v''s', 0, 'CREATE VIRTUAL TABLE \"v''s\" USING vss0(e)');";
     for (change, feature) in [
         (edit("i", "(x)", "(libsql_vector_idx(x))"), "\"i\" needs libSQL's vector index"),
         (edit("t", "(x)", "(x) random  RowId"), "\"t\" needs libSQL's RANDOM ROWID"),
-        (table.to_owned(), "\"v's\" needs the module \"vec0\""),
+        (table.to_owned(), "\"v's\" needs the module \"vss0\""),
     ] {
         let file = sqlite_file(&format!(
             "CREATE TABLE t(x); CREATE INDEX i ON t(x); INSERT INTO t VALUES (7); PRAGMA writable_schema = ON; {change}"

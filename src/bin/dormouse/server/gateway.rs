@@ -20,6 +20,10 @@ pub async fn run(settings: Settings) -> Result<(), Failure> {
     if let Some(url) = &settings.public_sql_url {
         builder = builder.public_sql_url(url);
     }
+    builder = builder.allowed_origins(settings.allowed_origins.iter().flatten());
+    if let Some(domain) = &settings.sql_domain {
+        builder = builder.sql_domain(domain);
+    }
     if let Some(tls) = postgres::tls(&settings).map_err(Failure::WrongCall)? {
         builder = builder.pg_tls(tls);
     }

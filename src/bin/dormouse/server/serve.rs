@@ -67,6 +67,10 @@ fn api(controller: &Controller, settings: &Settings, sql_address: SocketAddr) ->
     if let Some(url) = &settings.public_sql_url {
         builder = builder.public_sql_url(url);
     }
+    builder = builder.allowed_origins(settings.allowed_origins.iter().flatten());
+    if let Some(domain) = &settings.sql_domain {
+        builder = builder.sql_domain(domain);
+    }
     if let Some(address) = &settings.public_pg_addr {
         builder = builder.public_pg_addr(address);
     }

@@ -68,6 +68,12 @@ server_settings! {
     /// Where clients reach the SQL port, if that is not its address
     public_sql_url: String, URL(public_url), Gateway, HostOnly;
 
+    /// The web origins whose pages may use the SQL port, with commas between them
+    allowed_origins: Vec<String>, ORIGINS(names), Gateway, HostOnly, List;
+
+    /// Serve each branch at DB.DOMAIN and BRANCH.DB.DOMAIN too
+    sql_domain: String, DOMAIN(text), Gateway, HostOnly;
+
     /// Where PostgreSQL's clients are served [default: 127.0.0.1:7072, or a free port if that is taken]
     pg_listen: SocketAddr, ADDR(address), Gateway, HostOnly;
 

@@ -1,6 +1,8 @@
-//! `dormouse sql`. `sqlite` and `postgres` run a script, `shell` prompts at a terminal, and `all` queries many databases.
+//! `dormouse sql`. `sqlite` and `postgres` run a script, `shell` prompts at a terminal, `dot_commands` has `.tables` and
+//! its like, and `all` queries many databases.
 
 mod all;
+mod dot_commands;
 mod postgres;
 mod shell;
 mod sqlite;
@@ -66,17 +68,24 @@ async fn run_on(client: &Client, target: &BranchRef, sql: Option<String>, format
     let db = target.db.as_str();
     let branch = target.branch.as_str();
     let url = client.url(db, branch).await?;
-    let sql = sql.filter(|sql| sql != "-");
+    let is_postgres = url.starts_with("postgres:");
+    let sql = match sql.filter(|sql| sql != "-") {
+        Some(typed) => match dot_commands::expand(client, target, is_postgres, typed).await? {
+            None => return Ok(()),
+            sql => sql,
+        },
+        None => None,
+    };
     let is_interactive = sql.is_none() && io::stdin().is_terminal();
-    if url.starts_with("postgres:") {
+    if is_postgres {
         if is_interactive {
-            return Shell::Postgres { url, connection: None }.run(target, format).await;
+            return Shell::Postgres { url, connection: None }.run(client, target, format).await;
         }
         return postgres::run(&url, sql.as_deref(), format).await;
     }
     let session = client.sql(db, branch).await?;
     if is_interactive {
-        return Shell::Sqlite(Box::new(session)).run(target, format).await;
+        return Shell::Sqlite(Box::new(session)).run(client, target, format).await;
     }
     sqlite::run(session, sql, format).await
 }

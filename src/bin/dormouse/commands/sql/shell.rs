@@ -1,12 +1,12 @@
 //! The prompt of `dormouse sql`, at a terminal.
 
-use dormouse::{BranchRef, Error, ErrorCode, Result, SqlSession};
+use dormouse::{BranchRef, Client, Error, ErrorCode, Result, SqlSession};
 use dormouse_postgres::{Connection, Script};
 use dormouse_sqlite::split_script;
 use rustyline::DefaultEditor;
 use rustyline::error::ReadlineError;
 
-use super::{postgres, sqlite};
+use super::{dot_commands, postgres, sqlite};
 use crate::output::rows::Format;
 use crate::output::{self, one_line};
 
@@ -21,12 +21,13 @@ pub enum Shell {
 
 impl Shell {
     /// Reads statements and runs them, until Ctrl-D. An error ends only what was typed with it.
-    pub async fn run(mut self, target: &BranchRef, format: Format) -> Result<()> {
+    pub async fn run(mut self, client: &Client, target: &BranchRef, format: Format) -> Result<()> {
         let unreadable =
             |cause| Error::new(ErrorCode::Unavailable, format!("cannot read the terminal: {cause}"));
         let mut editor = DefaultEditor::new().map_err(unreadable)?;
         let mut typed = String::new();
         output::note("End each statement with a semicolon. Ctrl-C drops what is typed, and Ctrl-D leaves.");
+        output::note("There are also .tables, .schema and .dump.");
         loop {
             let prompt = format!("{target}{}> ", if self.in_transaction() { "*" } else { "" });
             let prompt = if typed.is_empty() { prompt } else { format!("{:>1$}", "...> ", prompt.len()) };
@@ -38,9 +39,9 @@ impl Shell {
                 Err(ReadlineError::Eof) => break,
                 Err(cause) => return Err(unreadable(cause)),
             }
-            if !typed.is_empty() && self.is_complete(&typed).await {
+            if dot_commands::is_command(&typed) || (!typed.is_empty() && self.is_complete(&typed).await) {
                 let _ = editor.add_history_entry(typed.trim_end());
-                if let Err(error) = self.execute(&std::mem::take(&mut typed), format).await {
+                if let Err(error) = self.execute(client, target, std::mem::take(&mut typed), format).await {
                     output::note(format_args!(
                         "error: {}",
                         one_line(error.message().trim_start_matches("line 1: "))
@@ -78,7 +79,17 @@ impl Shell {
         last.trim_ascii() == b"next"
     }
 
-    async fn execute(&mut self, typed: &str, format: Format) -> Result<()> {
+    async fn execute(
+        &mut self,
+        client: &Client,
+        target: &BranchRef,
+        typed: String,
+        format: Format,
+    ) -> Result<()> {
+        let is_postgres = matches!(self, Self::Postgres { .. });
+        let Some(typed) = &dot_commands::expand(client, target, is_postgres, typed).await? else {
+            return Ok(());
+        };
         match self {
             Self::Sqlite(session) => sqlite::run_all(session, &split_script(typed), format).await,
             Self::Postgres { url, connection: kept } => {

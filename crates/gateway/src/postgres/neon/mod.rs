@@ -1,0 +1,29 @@
+//! The two ways in of Neon's serverless driver: SQL over HTTP at `/sql`, and PostgreSQL's protocol in a WebSocket at `/v2`.
+//!
+//! | module | job |
+//! |---|---|
+//! | `tunnel` | joins a WebSocket to the port's own login and relay |
+//! | `request` | from an HTTP request to a login and to PostgreSQL's messages |
+//! | `query` | runs those on a server |
+//! | `results` | from the server's messages to JSON |
+//! | `pool` | keeps logins and connections from one request to the next |
+
+mod pool;
+mod query;
+mod request;
+mod results;
+mod tunnel;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::routing::{get, post};
+
+pub(super) use self::pool::Pool;
+use super::Shared;
+use crate::Gateway;
+
+pub(super) fn router(port: Arc<Shared>, gateway: &Gateway) -> Router {
+    let state = (port, gateway.streams.clone());
+    Router::new().route("/sql", post(query::serve)).route("/v2", get(tunnel::accept)).with_state(state)
+}
