@@ -103,6 +103,9 @@ test("a tunnel keeps its session through a sleep, and Drizzle works both ways", 
   const { rows } = await pool.query("SELECT current_setting('app.tenant') AS tenant, $1::text AS echo", ["x".repeat(3 << 20)]);
   assert.deepEqual([rows[0].tenant, rows[0].echo.length], ["a", 3 << 20]);
 
+  // On a new connection, it comes in one message with the login.
+  assert.deepEqual((await openPool(t, url).query("SELECT length($1::text)", ["x".repeat(1 << 20)])).rows, [{ length: 1 << 20 }]);
+
   const users = pgTable("users", { id: integer(), name: text() });
   const overSocket = require("drizzle-orm/neon-serverless").drizzle(pool);
   const overHttp = require("drizzle-orm/neon-http").drizzle(url);

@@ -109,7 +109,7 @@ impl Guard {
     fn check_caller(&self, request: &Parts) -> Result<()> {
         let host = text(request, "host").or(request.uri.authority().map(Authority::as_str));
         if !request.headers.get(header::ORIGIN).is_some_and(|origin| self.origins.contains(origin)) {
-            check_origin(request, host)?;
+            origins::check_same(request, host)?;
         }
         // A browser always sends a host.
         host.filter(|_| self.token.is_none()).map_or(Ok(()), |host| self.check_host(host))
@@ -198,7 +198,7 @@ fn begin_work(request: &Parts, grant: Grant) -> Result<Grant> {
 }
 
 /// A header that is there but is not text reads as one that matches nothing.
-fn text<'a>(request: &'a Parts, name: &str) -> Option<&'a str> {
+pub(crate) fn text<'a>(request: &'a Parts, name: &str) -> Option<&'a str> {
     request.headers.get(name).map(|value| value.to_str().unwrap_or("?"))
 }
 
@@ -207,23 +207,6 @@ fn is_loopback(name: &str) -> bool {
     name == "localhost"
         || name.ends_with(".localhost")
         || address.is_ok_and(|ip| ip.to_canonical().is_loopback())
-}
-
-fn check_origin(request: &Parts, host: Option<&str>) -> Result<()> {
-    let foreign_origin = text(request, "origin").is_some_and(|origin| {
-        let authority = origin.strip_prefix("http://").or(origin.strip_prefix("https://"));
-        !authority.zip(host).is_some_and(|(authority, host)| authority.eq_ignore_ascii_case(host))
-    });
-    // An image, a script or a frame is fetched with no Origin. A link may still be followed: the page
-    // that has it cannot read the answer.
-    let follows_link = request.method == Method::GET && text(request, "sec-fetch-dest") == Some("document");
-    let foreign_site = !matches!(text(request, "sec-fetch-site"), None | Some("same-origin" | "none"));
-    if foreign_origin || (foreign_site && !follows_link) {
-        let message = "a web page of another origin may not use this server; call it from your own backend, \
-                       or for SQL add the origin to allowed_origins";
-        return Err(Error::new(ErrorCode::Forbidden, message));
-    }
-    Ok(())
 }
 
 /// Empty if there is none.

@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
+use axum::http::request::Parts;
 use axum::http::{HeaderValue, Method, Uri, header};
-use dormouse_core::{Error, Result};
+use dormouse_core::{Error, ErrorCode, Result};
 use tower_http::cors::{AllowHeaders, CorsLayer};
 
 use crate::excerpt;
+use crate::guard::text;
 
 /// How long a browser may keep the answer to a preflight.
 const PREFLIGHT_TTL: Duration = Duration::from_secs(600);
@@ -30,6 +32,24 @@ pub(crate) fn parse(text: &str) -> Result<HeaderValue> {
             excerpt(text)
         ))
     })
+}
+
+/// Refuses a request from a page of another origin than `host`.
+pub(crate) fn check_same(request: &Parts, host: Option<&str>) -> Result<()> {
+    let foreign_origin = text(request, "origin").is_some_and(|origin| {
+        let authority = origin.strip_prefix("http://").or(origin.strip_prefix("https://"));
+        !authority.zip(host).is_some_and(|(authority, host)| authority.eq_ignore_ascii_case(host))
+    });
+    // An image, a script or a frame is fetched with no Origin. A link may still be followed: the page
+    // that has it cannot read the answer.
+    let follows_link = request.method == Method::GET && text(request, "sec-fetch-dest") == Some("document");
+    let foreign_site = !matches!(text(request, "sec-fetch-site"), None | Some("same-origin" | "none"));
+    if foreign_origin || (foreign_site && !follows_link) {
+        let message = "a web page of another origin may not use this server; call it from your own backend, \
+                       or for SQL add the origin to allowed_origins";
+        return Err(Error::new(ErrorCode::Forbidden, message));
+    }
+    Ok(())
 }
 
 pub(crate) fn cors(origins: &[HeaderValue]) -> CorsLayer {

@@ -33,7 +33,7 @@ pub(super) async fn authenticate(
 ) -> Result<Option<Credential>> {
     let client = match proof {
         Proof::Challenge(client) => client,
-        Proof::Password(given) => return Ok(compare(port, given, role, account).await),
+        Proof::Password(given) => return Ok(compare(given, role, account).await),
     };
     match account.hash.as_deref().and_then(|hash| hash.strip_prefix("md5")) {
         // That hash is salted with the user's name as the client sends it, so it is of use only if that is the role's.
@@ -42,7 +42,7 @@ pub(super) async fn authenticate(
     }
 }
 
-async fn compare(port: &Shared, given: &str, role: &str, account: Account) -> Option<Credential> {
+async fn compare(given: &str, role: &str, account: Account) -> Option<Credential> {
     let same = |left: &str, right: &str| bool::from(left.as_bytes().ct_eq(right.as_bytes()));
     if let Some(token) = account.tokens.into_iter().find(|token| same(&token.text, given)) {
         return Some(Credential::Token(token));
@@ -51,9 +51,9 @@ async fn compare(port: &Shared, given: &str, role: &str, account: Account) -> Op
         None => account.password.is_some_and(|password| same(&password, given)),
         Some(hash) if hash.starts_with("md5") => same(&hash[3..], &md5(given, role.as_bytes())),
         Some(hash) => {
-            let (salt, keys) = scram::parse_hash(&hash)?;
-            let (key_cache, given) = (port.key_cache.clone(), given.to_owned());
-            tokio::task::spawn_blocking(move || key_cache.keys(&given, &salt).matches(&keys)).await.ok()?
+            let (salt, keys) = scram::parse_hash(&hash).filter(|(salt, _)| salt.iterations <= MAX_ROUNDS)?;
+            let given = given.to_owned();
+            tokio::task::spawn_blocking(move || Keys::of(&given, &salt).matches(&keys)).await.ok()?
         }
     };
     is_right.then_some(Credential::Password)

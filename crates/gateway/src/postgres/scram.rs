@@ -27,6 +27,15 @@ pub(super) struct Keys {
 }
 
 impl Keys {
+    pub fn of(password: &str, salt: &Salt) -> Self {
+        let salted =
+            pbkdf2::pbkdf2_hmac_array::<Sha256, 32>(password.as_bytes(), &salt.bytes, salt.iterations);
+        Self {
+            stored: Sha256::digest(sign(&salted, "Client Key")).into(),
+            server: sign(&salted, "Server Key"),
+        }
+    }
+
     pub fn matches(&self, other: &Self) -> bool {
         self.stored.ct_eq(&other.stored).into()
     }
@@ -63,10 +72,7 @@ impl KeyCache {
     pub fn keys(&self, password: &str, salt: &Salt) -> Keys {
         let entry = (password.to_owned(), salt.clone());
         self.known.get(&entry).unwrap_or_else(|| {
-            let salted =
-                pbkdf2::pbkdf2_hmac_array::<Sha256, 32>(password.as_bytes(), &salt.bytes, salt.iterations);
-            let stored = Sha256::digest(sign(&salted, "Client Key")).into();
-            let keys = Keys { stored, server: sign(&salted, "Server Key") };
+            let keys = Keys::of(password, salt);
             self.known.insert(entry, keys);
             keys
         })

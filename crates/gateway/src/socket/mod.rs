@@ -132,14 +132,13 @@ impl Connection {
     }
 
     /// A later hello replaces the token.
-    async fn greet(&mut self, token: String, mut memory: Reservation) -> Result<()> {
+    async fn greet(&mut self, token: String, memory: Reservation) -> Result<()> {
         let caller = Caller { token, ..Caller::clone(self.session.caller()) };
         let mut admitted = caller.authorize().await.map(drop);
         if admitted.is_ok() && !self.is_greeted {
             // A stream may have state, so the socket keeps its place even while it is idle.
             admitted =
                 self.socket.place.as_ref().map_or(Ok(()), |place| place.begin_work(Some(&caller.target.db)));
-            memory.resize(0);
             self.socket.trust(memory);
             self.is_greeted = true;
         }

@@ -29,7 +29,8 @@ impl Metered {
         Self { socket, pending: 0, has_read: false, memory: None }
     }
 
-    pub fn trust(&mut self, memory: Reservation) {
+    pub fn trust(&mut self, mut memory: Reservation) {
+        memory.resize(self.memory.as_ref().map_or(0, Reservation::bytes));
         self.memory = Some(memory);
     }
 

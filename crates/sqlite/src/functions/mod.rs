@@ -2,17 +2,19 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `vec0` | sqlite-vec |
+//! | `vec0` | sqlite-vec, and what keeps its faults from the data |
 //! | `vector` | libSQL's vector functions |
 //! | `vector_format` | its vectors, as blobs and as text |
 //! | `regexp` | the `REGEXP` operator |
 //! | `percentile` | `median` and the percentiles |
+//! | `series` | `generate_series` |
 //! | `counted` | memory that a function keeps outside SQLite's allocator |
 
 mod counted;
 mod percentile;
 mod regexp;
-mod vec0;
+mod series;
+pub(crate) mod vec0;
 mod vector;
 mod vector_format;
 
@@ -55,7 +57,7 @@ pub(crate) fn install(db: &Connection, guard: &Arc<Guard>) -> rusqlite::Result<(
 /// The table modules alone. Only its module knows which tables are a virtual table's own.
 pub(crate) fn install_modules(db: &Connection) -> rusqlite::Result<()> {
     vec0::install(db)?;
-    rusqlite::vtab::series::load_module(db)
+    series::install(db)
 }
 
 /// A value as `CAST(… AS BLOB)` gives it. None for NULL.

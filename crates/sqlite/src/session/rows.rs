@@ -11,6 +11,7 @@ use rusqlite::StatementStatus;
 use super::cursor::{PART_BYTES, RowSender};
 use super::gather::{Gathered, ResultLimit};
 use crate::connection::Connection;
+use crate::functions::vec0;
 
 /// Longer statements are seldom repeated, and would make the statement cache large.
 pub(super) const MAX_CACHED_SQL_BYTES: usize = 4096;
@@ -53,6 +54,7 @@ fn check_text(sql: &str) -> Result<()> {
 pub(super) fn execute(connection: &Connection, query: Query<'_>, limit: &mut ResultLimit) -> Result<Rows> {
     check_text(query.sql)?;
     let explain = |error| connection.guard.explain(error);
+    vec0::check_rename(&connection.db, query.sql)?;
     let began = Instant::now();
     let is_repeated = query.kind == Kind::Query || query.kind.changes_rows();
     let mut rows = if is_repeated && query.sql.len() <= MAX_CACHED_SQL_BYTES {
@@ -84,7 +86,13 @@ fn run(
     if changes_rows {
         connection.counters.note_change();
     }
-    let returned = read?;
+    let returned = read.inspect_err(|error| {
+        let may_be_half_done = changes_rows && connection.db.total_changes() != changes_before;
+        if may_be_half_done && !connection.db.is_autocommit() && vec0::is_named_in(&connection.db, query.sql)
+        {
+            connection.guard.set_fault(error.clone());
+        }
+    })?;
     let affected = if changes_rows { connection.db.changes() } else { 0 };
 
     let mut stats = Stats::default();

@@ -12,6 +12,7 @@ async fn answer(db: &std::sync::Arc<Db>, sql: &str) -> String {
 async fn each_function_gives_the_right_value() {
     let db = Db::new().await;
     let of_series = |call: &str| format!("(SELECT {call} FROM generate_series(1, 4))");
+    let series = |arguments: &str| format!("(SELECT group_concat(value) FROM generate_series({arguments}))");
     for (call, expected) in [
         ("hex(vector('[1, -2.5]'))", "'0000803F000020C0'"),
         ("vector_extract(vector32(' [1,0.1, 1e-9] '))", "'[1,0.1,1e-9]'"),
@@ -27,6 +28,12 @@ async fn each_function_gives_the_right_value() {
         ("sha256(NULL)", "NULL"),
         ("substr(uuid4(), 15, 1) || substr(uuid7(), 15, 1) || length(uuid4())", "'4736'"),
         (&of_series("count(DISTINCT uuid4())"), "4"),
+        (&series("5, 1, -2"), "'5,3,1'"),
+        (&series("1, 5, -1"), "NULL"),
+        (&series("1.0, '3', 0"), "'1,2,3'"),
+        (&series("1, NULL"), "NULL"),
+        (&series("9223372036854775806, 9223372036854775807, 5"), "'9223372036854775806'"),
+        ("(SELECT count(*) FROM generate_series(1, a.value), generate_series(1, 4) a)", "10"),
         (&of_series("median(value)"), "2.5"),
         (&of_series("median(NULL)"), "NULL"),
         (&of_series("percentile(value, 25)"), "1.75"),
@@ -55,6 +62,7 @@ async fn bad_arguments_are_refused_with_the_cause() {
         ("'a' REGEXP '(a'", "unclosed group"),
         ("'a' REGEXP '(\\w{99}){99}'", "too large"),
         ("hex(zeroblob(8e6)) REGEXP '\\w{9}x'", "too long for this pattern"),
+        ("* FROM generate_series(1)", "a start and a stop"),
         ("median('7')", "finite number"),
         ("percentile(1, 101)", "from 0 to 100"),
         ("percentile(value, value) FROM generate_series(1, 2)", "the same for all rows"),
@@ -86,4 +94,15 @@ async fn a_vec0_table_outlives_a_crash() {
     }
     db.crash().await;
     assert_eq!(answer(&db, nearest).await, "1501,1499");
+}
+
+#[tokio::test]
+async fn a_vec0_table_is_never_left_with_half_a_row_or_a_name_that_breaks_it() {
+    let db = Db::with("CREATE VIRTUAL TABLE v USING vec0(e float[2], tag text)").await;
+    let mut session = db.session();
+    session.ok("BEGIN").await;
+    session.fails("INSERT INTO v (rowid, e, tag) VALUES (3, '[1,0]', NULL)").await;
+    session.fails("COMMIT").await;
+    assert!(answer(&db, "ALTER TABLE main.\"V\" RENAME TO w").await.contains("cannot be renamed"));
+    assert_eq!(answer(&db, "SELECT count(*) FROM v").await, "0");
 }

@@ -152,6 +152,19 @@ pub async fn concurrently<T>(count: usize, step: impl AsyncFn(usize) -> Result<T
     stream::iter(0..count).map(|number| step(number)).buffered(SET_UP_CONCURRENCY).try_collect().await
 }
 
+/// Runs clients on a thread of their own, as they would have other processes. On the controller's runtime, thousands of
+/// them would be queued at once ahead of the databases that are awake.
+pub async fn on_own_thread<F: Future<Output: Send + 'static>>(
+    clients: impl FnOnce() -> F + Send + 'static,
+) -> Result<F::Output> {
+    let (done, answered) = tokio::sync::oneshot::channel();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    std::thread::spawn(move || {
+        let _ = done.send(runtime.block_on(clients()));
+    });
+    Ok(answered.await?)
+}
+
 #[cfg(test)]
 mod tests {
     use std::sync::Arc;
@@ -173,17 +186,4 @@ mod tests {
             times.distribution()
         );
     }
-}
-
-/// Runs clients on a thread of their own, as they would have other processes. On the controller's runtime, thousands of
-/// them would be queued at once ahead of the databases that are awake.
-pub async fn on_own_thread<F: Future<Output: Send + 'static>>(
-    clients: impl FnOnce() -> F + Send + 'static,
-) -> Result<F::Output> {
-    let (done, answered) = tokio::sync::oneshot::channel();
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    std::thread::spawn(move || {
-        let _ = done.send(runtime.block_on(clients()));
-    });
-    Ok(answered.await?)
 }

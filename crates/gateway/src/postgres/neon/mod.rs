@@ -17,6 +17,7 @@ mod tunnel;
 use std::sync::Arc;
 
 use axum::Router;
+use axum::extract::State;
 use axum::routing::{get, post};
 
 pub(super) use self::pool::Pool;
@@ -24,6 +25,9 @@ use super::Shared;
 use crate::Gateway;
 
 pub(super) fn router(port: Arc<Shared>, gateway: &Gateway) -> Router {
-    let state = (port, gateway.streams.clone());
-    Router::new().route("/sql", post(query::serve)).route("/v2", get(tunnel::accept)).with_state(state)
+    let streams = gateway.streams.clone();
+    let strangers = tunnel::account_of_strangers(&streams);
+    let tunnel =
+        async move |State((port, streams)), request| tunnel::accept(port, streams, strangers, request).await;
+    Router::new().route("/sql", post(query::serve)).route("/v2", get(tunnel)).with_state((port, streams))
 }

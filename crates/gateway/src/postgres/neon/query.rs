@@ -121,13 +121,16 @@ async fn run(
             }
             return Ok(json);
         }
-        // Only now, so that a batch whose results find no room commits nothing.
-        match exchange(pooled, &frame(b'Q', &[b"COMMIT\0"]), true, &mut memory.account().reservation()).await
-        {
-            // The batch has ended its transaction itself, so it has run, and must not run again.
-            Ok(_) | Err(Failure::NotRun) => Ok([br#"{"results":["#, &json[..], b"]}"].concat()),
-            Err(failure) => Err(failure),
+        // Only now, so that a batch whose results find no room commits nothing. It may have ended its transaction itself.
+        if pooled.status != Some(b'I') {
+            let commit = frame(b'Q', &[b"COMMIT\0"]);
+            match exchange(pooled, &commit, true, &mut memory.account().reservation()).await {
+                Ok(_) => {}
+                Err(Failure::NotRun) => return Err(lost().into()),
+                Err(failure) => return Err(failure),
+            }
         }
+        Ok([br#"{"results":["#, &json[..], b"]}"].concat())
     };
     tokio::select! {
         biased;

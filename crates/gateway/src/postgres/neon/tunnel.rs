@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use axum::body::Bytes;
-use axum::extract::{Request, State};
+use axum::extract::Request;
 use axum::response::Response;
 use dormouse_core::Result;
-use dormouse_core::budget::{Priority, Reservation};
+use dormouse_core::budget::{Account, Priority, Reservation};
 use futures::FutureExt;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 use tokio::sync::oneshot;
@@ -19,8 +19,18 @@ use crate::wrong_path;
 
 const BUFFER_BYTES: usize = 16 << 10;
 
+/// The memory that all clients share until they have logged in. The driver sends its first query with its login, in one
+/// message, so that may be long.
+pub(super) fn account_of_strangers(streams: &Streams) -> Account {
+    let owner = "tunnels-logging-in".parse().expect("the name is valid");
+    let share = (2 * streams.limits.max_request_bytes as u64).min(streams.memory.total() / 16);
+    streams.memory.account(&owner, share, Priority::Low)
+}
+
 pub(super) async fn accept(
-    State((port, streams)): State<(Arc<Shared>, Arc<Streams>)>,
+    port: Arc<Shared>,
+    streams: Arc<Streams>,
+    strangers: Account,
     request: Request,
 ) -> Response {
     if !websocket::is_upgrade(request.headers()) {
@@ -29,6 +39,7 @@ pub(super) async fn accept(
     let connections = port.connections.clone();
     let max_bytes = streams.limits.max_request_bytes;
     let serve = move |mut socket: WebSocket| async move {
+        socket.trust(strangers.reservation());
         let (near, far) = tokio::io::duplex(BUFFER_BYTES);
         let (trust, trusted) = oneshot::channel();
         let place = socket.place.clone();

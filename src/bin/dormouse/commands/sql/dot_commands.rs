@@ -5,8 +5,6 @@ use dormouse::{BranchRef, Client, Error, ErrorCode, Result};
 use futures::TryStreamExt;
 use tokio::io::AsyncWriteExt;
 
-const SQLITE_TABLES: &str = "SELECT name, type FROM pragma_table_list \
-                             WHERE type != 'shadow' AND substr(name, 1, 7) != 'sqlite_' ORDER BY name;";
 const POSTGRES_TABLES: &str = "SELECT c.oid::regclass::text AS name, \
                                       CASE WHEN relkind IN ('v', 'm') THEN 'view' ELSE 'table' END AS type \
                                FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace \
@@ -22,7 +20,13 @@ pub async fn expand(
 ) -> Result<Option<String>> {
     let (db, branch) = (target.db.as_str(), target.branch.as_str());
     let export = match typed.trim().trim_end_matches(';').trim_end() {
-        ".tables" => return Ok(Some(if is_postgres { POSTGRES_TABLES } else { SQLITE_TABLES }.to_owned())),
+        ".tables" if is_postgres => return Ok(Some(POSTGRES_TABLES.to_owned())),
+        ".tables" => {
+            let objects = dormouse_sqlite::DECLARED_OBJECTS;
+            return Ok(Some(format!(
+                "SELECT name, type FROM ({objects}) WHERE type IN ('table', 'view') ORDER BY name;"
+            )));
+        }
         ".schema" => client.export_schema(db, branch).await?,
         ".dump" if is_postgres => client.export(db, branch).await?,
         ".dump" => Export::new(None, dormouse_sqlite::to_sql(client.export(db, branch).await?.bytes).await?),
