@@ -41,19 +41,20 @@ pub(super) async fn begin_visit(State(api): State<Api>, target: Target, fields: 
 }
 
 pub(super) async fn end_visit(State(api): State<Api>, target: Target, fields: Fields) -> Reply {
+    let parts = (fields.count("count")?, fields.text("last")?, fields.text("digest")?);
     let migrated = match fields.text("timeline")? {
         Some(timeline) => {
             let timeline =
                 timeline.parse().map_err(|_| Error::invalid("give the timeline that begin-visit gave"))?;
-            Some((timeline, mark(&fields)?))
+            Some((timeline, mark(parts)?))
         }
         None => None,
     };
     deleted(api.controller()?.end_visit(&target.0, fields.flag("sleep")?, migrated).await, false)
 }
 
-fn mark(fields: &Fields) -> Result<MigrationMark> {
-    match (fields.count("count")?, fields.text("last")?, fields.text("digest")?) {
+fn mark(parts: (Option<u32>, Option<String>, Option<String>)) -> Result<MigrationMark> {
+    match parts {
         (Some(count), Some(last), Some(digest)) if last.len() + digest.len() <= MAX_MARK_BYTES => {
             Ok(MigrationMark::new(count, last, digest))
         }
