@@ -182,8 +182,11 @@ async fn a_database_keeps_its_major_version_and_is_refused_by_name_without_it_on
     let newest = query_once(&create(&server, "later").await, major).await;
     server.cli(&["create", "chosen", "--pg-version", "15"]).await.ok();
     let listed = server.cli(&["list"]).await.ok();
-    let listed: Vec<_> =
-        listed.lines().skip(1).map(|line| Vec::from_iter(line.split_whitespace()).join(" ")).collect();
+    let listed: Vec<_> = listed
+        .lines()
+        .skip(1)
+        .map(|line| Vec::from_iter(line.split_whitespace().take(3)).join(" "))
+        .collect();
     assert_eq!(listed, ["app postgres 15", "chosen postgres 15", &format!("later postgres {newest}")]);
     for _cold_and_then_awake in 0..2 {
         assert_eq!(server.client.status("chosen", "main").await.unwrap().engine_version, Some(15));
