@@ -75,6 +75,10 @@ async fn relay(world: Arc<World>, host: usize, client: TcpStream, mut rng: StdRn
         let request = read_request(&world, &mut client).await?;
         let writes = !matches!(*request.method(), Method::GET | Method::HEAD);
         let response = match (proxy_mode(), rng.random_range(0..1000)) {
+            // Its writer could read a layer back, and report the damage before any transfer is seen to be lost.
+            (ProxyMode::DroppingWrites, _) if writes && request.url().path().contains("/layers/") => {
+                respond(503, "", b"")
+            }
             (ProxyMode::DroppingWrites, _) if writes => respond(200, "etag: \"lie\"\r\n", b""),
             (ProxyMode::Refusing, _) => {
                 coverage.record(Event::InOutage);
